@@ -65,6 +65,12 @@ class Block:
     exposure: Array | None = None
     variances: Array | None = None
 
+    @classmethod
+    def of_arms(cls, numerator: Array, denominator: Array, ids: Array, covariates: Array) -> Block:
+        """From what `arms` gives."""
+        cells = (numerator, denominator) if len(numerator) == 2 else None
+        return cls(contrast(ratio(numerator, denominator)), ids, covariates, cells)
+
     def __len__(self) -> int:
         return self.z.shape[1]
 

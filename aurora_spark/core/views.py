@@ -21,7 +21,7 @@ class View(NamedTuple):
     dof: Array
     numerator: Array  # pooled over arms
     denominator: Array
-    tilt: Array  # in [-1, 1]: how much more the treated arm's buckets vary than control's
+    control_reach: Array  # the first arm's part of `reach`
 
 
 def _spread(values: Array, weights: Array, held_out: bool) -> tuple[Array, Array]:
@@ -61,12 +61,11 @@ def half_variances(block: Block) -> Array:
 def view(block: Block, *, held_out: bool = False, paired: bool = False) -> View:
     """With `held_out`, row j has not seen bucket j."""
     numerator, denominator = block.arms
-    squares, dof = _spread(ratio(numerator, denominator, 0.0), denominator, held_out)
-    tilt = np.zeros(1)
-    if len(squares) == 2:
-        control, treated = np.sqrt(ratio(squares, dof, 0.0))
-        tilt = ratio(treated - control, treated + control, 0.0) * (dof.min(axis=0) > 0)
-    squares, dof = paired_spread(block, held_out) if paired else (squares.sum(axis=0), dof.sum(axis=0))
+    if paired:
+        squares, dof = paired_spread(block, held_out)
+    else:
+        squares, dof = (one.sum(axis=0) for one in _spread(ratio(numerator, denominator, 0.0), denominator, held_out))
     top, bottom = (sum_of_others(numerator), sum_of_others(denominator)) if held_out else block.totals
     inverse = ratio(np.ones(1), bottom)
-    return View(contrast(top * inverse), inverse.sum(axis=0), squares, dof, top.sum(axis=0), bottom.sum(axis=0), tilt)
+    pooled = top.sum(axis=0), bottom.sum(axis=0)
+    return View(contrast(top * inverse), inverse.sum(axis=0), squares, dof, *pooled, inverse[0])

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block
+from aurora_spark.core.block import Block
 from aurora_spark.core.mixture import Mixture, fit_weights, likelihoods
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Term
@@ -24,21 +24,14 @@ class PosteriorMean(Model):
     prior: Mixture
     noise: noise.NoiseModel
     moderated: bool
-    n_coefficients = 2
 
-    def _mean(self, block: Block, held_out: bool) -> Array:
-        summaries = view(block, held_out=held_out, paired=self.noise.paired)
+    def predict(self, block: Block) -> Prediction:
+        summaries = view(block, paired=self.noise.paired)
         variance = self.noise.variance(summaries, self.moderated, block.variances)
         known = ~np.isnan(summaries.estimate)
         out = np.full(known.shape, self.prior.weights @ self.prior.centres)
         out[known] = self.prior.posterior(summaries.estimate[known], variance[known]).moments()[0]
-        return out
-
-    def predict(self, block: Block) -> Prediction:
-        return Prediction(self._mean(block, False))
-
-    def held_out(self, block: Block) -> Array:
-        return self._mean(block, True)
+        return Prediction(out)
 
     def terms(self, problem: Problem) -> Iterable[Term]:
         yield from self.prior.terms("prior")

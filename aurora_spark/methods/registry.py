@@ -10,13 +10,13 @@ from aurora_spark.config import Settings
 from aurora_spark.core import targets
 from aurora_spark.core.targets import Target
 from aurora_spark.errors import SettingsError
-from aurora_spark.methods import auroral, auto, ccl, knn, location, normal_eb, regressor, shrinkage
-from aurora_spark.methods.adaptive.method import Adaptive
+from aurora_spark.methods import auroral, ccl, knn, location, normal_eb, regressor, shrinkage
+from aurora_spark.methods.adaptive.method import Adaptive, Auto
 from aurora_spark.methods.base import Method
 from aurora_spark.methods.retarget import retarget
 
 METHODS: dict[str, Any] = {
-    "auto": auto.Auto,
+    "auto": Auto,
     "adaptive": Adaptive,
     "auroral": auroral.Auroral,
     "auroral-pooled": auroral.AuroralPooled,

@@ -1,4 +1,4 @@
-"""A unit's size and level, as the noise model and the prior see them."""
+"""A unit's size and level, as the noise model sees them."""
 
 from __future__ import annotations
 
@@ -55,12 +55,3 @@ class Traits:
         # Shrinking to the mean alone would swamp a well measured level that is orders of magnitude below it.
         anchor = (own + weight) ** np.square(np.square(1 - weight))
         return np.log(own + weight * anchor).clip(*self.level_range)
-
-    def level_doubt(self, units: View) -> Array:
-        """Log of the root mean square of a positive level over its mean, given the unit's data."""
-        weight = self.prior_weight / np.maximum(units.denominator + self.prior_weight, 1e-300)
-        return 0.5 * np.log1p(weight * (min(self.level_sd / self.mean_level, 2) ** 2 if self.positive else 0))
-
-    def linear_level(self, level: Array) -> Array:
-        """Undoes the transformation of `level`, up to scale."""
-        return np.exp(level) if self.positive else np.sinh(level)

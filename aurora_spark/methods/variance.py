@@ -62,7 +62,7 @@ def _solve(problem: Problem, units: Units, model: noise.NoiseModel) -> VarianceM
         products = (halves - halves.mean(axis=1, keepdims=True)).prod(axis=0)
         between = max(products.mean(), products.std() / len(products) ** 0.5 / 2, 1e-6)
     else:
-        between = 2 / max(model.prior_dof - 4, 0.5)
+        between = 2 / max(model.prior.dof - 4, 0.5)
     seen = summaries.dof > 0
     dof, relative = summaries.dof[seen], (summaries.squares / trend)[seen] / summaries.dof[seen]
     within = max(np.mean(dof * ((relative - 1) ** 2 - between)), 0.5)

@@ -1,14 +1,13 @@
-"""Features for regressing the held-out replicate's residual from the pilot.
+"""Features for regressing the held-out replicate's residual from the pilot. None sees the held-out numerators.
 
-All are in units of τ, and scaled to the room that the pilot leaves for error: a precise unit cannot be moved
-far from its data, nor a noisy one far from its prior. So one set of coefficients serves every size of unit,
-and serves all K buckets after being learnt on K - 1. None sees the held-out bucket's numerators.
+All are (K, N), in units of τ, and scaled to the room that the pilot leaves for error: a precise unit cannot be moved
+far from its data, nor a noisy one far from its prior. So one set of coefficients serves every size of unit.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,97 +15,72 @@ from aurora_spark.core.block import Array, Block
 from aurora_spark.core.order_statistics import at
 from aurora_spark.methods.adaptive.pilot import Reading
 
-# A feature's group, its name and its values. A group shares one ridge penalty.
-Feature = tuple[str, str, Array]
+# Standardised evidence levels off at this many standard deviations, so that a few far units cannot set a slope.
+SOFT_BOUND = 2.0
+# The log of a unit's σ² over its trend counts up to this: a factor of about 1,000.
+LOG_SCATTER_BOUND = 7.0
+# The pilot's slope in y is taken as at most this. It is steeper only between the modes of a clustered prior.
+STEEPEST = 2.0
+# Buckets needed for the others to have a median and extremes, a range worth using, and quartiles.
+ORDER_BUCKETS, RANGE_BUCKETS, QUARTILE_BUCKETS = 3, 5, 7
 
 
-@dataclass(frozen=True)
-class FeatureSet:
-    """`rich` adds the interactions that only a large group can afford."""
+class Feature(NamedTuple):
+    """The features of one `family` share a ridge penalty."""
 
-    n_buckets: int
-    typical_noise: float
-    rich: bool
+    family: str
+    name: str
+    values: Array
 
-    def build(self, block: Block, reading: Reading) -> Iterator[Feature]:
-        reliable = 1 / (1 + reading.noise)
-        noisy = reading.noise * reliable
-        t = reading.y * np.sqrt(reliable)
-        bounded = t / np.sqrt(1 + t * t / 4)
-        units, two_arms = reading.units, block.cells is not None
-        # Centred, so that it is near zero, and harmless, where all units are equally noisy.
-        typical = self.typical_noise * (self.n_buckets / max(self.n_buckets - 1, 1) if t.ndim == 2 else 1)
-        noisier = noisy - typical / (1 + typical)
 
-        def varying(group: str, name: str, values: Array) -> Iterator[Feature]:
-            yield group, name, values
-            if self.rich:
-                yield f"{group}*noise", f"{name}*noise", values * noisier
+def order_gaps(block: Block) -> dict[str, Array]:
+    """(K, N) order statistics of the replicates other than j, less their mean. Zero where there are none."""
+    count, mean = block.count - 1, block.held_out_means()
+    last, usable = count - 1, (count > 0) & block.present
 
-        # The amount and the curve of shrinkage.
-        gain = noisy * np.sqrt(reliable)
-        slope, bend, curve = gain * bounded, gain * (bounded * bounded - 0.7), reading.mean - reliable * reading.y
-        yield from varying("slope", "slope", slope)
-        yield from varying("tail", "tail", gain * t - slope)
-        yield from varying("mixture", "mixture", curve)
-        yield from varying("bend", "bend", bend)
+    def gap(position: Array) -> Array:
+        lower, upper = at(block.ordered, position), at(block.ordered, position + 1)
+        return np.where(usable, np.where(lower < block.z, lower, upper) - mean, 0.0)
 
-        # The prior's centre, and the shrinkage, as they vary with the unit's traits.
-        traits = {"spread": reading.spread, "size": units.size} | ({"level": units.level} if two_arms else {})
-        yield "centre", "constant", noisy
-        for name, trait in traits.items():
-            yield f"centre_{name}", name, noisy * trait
-            yield "slope_traits", f"slope*{name}", slope * trait
-            if self.rich:
-                yield f"centre_{name}", f"{name}^2", noisy * (trait * trait / (1 + np.abs(trait)))
-        if self.rich:
-            for index, covariate in enumerate(units.covariates):
-                yield "covariates", f"covariate[{index + 1}]", noisy * covariate
+    if len(block.z) < ORDER_BUCKETS:
+        return {}
+    gaps = {"min": gap(0 * last), "median": (gap(last // 2) + gap(count // 2)) / 2, "max": gap(last)}
+    if len(block.z) >= QUARTILE_BUCKETS:
+        gaps |= {"lower_quartile": gap(count // 4), "upper_quartile": gap(last - count // 4)}
+    return gaps
 
-        # What the replicates say beyond their aggregate.
-        if two_arms:
-            yield from varying("tilt", "tilt", reading.view.tilt * np.sqrt(reading.noise) * reliable)
-        sensitivity = np.minimum(reading.variance / reading.noise, 2) - reliable
-        gaps = dict(self._order_gaps(block, reading))
-        if self.rich and self.n_buckets > 4:
-            usual = reading.noise * np.exp(-reading.spread) * np.maximum(block.count - (t.ndim == 2), 1)
-            width = np.log1p((gaps["max"] - gaps["min"]).clip(0) / np.sqrt(usual))
-            yield "centre_range", "range", noisy * width
-            yield "centre_range", "range^2", noisy * width * width
-        for name, gap in gaps.items():
-            yield from varying("order", name, gap * reliable)
-            if self.rich and name in ("min", "median", "max"):
-                yield "order*mixture", f"{name}*mixture", gap * sensitivity
 
-    def _order_gaps(self, block: Block, reading: Reading) -> Iterator[tuple[str, Array]]:
-        """Order statistics less the mean replicate, and that mean less the aggregate.
+def build(block: Block, reading: Reading) -> Iterator[Feature]:
+    """From a held-out reading of the block."""
+    reliable = 1 / (1 + reading.noise)
+    noisy = reading.noise * reliable
+    t = reading.y * np.sqrt(reliable)
+    bounded = t / np.sqrt(1 + (t / SOFT_BOUND) ** 2)
 
-        The extremes of K replicates lie further out than those of K - 1, so a prediction averages the
-        order statistics over the hold-outs, as the paper does.
-        """
-        held_out = reading.y.ndim == 2
-        count = block.count - 1
-        mean = block.held_out_means() if held_out else block.mean
-        usable = (count > 0) & block.present if held_out else count > 0
+    # The amount and the curve of shrinkage.
+    room = noisy * np.sqrt(reliable)
+    yield Feature("slope", "slope", room * bounded)
+    yield Feature("tail", "tail", room * (t - bounded))
+    yield Feature("bend", "bend", room * bounded**2)
+    yield Feature("mixture", "mixture", reading.mean - reliable * reading.y)
 
-        def statistic(position: Array) -> Array:
-            position = np.maximum(np.minimum(position, count - 1), 0)
-            lower, upper = at(block.ordered, position), at(block.ordered, position + 1)
-            if held_out:
-                return np.where(lower < block.z, lower, upper)
-            return lower + (upper - lower) * (position + 1) / np.maximum(block.count, 1)
+    # What the unit's scatter says of its effect, and of how far to trust it.
+    scatter = np.log(reading.moderated / reading.trend).clip(-LOG_SCATTER_BOUND, LOG_SCATTER_BOUND)
+    yield Feature("centre", "constant", noisy)
+    yield Feature("scatter", "scatter", noisy * scatter)
+    yield Feature("scatter", "scatter^2", noisy * scatter**2 / (1 + np.abs(scatter)))
+    yield Feature("slope*scatter", "slope*scatter", room * bounded * scatter)
 
-        def gap(values: Array, base: Array) -> Array:
-            return np.where(usable, (values - base) / reading.scale, 0.0)
-
-        if block.cells is not None:
-            yield "mean", gap(mean, reading.view.estimate)
-        if self.n_buckets < 3:
-            return
-        last = count - 1
-        yield "min", gap(statistic(0 * last), mean)
-        yield "median", gap((statistic(last // 2) + statistic(count // 2)) / 2, mean)
-        yield "max", gap(statistic(last), mean)
-        if self.n_buckets > 6:
-            yield "lower_quartile", gap(statistic(count // 4), mean)
-            yield "upper_quartile", gap(statistic(last - count // 4), mean)
+    # What the sorted replicates say beyond their aggregate.
+    per_tau = np.where(reading.evidence.known, 1 / (np.maximum(reading.evidence.divisor, 1e-300) * reading.tau), 0.0)
+    gaps = {name: gap * per_tau for name, gap in order_gaps(block).items()}
+    sensitivity = np.minimum(reading.variance / reading.noise, STEEPEST) - reliable
+    for name, gap in gaps.items():
+        yield Feature("order", name, gap * reliable)
+        if not name.endswith("quartile"):
+            yield Feature("order*mixture", f"{name}*mixture", gap * sensitivity)
+    if len(block.z) >= RANGE_BUCKETS:
+        usual = reading.noise * np.exp(-scatter) * np.maximum(block.count - 1, 1)
+        width = np.log1p(np.maximum(gaps["max"] - gaps["min"], 0) / np.sqrt(usual))
+        yield Feature("range", "range", noisy * width)
+        yield Feature("range", "range^2", noisy * width**2)

@@ -10,12 +10,19 @@ from scipy.special import ndtri
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.mixture import Mixture, Posterior
+from aurora_spark.methods.adaptive.levels import Level
 from aurora_spark.methods.adaptive.pilot import Reading
-from aurora_spark.methods.base import Uncertainty
+from aurora_spark.methods.base import Prediction, Uncertainty
 
-# The grid on which quantiles are found: log relative noise, by asinh of the standardised estimate.
+# The grid on which quantiles are found: log relative noise, by asinh of the standardised evidence.
 LOG_NOISE = np.linspace(-8, 10, 19)
 SIGNAL = np.linspace(-3, 3, 37)
+# Halvings of the bracket on a quantile, which find it to about a hundredth of a standard deviation.
+BISECTIONS = 9
+# A prior with this much weight on one wide component is normal, and needs no table.
+NORMAL_WEIGHT = 0.98
+# The ways of sharing a bound's distance between θ and the level. The extreme is flat, so a few find it.
+ANGLES = np.radians([0, 20, 40, 60, 80, 90])
 
 
 class Calibration(NamedTuple):
@@ -37,65 +44,113 @@ def _locate(values: Array, grid: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
-    """`reaches` (2, grid) holds the distances to the two bounds in posterior standard deviations.
+class Quantiles:
+    """`table` (2, grid) holds the distances to the two bounds in posterior standard deviations.
 
     Solving for each unit's quantiles would cost more than the rest of the prediction.
     """
 
-    level: float
-    reaches: Array | None
+    tail: float
+    table: Array | None
 
     @classmethod
-    def tabulate(cls, prior: Mixture, level: float) -> Intervals:
-        if prior.weights.max() > 0.98 and prior.variances[prior.weights.argmax()] >= 1:
-            return cls(level, None)
+    def tabulate(cls, prior: Mixture, confidence: float) -> Quantiles:
+        tail, main = (1 - confidence) / 2, prior.weights.argmax()
+        if prior.weights[main] > NORMAL_WEIGHT and prior.variances[main] > 0.5:
+            return cls(tail, None)
         noise = np.repeat(np.exp(LOG_NOISE), len(SIGNAL))
         posterior = prior.posterior(np.tile(np.sinh(SIGNAL), len(LOG_NOISE)) * np.sqrt(1 + noise), noise)
         mean, variance = posterior.moments()
-        tail, reaches = (1 - level) / 2, []
+        table = []
         for sign, target in ((-1, tail), (1, 1 - tail)):
             # Chebyshev's inequality brackets the quantile.
-            reach = np.full(len(mean), step := tail**-0.5 / 2)
-            for _ in range(9):
+            distance = np.full(len(mean), step := tail**-0.5 / 2)
+            for _ in range(BISECTIONS):
                 step /= 2
-                short = sign * (target - posterior.below(mean + sign * reach * np.sqrt(variance))) > 0
-                reach += np.where(short, step, -step)
-            reaches.append(reach)
-        return cls(level, np.array(reaches, dtype=np.float32))
+                short = sign * (target - posterior.below(mean + sign * distance * np.sqrt(variance))) > 0
+                distance += np.where(short, step, -step)
+            table.append(distance)
+        return cls(tail, np.array(table, dtype=np.float32))
 
-    def _reaches(self, reading: Reading) -> Array:
-        if self.reaches is None:
-            return np.full(2, ndtri((1 + self.level) / 2))
-        row, down = _locate(np.log(reading.noise), LOG_NOISE)
-        column, across = _locate(np.arcsinh(reading.y / np.sqrt(1 + reading.noise)), SIGNAL)
+    @property
+    def normal(self) -> float:
+        """The distance to a bound of a normal posterior."""
+        return float(-ndtri(self.tail))
+
+    def distances(self, y: Array, noise: Array) -> Array:
+        """To the lower bound and to the upper, by bilinear interpolation."""
+        if self.table is None:
+            return np.full(2, self.normal)
+        row, down = _locate(np.log(noise), LOG_NOISE)
+        column, across = _locate(np.arcsinh(y / np.sqrt(1 + noise)), SIGNAL)
         corner = row * len(SIGNAL) + column
         near, far = (
-            self.reaches.take(start, axis=1) * (1 - across) + self.reaches.take(start + 1, axis=1) * across
+            self.table.take(start, axis=1) * (1 - across) + self.table.take(start + 1, axis=1) * across
             for start in (corner, corner + len(SIGNAL))
         )
         return near + down * (far - near)
 
-    def around(
-        self, estimate: Array, reading: Reading, calibration: Calibration, applies: Array, fit_variance: Array
-    ) -> Uncertainty:
-        """The pilot's posterior moved to `estimate`, and calibrated for the units where that `applies`.
 
-        `fit_variance` is the error that the fitted coefficients add.
-        """
-        scale = reading.scale * np.where(applies, calibration.narrowing, 1)
-        smooth = applies * calibration.smoothing
-        own = (1 - smooth) * reading.variance * scale**2
-        plain = smooth * calibration.normal_share * reading.normal_variance * scale**2 + fit_variance
-        error, normal_reach = np.sqrt(own + plain), ndtri((1 + self.level) / 2)
-        below, above = (np.sqrt(reach**2 * own + normal_reach**2 * plain) for reach in self._reaches(reading))
-        lower, upper = estimate - below, estimate + above
-        weights, means, variances = reading.posterior
-        kept = np.sqrt(1 - smooth) * scale
-        moved = Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
-        positive = 1 - moved.below(np.zeros(1))
-        # The bounds are interpolated and this is exact, so near a bound they could disagree on the sign.
-        tail = (1 - self.level) / 2
-        least = np.where(lower > 0, 1 - tail, np.where(upper < 0, 0, tail))
-        most = np.where(upper < 0, tail, np.where(lower > 0, 1, 1 - tail))
-        return Uncertainty(error, lower, upper, positive.clip(least, most))
+def around(
+    estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
+) -> Prediction:
+    """The pilot's posterior in units of y, moved to `estimate` and calibrated for the units where that `applies`.
+
+    `doubt` is the variance that the fitted centre and the shared noise add.
+    """
+    scale = reading.tau * np.where(applies, calibration.narrowing, 1)
+    smooth = applies * calibration.smoothing
+    own = (1 - smooth) * reading.variance * scale**2
+    plain = smooth * calibration.normal_share * reading.normal_variance * scale**2 + doubt
+    distances = quantiles.distances(reading.y, reading.noise)
+    below, above = (np.sqrt(distance**2 * own + quantiles.normal**2 * plain) for distance in distances)
+    lower, upper = estimate - below, estimate + above
+    weights, means, variances = reading.posterior
+    kept = np.sqrt(1 - smooth) * scale
+    moved = Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
+    # The bounds are interpolated and this is exact, so near a bound they could disagree on the sign.
+    tail = quantiles.tail
+    least = np.where(lower > 0, 1 - tail, np.where(upper < 0, 0, tail))
+    most = np.where(upper < 0, tail, np.where(lower > 0, 1, 1 - tail))
+    positive = (1 - moved.below(np.zeros(1))).clip(least, most)
+    return Prediction(estimate, Uncertainty(np.sqrt(own + plain), lower, upper, positive))
+
+
+def times_level(found: Prediction, level: Level, normal: float) -> Prediction:
+    """A relative effect in the metric's units. `normal` is the bounds' distance for a normal posterior.
+
+    A bound of the product is its extreme over the circle of that radius in the two factors' normal scores. So it has
+    the sign of the relative effect's bound.
+    """
+    assert found.uncertainty is not None
+    estimate, (error, lower, upper, positive) = found.estimate, found.uncertainty
+    mean, median, width = level.mean, np.exp(level.log_mean), normal * np.sqrt(level.log_variance)
+    lowest, highest = mean * estimate, mean * estimate
+    for angle in ANGLES:
+        stretch = np.exp(width * np.sin(angle))
+        low, high = (median * (estimate + np.cos(angle) * (bound - estimate)) for bound in (lower, upper))
+        lowest = np.minimum(lowest, np.minimum(low * stretch, low / stretch))
+        highest = np.maximum(highest, np.maximum(high * stretch, high / stretch))
+    error = mean * np.sqrt(error**2 + np.expm1(level.log_variance) * (error**2 + estimate**2))
+    return Prediction(mean * estimate, Uncertainty(error, lowest, highest, positive))
+
+
+def allow_for_no_effect(found: Prediction, chance: Array, tail: float) -> Prediction:
+    """Mixes in an effect of exactly zero, which counts half on each side.
+
+    The interval is stretched to reach zero, and never cut down to it: an effect too small to detect is still covered.
+    """
+    assert found.uncertainty is not None
+    error, lower, upper, positive = found.uncertainty
+    estimate, positive = (1 - chance) * found.estimate, chance / 2 + (1 - chance) * positive
+    lower = np.minimum(lower, np.where(positive < 1 - tail, 0, estimate))
+    upper = np.maximum(upper, np.where(positive > tail, 0, estimate))
+    error = np.sqrt(error**2 + (chance * found.estimate) ** 2)
+    return Prediction(estimate, Uncertainty(error, lower, upper, positive))
+
+
+def mirrored(found: Prediction) -> Prediction:
+    """The prediction for minus the metric."""
+    assert found.uncertainty is not None
+    error, lower, upper, positive = found.uncertainty
+    return Prediction(-found.estimate, Uncertainty(error, -upper, -lower, 1 - positive))

@@ -5,132 +5,130 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block
-from aurora_spark.core.passes import Fit, Pass
+from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.passes import Fit, Pass, combine
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.core.sampling import Sampler
-from aurora_spark.methods import noise
-from aurora_spark.methods.adaptive import held_out
-from aurora_spark.methods.adaptive.features import FeatureSet
-from aurora_spark.methods.adaptive.held_out import Rival, Scorer, Sums
-from aurora_spark.methods.adaptive.intervals import Calibration, Intervals
-from aurora_spark.methods.adaptive.pilot import Pilot, fit_pilot
-from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
-from aurora_spark.methods.unit_sample import Units
+from aurora_spark.core.sampling import Sample, Sampler
+from aurora_spark.methods.adaptive import correction, features, held_out, intervals, pilot_fit
+from aurora_spark.methods.adaptive.correction import Correction
+from aurora_spark.methods.adaptive.intervals import Quantiles
+from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
+from aurora_spark.methods.auroral import AuroralPooled
+from aurora_spark.methods.base import Method, Model, Prediction, Problem, Uncertainty, require_at_least
+from aurora_spark.methods.stratified import StratifiedModel
 
-# Smaller groups keep the pilot as it is, and larger ones get every feature.
+# The pilot is fitted on at most this many units, and this many replicates: 32 MB on one executor.
+PILOT_UNITS, PILOT_REPLICATES = 100_000, 1_000_000
+# In smaller groups the regression's own error outweighs what it could learn, so they keep the pilot.
 REGRESSION_UNITS = 200
-RICH_UNITS = 3000
-
-
-@dataclass(frozen=True, eq=False)
-class Blend:
-    """What the held-out pass decides. `weights` are on the correction, then on each rival."""
-
-    coefficients: dict[str, float]
-    weights: Array
-    calibration: Calibration
-    chance_share: float  # of the squared move from the pilot, the part that may be chance
-    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveModel(Model):
     pilot: Pilot
-    intervals: Intervals
-    features: FeatureSet | None
-    rivals: dict[str, tuple[float, Rival]]
-    blend: Blend
+    quantiles: Quantiles
+    correction: Correction
+    auroral: StratifiedModel | None
 
     def predict(self, block: Block) -> Prediction:
-        reading = self.pilot.read(block)
-        pilot, correction = reading.estimate, np.zeros(len(block))
-        if self.features is not None and self.blend.coefficients:
-            for _, name, values in self.features.build(block, reading):
-                correction += self.blend.coefficients[name] * values
-        # Held-out buckets say nothing of how the rivals do on units with fewer than two replicates.
-        tested = block.count > 1
-        estimate = pilot + np.where(tested, self.blend.weights[0], 1) * reading.scale * correction
-        for weight, rival in self.rivals.values():
-            if weight:
-                estimate += weight * tested * (rival.predict(block).estimate - pilot)
-        prior_share = np.clip(1 - reading.variance / reading.noise, 0, 1)
-        fit_variance = prior_share**2 * self.pilot.scaling.centre_variance(reading.units)
-        fit_variance += self.blend.chance_share * (estimate - pilot) ** 2
-        uncertainty = self.intervals.around(estimate, reading, self.blend.calibration, tested, fit_variance)
-        return Prediction(estimate, uncertainty)
+        pilot = self.pilot
+        oriented = pilot.scale.orient(block)
+        calm = without_shocks(oriented, pilot.centre.shocks, pilot.scale.relative)
+        reading = pilot.read(calm)
+        level, tested = reading.traits.true_level, block.count > 1
+        estimate = reading.estimate + self._averaged_correction(calm)
+        if self.auroral is not None and self.correction.auroral:
+            shift = pilot.centre.common.shared_mean * level.mean
+            rival = pilot.scale.sign * self.auroral.predict(block).estimate - shift
+            estimate += self.correction.auroral * np.where(tested, rival - reading.estimate, 0)
+
+        from_prior = np.clip(1 - reading.variance / reading.noise, 0, 1)
+        prior_doubt = pilot.centre.variance(reading.traits) + pilot.heterogeneity.margin * reading.tau**2
+        doubt = from_prior**2 * prior_doubt + pilot.centre.common.shared_variance
+        calibration = self.correction.calibration
+        found = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
+        if pilot.scale.relative:
+            found = intervals.times_level(found, level, self.quantiles.normal)
+        found = intervals.allow_for_no_effect(found, pilot.unaffected(reading), self.quantiles.tail)
+        found = _keep_steady(found, pilot.steady(oriented), oriented.aggregate)
+        return found if pilot.scale.sign > 0 else intervals.mirrored(found)
+
+    def _averaged_correction(self, block: Block) -> Array:
+        """(N,) the correction averaged over the hold-outs, as in the paper: it is only ever applied as it was learnt."""
+        coefficients = self.correction.coefficients
+        if not any(coefficients.values()):
+            return np.zeros(len(block))
+        reading = self.pilot.read(block, held_out=True)
+        total = sum(coefficients[name] * values for _, name, values in features.build(block, reading))
+        used = block.present & reading.evidence.known & (block.count > 1)
+        return ratio(np.where(used, total * reading.step, 0).sum(axis=0), block.count, 0.0)
 
     def terms(self, problem: Problem) -> Iterable[Term]:
         yield from self.pilot.terms(problem.covariates)
-        yield from (Term("correction", name, value) for name, value in self.blend.coefficients.items())
-        yield Term("blend", "adaptive", float(self.blend.weights[0]))
-        yield Term("blend", "pilot", max(1 - float(self.blend.weights.sum()), 0.0))
-        for name, (weight, rival) in self.rivals.items():
-            yield Term("blend", name, weight)
+        yield from (Term("correction", name, value) for name, value in self.correction.coefficients.items())
+        yield Term("blend", "adaptive", 1 - self.correction.auroral)
+        if self.auroral is not None:
+            yield Term("blend", "auroral-pooled", self.correction.auroral)
             # Auroral's weights describe the noise, so they are worth keeping even when it is not used.
-            if isinstance(rival, Model) and (weight or name == "auroral-pooled"):
-                yield from (term._replace(component=f"{name}: {term.component}") for term in rival.terms(problem))
-        yield from (Term("intervals", name, value) for name, value in self.blend.calibration._asdict().items())
+            for term in self.auroral.terms(problem):
+                yield term._replace(component=f"auroral-pooled: {term.component}")
+        yield from (Term("intervals", name, value) for name, value in self.correction.calibration._asdict().items())
 
     def findings(self) -> Iterable[Finding]:
-        return self.blend.findings
+        return [Finding("prob_no_effect", None, self.pilot.no_effect), *self.correction.findings]
+
+
+def _keep_steady(found: Prediction, steady: Array, raw: Array) -> Prediction:
+    """A steady unit has no noise to remove, so it keeps its raw effect. Its interval is stretched to hold that."""
+    assert found.uncertainty is not None
+    error, lower, upper, positive = found.uncertainty
+    estimate = np.where(steady, raw, found.estimate)
+    return Prediction(estimate, Uncertainty(error, np.minimum(lower, estimate), np.maximum(upper, estimate), positive))
 
 
 @dataclass(frozen=True)
 class Adaptive(Method):
-    """`max_rows` bounds the held-out rows that fit the correction and score the rivals."""
+    """`max_rows` bounds the held-out rows that fit and score the correction."""
 
     max_rows: int = 1_000_000
     takes_covariates = True
+    with_auroral: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_at_least("max_rows", self.max_rows, 100_000)
 
     def fit(self, problem: Problem) -> Fit[Model]:
-        sampler = problem.sampler(self.max_rows / len(problem.buckets))
-        pilot, intervals, rivals = yield self.first_pass(problem)
-        features = FeatureSet(len(problem.buckets), pilot.typical_noise, problem.n_units >= RICH_UNITS)
-        usable = features if problem.n_units >= REGRESSION_UNITS else None
-        # A rival that is fitted on all units is flattered by only the scored share of them.
-        sizes = {name: rival.n_coefficients * min(sampler.rate, 1) for name, rival in rivals.items()}
-        summarise = partial(_summarise, sampler, pilot, usable, list(rivals.values()))
-        blend = yield Pass(summarise, partial(self._solve, sizes))
-        weighted = zip(rivals.items(), blend.weights[1:].tolist(), strict=True)
-        return AdaptiveModel(pilot, intervals, usable, {name: (w, rival) for (name, rival), w in weighted}, blend)
+        n_buckets = len(problem.buckets)
+        gather = partial(pilot_fit.gather, problem.sampler(min(PILOT_UNITS, PILOT_REPLICATES / n_buckets)))
+        first = [Pass(gather, partial(_solve_pilot, problem.level), bulky=True)]
+        if self.with_auroral:
+            # It sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
+            first.append(AuroralPooled().as_pass(problem))
+        (pilot, quantiles), *rest = yield combine(first)
+        auroral = rest[0] if rest else None
 
-    def first_pass(self, problem: Problem) -> Pass:
-        """Gives the pilot, its intervals, and the rivals by name."""
-        return noise.sample_pass(problem, partial(self._solve_pilot, problem.level))
-
-    def _solve_pilot(self, level: float, units: Units, model: noise.NoiseModel) -> tuple[Any, ...]:
-        pilot = fit_pilot(units, model)
-        return pilot, Intervals.tabulate(pilot.prior, level), self.rivals_from(units, model)
-
-    def rivals_from(self, units: Units, model: noise.NoiseModel) -> dict[str, Rival]:
-        return {}
-
-    def choose(self, scorer: Scorer) -> Array:
-        """Weights on `scorer.rules`."""
-        return np.eye(len(scorer.rules))[0]
-
-    def _solve(self, rival_sizes: dict[str, float], sums: Sums | None) -> Blend:
-        if sums is None:
-            return Blend({}, np.eye(1 + len(rival_sizes))[0], Calibration(), 0.0, [])
-        scorer = Scorer(sums, list(rival_sizes.values()))
-        weights = self.choose(scorer)
-        candidates = dict(zip(["adaptive", *rival_sizes], np.eye(len(weights)), strict=True))
-        findings = [Finding("held_out_error", "aggregate", 1.0, 0.0)]
-        for name, unit_weights in (candidates | {"pilot": 0 * weights, "final": weights}).items():
-            gain, error = scorer.gain(unit_weights)
-            findings.append(Finding("held_out_error", name, 1 - gain, error))
-        findings.append(Finding("gain_over_aggregate", None, *scorer.gain(weights)))
-        coefficients = dict(zip(scorer.labels.names, scorer.correction.tolist(), strict=False))
-        return Blend(coefficients, weights, scorer.calibration(weights), scorer.chance_share(weights), findings)
+        sampler = problem.sampler(self.max_rows / n_buckets)
+        size = None if auroral is None else auroral.n_coefficients * min(sampler.rate, 1)
+        summarise = partial(_summarise, sampler, pilot, problem.n_units >= REGRESSION_UNITS, auroral)
+        found = yield Pass(summarise, partial(correction.solve, pilot.heterogeneity.sharing, size))
+        return AdaptiveModel(pilot, quantiles, found, auroral)
 
 
-def _summarise(sampler: Sampler, pilot: Pilot, features: FeatureSet | None, rivals: list[Rival], block: Block) -> Any:
-    return held_out.summarise(pilot, features, rivals, sampler(block))
+@dataclass(frozen=True)
+class Auto(Adaptive):
+    """`adaptive`, with pooled Auroral's estimate as one more feature of the correction."""
+
+    with_auroral = True
+
+
+def _solve_pilot(confidence: float, sample: Sample) -> tuple[Pilot, Quantiles]:
+    pilot = pilot_fit.fit_pilot(sample)
+    return pilot, Quantiles.tabulate(pilot.prior, confidence)
+
+
+def _summarise(sampler: Sampler, pilot: Pilot, regress: bool, auroral: StratifiedModel | None, block: Block) -> Any:
+    return held_out.summarise(pilot, regress, auroral, sampler(block))

@@ -17,10 +17,11 @@ MULTIPLES = np.geomspace(0.25, 64, 17)
 ONSET, FULL = 9.0, 12.0
 
 
-def noise_inflation(prior: Mixture, y: Array, noise: Array, dof: Array) -> Array:
+def noise_inflation(prior: Mixture, y: Array, noise: Array, dof: Array, least: Array | float = 1.0) -> Array:
     """The factor, at least 1, by which seeing y lowers the expected precision of the noise.
 
-    The variance is inverse gamma, with mean `noise` and `dof` degrees of freedom. All arrays have one shape.
+    The variance is inverse gamma, with mean `noise` and `dof` degrees of freedom. Far out, the factor is at least
+    `least`, which allows for skewed noise. All arrays have one shape.
     """
     inflation, surprise = np.ones_like(y), y * y / (1 + noise)
     far = surprise > ONSET
@@ -31,5 +32,6 @@ def noise_inflation(prior: Mixture, y: Array, noise: Array, dof: Array) -> Array
     density = [prior.weights @ likelihoods(prior.centres, prior.variances, y, m * noise) for m in MULTIPLES]
     after = before * density
     expected, updated = ((weights / nodes).sum(axis=0) / weights.sum(axis=0) for weights in (before, after))
-    inflation[far] = np.maximum(expected / updated, 1) ** np.minimum((surprise[far] - ONSET) / (FULL - ONSET), 1)
+    full = np.maximum(expected / updated, np.broadcast_to(least, far.shape)[far])
+    inflation[far] = np.maximum(full, 1) ** np.minimum((surprise[far] - ONSET) / (FULL - ONSET), 1)
     return inflation

@@ -1,4 +1,7 @@
-"""The pilot: each unit's posterior under the fitted noise and prior, for any subset of its buckets."""
+"""The pilot: each unit's posterior under the fitted noise and prior, for any subset of its buckets.
+
+    effect = P × (m + τ θ),     y = m + τ θ + shared noise + own noise,     θ ~ prior
+"""
 
 from __future__ import annotations
 
@@ -7,39 +10,54 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.mixture import Mixture, Posterior
 from aurora_spark.core.records import Term
-from aurora_spark.core.views import View, view
+from aurora_spark.methods.adaptive.centre import Centre
+from aurora_spark.methods.adaptive.evidence import Evidence, Scale
+from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
 from aurora_spark.methods.adaptive.outliers import noise_inflation
-from aurora_spark.methods.adaptive.scaling import Descriptors, Scaling, fit_scaling
-from aurora_spark.methods.adaptive.shape import fit_shape
-from aurora_spark.methods.noise import NoiseModel
-from aurora_spark.methods.unit_sample import Units, imbalance
+from aurora_spark.methods.adaptive.traits import TraitModel, Traits, safe_log
+from aurora_spark.methods.adaptive.unit_noise import UnitNoise, is_steady
 
-# Noise relative to τ² for a unit with no estimate: so large that its posterior is the prior.
-NO_DATA = 1e12
+# Bounds on the noise relative to τ². At the upper one, which a unit with no evidence has, its posterior is the prior.
+LEAST_NOISE, NO_EVIDENCE = 1e-30, 1e12
+# A cell's shared noise is never taken to move it by more than this share, so that dividing by it is safe.
+LARGEST_SHOCK = 0.5
 
 
 class Reading(NamedTuple):
-    """Arrays are (N,), or (K, N) for held-out views. The last five are in units of τ, about m."""
+    """Arrays are (N,), or (K, N) for held-out evidence. From `y` on, they are in units of τ about m."""
 
-    view: View
-    units: Descriptors
-    spread: Array  # log of σ² over its trend
-    expected: Array  # σ² for a bucket not yet seen
+    evidence: Evidence
+    traits: Traits
+    trend: Array
+    moderated: Array  # σ²
     centre: Array  # m
-    scale: Array  # τ
+    tau: Array
     y: Array
-    noise: Array
+    own_noise: Array
+    noise: Array  # that, raised where y lies far out
     mean: Array
     variance: Array
     posterior: Posterior
 
     @property
+    def step(self) -> Array:
+        """τ in the metric's units."""
+        return self.traits.true_level.mean * self.tau
+
+    @property
     def estimate(self) -> Array:
-        return self.centre + self.scale * self.mean
+        """In the metric's units, given that the treatment does something."""
+        return self.traits.true_level.mean * (self.centre + self.tau * self.mean)
+
+    @property
+    def level_doubt(self) -> Array:
+        """The variance that the doubt about the level adds to `estimate`."""
+        return np.expm1(self.traits.true_level.log_variance) * (self.centre / self.tau + self.mean) ** 2
 
     @property
     def normal_variance(self) -> Array:
@@ -49,56 +67,70 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    noise: NoiseModel
-    scaling: Scaling
+    scale: Scale
+    paired: bool
+    traits: TraitModel
+    noise: UnitNoise
+    centre: Centre
+    heterogeneity: Heterogeneity
     prior: Mixture
-    skewed: bool
-    typical_noise: float  # relative to τ², among the units that carry the information
+    n_units: int
+
+    @property
+    def no_effect(self) -> float:
+        """The chance that the treatment does nothing, from even prior odds."""
+        return float(expit(-self.centre.common.log_odds - self.heterogeneity.log_odds))
 
     def read(self, block: Block, held_out: bool = False) -> Reading:
-        summaries = view(block, held_out=held_out, paired=self.noise.paired)
-        # Denominators are fixed before any outcome, so a held-out view may know the unit's whole size.
-        size = block.totals[1].sum(axis=0)
-        units, moderated = _describe(self.noise, summaries, size, imbalance(block), block.covariates)
-        spread = units.spread
-        units = units._replace(spread=spread * (not self.skewed))
-        # An outlier makes a unit's aggregate noisy, but not its next bucket.
-        expected = moderated * np.exp((self.noise.persistence - 1) * spread) if held_out else moderated
-        centre, scale = self.scaling.apply(units)
-        known = ~np.isnan(summaries.estimate)
-        y = np.where(known, (summaries.estimate - centre) / scale, 0.0)
-        noise = np.where(known, moderated * summaries.reach / scale**2, NO_DATA).clip(1e-30, NO_DATA)
-        noise = noise * noise_inflation(self.prior, y, noise, self.noise.prior_dof + summaries.dof)
+        """From an oriented block, with its shocks removed."""
+        evidence = self.scale.evidence(block, self.paired, held_out)
+        traits = self.traits.describe(block, evidence)
+        trend = self.noise.trend(traits.size, traits.seen_level)
+        moderated = self.noise.moderate(trend, evidence)
+        centre, tau = self.centre.mean(traits), np.sqrt(self.heterogeneity.of(traits))
+        y = np.where(evidence.known, (evidence.y - self.centre.common.shared_mean - centre) / tau, 0.0)
+        noise = np.where(evidence.known, moderated * evidence.reach / tau**2, NO_EVIDENCE)
+        own_noise = noise.clip(LEAST_NOISE, NO_EVIDENCE)
+        skew = evidence.skew_allowance() if self.scale.relative else 1.0
+        # With a single replicate, nothing shows that a far value would come again.
+        dof = (self.noise.prior.dof + evidence.dof) * (block.count > 1)
+        noise = own_noise * noise_inflation(self.prior, y, own_noise, dof, skew)
         posterior = self.prior.posterior(y.ravel(), noise.ravel())
         mean, variance = (values.reshape(y.shape) for values in posterior.moments())
-        return Reading(summaries, units, spread, expected, centre, scale, y, noise, mean, variance, posterior)
+        return Reading(evidence, traits, trend, moderated, centre, tau, y, own_noise, noise, mean, variance, posterior)
+
+    def steady(self, block: Block) -> Array:
+        """(N,) which units of an oriented block, with its shocks still in, have no noise to remove."""
+        if not self.scale.relative:
+            return np.zeros(len(block), dtype=bool)
+        evidence = self.scale.evidence(block, self.paired)
+        size, level = self.traits.size(safe_log(evidence.denominator)), self.traits.seen_level(evidence)
+        return is_steady(evidence, self.noise.trend(size, level))
+
+    def unaffected(self, reading: Reading) -> Array:
+        """(N,) `no_effect`, but for units too far out for noise. About one unit in all may be such an exception."""
+        common = self.centre.common
+        noise = reading.noise * reading.tau**2 + common.variance + (common.mean + common.shared_mean) ** 2
+        chance = self.no_effect * expit(np.log(self.n_units) - reading.evidence.y**2 / noise / 2)
+        return chance + (1 - chance) * reading.traits.true_level.untracked
 
     def terms(self, covariates: tuple[str, ...]) -> Iterable[Term]:
+        yield Term("evidence", "scale", setting="relative" if self.scale.relative else "absolute")
+        yield from (Term("evidence", "sign", self.scale.sign), Term("evidence", "offset", self.scale.offset))
+        if self.traits.levels is not None:
+            yield from self.traits.levels.terms()
         yield from self.noise.terms()
-        yield from self.scaling.terms(covariates)
+        yield Term("noise", "spread", setting="paired" if self.paired else "within arms")
+        yield from self.centre.terms(covariates)
+        yield from self.heterogeneity.terms()
         yield from self.prior.terms("prior_shape")
 
 
-def _describe(
-    noise: NoiseModel, summaries: View, size: Array, balance: Array, covariates: Array
-) -> tuple[Descriptors, Array]:
-    """The descriptors, and the moderated σ²."""
-    traits = noise.traits
-    level, doubt, size = traits.level(summaries), traits.level_doubt(summaries), traits.size(size)
-    trend = noise.trend(size, level)
-    moderated = noise.moderate(trend, summaries)
-    spread = np.log(moderated / trend).clip(-7, 7)
-    return Descriptors(level, traits.linear_level(level), doubt, size, balance, spread, covariates), moderated
-
-
-def fit_pilot(sample: Units, noise: NoiseModel) -> Pilot:
-    summaries = sample.view
-    units, moderated = _describe(noise, summaries, summaries.denominator, sample.imbalance, sample.covariates)
-    units, variance = units._replace(spread=units.spread * (not sample.skewed)), moderated * summaries.reach
-    scaling = fit_scaling(summaries.estimate, variance, units, noise.traits.positive)
-    centre, scale = scaling.apply(units)
-    y, relative = (summaries.estimate - centre) / scale, (variance / scale**2).clip(1e-30, NO_DATA)
-    prior = fit_shape(y, relative, noise.prior_dof + summaries.dof, scaling.blur)
-    return Pilot(
-        noise, scaling, prior, sample.skewed, float(np.exp(np.average(np.log(relative), weights=1 / (1 + relative))))
-    )
+def without_shocks(block: Block, shocks: Array, relative: bool) -> Block:
+    """The block with each cell's shared noise (A, K) taken out. An arm's shocks average zero, so the effect stays."""
+    numerator, denominator = block.arms
+    if relative:
+        numerator = numerator / (1 + shocks.clip(-LARGEST_SHOCK, LARGEST_SHOCK))[..., None]
+    else:
+        numerator = numerator - shocks[..., None] * denominator
+    return Block.of_arms(numerator, denominator, block.ids, block.covariates)
