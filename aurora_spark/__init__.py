@@ -1,5 +1,6 @@
 """Denoised per-unit A/B test effects, by regression on ordered replicates."""
 
+from aurora_spark.aa import aa_test
 from aurora_spark.api import estimate_effects, estimate_means
 from aurora_spark.errors import AuroraError, DataError, OutputError, SettingsError, SetupError
 from aurora_spark.evaluation import evaluate
@@ -13,6 +14,7 @@ __all__ = [
     "Result",
     "SettingsError",
     "SetupError",
+    "aa_test",
     "estimate_effects",
     "estimate_means",
     "evaluate",

@@ -14,7 +14,7 @@ from importlib import import_module
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.errors import AuroraError, SettingsError
 
-COMMANDS = ("estimate", "evaluate", "report", "simulate", "demo", "figures", "jars")
+COMMANDS = ("estimate", "aa", "evaluate", "report", "simulate", "demo", "figures", "jars")
 
 
 def build_parser() -> ArgumentParser:

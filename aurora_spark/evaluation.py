@@ -13,7 +13,7 @@ from aurora_spark.api import analyse
 from aurora_spark.config import Settings
 from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.methods.registry import Estimator, choose
+from aurora_spark.methods.registry import Estimator, choose, require_known_options
 
 DEFAULT_METHODS = ("mean", "ccl-aggregate", "ccl", "auroral", "auroral-pooled", "auto")
 COLUMNS = ["arm", "metric", "method", "units", "mse", "percent_change", "std_error"]
@@ -24,17 +24,26 @@ def evaluate(df: Any, truth: Any, *, methods: Sequence[Any] = DEFAULT_METHODS, *
 
     Returns each method's mean squared error, and its percent change from the aggregate's with a standard
     error. Units count where both periods have an aggregate. Other keywords are those of `estimate_effects`.
+    `method` alone scores just that method, and beside `methods` it is scored too. Each method takes the `options`
+    that it has, and one that no method has is an error.
     """
     if isinstance(df, pd.DataFrame) != isinstance(truth, pd.DataFrame):
         raise SettingsError("df and truth must both be pandas DataFrames, or both Spark ones.")
     checked = Settings.of(**settings)
+    if settings.get("method") is not None:
+        methods = [*([] if methods is DEFAULT_METHODS else _listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
     return compare_periods(analyse(df, checked), analyse(truth, truth_settings(checked, None)), estimators)
 
 
+def _listed(methods: Sequence[Any]) -> list[Any]:
+    return [methods] if isinstance(methods, str) else list(methods)
+
+
 def choose_all(settings: Settings, methods: Sequence[Any]) -> list[Estimator]:
     """The aggregate and the given methods, each with the options and covariates that it takes."""
-    wanted = ["aggregate", *([methods] if isinstance(methods, str) else methods)]
+    require_known_options(settings.options)
+    wanted = ["aggregate", *_listed(methods)]
     chosen = [choose(replace(settings, method=method), lenient=True) for method in wanted]
     return list({estimator.description: estimator for estimator in chosen}.values())
 

@@ -1,4 +1,4 @@
-"""Error and coverage of `auto` against its rivals: python -m benchmarks.accuracy [--upworthy FILE]."""
+"""Error and coverage of `auto` against its rivals: python -m benchmarks.accuracy [--upworthy FILE] [--retail FILE]."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_limits
 from aurora_spark.api import analyse
 from aurora_spark.config import Settings
 from aurora_spark.methods.registry import choose
-from benchmarks import datasets
-from benchmarks.tables import markdown
+from benchmarks import datasets, shared_noise
+from benchmarks.accuracy_tables import each_setting, overview
+from benchmarks.baselines import BASELINES
 
 RIVALS: dict[str, tuple[str, dict[str, str]]] = {
     "auroral": ("auroral", {}),
@@ -32,6 +33,8 @@ RIVALS: dict[str, tuple[str, dict[str, str]]] = {
 }
 METHODS: dict[str, Any] = {**RIVALS, **{name: (name, {}) for name in ("aggregate", "adaptive", "auto")}}
 LEVELS = (0.90, 0.95)
+# Large simulations of independent units vary little between seeds. The other families get this many times the seeds.
+STEADY_FAMILIES, MORE_SEEDS = ("ads", "unequal", "paper"), 4
 
 
 def scored(case: datasets.Case, effects: pd.DataFrame) -> pd.DataFrame:
@@ -41,68 +44,73 @@ def scored(case: datasets.Case, effects: pd.DataFrame) -> pd.DataFrame:
     return joined.assign(error=(joined["estimate"] - joined["truth"]) ** 2 - joined["truth_variance"])
 
 
-def covered(rows: pd.DataFrame, level: float) -> pd.Series:
+def bounds(rows: pd.DataFrame, level: float) -> tuple[pd.Series, pd.Series]:
     """A noisy truth widens each half of the interval by its own share, in quadrature."""
-    gap = rows["truth"] - rows["estimate"]
-    half = np.where(gap > 0, rows["ci_upper"] - rows["estimate"], rows["estimate"] - rows["ci_lower"])
-    return gap**2 <= half**2 + ndtri((1 + level) / 2) ** 2 * rows["truth_variance"]
+    added = ndtri((1 + level) / 2) ** 2 * rows["truth_variance"]
+    below, above = (np.sqrt((rows[bound] - rows["estimate"]) ** 2 + added) for bound in ("ci_lower", "ci_upper"))
+    noisy = added > 0
+    return rows["ci_lower"].mask(noisy, rows["estimate"] - below), rows["ci_upper"].mask(
+        noisy, rows["estimate"] + above
+    )
+
+
+def covered(rows: pd.DataFrame, level: float) -> pd.Series:
+    return rows["truth"].between(*bounds(rows, level))
+
+
+def interval_score(rows: pd.DataFrame, level: float) -> pd.Series:
+    """The width, plus 2 / (1 - level) times any miss. The true quantiles make it least, so width cannot game it."""
+    lower, upper = bounds(rows, level)
+    return upper - lower + 2 / (1 - level) * (rows["truth"] - rows["truth"].clip(lower, upper)).abs()
+
+
+def _interval_measures(rows: pd.DataFrame, level: float) -> dict[str, float]:
+    hit, fifth = covered(rows, level), pd.qcut(rows["unit_size"].rank(method="first"), 5, labels=False)
+    return {
+        f"{level}": hit.mean(),
+        **{f"{level}/{i}": share for i, share in hit.groupby(fifth).mean().items()},
+        f"{level} called": ((rows["ci_lower"] > 0) | (rows["ci_upper"] < 0)).mean(),
+        f"{level} score": interval_score(rows, level).mean(),
+    }
 
 
 def measure(job: tuple[tuple[str, str], Any, int, dict[str, Any]]) -> list[dict[str, Any]]:
+    """A row for each metric, with every method's error and the default's intervals."""
     (family, name), make, seed, methods = job
     case = make(seed)
     settings = Settings.of(**case.settings)
+    estimators = {label: choose(replace(settings, method=m, options=o)) for label, (m, o) in methods.items()}
     out: dict[str, dict[str, Any]] = {}
     with threadpool_limits(1):
         analysis = analyse(case.rows, settings)
-        for label, (method, options) in methods.items():
-            rows = scored(case, analysis.run(choose(replace(settings, method=method, options=options))).effects)
-            for metric, error in rows.groupby("metric")["error"].mean().items():
-                setting = f"{metric}, {name}" if family == "ads" else name
+        for label, estimator in (estimators | BASELINES).items():
+            errors = scored(case, analysis.run(estimator).effects).groupby("metric")["error"].mean()
+            for metric, error in errors.items():
+                setting = f"{metric}, {name}" if len(errors) > 1 else name
                 out.setdefault(metric, {"family": family, "setting": setting})[label] = error
         for level in LEVELS:
             at_level = replace(settings, level=level)
             effects = type(analysis)(analysis.engine, at_level).run(choose(at_level)).effects
             for metric, rows in scored(case, effects).groupby("metric"):
-                hit, fifth = covered(rows, level), pd.qcut(rows["unit_size"].rank(method="first"), 5, labels=False)
-                out[metric][f"{level}"] = hit.mean()
-                out[metric] |= {f"{level}/{i}": share for i, share in hit.groupby(fifth).mean().items()}
+                out[metric] |= _interval_measures(rows, level)
     return list(out.values())
-
-
-def report(results: pd.DataFrame) -> str:
-    means = results.groupby(["family", "setting"], sort=False).mean().reset_index()
-    rivals = means[[name for name in RIVALS if name in means]]
-    table = pd.DataFrame({"setting": means["setting"], "best rival": rivals.idxmin(axis=1)})
-    for title, base in (
-        ("best rival", rivals.min(axis=1)),
-        ("auroral", means["auroral"]),
-        ("aggregate", means["aggregate"]),
-    ):
-        table[f"auto / {title}"] = (means["auto"] / base).map("{:.3f}".format)
-    table["adaptive / auto"] = (means["adaptive"] / means["auto"]).map("{:.3f}".format)
-    for level in LEVELS:
-        fifths = 100 * means[[f"{level}/{i}" for i in range(5)]]
-        spans = zip(100 * means[f"{level}"], fifths.min(axis=1), fifths.max(axis=1), strict=True)
-        table[f"{level:.0%} covers (fifths)"] = [f"{all_:.1f} ({low:.0f}–{high:.0f})" for all_, low, high in spans]
-    ads = means[means["family"] == "ads"]
-    overall = np.exp(np.log(ads["auto"] / ads["auroral"]).mean())
-    return markdown(table) + f"\n\nAd traffic, auto / auroral, geometric mean: {overall:.3f}" * bool(len(ads))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--upworthy", type=Path, help="the Upworthy file; that setting is left out without it")
-    parser.add_argument("--seeds", type=int, default=5, help="for simulations; real data gets four times as many")
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--retail", type=Path, help="the Online Retail file; likewise")
+    parser.add_argument("--seeds", type=int, default=5, help="real data and simulated users get four times as many")
+    parser.add_argument("--each", action="store_true", help="a row for each setting, in place of each family")
+    parser.add_argument("--first-seed", type=int, default=9000)
     parser.add_argument("--only", default="", help="a regular expression on family and setting")
     parser.add_argument("--csv", type=Path, help="keep every measurement here")
     args = parser.parse_args()
     jobs = [
-        (key, make, args.first_seed + seed, METHODS)
-        for key, make in datasets.settings(args.upworthy).items()
+        (key, make, args.first_seed + seed, {"auto": METHODS["auto"]} if key[0].endswith("A/A") else METHODS)
+        for key, make in (shared_noise.settings(args.retail) | datasets.settings(args.upworthy)).items()
         if re.search(args.only, " ".join(key))
-        for seed in range(args.seeds * (4 if key[0] == "real" else 1))
+        for seed in range(args.seeds * (1 if key[0] in STEADY_FAMILIES else MORE_SEEDS))
     ]
     rows = []
     with ProcessPoolExecutor() as pool:
@@ -111,7 +119,7 @@ def main() -> None:
             print(f"\r{done} of {len(jobs)}", end="\n" * (done == len(jobs)), file=sys.stderr)
     if args.csv:
         pd.DataFrame(rows).to_csv(args.csv, index=False)
-    print(report(pd.DataFrame(rows)))
+    print((each_setting if args.each else overview)(pd.DataFrame(rows), list(RIVALS)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The accuracy benchmark's data: each setting gives input rows and the true effects for a seed."""
+"""Experiments in which units share no noise. Each setting gives input rows and the true effects for a seed."""
 
 from __future__ import annotations
 
@@ -28,7 +28,11 @@ class Case(NamedTuple):
 
 
 def ads(seed: int, **traffic: Any) -> Case:
-    rows, truth = AdTraffic(seed=seed, **traffic).tables()
+    return from_traffic(AdTraffic(seed=seed, **traffic))
+
+
+def from_traffic(traffic: AdTraffic) -> Case:
+    rows, truth = traffic.tables()
     return Case(rows.to_pandas(), truth.to_pandas().drop(columns="arm").assign(truth_variance=0.0), {})
 
 
@@ -103,8 +107,8 @@ def settings(upworthy_path: Path | None) -> dict[tuple[str, str], Callable[[int]
         name = f"{'large' if large else 'long tail'}, K={k}, {effects}"
         out["ads", name] = partial(ads, units=20_000, buckets=k, effects=effects, large=large)
     if upworthy_path is not None:
-        out["real", "Upworthy"] = partial(upworthy, upworthy_path)
-    out["real", "flights"] = flight_delays
+        out["Upworthy", "headlines"] = partial(upworthy, upworthy_path)
+    out["single flights", "delay"] = flight_delays
     for k, log_sd in product((4, 10), (0.5, 1.0)):
         out["unequal", f"unequal noise, K={k}, log sd {log_sd}"] = partial(unequal_noise, buckets=k, log_sd=log_sd)
     studies = {}

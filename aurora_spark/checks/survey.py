@@ -9,48 +9,55 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from aurora_spark.checks import exchangeability, sample_ratio
+from aurora_spark.checks import exchangeability, noise_support, sample_ratio
 from aurora_spark.core.block import Array, Block, contrast, ratio
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sampler
 from aurora_spark.methods.base import Problem
 
-STATUSES = ("ok", "sparse", "no_data", "too_few_units")
+STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise")
+OK, SPARSE, NO_DATA, TOO_FEW_UNITS, UNKNOWN_NOISE = range(len(STATUSES))
 
 
 def status_codes(block: Block) -> Array:
-    """(N,) positions in STATUSES, for a group that is large enough."""
-    return np.where(block.count > 1, 0, np.where(np.isnan(block.aggregate), 2, 1))
+    """(N,) positions in STATUSES, for a group that is large enough and shows its noise."""
+    return np.where(block.count > 1, OK, np.where(np.isnan(block.aggregate), NO_DATA, SPARSE))
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     counts: Array  # units by status
     findings: list[Finding]
+    support: noise_support.Support
 
 
 def survey_pass(problem: Problem, treated_share: float) -> Pass:
     sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
-    return Pass(partial(_summarise, sampler, treated_share), partial(_solve, problem.level, treated_share))
+    return Pass(partial(_summarise, sampler, treated_share), partial(_solve, problem, treated_share))
 
 
 def _summarise(sampler: Sampler, treated_share: float, block: Block) -> tuple[Any, ...]:
     numerator, denominator = block.cells or (block.filled[None], block.present[None])
+    sampled = sampler(block)
     return (
         np.bincount(status_codes(block), minlength=len(STATUSES)),
         (numerator.sum(axis=-1), denominator.sum(axis=-1)),
-        exchangeability.summarise(sampler(block)),
+        exchangeability.summarise(sampled),
+        (noise_support.variation(block), noise_support.likeness(sampled)),
         None if block.exposure is None else sample_ratio.summarise(block.exposure, treated_share),
     )
 
 
-def _solve(level: float, treated_share: float, statistics: tuple[Any, ...]) -> Survey:
-    counts, totals, exchange, exposure = statistics
-    findings = [*_overall_effect(totals[0], totals[1], level), *exchangeability.findings(exchange)]
+def _solve(problem: Problem, treated_share: float, statistics: tuple[Any, ...]) -> Survey:
+    counts, totals, exchange, (variation, likeness), exposure = statistics
+    findings = [*_overall_effect(totals[0], totals[1], problem.level), *exchangeability.findings(exchange)]
     if exposure is not None:
         findings += sample_ratio.findings(exposure, treated_share)
-    return Survey(counts, findings)
+    support = noise_support.assess(variation, likeness, problem.buckets)
+    if not support.intervals:
+        findings = [one._replace(std_error=None, ci_lower=None, ci_upper=None) for one in findings]
+    return Survey(counts, findings + support.findings, support)
 
 
 def _overall_effect(numerator: Array, denominator: Array, level: float) -> list[Finding]:

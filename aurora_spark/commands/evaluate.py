@@ -61,6 +61,4 @@ def run(args: Namespace) -> None:
     scores = evaluation.compare_periods(source.analyse(settings), truth.analyse(reference), estimators)
     print(format_scores(scores))
     print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
-    outputs.write_json(
-        args.summary_json, {"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}
-    )
+    outputs.write_json(args.summary_json, {"scores": outputs.records(scores)})

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from aurora_spark.errors import SettingsError
 
 
@@ -31,6 +33,11 @@ def write_text(path: str | Path, text: str) -> None:
     draft = target.with_name(f".{target.name}.{os.getpid()}")
     draft.write_text(text, encoding="utf-8")
     draft.replace(target)
+
+
+def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+    """The rows, with None for a null, since JSON has no NaN."""
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
 def write_json(path: str | None, content: Mapping[str, Any]) -> None:

@@ -10,6 +10,7 @@ from aurora_spark.errors import OutputError
 from aurora_spark.io.files import Files
 from aurora_spark.simulate.ads import EFFECT_SHAPES, AdTraffic
 from aurora_spark.simulate.on_spark import simulate
+from aurora_spark.simulate.users import UserTraffic
 
 
 def add_traffic(parser: ArgumentParser, units: int) -> None:
@@ -22,7 +23,8 @@ def add_traffic(parser: ArgumentParser, units: int) -> None:
 
 
 def traffic_from(args: Namespace) -> AdTraffic:
-    return AdTraffic(**{one.name: getattr(args, one.name) for one in fields(AdTraffic) if one.name in args})
+    kind = AdTraffic if getattr(args, "users", None) is None else UserTraffic
+    return kind(**{one.name: getattr(args, one.name) for one in fields(kind) if one.name in args})
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -31,6 +33,9 @@ def configure(parser: ArgumentParser) -> None:
     add("--truth", metavar="PATH", help="where the true effects go, if they are wanted")
     add("--format", choices=("delta", "parquet", "orc", "csv", "json"), default="delta", help="default: delta")
     add("--experiments", type=int, default=1, metavar="N", help="split advertisers by an experiment_id column")
+    add("--users", type=int, metavar="N", help="the traffic comes from N users, so that advertisers share noise")
+    add("--treated-share", type=float, default=0.5, metavar="P", help="of the traffic (default: %(default)s)")
+    add("--click-rate", type=float, default=0.03, metavar="P", help="the median advertiser's (default: %(default)s)")
     add_traffic(parser, units=100_000)
     flags.add_spark(parser)
 

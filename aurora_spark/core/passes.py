@@ -7,9 +7,9 @@ every group, arm and metric in step, so that they share each scan.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from aurora_spark.core.block import Block
 
@@ -62,6 +62,21 @@ def combine(passes: Sequence[Pass]) -> Pass:
     """Several passes in one scan. Its result is the list of theirs."""
     bulky = any(one.bulky for one in passes)
     return Pass(partial(_summarise_all, passes), partial(_solve_all, passes), bulky)
+
+
+def _summarise_prepared(prepare: Callable[[Block], Block], summarise: Callable[[Block], Any], block: Block) -> Any:
+    return summarise(prepare(block))
+
+
+def through(prepare: Callable[[Block], Block], fit: Fit[T]) -> Fit[T]:
+    """The fit, seeing every block as `prepare` changes it."""
+    result = None
+    while True:
+        try:
+            wanted = fit.send(result)
+        except StopIteration as stop:
+            return cast(T, stop.value)
+        result = yield replace(wanted, summarise=partial(_summarise_prepared, prepare, wanted.summarise))
 
 
 def advance(fits: dict[Any, Fit[Any]], results: dict[Any, Any], done: dict[Any, Any]) -> dict[Any, Pass]:

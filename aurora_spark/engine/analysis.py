@@ -18,7 +18,7 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.engine.census import Census
 from aurora_spark.engine.fitting import Predictor, fit_task, run_fits
-from aurora_spark.engine.plan import Plan, arm_spellings, make_plan
+from aurora_spark.engine.plan import Plan, arm_spellings, make_plan, require_treated_arm
 from aurora_spark.io.columns import Layout, listing
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.result import Result
@@ -74,6 +74,7 @@ class Analysis:
     ) -> Result:
         """`source` and `notes` are what the reader of the input has to record."""
         plan, layout, rounds = self.plan, self.engine.layout, count(1)
+        require_treated_arm(self.engine.census, layout)
 
         def scan(passes: dict[int, Pass]) -> dict[int, Any]:
             log.info("Fitting %s, pass %d", estimator.name, next(rounds))

@@ -103,10 +103,15 @@ def _control(settings: Settings, arms: dict[str, str], source: str) -> str:
     found = listing(labels.natural_order(arms.values()))
     for given in wanted:
         if (key := _find_arm(given, arms)) is not None:
-            if len(arms) == 1:
-                raise DataError(f"The column {source!r} holds only the control arm, {found}. Add a treated arm.")
             return key
     raise DataError(f"The column {source!r} has no control arm {wanted[0]!r}. It has {found}. Name one with --control.")
+
+
+def require_treated_arm(census: Census, layout: Layout) -> None:
+    """Effects need one. An A/A test does not."""
+    arms = [spellings[0] for spellings in arm_spellings(census).values()]
+    if layout.arm is not None and len(arms) == 1:
+        raise DataError(f"The column {layout.arm!r} holds only the control arm, {listing(arms)}. Add a treated arm.")
 
 
 def _shares(settings: Settings, arms: dict[str, str]) -> dict[str | None, float]:

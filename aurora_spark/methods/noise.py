@@ -1,6 +1,6 @@
 """Moderated noise variances in the metric's own units, for `normal-eb`, `npmle` and the target `variance`.
 
-    log trend = splines(size) + splines(level),     σ² = (prior squares + own squares) / (prior dof + own dof)
+log trend = splines(size) + splines(level),     σ² = (prior squares + own squares) / (prior dof + own dof)
 """
 
 from __future__ import annotations
@@ -72,7 +72,9 @@ def _fit_noise(units: Units) -> NoiseModel:
         # No noise at all. A trace of it, far below the data's last digit that matters, keeps ratios defined.
         scale = float(np.abs(summaries.estimate).max()) or 1e-50
         coefficients = np.append(2 * np.log(1e-12 * scale), np.zeros(len(design) - 1))
-        return NoiseModel(traits, units.paired, (low, high), coefficients, VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2))
+        return NoiseModel(
+            traits, units.paired, (low, high), coefficients, VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2)
+        )
     y = ratio(summaries.squares, summaries.dof, 0.0)
     coefficients = gamma_regression(design, y, trend_weight(summaries.dof), TREND_PENALTIES)
     relative = y / np.exp(coefficients @ design)

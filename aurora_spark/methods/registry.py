@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pkgutil
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -71,9 +72,22 @@ def _target(given: Any) -> Target | None:
     return Target.of(given)
 
 
+def option_defaults(kind: Any) -> dict[str, Any]:
+    """The options of a method or of its class."""
+    return {one.name: one.default for one in fields(kind) if isinstance(one.default, int | float | str)}
+
+
+def require_known_options(given: Iterable[Any]) -> None:
+    """Raises a SettingsError for an option that no method has."""
+    known = sorted({option for kind in METHODS.values() for option in option_defaults(kind)})
+    for option in given:
+        if str(option).replace("-", "_") not in known:
+            raise SettingsError(f"No method has the option {option!r}. The options are: {', '.join(known)}.")
+
+
 def _options(name: str, kind: Any, given: dict[str, Any], lenient: bool) -> dict[str, Any]:
     """Options as the types of their defaults, since the command line gives text."""
-    defaults = {one.name: one.default for one in fields(kind) if isinstance(one.default, int | float | str)}
+    defaults = option_defaults(kind)
     out = {}
     for option, value in given.items():
         key = str(option).replace("-", "_")

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from aurora_spark.core.block import Block
-from aurora_spark.core.passes import Fit, Pass
+from aurora_spark.core.passes import Fit, Pass, through
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.core.targets import VARIANCE, Target
 from aurora_spark.errors import SettingsError
@@ -23,10 +22,11 @@ from aurora_spark.methods.target_regression import TargetModel, TargetRegression
 from aurora_spark.methods.variance import ModeratedVariance
 
 
-def _transformed(target: Target, function: Callable[[Block], Any], block: Block) -> Any:
+def _transformed(target: Target, block: Block) -> Block:
+    """Known variances are those of Z, not of h(Z), so they are dropped and the method learns its own."""
     z = np.full(block.z.shape, np.nan)
     z[block.present] = target.apply(block.z[block.present])
-    return function(Block(z, block.ids, block.covariates, variances=block.variances))
+    return Block(z, block.ids, block.covariates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class TransformedModel(Model):
     inner: Model
 
     def predict(self, block: Block) -> Prediction:
-        estimate, uncertainty, sources = _transformed(self.target, self.inner.predict, block)
+        estimate, uncertainty, sources = self.inner.predict(_transformed(self.target, block))
         if uncertainty is not None:
             error, lower, upper, positive = uncertainty
             uncertainty = Uncertainty(error, lower.clip(*self.target.bounds), upper.clip(*self.target.bounds), positive)
@@ -56,13 +56,8 @@ class Transformed(Method):
     inner: Method
 
     def fit(self, problem: Problem) -> Fit[Model]:
-        fit, result = self.inner.fit(problem), None
-        while True:
-            try:
-                wanted = fit.send(result)
-            except StopIteration as stop:
-                return TransformedModel(self.target, stop.value)
-            result = yield replace(wanted, summarise=partial(_transformed, self.target, wanted.summarise))
+        inner = yield from through(partial(_transformed, self.target), self.inner.fit(problem))
+        return TransformedModel(self.target, inner)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """Long-tailed ad traffic with known effects.
 
 Advertisers differ in traffic by orders of magnitude, and in click rate, price and the spread of their
-prices. The treatment scales each one's click rate and price. Impressions are split evenly.
+prices. The treatment scales each one's click rate and price. Advertisers share no noise; in `users.py` they do.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,9 +20,29 @@ EFFECT_SHAPES = ("dense", "sparse", "heavy", "none")
 CHUNK_UNITS = 10_000
 
 
+class Advertisers(NamedTuple):
+    """Arrays (n,), or (n, 2) with the control first."""
+
+    traffic: Array  # expected impressions
+    rates: Array
+    prices: Array
+    dispersion: Array  # the squared coefficient of variation of a click's price
+
+
+class Cells(NamedTuple):
+    """Each (n, K, 2)."""
+
+    impressions: Array
+    clicks: Array
+    cost: Array
+
+
 @dataclass(frozen=True)
 class AdTraffic:
-    """`large` keeps only big advertisers, as the paper did. `experiments` > 1 adds `experiment_id`."""
+    """`large` keeps only big advertisers, as the paper did. `experiments` > 1 adds `experiment_id`.
+
+    `treated_share` of the traffic is treated, and `click_rate` is the median advertiser's.
+    """
 
     units: int = 100_000
     buckets: int = 4
@@ -29,11 +50,16 @@ class AdTraffic:
     large: bool = False
     experiments: int = 1
     seed: int = 0
+    treated_share: float = 0.5
+    click_rate: float = 0.03
 
     def __post_init__(self) -> None:
         for name, bound in (("units", 1), ("buckets", 2), ("experiments", 1), ("seed", 0)):
             if getattr(self, name) < bound:
                 raise SettingsError(f"--{name} must be at least {bound}, not {getattr(self, name)}.")
+        for name in ("treated_share", "click_rate"):
+            if not 0 < getattr(self, name) < 1:
+                raise SettingsError(f"--{name.replace('_', '-')} must lie between 0 and 1, not {getattr(self, name)}.")
         if self.effects not in EFFECT_SHAPES:
             raise SettingsError(f"--effects must be one of {', '.join(EFFECT_SHAPES)}, not {self.effects!r}.")
 
@@ -51,23 +77,7 @@ class AdTraffic:
         rng = np.random.default_rng([self.seed, index])
         ids = np.arange(index * CHUNK_UNITS, min((index + 1) * CHUNK_UNITS, self.units))
         n = len(ids)
-        if self.large:
-            traffic = 20_000 * (1 + rng.pareto(1.5, n)).clip(max=1e5)
-        else:
-            traffic = rng.lognormal(np.log(1500), 2.0, n)
-        rate = rng.lognormal(np.log(0.03), 0.6, n).clip(max=0.3)
-        price = rng.lognormal(0.0, 0.8, n)
-        price_spread = rng.lognormal(np.log(0.8), 0.3, n)
-        rates = np.column_stack([rate, (rate * self._lift(rng, n, 0.02, 0.08)).clip(max=1)])
-        prices = np.column_stack([price, price * self._lift(rng, n, -0.01, 0.06)])
-
-        shape = (n, self.buckets, 2)
-        impressions = rng.poisson((traffic / (2 * self.buckets))[:, None, None], shape)
-        clicks = rng.binomial(impressions, rates[:, None, :])
-        # Each click costs a gamma amount, so a cell's total is gamma too.
-        dispersion = (price_spread**2)[:, None, None]
-        cost = rng.gamma(clicks / dispersion, prices[:, None, :] * dispersion)
-
+        (impressions, clicks, cost), (_, rates, prices, _) = self._draw(rng, self._advertisers(rng, n))
         unit, bucket, arm = np.nonzero(impressions)
         rows = {
             "bucket": bucket.astype(np.int32),
@@ -79,9 +89,30 @@ class AdTraffic:
         truth = {
             "arm": pa.repeat("treatment", 2 * n),
             "metric": pa.array(["cpc", "ctr"]).take(np.repeat([0, 1], n)),
-            "truth": np.concatenate([prices[:, 1] - price, rates[:, 1] - rate]),
+            "truth": np.concatenate([prices[:, 1] - prices[:, 0], rates[:, 1] - rates[:, 0]]),
         }
         return pa.table(self._keys(ids[unit]) | rows), pa.table(self._keys(np.tile(ids, 2)) | truth)
+
+    def _advertisers(self, rng: np.random.Generator, n: int) -> Advertisers:
+        if self.large:
+            traffic = 20_000 * (1 + rng.pareto(1.5, n)).clip(max=1e5)
+        else:
+            traffic = rng.lognormal(np.log(1500), 2.0, n)
+        rate = rng.lognormal(np.log(self.click_rate), 0.6, n).clip(max=0.3)
+        price = rng.lognormal(0.0, 0.8, n)
+        price_spread = rng.lognormal(np.log(0.8), 0.3, n)
+        rates = np.column_stack([rate, (rate * self._lift(rng, n, 0.02, 0.08)).clip(max=1)])
+        prices = np.column_stack([price, price * self._lift(rng, n, -0.01, 0.06)])
+        return Advertisers(traffic, rates, prices, price_spread**2)
+
+    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+        """The cells, and the advertisers as they were used, which are the truth."""
+        traffic, rates, prices, dispersion = (values.reshape(len(values), 1, -1) for values in advertisers)
+        shares = np.array([1 - self.treated_share, self.treated_share])
+        impressions = rng.poisson(traffic * shares / self.buckets, (len(traffic), self.buckets, 2))
+        clicks = rng.binomial(impressions, rates)
+        # Each click costs a gamma amount, so a cell's total is gamma too.
+        return Cells(impressions, clicks, rng.gamma(clicks / dispersion, prices * dispersion)), advertisers
 
     def _keys(self, ids: Array) -> dict[str, Array]:
         experiment = {"experiment_id": ids * self.experiments // self.units} if self.experiments > 1 else {}

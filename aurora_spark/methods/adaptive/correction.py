@@ -21,7 +21,7 @@ CAUTION = 2.0
 # The correction starts to count at the first of these gains, in standard errors, and counts in full at the second.
 GATE = (2.0, 3.0)
 # Intervals narrow only by the gain that remains after this many standard errors, and to this share of the variance.
-NARROWING_ERRORS, NARROWEST = 2.0, 0.1
+NARROWING_ERRORS, NARROWEST = 2.0, 0.15
 
 
 class Rule(NamedTuple):
@@ -55,7 +55,9 @@ class Scorer:
     def variance(self, coefficients: Array) -> float:
         """Of `coefficients` @ `cross`: as for independent units, times the inflation that the buckets show."""
         # Units that drew no event show little scatter, so the variance is at least what the weights imply.
-        within = max(0.0, *(float(coefficients @ gram @ coefficients) for gram in (self.sums.by_unit.gram, self.sums.gram)))
+        within = max(
+            0.0, *(float(coefficients @ gram @ coefficients) for gram in (self.sums.by_unit.gram, self.sums.gram))
+        )
         by_bucket = (coefficients @ self.sums.by_bucket)[self.sums.by_bucket.any(axis=0)]
         if len(by_bucket) < 2:
             return within * self.sharing
@@ -98,7 +100,7 @@ class Scorer:
         fall, error = self.improvement(rule)
         stated = max(self.sums.stated_error, 1e-300)
         assured = fall - NARROWING_ERRORS * error - self.sums.level_error
-        remaining = stated - 0.85 * assured
+        remaining = max(stated - assured, min(self.sums.aggregate_error - self.gain(rule), stated - 0.6 * assured))
         moved = float(rule.coefficients @ self.sums.gram @ rule.coefficients)
         return Calibration(
             narrowing=float(np.sqrt(np.clip(remaining / stated, NARROWEST, 1))),

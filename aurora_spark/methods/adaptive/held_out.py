@@ -60,7 +60,11 @@ def summarise(pilot: Pilot, regress: bool, auroral: StratifiedModel | None, bloc
     valid = block.present & reading.evidence.known & ~pilot.steady(oriented)
     if not valid.any():
         return None
-    shift, estimate, step = pilot.centre.common.shared_mean * reading.traits.true_level.mean, reading.estimate, reading.step
+    shift, estimate, step = (
+        pilot.centre.common.shared_mean * reading.traits.true_level.mean,
+        reading.estimate,
+        reading.step,
+    )
     root = np.sqrt(np.where(valid, precision(pilot, calm, reading), 0.0))
 
     def departure(values: Array) -> Array:

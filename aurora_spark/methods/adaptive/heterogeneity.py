@@ -101,7 +101,9 @@ def measure_sharing(weight: Array, parts: Array) -> Sharing:
     return Sharing.measure(between, within, dof, len(weight))
 
 
-def posterior(seen: float, noise: float, slope: float, variances: Array, sharing: Sharing, widest: float) -> tuple[Array, Array, float]:
+def posterior(
+    seen: float, noise: float, slope: float, variances: Array, sharing: Sharing, widest: float
+) -> tuple[Array, Array, float]:
     """A grid of multiples x of the working τ², their posterior weights, and the log Bayes factor against x = 0.
 
     The weighted squares `seen` are gamma, with mean `noise` + `slope` × x, and `variances` (G,) at x = 1.

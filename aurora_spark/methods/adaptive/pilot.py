@@ -1,6 +1,6 @@
 """The pilot: each unit's posterior under the fitted noise and prior, for any subset of its buckets.
 
-    effect = P × (m + τ θ),     y = m + τ θ + shared noise + own noise,     θ ~ prior
+effect = P × (m + τ θ),     y = m + τ θ + shared noise + own noise,     θ ~ prior
 """
 
 from __future__ import annotations

@@ -161,7 +161,9 @@ def fit_pilot(sample: Sample) -> Pilot:
 
     calm = without_shocks(block, found_centre.shocks, scale.relative)
     evidence = scale.evidence(calm, paired)
-    noise = fit_unit_noise(evidence, BlindScatter.of(calm, evidence, paired), model.describe(calm, evidence), scale.relative)
+    noise = fit_unit_noise(
+        evidence, BlindScatter.of(calm, evidence, paired), model.describe(calm, evidence), scale.relative
+    )
     pilot = Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids))
     reading = pilot.read(calm)
     own_noise = reading.own_noise

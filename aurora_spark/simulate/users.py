@@ -1,0 +1,78 @@
+"""Ad traffic made by users, each of whom meets many advertisers.
+
+Whole users go to an arm and a bucket. A few are very active, and each has habits of clicking and of price, so one
+user's luck moves many advertisers together. The true effects are those over the whole population.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.block import Array
+from aurora_spark.errors import SettingsError
+from aurora_spark.simulate.ads import AdTraffic, Advertisers, Cells
+
+# The log standard deviation of activity: the top 1% of users make a fifth of the visits.
+ACTIVITY_SPREAD = 1.5
+# Habits differ by topic, so the shared noise is more than one factor for all advertisers.
+TOPICS = 8
+# The log standard deviations of a user's price habit: in general, and within a topic.
+PRICE_SPREADS = (0.5, 0.5)
+# Click habits follow this beta distribution. It is bounded, so that a chance of a click stays below one.
+CLICK_HABIT = (2, 6)
+# A visit is this many impressions on average, or more for an advertiser that would need too many visits to draw.
+IMPRESSIONS_PER_VISIT, MOST_VISITS = 20, 2000
+
+
+class Population(NamedTuple):
+    """Arrays (U,), and (U, TOPICS) for habits. A click habit averages 1 over visits, and a price habit over clicks."""
+
+    cell: Array  # 2 × bucket + arm
+    activity: Array  # the share of all visits
+    click_habit: Array
+    price_habit: Array
+
+
+@dataclass(frozen=True)
+class UserTraffic(AdTraffic):
+    """`AdTraffic` whose impressions come from `users` users. The fewer they are, the more noise advertisers share."""
+
+    users: int = 20_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.users < 2 * self.buckets:
+            raise SettingsError(f"--users must be at least {2 * self.buckets}, one for each cell, not {self.users}.")
+
+    def population(self) -> Population:
+        """The same users for every chunk of advertisers."""
+        rng, shape = np.random.default_rng(np.random.SeedSequence(self.seed).spawn(1)[0]), (self.users, TOPICS)
+        cell = 2 * rng.integers(self.buckets, size=self.users) + (rng.random(self.users) < self.treated_share)
+        activity = rng.lognormal(0, ACTIVITY_SPREAD, self.users)
+        activity /= activity.sum()
+        clicks = rng.beta(*CLICK_HABIT, (self.users, 1)) + rng.beta(*CLICK_HABIT, shape)
+        clicks /= activity @ clicks
+        prices = rng.lognormal(0, PRICE_SPREADS[0], (self.users, 1)) * rng.lognormal(0, PRICE_SPREADS[1], shape)
+        return Population(cell, activity, clicks, prices / (activity @ (clicks * prices)))
+
+    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+        users, n = self.population(), len(advertisers.traffic)
+        advertisers = advertisers._replace(rates=advertisers.rates.clip(max=1 / users.click_habit.max()))
+        expected_visits = np.minimum(advertisers.traffic / IMPRESSIONS_PER_VISIT, MOST_VISITS)
+        unit = np.repeat(np.arange(n), rng.poisson(expected_visits))
+        user = rng.choice(self.users, len(unit), p=users.activity)
+        topic, cell = rng.integers(TOPICS, size=n)[unit], users.cell[user]
+
+        impressions = rng.poisson((advertisers.traffic / expected_visits)[unit])
+        clicks = rng.binomial(impressions, advertisers.rates[unit, cell % 2] * users.click_habit[user, topic])
+        price = advertisers.prices[unit, cell % 2] * users.price_habit[user, topic]
+        cost = rng.gamma(clicks / advertisers.dispersion[unit], price * advertisers.dispersion[unit])
+
+        def summed(values: Array) -> Array:
+            sums = np.bincount(unit * 2 * self.buckets + cell, values, n * 2 * self.buckets)
+            return sums.reshape(n, self.buckets, 2).astype(values.dtype)
+
+        return Cells(summed(impressions), summed(clicks), summed(cost)), advertisers
