@@ -44,7 +44,8 @@ class Projection(NamedTuple):
     @classmethod
     def of(cls, columns: Array, weights: Array) -> Projection:
         """Gram-Schmidt on the (P, N) design, in order."""
-        gram, terms, rotation = (columns * weights) @ columns.T, [], np.empty((0, len(columns)))
+        gram, rotation = (columns * weights) @ columns.T, np.empty((0, len(columns)))
+        terms: list[int] = []
         for term, row in enumerate(np.eye(len(columns))):
             row = row - (rotation @ gram[term]) @ rotation
             left = row @ gram @ row
@@ -117,9 +118,8 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, rates: Arr
         sharings.append(sharing)
     first, sharing = found[0], sharings[0]
     doubts = [max(first.variance - first.shared_variance, 0), *(one.variance for one in found[1:])]
-    units = (per_unit_of_y, per_unit_of_y**2) * 2
     return Centre(
-        common=Shrunk(*np.multiply(first[:-1], units).tolist(), first.log_odds),  # type: ignore[call-arg]
+        common=first.times(per_unit_of_y),
         coefficients=np.array([one.mean for one in found]) @ fit.rotation,
         doubt=np.sqrt(doubts)[:, None] * fit.rotation,
         shocks=rates * (sharing.weights @ (1 - 1 / sharing.inflations)),

@@ -19,9 +19,15 @@ WIDEST_COEFFICIENT = 10.0
 # The ridge takes the noise for this many times what was measured, so a family must earn more than it costs.
 CAUTION = 2.0
 # The correction starts to count at the first of these gains, in standard errors, and counts in full at the second.
-GATE = (2.0, 3.0)
-# Intervals narrow only by the gain that remains after this many standard errors, and to this share of the variance.
-NARROWING_ERRORS, NARROWEST = 2.0, 0.15
+# Under skewed noise, chance alone reaches well past two.
+GATE = (3.0, 4.0)
+# Intervals narrow only by the gain that remains after this many standard errors.
+NARROWING_ERRORS = 2.0
+# At least this share of that gain is credited, even where the aggregate's error suggests that more remains. That
+# second measure is very noisy where the aggregate is far worse than the rule, as under Pareto noise.
+LEAST_CREDIT = 0.6
+# The least share of the pilot's variance that is kept. What remains is a difference of large sums, which can be zero.
+NARROWEST = 0.15
 
 
 class Rule(NamedTuple):
@@ -100,7 +106,8 @@ class Scorer:
         fall, error = self.improvement(rule)
         stated = max(self.sums.stated_error, 1e-300)
         assured = fall - NARROWING_ERRORS * error - self.sums.level_error
-        remaining = max(stated - assured, min(self.sums.aggregate_error - self.gain(rule), stated - 0.6 * assured))
+        measured = self.sums.aggregate_error - self.gain(rule)
+        remaining = max(stated - assured, min(measured, stated - LEAST_CREDIT * assured))
         moved = float(rule.coefficients @ self.sums.gram @ rule.coefficients)
         return Calibration(
             narrowing=float(np.sqrt(np.clip(remaining / stated, NARROWEST, 1))),

@@ -8,6 +8,7 @@ noise: where effects do not vary its mean is zero, however skewed, unequal or sh
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,6 +27,9 @@ SLOPE_TERMS = ("level", "size")
 SLOPE_CHANCE, USUAL_SLOPE = 0.5, 0.5
 # A slope of -2 on the level makes effects equal in the metric's units. Steeper ones are not believed.
 STEEPEST = 2.5
+# A relative τ² rises with the level by at most this slope. More would turn a fluke among the dearest units into huge
+# estimates for all of them.
+STEEPEST_RISE = 0.5
 # The scale of the half-Cauchy prior on a relative τ where the data are too weak to set one. It errs on the wide side.
 USUAL_TAU = 0.25
 # The posterior of τ² is cut at these quantiles, and each slice becomes one normal component of the prior.
@@ -91,7 +95,7 @@ def measure_sharing(weight: Array, parts: Array) -> Sharing:
     else:
         first, second = parts
     products = (first * weight) @ second.T
-    dof = float(np.prod([max(np.count_nonzero(side.any(axis=1)) - 1, 0) for side in (first, second)]))
+    dof = float(math.prod(max(int(side.any(axis=1).sum()) - 1, 0) for side in (first, second)))
     within = float(weight**2 @ ((first**2).sum(axis=0) * (second**2).sum(axis=0)))
     between = float((products**2).sum())
     if len(parts) == 2 and dof > 1:
@@ -137,12 +141,15 @@ def slices(grid: Array, weights: Array) -> Mixture:
 def margin(grid: Array, weights: Array) -> float:
     """How much the posterior mean of τ² rises if its prior is flat in τ², and not in τ.
 
-    A prior flat in τ gives the better estimates. Where τ² is barely seen it leans to zero, and intervals would be short.
+    A prior flat in τ gives the better estimates. Where τ² is barely seen it leans to zero, and intervals would be
+    too short.
     """
     return max(float(np.average(grid, weights=weights * np.sqrt(grid)) - weights @ grid), 0.0)
 
 
-def _slope_step(before: Array, excess: Excess, traits: Array, inflation: float, multiple: float) -> tuple[Array, float]:
+def slope_step(
+    before: Array, excess: Excess, traits: Array, inflation: float, multiple: float, relative: bool
+) -> tuple[Array, float]:
     """One scoring step for each slope, shrunk. Also the shift in log τ² that keeps its weighted mean."""
     information = excess.weight * excess.visible * excess.signal * multiple
     scores = excess.scores + information * (1 / multiple - 1)
@@ -157,7 +164,7 @@ def _slope_step(before: Array, excess: Excess, traits: Array, inflation: float, 
         shrink(estimate, np.array([variance]), certain, USUAL_SLOPE, SLOPE_CHANCE).mean
         for estimate, variance in zip(before + influence @ scores, variances, strict=True)
     ]
-    after = np.clip(slopes, before - 1, before + 1).clip(-STEEPEST, STEEPEST)
+    after = np.clip(slopes, before - 1, before + 1).clip(-STEEPEST, [STEEPEST_RISE if relative else STEEPEST, STEEPEST])
     return after, float((before - after) @ means)
 
 
@@ -180,7 +187,7 @@ def refit(before: Heterogeneity, excess: Excess, parts: Array, traits: Array, re
     inflation = float(np.exp(sharing.weights @ np.log(variances / independent)))
     multiple = max(estimate, np.sqrt(independent * inflation) / slope)
     multiple = float(min(multiple, np.interp(SLICES[-2], np.cumsum(weights), grid)))
-    slopes, shift = _slope_step(before.slopes, excess, traits, inflation, multiple)
+    slopes, shift = slope_step(before.slopes, excess, traits, inflation, multiple, relative)
     variance = before.variance * multiple * np.exp(shift)
     grid = grid / multiple
     return Heterogeneity(float(variance), slopes, slices(grid, weights), log_odds, inflation, margin(grid, weights))

@@ -37,6 +37,19 @@ class Calibration(NamedTuple):
     normal_share: float = 1.0
 
 
+class Belief(NamedTuple):
+    """What is believed of each unit's effect. Arrays are (N,)."""
+
+    estimate: Array
+    error: Array
+    lower: Array
+    upper: Array
+    positive: Array
+
+    def prediction(self) -> Prediction:
+        return Prediction(self.estimate, Uncertainty(self.error, self.lower, self.upper, self.positive))
+
+
 def _locate(values: Array, grid: Array) -> tuple[Array, Array]:
     position = ((values - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1 - 1e-9)
     index = position.astype(np.intp)
@@ -93,7 +106,7 @@ class Quantiles:
 
 def around(
     estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
-) -> Prediction:
+) -> Belief:
     """The pilot's posterior in units of y, moved to `estimate` and calibrated for the units where that `applies`.
 
     `doubt` is the variance that the fitted centre and the shared noise add.
@@ -113,17 +126,16 @@ def around(
     least = np.where(lower > 0, 1 - tail, np.where(upper < 0, 0, tail))
     most = np.where(upper < 0, tail, np.where(lower > 0, 1, 1 - tail))
     positive = (1 - moved.below(np.zeros(1))).clip(least, most)
-    return Prediction(estimate, Uncertainty(np.sqrt(own + plain), lower, upper, positive))
+    return Belief(estimate, np.sqrt(own + plain), lower, upper, positive)
 
 
-def times_level(found: Prediction, level: Level, normal: float) -> Prediction:
+def times_level(found: Belief, level: Level, normal: float) -> Belief:
     """A relative effect in the metric's units. `normal` is the bounds' distance for a normal posterior.
 
     A bound of the product is its extreme over the circle of that radius in the two factors' normal scores. So it has
     the sign of the relative effect's bound.
     """
-    assert found.uncertainty is not None
-    estimate, (error, lower, upper, positive) = found.estimate, found.uncertainty
+    estimate, error, lower, upper, positive = found
     mean, median, width = level.mean, np.exp(level.log_mean), normal * np.sqrt(level.log_variance)
     lowest, highest = mean * estimate, mean * estimate
     for angle in ANGLES:
@@ -132,25 +144,27 @@ def times_level(found: Prediction, level: Level, normal: float) -> Prediction:
         lowest = np.minimum(lowest, np.minimum(low * stretch, low / stretch))
         highest = np.maximum(highest, np.maximum(high * stretch, high / stretch))
     error = mean * np.sqrt(error**2 + np.expm1(level.log_variance) * (error**2 + estimate**2))
-    return Prediction(mean * estimate, Uncertainty(error, lowest, highest, positive))
+    return Belief(mean * estimate, error, lowest, highest, positive)
 
 
-def allow_for_no_effect(found: Prediction, chance: Array, tail: float) -> Prediction:
+def allow_for_no_effect(found: Belief, chance: Array, tail: float) -> Belief:
     """Mixes in an effect of exactly zero, which counts half on each side.
 
     The interval is stretched to reach zero, and never cut down to it: an effect too small to detect is still covered.
     """
-    assert found.uncertainty is not None
-    error, lower, upper, positive = found.uncertainty
-    estimate, positive = (1 - chance) * found.estimate, chance / 2 + (1 - chance) * positive
-    lower = np.minimum(lower, np.where(positive < 1 - tail, 0, estimate))
-    upper = np.maximum(upper, np.where(positive > tail, 0, estimate))
-    error = np.sqrt(error**2 + (chance * found.estimate) ** 2)
-    return Prediction(estimate, Uncertainty(error, lower, upper, positive))
+    estimate, positive = (1 - chance) * found.estimate, chance / 2 + (1 - chance) * found.positive
+    lower = np.minimum(found.lower, np.where(positive < 1 - tail, 0, estimate))
+    upper = np.maximum(found.upper, np.where(positive > tail, 0, estimate))
+    return Belief(estimate, np.sqrt(found.error**2 + (chance * found.estimate) ** 2), lower, upper, positive)
 
 
-def mirrored(found: Prediction) -> Prediction:
-    """The prediction for minus the metric."""
-    assert found.uncertainty is not None
-    error, lower, upper, positive = found.uncertainty
-    return Prediction(-found.estimate, Uncertainty(error, -upper, -lower, 1 - positive))
+def keep_steady(found: Belief, steady: Array, raw: Array) -> Belief:
+    """A steady unit has no noise to remove, so it keeps its raw effect. Its interval is stretched to hold that."""
+    estimate = np.where(steady, raw, found.estimate)
+    lower, upper = np.minimum(found.lower, estimate), np.maximum(found.upper, estimate)
+    return found._replace(estimate=estimate, lower=lower, upper=upper)
+
+
+def mirrored(found: Belief) -> Belief:
+    """The belief about minus the metric."""
+    return Belief(-found.estimate, found.error, -found.upper, -found.lower, 1 - found.positive)

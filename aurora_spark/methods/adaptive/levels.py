@@ -3,8 +3,8 @@
     log P ~ Normal(a + b × size, s²),     Var(pooled metric | P) = φ P^power / denominator
 
 The power is 1 for sums of events, which can be zero, and 2 for prices, which cannot. A share of units is untracked:
-P is exactly zero. For the rest, the posterior is the lognormal
-nearest to the true one, by the Gaussian variational approximation (Ormerod and Wand, 2012).
+P is exactly zero. For the rest, the posterior is the lognormal nearest to the true one, by the Gaussian variational
+approximation.
 """
 
 from __future__ import annotations
@@ -124,7 +124,7 @@ def _refit(model: LevelModel, evidence: Evidence, size: Array) -> LevelModel:
     level, design = model.posterior(evidence, size), np.array([np.ones_like(size), size])
     tracked, eventless = np.ones_like(size), ~evidence.known
     chances = model.chance_of_none(level, evidence, size)[eventless]
-    share = untracked_share(chances, np.count_nonzero(evidence.known))
+    share = untracked_share(chances, int(evidence.known.sum()))
     tracked[eventless] = ratio((1 - share) * chances, share + (1 - share) * chances, 0.0)
 
     limit = FURTHEST * model.log_variance**0.5

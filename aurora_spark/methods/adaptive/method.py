@@ -18,7 +18,7 @@ from aurora_spark.methods.adaptive.correction import Correction
 from aurora_spark.methods.adaptive.intervals import Quantiles
 from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
 from aurora_spark.methods.auroral import AuroralPooled
-from aurora_spark.methods.base import Method, Model, Prediction, Problem, Uncertainty, require_at_least
+from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
 from aurora_spark.methods.stratified import StratifiedModel
 
 # The pilot is fitted on at most this many units, and this many replicates: 32 MB on one executor.
@@ -54,11 +54,11 @@ class AdaptiveModel(Model):
         if pilot.scale.relative:
             found = intervals.times_level(found, level, self.quantiles.normal)
         found = intervals.allow_for_no_effect(found, pilot.unaffected(reading), self.quantiles.tail)
-        found = _keep_steady(found, pilot.steady(oriented), oriented.aggregate)
-        return found if pilot.scale.sign > 0 else intervals.mirrored(found)
+        found = intervals.keep_steady(found, pilot.steady(oriented), oriented.aggregate)
+        return (found if pilot.scale.sign > 0 else intervals.mirrored(found)).prediction()
 
     def _averaged_correction(self, block: Block) -> Array:
-        """(N,) the correction averaged over the hold-outs, as in the paper: it is only ever applied as it was learnt."""
+        """(N,) the correction averaged over the hold-outs, as in the paper, so it is applied just as it was learnt."""
         coefficients = self.correction.coefficients
         if not any(coefficients.values()):
             return np.zeros(len(block))
@@ -79,15 +79,9 @@ class AdaptiveModel(Model):
         yield from (Term("intervals", name, value) for name, value in self.correction.calibration._asdict().items())
 
     def findings(self) -> Iterable[Finding]:
-        return [Finding("prob_no_effect", None, self.pilot.no_effect), *self.correction.findings]
-
-
-def _keep_steady(found: Prediction, steady: Array, raw: Array) -> Prediction:
-    """A steady unit has no noise to remove, so it keeps its raw effect. Its interval is stretched to hold that."""
-    assert found.uncertainty is not None
-    error, lower, upper, positive = found.uncertainty
-    estimate = np.where(steady, raw, found.estimate)
-    return Prediction(estimate, Uncertainty(error, np.minimum(lower, estimate), np.maximum(upper, estimate), positive))
+        yield Finding("prob_no_effect", None, self.pilot.no_effect)
+        yield from (Finding("odd_units", cause, share) for cause, share in self.pilot.set_aside.items() if share)
+        yield from self.correction.findings
 
 
 @dataclass(frozen=True)

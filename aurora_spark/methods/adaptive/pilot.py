@@ -75,6 +75,7 @@ class Pilot:
     heterogeneity: Heterogeneity
     prior: Mixture
     n_units: int
+    set_aside: dict[str, float]  # the shares of the sample that the prior was not learnt from, by cause
 
     @property
     def no_effect(self) -> float:

@@ -31,6 +31,8 @@ WILD_SCATTER = 100.0
 WILD_EFFECT = 36.0
 # Rounds of splitting a unit's residual into effect and noise, for the weights of the heterogeneity's equation.
 SPLIT_ROUNDS = 3
+# Those weights follow a unit's own scatter only beyond this many times the trend. Nearer, they would mistake a large
+# effect for noise, and τ² would come out too low.
 NOISY = 3.0
 # Odd units are left out only if this many ordinary ones remain.
 LEAST_ORDINARY = 5
@@ -139,35 +141,52 @@ class PriorFit:
         return centre.fit_centre(fit, evidence.y, noise, self._parts(parts), rates, self.relative), found
 
 
+def _choose_scale(block: Block, paired: bool) -> Scale:
+    """The relative scale needs some units with events."""
+    scale = Scale.choose(block)
+    return scale if scale.evidence(scale.orient(block), paired).known.sum() >= LEAST_ORDINARY else Scale(False)
+
+
+def _fit_noise(block: Block, scale: Scale, paired: bool, model: TraitModel) -> UnitNoise:
+    evidence = scale.evidence(block, paired)
+    blind = BlindScatter.of(block, evidence, paired)
+    return fit_unit_noise(evidence, blind, model.describe(block, evidence), scale.relative)
+
+
+def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitNoise) -> dict[str, Array]:
+    """Masks (N,), by cause, of the units that say nothing of the others' effects on the relative scale."""
+    traits = model.describe(block, evidence)
+    return {
+        "no_events": ~evidence.known,
+        "steady": is_steady(evidence, noise.trend(traits.size, traits.seen_level)),
+        "wrong_sign": block.arms[0].min(axis=(0, 1)) < 0,
+    }
+
+
+def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
+    reading = pilot.read(calm)
+    usual = np.maximum(reading.own_noise, reading.trend * reading.evidence.reach / reading.tau**2)
+    dof, zero = pilot.noise.prior.dof + reading.evidence.dof, float(np.median(-reading.centre / reading.tau))
+    return replace(pilot, prior=fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity))
+
+
 def fit_pilot(sample: Sample) -> Pilot:
     """From the merged results of `gather`."""
     ids, numerator, denominator, covariates = sample.arrays()
     block = Block.of_arms(numerator, denominator, ids, covariates)
     require_scatter(view(block))
-    paired, scale = cells.arms_share_noise(block), Scale.choose(block)
-    evidence = scale.evidence(scale.orient(block), paired)
-    if np.count_nonzero(evidence.known) < LEAST_ORDINARY:
-        scale = Scale(False)
-        evidence = scale.evidence(block, paired)
+    paired = cells.arms_share_noise(block)
+    scale = _choose_scale(block, paired)
     block = scale.orient(block)
+    evidence = scale.evidence(block, paired)
     model = fit_traits(block, evidence, scale.relative)
-    traits = model.describe(block, evidence)
-    noise = fit_unit_noise(evidence, BlindScatter.of(block, evidence, paired), traits, scale.relative)
+    noise = _fit_noise(block, scale, paired, model)
 
-    odd = is_steady(evidence, noise.trend(traits.size, traits.seen_level)) | (block.arms[0] < 0).any(axis=(0, 1))
-    ordinary = evidence.known & ~(odd & scale.relative)
+    odd = _odd_units(block, evidence, model, noise) if scale.relative else {}
+    ordinary = evidence.known & ~np.any([*odd.values()], axis=0)
     block = block.take(ordinary if np.count_nonzero(ordinary) >= LEAST_ORDINARY else evidence.known)
     found_centre, found = PriorFit(_describe(block, scale, paired, model, noise), noise, scale.relative, paired).solve()
 
     calm = without_shocks(block, found_centre.shocks, scale.relative)
-    evidence = scale.evidence(calm, paired)
-    noise = fit_unit_noise(
-        evidence, BlindScatter.of(calm, evidence, paired), model.describe(calm, evidence), scale.relative
-    )
-    pilot = Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids))
-    reading = pilot.read(calm)
-    own_noise = reading.own_noise
-    usual = np.maximum(own_noise, reading.trend * evidence.reach / reading.tau**2)
-    zero = float(np.median(-reading.centre / reading.tau))
-    prior = fit_shape(reading.y, own_noise, usual, noise.prior.dof + evidence.dof, zero, found)
-    return replace(pilot, prior=prior)
+    noise, set_aside = _fit_noise(calm, scale, paired, model), {cause: float(odd[cause].mean()) for cause in odd}
+    return _with_shape(Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids), set_aside), calm)

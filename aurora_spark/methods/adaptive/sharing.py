@@ -61,6 +61,11 @@ class Shrunk(NamedTuple):
     shared_variance: float
     log_odds: float  # the log Bayes factor for a coefficient that is not zero
 
+    def times(self, factor: float) -> Shrunk:
+        """The same in other units."""
+        mean, variance, shared_mean, shared_variance, log_odds = self
+        return Shrunk(factor * mean, factor**2 * variance, factor * shared_mean, factor**2 * shared_variance, log_odds)
+
 
 def shrink(estimate: float, variances: Array, sharing: Sharing, widest: float, chance: float) -> Shrunk:
     """A coefficient that is zero, or with prior `chance` a Cauchy draw whose scale is at most `widest`.

@@ -31,6 +31,9 @@ TREND_PENALTIES = np.array([0, 2, 0.5, 30, 30, 30])
 # A unit this many times above the trend is corrupt, and one this many times below it is steady. Chance puts a unit
 # with two degrees of freedom that far below once in 1,000.
 OFF_TREND = 1000.0
+# To believe a gap between steady arms takes more: this far below the trend, as for a price that is rounded to cents.
+# A few regular customers can put a unit a thousand times below it.
+FIXED = 1e5
 # With fewer degrees of freedom, an arm's cells often agree by chance: two orders of one size, or no events.
 STEADY_DOF = 6
 # An arm below this share of the pooled level has no events, but for rounding. Its cells agree whatever the noise.
@@ -67,8 +70,9 @@ class UnitNoise:
 def is_steady(evidence: Evidence, trend: Array) -> Array:
     """Whether all of a unit's cells agree far better than noise allows, or many cells do within each arm."""
     telling = (evidence.dof >= STEADY_DOF) & (np.minimum(*evidence.arm_levels()) > EMPTY_ARM)
-    across_arms = evidence.squares + np.where(telling, 0, evidence.y**2 / evidence.reach)
-    return evidence.known & (across_arms * OFF_TREND < trend * evidence.dof)
+    usual = trend * evidence.dof
+    all_agree = (evidence.squares + evidence.y**2 / evidence.reach) * OFF_TREND < usual
+    return evidence.known & (all_agree | (telling & (evidence.squares * FIXED < usual)))
 
 
 def fit_unit_noise(evidence: Evidence, blind: BlindScatter, traits: Traits, relative: bool) -> UnitNoise:
