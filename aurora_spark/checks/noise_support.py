@@ -14,7 +14,7 @@ from pandas.util import hash_array
 from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.records import Finding
 
-# The noise cannot be learnt from fewer units that vary, unless they are half of the group.
+# The noise cannot be learnt from fewer units that vary. In a group of under twice as many, they may be chance ties.
 LEAST_VARYING = 5
 # Replicates that agree to this share of the metric's level differ only by rounding.
 ROUNDING = 1e-12
@@ -102,7 +102,7 @@ def assess(units: Variation, found: Likeness, buckets: tuple[str, ...]) -> Suppo
     by_arm = [[buckets[j] for j in copies(found, arm)] for arm in range(len(found.digests))]
     if all(by_arm):
         return Support(False, [_copied(by_arm[0], "", WITHHELD)])
-    if units.varying < min(LEAST_VARYING, units.replicated / 2):
+    if units.varying < LEAST_VARYING <= units.replicated // 2:
         return Support(False, [_no_noise(units)])
     warnings = [
         _copied(names, f" in the {arm} arm", "The intervals leave out that arm's noise.")

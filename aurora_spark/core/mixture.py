@@ -40,6 +40,8 @@ def fit_weights(likelihood: Array, trust: Array, steps: int = 60) -> tuple[Array
     for _ in range(steps):
         scaled = likelihood * (root / density)
         proposal = nonnegative_quadratic(scaled @ scaled.T, 2 * (scaled @ root) - 1)
+        if not proposal.any():
+            break
         proposal /= proposal.sum()
         proposed = proposal @ likelihood
         # No step may take nearly all the density from a point: the next model would be useless there.

@@ -8,7 +8,10 @@ import numpy as np
 
 from aurora_spark.core.block import Array
 
+# The penalties change the fit by little after this many rounds.
 ROUNDS = 12
+# Added to the unit diagonal, so that features that repeat each other leave it invertible.
+JITTER = 1e-10
 
 
 class Ridge(NamedTuple):
@@ -35,7 +38,7 @@ def learn_ridge(gram: Array, cross: Array, groups: Array, widest: Array, noise: 
     least = np.where(groups >= 0, 1e-10 * most, most)
     for _ in range(ROUNDS):
         penalties = noise / variances
-        matrix[on_diagonal] = information[on_diagonal] + unit_penalty / variances
+        matrix[on_diagonal] = information[on_diagonal] + unit_penalty / variances + JITTER
         inverse = np.linalg.inv(matrix)
         coefficients, dof = scale * (inverse @ target), np.maximum((inverse * information).sum(axis=1), 0)
         variances = np.minimum(np.maximum(together @ coefficients**2 / (together @ dof + 1e-9), least), most)

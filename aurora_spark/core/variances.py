@@ -23,6 +23,8 @@ TREND_DAMPING = 0.8
 LOG_CAP, GENEROUS_LOG_VARIANCE = 16, 2
 # A guess at the real variance of log variances. It only sets the weights of the moment equation.
 USUAL_LOG_VARIANCE = 0.5
+# A log variance beyond this comes only from corrupt values. Within it, products of a few variances stay finite.
+LARGEST_LOG = 230.0
 
 
 class VariancePrior(NamedTuple):
@@ -35,6 +37,11 @@ class VariancePrior(NamedTuple):
         """The posterior mean of σ² (Smyth, 2004), or the trend for a unit with no `dof` of its own."""
         own = (self.squares * trend + squares) / np.maximum(self.dof - 2 + dof, 1)
         return np.where(dof > 0, own, trend)
+
+
+def bounded_exp(logs: Array) -> Array:
+    """A variance from its log, never zero or infinite."""
+    return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG))
 
 
 def trigamma(x: Array | float) -> Array:
@@ -58,7 +65,7 @@ def gamma_regression(design: Array, y: Array, weight: Array, penalties: Array) -
     start = weighted * seen
     coefficients = np.linalg.solve(start @ design.T + penalty, start @ np.log(np.where(seen, y, 1)))
     for _ in range(TREND_STEPS):
-        relative = np.minimum(y * np.exp(-(coefficients @ design)), TREND_CAP)
+        relative = np.minimum(y * bounded_exp(-(coefficients @ design)), TREND_CAP)
         mean = weight @ relative / weight.sum()
         step = step_from @ (weighted @ (relative / mean - 1) - penalty @ coefficients)
         furthest = np.abs(step @ design).max()

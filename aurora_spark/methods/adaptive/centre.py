@@ -25,7 +25,7 @@ UNITS_PER_TERM = 10
 # A term with a smaller share of its squares left, once those before it are taken out, repeats them.
 COLLINEAR = 1e-6
 # The scale of the Cauchy prior on a common lift where the data are too weak to set one. Most lifts are a few percent.
-USUAL_LIFT = 0.1
+USUAL_LIFT = 0.05
 
 
 def design(traits: Traits) -> list[Array]:

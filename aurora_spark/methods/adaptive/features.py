@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block
+from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.order_statistics import at
 from aurora_spark.methods.adaptive.pilot import Reading
 
@@ -72,7 +72,7 @@ def build(block: Block, reading: Reading) -> Iterator[Feature]:
     yield Feature("slope*scatter", "slope*scatter", room * bounded * scatter)
 
     # What the sorted replicates say beyond their aggregate.
-    per_tau = np.where(reading.evidence.known, 1 / (np.maximum(reading.evidence.divisor, 1e-300) * reading.tau), 0.0)
+    per_tau = ratio(reading.evidence.known, reading.evidence.divisor * reading.tau, 0.0)
     gaps = {name: gap * per_tau for name, gap in order_gaps(block).items()}
     sensitivity = np.minimum(reading.variance / reading.noise, STEEPEST) - reliable
     for name, gap in gaps.items():

@@ -25,17 +25,19 @@ from aurora_spark.methods.adaptive.traits import Traits
 SLOPE_TERMS = ("level", "size")
 # The prior chance that τ follows a trait, and the Cauchy scale of its slope if so.
 SLOPE_CHANCE, USUAL_SLOPE = 0.5, 0.5
-# A slope of -2 on the level makes effects equal in the metric's units. Steeper ones are not believed.
-STEEPEST = 2.5
-# A relative τ² rises with the level by at most this slope. More would turn a fluke among the dearest units into huge
-# estimates for all of them.
-STEEPEST_RISE = 0.5
+# The least and the greatest slopes. A slope of -2 on the level makes effects equal in the metric's units.
+SLOPE_BOUNDS = np.array([[-2.5, -2.5], [2.5, 2.5]])
+# Relative effects rarely grow with the level, or vary over threefold with size. To believe that they do would turn a
+# fluke among the dearest or the smallest units into huge estimates for all of them.
+RELATIVE_SLOPE_BOUNDS = np.array([[-2.5, -1.0], [0.5, 1.0]])
 # The scale of the half-Cauchy prior on a relative τ where the data are too weak to set one. It errs on the wide side.
 USUAL_TAU = 0.25
 # The posterior of τ² is cut at these quantiles, and each slice becomes one normal component of the prior.
 SLICES = np.array([0, 0.25, 0.65, 0.9, 0.985, 1])
 # One component serves where the largest slice's τ² is within this factor of the smallest's.
 SHARP = 1.5
+# One round raises τ² by at most this factor. Where the data say nothing of it, it would otherwise overflow.
+LARGEST_STEP = 1000.0
 # Where τ² is evaluated, in standard errors: at every magnitude, and closely about its estimate.
 WIDE_GRID, CLOSE_GRID = np.geomspace(1e-3, 1e4, 60), np.linspace(-4, 4, 25)
 
@@ -152,6 +154,8 @@ def slope_step(
 ) -> tuple[Array, float]:
     """One scoring step for each slope, shrunk. Also the shift in log τ² that keeps its weighted mean."""
     information = excess.weight * excess.visible * excess.signal * multiple
+    if not information.any():
+        return before, 0.0
     scores = excess.scores + information * (1 / multiple - 1)
     means = traits @ information / information.sum()
     centred = traits - means[:, None]
@@ -164,7 +168,7 @@ def slope_step(
         shrink(estimate, np.array([variance]), certain, USUAL_SLOPE, SLOPE_CHANCE).mean
         for estimate, variance in zip(before + influence @ scores, variances, strict=True)
     ]
-    after = np.clip(slopes, before - 1, before + 1).clip(-STEEPEST, [STEEPEST_RISE if relative else STEEPEST, STEEPEST])
+    after = np.clip(slopes, before - 1, before + 1).clip(*(RELATIVE_SLOPE_BOUNDS if relative else SLOPE_BOUNDS))
     return after, float((before - after) @ means)
 
 
@@ -186,7 +190,7 @@ def refit(before: Heterogeneity, excess: Excess, parts: Array, traits: Array, re
 
     inflation = float(np.exp(sharing.weights @ np.log(variances / independent)))
     multiple = max(estimate, np.sqrt(independent * inflation) / slope)
-    multiple = float(min(multiple, np.interp(SLICES[-2], np.cumsum(weights), grid)))
+    multiple = float(min(multiple, np.interp(SLICES[-2], np.cumsum(weights), grid), LARGEST_STEP))
     slopes, shift = slope_step(before.slopes, excess, traits, inflation, multiple, relative)
     variance = before.variance * multiple * np.exp(shift)
     grid = grid / multiple

@@ -17,6 +17,7 @@ from aurora_spark.core.records import Term
 from aurora_spark.core.variances import (
     MAX_PRIOR_DOF,
     VariancePrior,
+    bounded_exp,
     fit_variance_prior,
     gamma_regression,
     trend_weight,
@@ -55,7 +56,8 @@ class UnitNoise:
 
     def trend(self, size: Array, level: Array) -> Array:
         """The σ² of a usual unit with these traits."""
-        return np.exp(sum(c * x for c, x in zip(self.coefficients, _trend_design(size, level), strict=True)))
+        terms = zip(self.coefficients, _trend_design(size, level), strict=True)
+        return bounded_exp(np.asarray(sum(c * x for c, x in terms)))
 
     def moderate(self, trend: Array, evidence: Evidence) -> Array:
         """The unit's σ². One large event may be all that it has, so the trend never overrules its own by much."""
@@ -89,10 +91,10 @@ def fit_unit_noise(evidence: Evidence, blind: BlindScatter, traits: Traits, rela
         return gamma_regression(design[:, units], own[units], trend_weight(blind.dof[units]), TREND_PENALTIES)
 
     coefficients = regress(kept)
-    trend = np.exp(coefficients @ design)
+    trend = bounded_exp(coefficients @ design)
     usual = kept & (own < OFF_TREND * trend) & ~(relative & is_steady(evidence, trend))
     if own[usual].any() and (usual != kept).any():
         kept, coefficients = usual, regress(usual)
     seen = kept & (own > 0)
-    over_trend = own[seen] / np.exp(coefficients @ design[:, seen])
+    over_trend = own[seen] / bounded_exp(coefficients @ design[:, seen])
     return UnitNoise(coefficients, fit_variance_prior(over_trend, blind.dof[seen].round(), traits.bounded_size[seen]))
