@@ -52,12 +52,21 @@ def traffic_file(traffic, tmp_path_factory):
     return path
 
 
+def real_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not beside this checkout")
+    return path
+
+
 @pytest.fixture(scope="session")
 def upworthy_path():
-    path = ROOT.parent / "shared" / "data" / "upworthy.csv.gz"
-    if not path.exists():
-        pytest.skip("the Upworthy data is not beside this checkout")
-    return path
+    return real_data("upworthy.csv.gz")
+
+
+@pytest.fixture(scope="session")
+def retail_path():
+    return real_data("online_retail.csv.gz")
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aurora_spark import DataError, estimate_means, evaluate
+from aurora_spark import DataError, SettingsError, estimate_means, evaluate
 from tests.support import long_form
 
 
@@ -35,3 +35,17 @@ def test_periods_that_share_no_unit_are_refused():
     first, second = map(long_form, periods(0))
     with pytest.raises(DataError, match="both periods"):
         evaluate(first, second.assign(advertiser_id=second["advertiser_id"] + 1000), value="z", methods=[])
+
+
+@pytest.mark.parametrize(("given", "scored"), [({}, ["median"]), ({"methods": ["ccl"]}, ["ccl", "median"])])
+def test_a_method_named_as_in_estimate_effects_is_scored(given, scored):
+    found = evaluate(*map(long_form, periods(0)), value="z", method="median", **given)
+    assert found["method"].tolist() == ["aggregate", *scored]
+
+
+def test_an_option_reaches_the_methods_that_have_it_and_a_misspelt_one_is_refused():
+    frames, methods = list(map(long_form, periods(0))), ["mean", "trimmed-mean"]
+    errors = evaluate(*frames, value="z", methods=methods, options={"trim": 0.0}).set_index("method")["mse"]
+    assert errors["trimmed-mean"] == pytest.approx(errors["mean"])
+    with pytest.raises(SettingsError, match=r"'trimm'.*trim"):
+        evaluate(*frames, value="z", methods=methods, options={"trimm": 0.0})

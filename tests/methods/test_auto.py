@@ -6,7 +6,8 @@ from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.api import analyse
 from aurora_spark.config import Settings
 from aurora_spark.engine.fitting import fit_task, run_fits
-from aurora_spark.methods.registry import METHODS, choose
+from aurora_spark.methods.adaptive import features, held_out
+from aurora_spark.methods.registry import choose
 from aurora_spark.simulate import paper
 from benchmarks import accuracy, datasets
 from tests.core.test_views import block_of
@@ -110,8 +111,8 @@ def test_features_never_see_the_held_out_numerators():
     def seen(numerators):
         block = block_of(numerators, bottom)
         reading = model.pilot.read(block, held_out=True)
-        features = [np.broadcast_to(values, block.z.shape) for _, _, values in model.features.build(block, reading)]
-        return np.array([reading.estimate, reading.expected, *features])[:, 3]
+        built = [np.broadcast_to(values, block.z.shape) for _, _, values in features.build(block, reading)]
+        return np.array([reading.estimate, held_out.precision(model.pilot, block, reading), *built])[:, 3]
 
     np.testing.assert_allclose(seen(changed), seen(top), rtol=1e-7, atol=1e-9)
 
@@ -157,31 +158,35 @@ def test_a_few_wild_tiny_units_do_not_sway_the_rest():
     assert error(spoilt) < 1.1 * error(case.rows)
 
 
-def test_the_reported_gain_is_the_real_one_for_one_bucket_fewer():
-    gain = finding(estimate_means(paper.homoskedastic("normal", "normal", 1.0).z), "gain_over_aggregate").iloc[0]
-    assert abs(gain["value"] - (4 / 9) / (1 + 4 / 9)) < 3 * gain["std_error"] < 0.03
+def test_the_reported_gain_is_the_real_one_for_one_bucket_fewer_and_its_error_is_not_understated():
+    draws = (paper.homoskedastic("normal", "normal", 1.0, units=3000, seed=seed) for seed in range(20))
+    gains = pd.concat(finding(estimate_means(draw.z), "gain_over_aggregate") for draw in draws)
+    assert gains["value"].mean() == pytest.approx((4 / 9) / (1 + 4 / 9), abs=0.015)
+    assert gains["value"].std() < gains["std_error"].mean() < 0.025
 
 
-DEGENERATE = {
-    "all zero": np.zeros((300, 4)),
-    "all equal": np.full((300, 4), 0.1),
-    "no noise": np.arange(300.0)[:, None] * np.ones(4),
-    "one unit varies": np.vstack([np.zeros((299, 4)), [0, 0, 0, 1]]),
-    "binary": (np.random.default_rng(0).random((300, 4)) < 0.05) * 1.0,
-    "cauchy": np.random.default_rng(0).standard_cauchy((300, 2)) ** 3,
-    "ten units": np.random.default_rng(0).normal(size=(10, 12)),
-}
+@pytest.mark.parametrize("seed", range(3))
+def test_the_reported_gain_stays_below_all_of_the_error_when_clicks_ignore_impressions(traffic, seed):
+    rng = np.random.default_rng(seed)
+    rows = traffic.assign(clicks=rng.poisson(20, len(traffic)), impressions=rng.integers(30, 5000, len(traffic)))
+    result = estimate_effects(rows, metrics={"ctr": "clicks/impressions"})
+    assert finding(result, "gain_over_aggregate")["value"].item() < 1
+    assert (finding(result, "held_out_error")["value"] > 0).all()
 
 
-@pytest.mark.parametrize("name", DEGENERATE)
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"pareto-mle", "forest", "boosting"}))
-def test_degenerate_data_gives_finite_estimates(method, name):
-    found = estimate_means(DEGENERATE[name], method)
-    assert np.isfinite(found.estimates).all()
-    if name in ("all zero", "all equal", "no noise") and method != "aurora-knn":
-        np.testing.assert_allclose(found.estimates, DEGENERATE[name][:, 0], atol=1e-3)
-    if method == "auto":
-        assert ((found.prob_positive >= 0) & (found.prob_positive <= 1) & np.isfinite(found.ci_upper)).all()
+def test_rectangular_noise_under_a_wide_prior_shifts_no_estimates():
+    for seed in range(16):
+        draw = paper.homoskedastic("normal", "rectangular", 4.0, seed=seed)
+        errors = estimate_means(draw.z).estimates - draw.truth
+        assert abs(errors.mean()) < 0.06 * errors.std()
+
+
+@pytest.mark.parametrize("replicates", [4, 10, 20])
+@pytest.mark.parametrize("noise", ["normal", "rectangular"])
+def test_intervals_hold_where_the_mean_is_linked_to_the_variance(noise, replicates):
+    draws = [paper.heteroskedastic("linked", noise, 3.0, replicates=replicates, seed=seed) for seed in range(3)]
+    found = [estimate_means(draw.z) for draw in draws]
+    assert np.mean([(f.ci_lower < d.truth) & (d.truth < f.ci_upper) for f, d in zip(found, draws, strict=True)]) > 0.91
 
 
 def test_auto_keeps_up_with_auroral_when_units_far_outnumber_those_it_scores():

@@ -99,3 +99,10 @@ def test_targets_that_cannot_be_estimated_are_refused():
         estimate_means(z, target=np.log)
     with pytest.raises(SettingsError, match="median cannot estimate"):
         estimate_means(z, "median", target="variance")
+
+
+@pytest.mark.parametrize("method", ["james-stein", "sure", "group-linear", "normal-eb", "npmle"])
+def test_known_variances_are_not_applied_to_transformed_replicates(method):
+    z = np.random.default_rng(0).normal(0, 2, (500, 6)) + np.linspace(-1, 1, 500)[:, None]
+    found = estimate_means(z, method, target="second-moment", variances=4.0)
+    np.testing.assert_allclose(found.estimates, estimate_means(z**2, method).estimates.clip(0))
