@@ -21,6 +21,8 @@ CAUTION = 2.0
 # The correction starts to count at the first of these gains, in standard errors, and counts in full at the second.
 # Under skewed noise, chance alone reaches well past two.
 GATE = (3.0, 4.0)
+# A correction triples the time to predict, so it must remove this share of the pilot's error.
+LEAST_GAIN = 0.005
 # Intervals narrow only by the gain that remains after this many standard errors.
 NARROWING_ERRORS = 2.0
 # At least this share of that gain is credited, even where the aggregate's error suggests that more remains. That
@@ -92,9 +94,10 @@ class Scorer:
         return float(fall), 2 * self.variance(beta) ** 0.5
 
     def gated(self, rule: Rule) -> Rule:
-        """The rule, scaled down to nothing where its improvement could be chance."""
+        """The rule, scaled down to nothing where its improvement could be chance, or is too small to matter."""
         fall, error = self.improvement(rule)
-        kept = float(np.interp(fall / error, GATE, (0, 1))) if error > 0 else 0.0
+        matters = error > 0 and fall > LEAST_GAIN * self.sums.stated_error
+        kept = float(np.interp(fall / error, GATE, (0, 1))) if matters else 0.0
         return Rule(kept * rule.coefficients, kept * rule.optimism)
 
     def gain(self, rule: Rule) -> float:

@@ -76,6 +76,11 @@ def test_a_correction_is_kept_only_if_the_buckets_agree_on_it(slope, bucket_slop
     assert scorer.gated(scorer.fit(1)).coefficients[0] == pytest.approx(kept, rel=0.1)
 
 
+def test_a_sure_but_negligible_correction_is_dropped():
+    scorer = scorer_of(0.3, stated=100.0)
+    assert not scorer.gated(scorer.fit(1)).coefficients.any()
+
+
 def test_intervals_narrow_by_the_error_that_is_surely_removed():
     scorer, rule = scorer_of(0.6), Rule(np.array([0.6, 0]))
     fall, error = scorer.improvement(rule)
