@@ -56,7 +56,7 @@ def measure(scale: float) -> pd.DataFrame:
     rows = []
     for method, loop, units, buckets, repeats in (
         ("auroral", lstsq_loop, 100_000, 10, 7),
-        ("auroral-pooled", lstsq_loop, 100_000, 100, 1),
+        ("auroral", lstsq_loop, 20_000, 100, 1),
         ("aurora-knn", neighbours_loop, 10_000, 10, 1),
     ):
         z = paper.homoskedastic("normal", "normal", 1.0, units=int(units * scale), replicates=buckets).z

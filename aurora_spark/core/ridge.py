@@ -26,16 +26,16 @@ def learn_ridge(gram: Array, cross: Array, groups: Array, widest: Array, noise: 
     """Coefficients in a group share a normal prior, whose variance maximises the evidence (MacKay, 1992).
 
     A group that explains nothing is shrunk to zero, so it costs next to nothing. `groups` (P,) numbers the
-    groups, with -1 for coefficients that keep their prior. `widest` (P,) bounds each prior's standard
-    deviation. `noise` is the variance of the residual, for all coefficients or for each.
+    groups. `widest` (P,) bounds each prior's standard deviation. `noise`
+    is the variance of the residual, for all coefficients or for each.
     """
     # Scaled to a unit diagonal, since the features' sizes differ by orders of magnitude.
     scale = (np.diag(gram) + noise / widest**2) ** -0.5
     matrix, target, on_diagonal = gram * np.outer(scale, scale), cross * scale, np.diag_indices(len(cross))
     information, unit_penalty = matrix.copy(), noise * scale**2
-    together = (groups[:, None] == groups) & (groups >= 0)
+    together = groups[:, None] == groups
     variances = most = widest**2
-    least = np.where(groups >= 0, 1e-10 * most, most)
+    least = 1e-10 * most
     for _ in range(ROUNDS):
         penalties = noise / variances
         matrix[on_diagonal] = information[on_diagonal] + unit_penalty / variances + JITTER

@@ -35,7 +35,7 @@ CHARTS = (
     (
         charts.blend_weights,
         "Learnt weights on the rules",
-        "A simpler rule gets weight only where it lowers the held-out error of the size-aware one.",
+        "Auroral gets weight only where it clearly lowers the held-out error of the size-aware rule.",
     ),
     (
         charts.order_weights,
