@@ -69,3 +69,11 @@ def test_likeness_does_not_depend_on_how_units_are_split_into_blocks():
     parts = (noise_support.likeness(block.take(span)) for span in (slice(20, 50), slice(0, 20)))
     for merged, whole in zip(merge(*parts), noise_support.likeness(block), strict=True):
         np.testing.assert_array_equal(merged, whole)
+
+
+def test_a_run_without_intervals_is_published_and_reported(cli, traffic, tmp_path):
+    traffic.assign(cost=0.0).to_parquet(tmp_path / "in.parquet")
+    flags = ["--input", tmp_path / "in.parquet", "--output", tmp_path / "out", "--report", tmp_path / "report.html"]
+    status, printed = cli("estimate", *flags)
+    assert (status, "cpc: The metric has no events" in printed) == (0, True)
+    assert "unknown_noise" in (tmp_path / "report.html").read_text()

@@ -7,7 +7,9 @@ from scipy import stats
 from aurora_spark.core.mixture import Mixture, likelihoods
 from aurora_spark.methods.adaptive import centre, heterogeneity, shape
 from aurora_spark.methods.adaptive.heterogeneity import Excess, Heterogeneity
+from aurora_spark.methods.adaptive.prior_fit import PriorFit
 from aurora_spark.methods.adaptive.sharing import PRIOR_ERRORS, Sharing
+from tests.core.test_views import block_of
 
 INDEPENDENT = Sharing(np.ones(1), np.ones(1))
 
@@ -85,6 +87,37 @@ def test_rounds_of_the_equation_recover_tau_and_its_slope():
         excess = Excess(y**2, (parts**2).sum(axis=(0, 1)), np.ones(40_000), signal, signal + 1)
         found = heterogeneity.refit(found, excess, parts, traits, relative=False)
     assert (found.variance, *found.slopes) == pytest.approx((0.5, -0.8, 0), abs=0.08)
+
+
+def prior_fit_of(block, pilot):
+    known = block.take(block.totals[0].sum(axis=0) > 0)
+    found = PriorFit.of(known, pilot.scale, False, pilot.traits, pilot.noise)
+    return found, centre.Projection.of(found.design[:1], np.ones(len(known)))
+
+
+@pytest.mark.parametrize("treated_views", [100, 10])
+def test_with_no_effect_the_excess_has_mean_zero_under_skewed_noise(fitted, treated_views):
+    rng, views = np.random.default_rng(0), np.array([100.0, treated_views])[:, None, None] * np.ones((2, 4, 100_000))
+    found, fit = prior_fit_of(block_of(rng.gamma(0.3 * rng.poisson(0.02 * views)), views), fitted[1])
+    excess, _ = found.excess(fit, np.full(len(found.block), 0.01))
+    assert excess.squares.mean() == pytest.approx(excess.own_variance.mean(), rel=0.03)
+
+
+def test_cell_rates_are_the_shocks_that_all_units_share(fitted):
+    block, pilot = fitted
+    shocks = np.array([[0.1, -0.1, 0.05, -0.05], [0, 0, -0.08, 0.08]])
+    found, fit = prior_fit_of(block_of(block.arms[0] * (1 + shocks[..., None]), block.arms[1]), pilot)
+    np.testing.assert_allclose(found.cell_rates(fit), shocks, atol=0.012)
+
+
+def test_a_units_own_scatter_sets_its_weights_only_far_above_the_trend(fitted):
+    block, pilot = fitted
+    cost = block.arms[0].copy()
+    cost[0, 0, 0] *= 1000
+    found, _ = prior_fit_of(block_of(cost, block.arms[1]), pilot)
+    usual, given = found.trend * found.evidence.reach, (found.evidence.y, np.full(len(block), 0.01))
+    np.testing.assert_array_equal(found.centre_noise(*given)[1:], usual[1:])
+    assert np.flatnonzero(found.heterogeneity_noise(*given) > 1.5 * usual).tolist() == [0]
 
 
 def test_the_whole_fit_recovers_the_centre_and_tau(fitted):
