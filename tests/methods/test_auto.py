@@ -174,6 +174,13 @@ def test_the_reported_gain_stays_below_all_of_the_error_when_clicks_ignore_impre
     assert (finding(result, "held_out_error")["value"] > 0).all()
 
 
+@pytest.mark.parametrize("seed", [7005, 7010])
+def test_aurorals_fitting_error_is_not_magnified(seed):
+    # In these draws Auroral fits its own noise less than usual, which an unbounded weight on it would exploit.
+    draw = paper.homoskedastic("three-point", "normal", 2.0, seed=seed)
+    assert mse(draw, "auto") < 1.01 * mse(draw, "adaptive")
+
+
 def test_rectangular_noise_under_a_wide_prior_shifts_no_estimates():
     for seed in range(16):
         draw = paper.homoskedastic("normal", "rectangular", 4.0, seed=seed)

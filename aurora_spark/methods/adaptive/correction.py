@@ -9,7 +9,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
-from aurora_spark.core.ridge import learn_ridge
+from aurora_spark.core.ridge import Ridge, learn_ridge
 from aurora_spark.methods.adaptive.held_out import Sums
 from aurora_spark.methods.adaptive.intervals import Calibration
 from aurora_spark.methods.adaptive.sharing import Sharing
@@ -49,6 +49,19 @@ class Correction:
     findings: list[Finding] = field(default_factory=list)
 
 
+def _last_within_bounds(ridge: Ridge, gram: Array) -> Array:
+    """The ridge's solution with its last coefficient, Auroral's weight, held between 0 and 1.
+
+    Auroral can differ from a sum of features by little more than its own fitting error. A weight beyond those bounds,
+    cancelled by the features, would magnify that error.
+    """
+    moved = np.clip(ridge.coefficients[-1], 0, 1) - ridge.coefficients[-1]
+    others = (gram + np.diag(ridge.penalties))[:-1, :-1]
+    scale = np.diag(others) ** -0.5
+    response = scale * np.linalg.lstsq(others * np.outer(scale, scale), scale * gram[:-1, -1], rcond=None)[0]
+    return ridge.coefficients + moved * np.append(-response, 1)
+
+
 class Scorer:
     """Fits and scores rules from merged sums. `sharing` is the least inflation that shared noise is known to give."""
 
@@ -84,7 +97,8 @@ class Scorer:
         noise = np.maximum(noise[families], 1.0)
         widest = np.full(n_columns, WIDEST_COEFFICIENT)
         ridge = learn_ridge(gram, self.cross[:n_columns], families, widest, CAUTION * noise)
-        out[:n_columns] = ridge.coefficients
+        blends = n_columns > len(self.labels.names)
+        out[:n_columns] = _last_within_bounds(ridge, gram) if blends else ridge.coefficients
         return Rule(out, float(ridge.dof @ noise))
 
     def improvement(self, rule: Rule) -> tuple[float, float]:

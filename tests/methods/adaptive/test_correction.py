@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 from aurora_spark.core.moments import Moments
 from aurora_spark.core.ridge import learn_ridge
@@ -55,6 +56,17 @@ def test_ridge_solves_its_equations_and_drops_a_family_that_explains_nothing():
         found.coefficients, np.linalg.solve(x @ x.T + np.diag(found.penalties), x @ y), atol=1e-8
     )
     np.testing.assert_allclose(found.dof, [1, 1, 1, 0, 0, 0], atol=0.05)
+
+
+@pytest.mark.parametrize("weight", [-3.0, 0.4, 5.0])
+def test_aurorals_weight_is_bounded_least_squares(weight):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3, 500)) + rng.normal(size=500)
+    y = [1, -1, weight] @ x + rng.normal(size=500)
+    ridge = learn_ridge(x @ x.T, x @ y, np.arange(3), np.full(3, 10.0), 1.0)
+    design, bounds = np.vstack([x.T, np.diag(ridge.penalties**0.5)]), ([-np.inf, -np.inf, 0], [np.inf, np.inf, 1])
+    literal = optimize.lsq_linear(design, np.append(y, np.zeros(3)), bounds, method="bvls").x
+    np.testing.assert_allclose(correction._last_within_bounds(ridge, x @ x.T), literal, atol=1e-6)
 
 
 def scorer_of(slope, bucket_slopes=0.0, stated=1.0):
