@@ -88,7 +88,7 @@ def variances(seeds: range) -> Rows:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=9000)
     args = parser.parse_args()
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     checks = (no_effects, few_units, false_alarms, oracle_risk, covariates, variances)
