@@ -27,9 +27,11 @@ MESSAGES = {
     "bucket_spread": "Some buckets are noisier than others across units.",
     "serial_correlation": "Neighbouring buckets are correlated within units.",
 }
-REMEDY = " Buckets should be equal, random splits of users, not periods or segments."
 # The tests take units for independent, so they cannot tell these two causes apart.
-OTHER_CAUSE = " If they are, a few heavy users meet many units, which the intervals of auto and adaptive allow for."
+REMEDY = (
+    " Buckets should be equal, random splits of users, not periods or segments."
+    " If they are, a few heavy users meet many units, which the intervals of auto and adaptive allow for."
+)
 
 
 class Scores(NamedTuple):
@@ -81,8 +83,7 @@ def findings(tally: Tally) -> list[Finding]:
     total, squares = tally.serial
     if squares > 1e-9:
         tests["serial_correlation"] = chdtrc(1, total**2 / squares), abs(total) / tally.replicates.sum()
-    advice = REMEDY + OTHER_CAUSE
     return [
-        Finding("exchangeability", name, float(p)).warn_if(p < ALARM and size > MATERIAL, MESSAGES[name] + advice)
+        Finding("exchangeability", name, float(p)).warn_if(p < ALARM and size > MATERIAL, MESSAGES[name] + REMEDY)
         for name, (p, size) in tests.items()
     ]

@@ -26,8 +26,8 @@ def learn_ridge(gram: Array, cross: Array, groups: Array, widest: Array, noise: 
     """Coefficients in a group share a normal prior, whose variance maximises the evidence (MacKay, 1992).
 
     A group that explains nothing is shrunk to zero, so it costs next to nothing. `groups` (P,) numbers the
-    groups. `widest` (P,) bounds each prior's standard deviation. `noise`
-    is the variance of the residual, for all coefficients or for each.
+    groups. `widest` (P,) bounds each prior's standard deviation. `noise` is the variance of the residual, for all
+    coefficients or for each.
     """
     # Scaled to a unit diagonal, since the features' sizes differ by orders of magnitude.
     scale = (np.diag(gram) + noise / widest**2) ** -0.5

@@ -39,6 +39,10 @@ class VariancePrior(NamedTuple):
         return np.where(dof > 0, own, trend)
 
 
+# For data with no scatter, where there is nothing to fit: every unit keeps the trend.
+FIRMEST_PRIOR = VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2)
+
+
 def bounded_exp(logs: Array) -> Array:
     """A variance from its log, never zero or infinite."""
     return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG))

@@ -16,7 +16,7 @@ from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Term
 from aurora_spark.core.sampling import Sample
-from aurora_spark.core.variances import MAX_PRIOR_DOF, VariancePrior, fit_variance_prior, gamma_regression, trend_weight
+from aurora_spark.core.variances import FIRMEST_PRIOR, VariancePrior, fit_variance_prior, gamma_regression, trend_weight
 from aurora_spark.core.views import View
 from aurora_spark.errors import DataError
 from aurora_spark.methods.base import Problem
@@ -72,9 +72,7 @@ def _fit_noise(units: Units) -> NoiseModel:
         # No noise at all. A trace of it, far below the data's last digit that matters, keeps ratios defined.
         scale = float(np.abs(summaries.estimate).max()) or 1e-50
         coefficients = np.append(2 * np.log(1e-12 * scale), np.zeros(len(design) - 1))
-        return NoiseModel(
-            traits, units.paired, (low, high), coefficients, VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2)
-        )
+        return NoiseModel(traits, units.paired, (low, high), coefficients, FIRMEST_PRIOR)
     y = ratio(summaries.squares, summaries.dof, 0.0)
     coefficients = gamma_regression(design, y, trend_weight(summaries.dof), TREND_PENALTIES)
     relative = y / np.exp(coefficients @ design)

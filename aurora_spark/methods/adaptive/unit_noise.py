@@ -15,7 +15,7 @@ import numpy as np
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Term
 from aurora_spark.core.variances import (
-    MAX_PRIOR_DOF,
+    FIRMEST_PRIOR,
     VariancePrior,
     bounded_exp,
     fit_variance_prior,
@@ -84,7 +84,7 @@ def fit_unit_noise(evidence: Evidence, blind: BlindScatter, traits: Traits, rela
     if not own[kept].any():
         trace = np.log(TRACE) + 2 * np.log(float(np.abs(evidence.y).max()) or 1.0)
         flat = np.append(trace, np.zeros(len(TREND_TERMS) - 1))
-        return UnitNoise(flat, VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2))
+        return UnitNoise(flat, FIRMEST_PRIOR)
     design = np.array(np.broadcast_arrays(*_trend_design(traits.size, traits.seen_level)))
 
     def regress(units: Array) -> Array:
