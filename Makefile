@@ -28,7 +28,7 @@ benchmark: $(VENV)/.installed-dev
 
 prerequisites:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=python3.11")'
-	@$(PYTHON) -I aurora_spark/io/java.py
+	@$(PYTHON) -I aurora_spark/spark/java.py
 
 $(VENV)/bin/python: | prerequisites
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from aurora_spark.api import analyse
-from aurora_spark.config import Settings
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Fit, Pass, through
 from aurora_spark.engine.analysis import Analysis, table
@@ -26,6 +25,7 @@ from aurora_spark.engine.plan import Plan, Task
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.base import Problem
 from aurora_spark.methods.registry import Estimator, choose
+from aurora_spark.settings import Settings
 
 log = logging.getLogger("aurora_spark")
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from aurora_spark.config import Names, Settings
 from aurora_spark.engine.analysis import Analysis
-from aurora_spark.engine.arrays import fit_array
-from aurora_spark.engine.local import LocalEngine
 from aurora_spark.errors import SettingsError
+from aurora_spark.local.arrays import fit_array
+from aurora_spark.local.engine import LocalEngine
 from aurora_spark.methods.registry import choose
 from aurora_spark.result import MeansResult, Result
+from aurora_spark.settings import Names, Settings
 
 
 def analyse(df: Any, settings: Settings) -> Analysis:
@@ -22,7 +22,7 @@ def analyse(df: Any, settings: Settings) -> Analysis:
     if isinstance(df, pd.DataFrame):
         return Analysis(LocalEngine(df, settings), settings)
     if "pyspark.sql" in sys.modules and isinstance(df, sys.modules["pyspark.sql"].DataFrame):
-        from aurora_spark.engine.spark import SparkEngine, resolve_layout
+        from aurora_spark.spark.engine import SparkEngine, resolve_layout
 
         return Analysis(SparkEngine(df, resolve_layout(df, settings), settings), settings)
     raise SettingsError(f"Expected a Spark or pandas DataFrame, not {type(df).__name__}.")

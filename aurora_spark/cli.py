@@ -52,7 +52,7 @@ def _progress() -> Iterator[None]:
 
 def _check_not_garbled(argv: Sequence[str]) -> None:
     """In the C locale, spark-submit turns each byte of a non-ASCII argument into a question mark."""
-    from aurora_spark.io.session import start_jvm, under_spark_submit
+    from aurora_spark.spark.session import start_jvm, under_spark_submit
 
     suspects = [text for text in argv if "??" in text or "\ufffd" in text]
     if suspects and under_spark_submit():

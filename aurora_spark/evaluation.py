@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from aurora_spark.api import analyse
-from aurora_spark.config import Settings
 from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose, require_known_options
+from aurora_spark.settings import Settings
 
 DEFAULT_METHODS = ("mean", "ccl-aggregate", "ccl", "auroral", "auroral-pooled", "auto")
 COLUMNS = ["arm", "metric", "method", "units", "mse", "percent_change", "std_error"]
@@ -96,7 +96,7 @@ def _sums_in_pandas(effects: pd.DataFrame, truth: pd.DataFrame, keys: list[str],
 def _sums_in_spark(effects: Any, truth: Any, keys: list[str], column: str) -> list[Any]:
     from pyspark.sql import functions as F
 
-    from aurora_spark.io.sql import named
+    from aurora_spark.spark.sql import named
 
     slots = [f"k{i}" for i in range(len(keys))]
     on = [named(key).alias(slot) for key, slot in zip(keys, slots, strict=True)]

@@ -44,8 +44,8 @@ class Result:
         """Publish a Spark result as Delta tables, in a folder or a catalog schema. The session needs Delta."""
         if isinstance(self.effects, pd.DataFrame):
             raise SettingsError("Delta tables are written by Spark. Pass a Spark DataFrame to write the result.")
-        from aurora_spark.io.destination import Destination
-        from aurora_spark.io.publish import publish
+        from aurora_spark.spark.destination import Destination
+        from aurora_spark.tables.publish import publish
 
         publish(self, Destination(self.effects.sparkSession, output, output_schema))
 

@@ -16,8 +16,8 @@ from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from aurora_spark.api import analyse
-from aurora_spark.config import Settings
 from aurora_spark.methods.registry import choose
+from aurora_spark.settings import Settings
 from benchmarks import datasets, shared_noise
 from benchmarks.accuracy_tables import each_setting, overview
 from benchmarks.baselines import BASELINES

@@ -10,7 +10,8 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from aurora_spark import estimate_effects, schema
+from aurora_spark import estimate_effects
+from aurora_spark.tables import schema
 
 METRICS = {"cpc": ("cost", "clicks"), "ctr": ("clicks", "impressions")}
 MEASURES = ("impressions", "clicks", "cost")

@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from aurora_spark.io.session import start_session
+    from aurora_spark.spark.session import start_session
 
     session = start_session(
         settings={

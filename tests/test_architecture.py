@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import ROOT, run
 
-ALLOWED = {"core": {"core", "errors"}, "methods": {"core", "methods", "errors", "config"}}
+ALLOWED = {"core": {"core", "errors"}, "methods": {"core", "noise", "methods", "errors", "settings"}}
 
 
 def imports(path):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from aurora_spark import aa
 from aurora_spark.commands import flags, outputs
-from aurora_spark.io.sources import open_source
+from aurora_spark.spark.sources import open_source
 from aurora_spark.summary import scope
 
 

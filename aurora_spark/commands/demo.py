@@ -11,13 +11,13 @@ from aurora_spark.commands import flags
 from aurora_spark.commands.evaluate import format_scores
 from aurora_spark.commands.report import write_report
 from aurora_spark.commands.simulate import add_traffic, traffic_from
-from aurora_spark.config import Settings
-from aurora_spark.io.destination import Destination
-from aurora_spark.io.files import has_scheme
-from aurora_spark.io.publish import publish
 from aurora_spark.methods.registry import choose
-from aurora_spark.schema import TABLES
-from aurora_spark.simulate.on_spark import simulate
+from aurora_spark.settings import Settings
+from aurora_spark.spark.destination import Destination
+from aurora_spark.spark.files import has_scheme
+from aurora_spark.spark.simulate import simulate
+from aurora_spark.tables.publish import publish
+from aurora_spark.tables.schema import TABLES
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -10,11 +10,11 @@ from typing import Any
 from aurora_spark import summary
 from aurora_spark.commands import flags, outputs
 from aurora_spark.errors import AuroraError, DataError
-from aurora_spark.io.destination import Destination, table_schemas
-from aurora_spark.io.publish import publish
-from aurora_spark.io.sources import open_source
 from aurora_spark.methods.registry import choose
-from aurora_spark.schema import TABLES
+from aurora_spark.spark.destination import Destination, table_schemas
+from aurora_spark.spark.sources import open_source
+from aurora_spark.tables.publish import publish
+from aurora_spark.tables.schema import TABLES
 
 log = logging.getLogger("aurora_spark")
 

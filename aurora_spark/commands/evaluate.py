@@ -10,7 +10,7 @@ import pandas as pd
 from aurora_spark import evaluation
 from aurora_spark.commands import flags, outputs
 from aurora_spark.errors import SettingsError
-from aurora_spark.io.sources import Location, open_source
+from aurora_spark.spark.sources import Location, open_source
 
 
 def configure(parser: ArgumentParser) -> None:

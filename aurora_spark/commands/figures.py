@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aurora_spark.commands import outputs
 from aurora_spark.errors import SettingsError
-from aurora_spark.simulate import studies
+from aurora_spark.figures import studies
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from aurora_spark.report import paper_figures
+    from aurora_spark.figures import drawing
 
     repetitions = (1 if args.quick else 10) if args.repetitions is None else args.repetitions
     if repetitions < 1 or args.seed < 0:
@@ -30,11 +30,11 @@ def run(args: Namespace) -> None:
     errors = studies.errors(repetitions, args.quick, args.all_neighbours, args.seed)
     outputs.write_text(table, errors.to_csv(index=False, float_format="%.6g"))
     figures = {
-        "1-two-replicates": paper_figures.two_replicates(args.seed),
-        "2-homoskedastic": paper_figures.study("homoskedastic", errors),
-        "3-weights": paper_figures.weights(20_000 if args.quick else 200_000, args.seed),
-        "4-heteroskedastic": paper_figures.study("heteroskedastic", errors),
-        "5-pareto": paper_figures.study("pareto", errors),
+        "1-two-replicates": drawing.two_replicates(args.seed),
+        "2-homoskedastic": drawing.study("homoskedastic", errors),
+        "3-weights": drawing.weights(20_000 if args.quick else 200_000, args.seed),
+        "4-heteroskedastic": drawing.study("heteroskedastic", errors),
+        "5-pareto": drawing.study("pareto", errors),
     }
     for name, figure in figures.items():
         figure.savefig(path := args.output / f"{name}.png", dpi=90)

@@ -9,15 +9,15 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from aurora_spark.config import Settings
 from aurora_spark.errors import SettingsError
-from aurora_spark.io.dialect import TextOptions
 from aurora_spark.methods.registry import METHODS
+from aurora_spark.read.dialect import TextOptions
+from aurora_spark.settings import Settings
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from aurora_spark.io.sources import Location
+    from aurora_spark.spark.sources import Location
 
 FORMATS = ("delta", "parquet", "orc", "csv", "tsv", "json", "jsonl")
 SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
@@ -93,7 +93,7 @@ def settings_from(args: Namespace, **overrides: Any) -> Settings:
 
 
 def location_from(args: Namespace) -> Location:
-    from aurora_spark.io.sources import Location
+    from aurora_spark.spark.sources import Location
 
     exactly_one(args, "input", "input_table")
     delimiter = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
@@ -103,7 +103,7 @@ def location_from(args: Namespace) -> Location:
 
 
 def session_from(args: Namespace) -> SparkSession:
-    from aurora_spark.io.session import start_session
+    from aurora_spark.spark.session import start_session
 
     catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "output_schema"))
     return start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose))

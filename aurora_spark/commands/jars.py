@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from aurora_spark.errors import OutputError
-from aurora_spark.io.session import delta_jar_paths
+from aurora_spark.spark.session import delta_jar_paths
 
 
 def configure(parser: ArgumentParser) -> None:

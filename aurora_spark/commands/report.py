@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from aurora_spark.commands import flags, outputs
-from aurora_spark.io.destination import Destination
+from aurora_spark.spark.destination import Destination
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -18,7 +18,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def write_report(destination: Destination, run_id: str | None, path: str | Path) -> None:
     # Matplotlib is slow to import, and most runs draw nothing.
-    from aurora_spark.report import data, page
+    from aurora_spark.report import page
+    from aurora_spark.spark import report as data
 
     outputs.write_text(path, page.render(data.read_content(destination, run_id)))
     print(f"  report    {path}")

@@ -7,10 +7,10 @@ from dataclasses import fields
 
 from aurora_spark.commands import flags
 from aurora_spark.errors import OutputError
-from aurora_spark.io.files import Files
 from aurora_spark.simulate.ads import EFFECT_SHAPES, AdTraffic
-from aurora_spark.simulate.on_spark import simulate
 from aurora_spark.simulate.users import UserTraffic
+from aurora_spark.spark.files import Files
+from aurora_spark.spark.simulate import simulate
 
 
 def add_traffic(parser: ArgumentParser, units: int) -> None:

@@ -12,16 +12,16 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from aurora_spark import schema
-from aurora_spark.config import Settings
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine.census import Census
 from aurora_spark.engine.fitting import Predictor, fit_task, run_fits
 from aurora_spark.engine.plan import Plan, arm_spellings, make_plan, require_treated_arm
-from aurora_spark.io.columns import Layout, listing
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.packing.census import Census
+from aurora_spark.packing.layout import Layout, listing
 from aurora_spark.result import Result
+from aurora_spark.settings import Settings
+from aurora_spark.tables import schema
 
 log = logging.getLogger("aurora_spark")
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.config import Settings
 from aurora_spark.core.block import Array, Block, block_size, contrast, ratio
-from aurora_spark.engine import covariates, labels
-from aurora_spark.engine.census import Census
-from aurora_spark.engine.pack import Group, Piece
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.io.columns import Layout, listing
 from aurora_spark.methods.base import Problem
+from aurora_spark.packing import covariates, labels
+from aurora_spark.packing.census import Census
+from aurora_spark.packing.layout import Layout, listing
+from aurora_spark.packing.pieces import Group, Piece
+from aurora_spark.settings import Settings
 
 
 class Task(NamedTuple):

@@ -12,8 +12,8 @@ import pyarrow as pa
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge_into
 from aurora_spark.engine.fitting import Predictor
-from aurora_spark.engine.pack import Piece
 from aurora_spark.engine.plan import Plan
+from aurora_spark.packing.pieces import Piece
 
 
 def summarise(

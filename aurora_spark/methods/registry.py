@@ -7,14 +7,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aurora_spark.config import Settings
 from aurora_spark.core import targets
 from aurora_spark.core.targets import Target
 from aurora_spark.errors import SettingsError
-from aurora_spark.methods import auroral, ccl, knn, location, normal_eb, regressor, shrinkage
 from aurora_spark.methods.adaptive.method import Adaptive, Auto
 from aurora_spark.methods.base import Method
-from aurora_spark.methods.retarget import retarget
+from aurora_spark.methods.baselines import location, normal_eb, shrinkage
+from aurora_spark.methods.flexible import knn, regressor
+from aurora_spark.methods.linear import auroral, ccl
+from aurora_spark.methods.targets.retarget import retarget
+from aurora_spark.settings import Settings
 
 METHODS: dict[str, Any] = {
     "auto": Auto,

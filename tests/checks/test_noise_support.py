@@ -5,7 +5,7 @@ import pytest
 from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.checks import noise_support
 from aurora_spark.core.passes import merge
-from tests.core.test_views import block_of
+from tests.noise.test_views import block_of
 from tests.support import finding
 
 CTR, CPC = {"ctr": "clicks/impressions"}, {"cpc": "cost/clicks"}

@@ -8,7 +8,7 @@ from aurora_spark.cli import build_parser, main
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.commands.flags import settings_from
 from aurora_spark.simulate.ads import AdTraffic
-from tests.engine.test_local import BAD_DATA
+from tests.local.test_engine import BAD_DATA
 from tests.support import assert_same_effects, read_delta
 
 

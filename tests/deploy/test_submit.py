@@ -9,10 +9,10 @@ import zipfile
 import pytest
 
 from aurora_spark import estimate_effects
-from aurora_spark.io import jars
+from aurora_spark.spark import jars
 from benchmarks import accuracy, datasets, shared_noise
-from tests.io.test_tables import fits
 from tests.support import JOB, PROGRAMS, ROOT, assert_same_effects, finish, read_delta, run, start
+from tests.tables.test_tables import fits
 
 # The session has already fetched Delta's jars.
 pytestmark = pytest.mark.usefixtures("spark")

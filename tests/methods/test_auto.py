@@ -4,13 +4,13 @@ import pytest
 
 from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.api import analyse
-from aurora_spark.config import Settings
 from aurora_spark.engine.fitting import fit_task, run_fits
 from aurora_spark.methods.adaptive import features, held_out
 from aurora_spark.methods.registry import choose
+from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper
 from benchmarks import accuracy, datasets
-from tests.core.test_views import block_of
+from tests.noise.test_views import block_of
 from tests.support import assert_same_effects, finding, mse
 
 UNCERTAINTY = ["std_error", "ci_lower", "ci_upper", "prob_positive"]

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects, estimate_means
-from aurora_spark.simulate import paper, studies
+from aurora_spark.figures import studies
+from aurora_spark.simulate import paper
 from tests.support import mse
 
 

@@ -6,7 +6,7 @@ import sys
 import threading
 
 from aurora_spark.cli import main
-from aurora_spark.io import publish
+from aurora_spark.tables import publish
 
 retrying, one_at_a_time, landed = publish.retrying, threading.Lock(), []
 

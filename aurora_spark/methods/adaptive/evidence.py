@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, ratio, sum_of_others
-from aurora_spark.core.views import view
+from aurora_spark.noise.views import view
 
 # A metric has a sign if this share of the units never leave it. The rest are taken for refunds or faults.
 ONE_SIGNED = 0.8

@@ -13,10 +13,10 @@ import numpy as np
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.moments import Moments
-from aurora_spark.core.views import bucket_reach
 from aurora_spark.methods.adaptive import features
 from aurora_spark.methods.adaptive.pilot import Pilot, Reading, without_shocks
-from aurora_spark.methods.stratified import StratifiedModel
+from aurora_spark.methods.linear.stratified import StratifiedModel
+from aurora_spark.noise.views import bucket_reach
 
 # A unit loses weight once any of its misses is this many standard deviations: beyond any heavy tail, but short of a
 # corrupt value. The whole unit does, in both directions alike, since clipping the miss would bias skewed noise.

@@ -17,9 +17,9 @@ from aurora_spark.methods.adaptive import correction, features, held_out, interv
 from aurora_spark.methods.adaptive.correction import Correction
 from aurora_spark.methods.adaptive.intervals import Quantiles
 from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
-from aurora_spark.methods.auroral import AuroralPooled
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
-from aurora_spark.methods.stratified import StratifiedModel
+from aurora_spark.methods.linear.auroral import AuroralPooled
+from aurora_spark.methods.linear.stratified import StratifiedModel
 
 # The pilot is fitted on at most this many units, and this many replicates: 32 MB on one executor.
 PILOT_UNITS, PILOT_REPLICATES = 100_000, 1_000_000

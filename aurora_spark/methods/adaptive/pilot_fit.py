@@ -8,7 +8,6 @@ import numpy as np
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.sampling import Sample, Sampler
-from aurora_spark.core.views import view
 from aurora_spark.methods.adaptive import cells
 from aurora_spark.methods.adaptive.cells import BlindScatter
 from aurora_spark.methods.adaptive.evidence import Evidence, Scale
@@ -17,7 +16,8 @@ from aurora_spark.methods.adaptive.prior_fit import PriorFit
 from aurora_spark.methods.adaptive.shape import fit_shape
 from aurora_spark.methods.adaptive.traits import TraitModel, fit_traits
 from aurora_spark.methods.adaptive.unit_noise import UnitNoise, fit_unit_noise, is_steady
-from aurora_spark.methods.noise import require_scatter
+from aurora_spark.noise.model import require_scatter
+from aurora_spark.noise.views import view
 
 # Odd units are left out only if this many ordinary ones remain.
 LEAST_ORDINARY = 5

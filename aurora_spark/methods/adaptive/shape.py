@@ -13,8 +13,8 @@ import numpy as np
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.mixture import Mixture, fit_weights, likelihoods
-from aurora_spark.core.variances import trigamma
 from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
+from aurora_spark.noise.variances import trigamma
 
 # More units than this cost time and add little.
 MAX_UNITS = 12_000

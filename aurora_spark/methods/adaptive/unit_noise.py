@@ -14,7 +14,10 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Term
-from aurora_spark.core.variances import (
+from aurora_spark.methods.adaptive.cells import BlindScatter
+from aurora_spark.methods.adaptive.evidence import Evidence
+from aurora_spark.methods.adaptive.traits import Traits
+from aurora_spark.noise.variances import (
     FIRMEST_PRIOR,
     VariancePrior,
     bounded_exp,
@@ -22,9 +25,6 @@ from aurora_spark.core.variances import (
     gamma_regression,
     trend_weight,
 )
-from aurora_spark.methods.adaptive.cells import BlindScatter
-from aurora_spark.methods.adaptive.evidence import Evidence
-from aurora_spark.methods.adaptive.traits import Traits
 
 TREND_TERMS = ("intercept", "size", "level", "size^2", "size*level", "level^2")
 # Ridge penalties, in units' worth of evidence: light on the slopes, and firm on the curves.

@@ -3,7 +3,7 @@ import pytest
 
 from aurora_spark.core.sampling import Sample
 from aurora_spark.methods.adaptive.pilot_fit import fit_pilot
-from tests.core.test_views import block_of
+from tests.noise.test_views import block_of
 
 
 def prices(seed, units=40, buckets=4, centre=0.0, spread=0.0):

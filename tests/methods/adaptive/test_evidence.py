@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from aurora_spark.methods.adaptive import levels
 from aurora_spark.methods.adaptive.evidence import Scale
 from aurora_spark.methods.adaptive.traits import Axis
-from tests.core.test_views import block_of
+from tests.noise.test_views import block_of
 
 
 def test_evidence_is_the_difference_over_the_pooled_level(block):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from aurora_spark.core.variances import VariancePrior, fit_variance_prior, gamma_regression
 from aurora_spark.methods.adaptive import cells, sharing
 from aurora_spark.methods.adaptive.evidence import Scale
 from aurora_spark.methods.adaptive.pilot import without_shocks
 from aurora_spark.methods.adaptive.sharing import Sharing, shrink
 from aurora_spark.methods.adaptive.unit_noise import is_steady
-from tests.core.test_views import block_of
+from aurora_spark.noise.variances import VariancePrior, fit_variance_prior, gamma_regression
+from tests.noise.test_views import block_of
 
 
 def test_the_trend_maximises_the_penalised_gamma_likelihood():

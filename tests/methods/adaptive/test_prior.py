@@ -9,7 +9,7 @@ from aurora_spark.methods.adaptive import centre, heterogeneity, shape
 from aurora_spark.methods.adaptive.heterogeneity import Excess, Heterogeneity
 from aurora_spark.methods.adaptive.prior_fit import PriorFit
 from aurora_spark.methods.adaptive.sharing import PRIOR_ERRORS, Sharing
-from tests.core.test_views import block_of
+from tests.noise.test_views import block_of
 
 INDEPENDENT = Sharing(np.ones(1), np.ones(1))
 

@@ -1,0 +1,1 @@
+"""Reruns the paper's simulation studies, and redraws its figures."""

@@ -1,1 +1,0 @@
-"""Sessions, input sources and the Delta tables."""

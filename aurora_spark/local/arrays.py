@@ -1,0 +1,96 @@
+"""Runs a fit on an N × K array, which needs no packing."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from aurora_spark.core.block import Array, Block, block_size
+from aurora_spark.core.passes import Pass, merge
+from aurora_spark.engine.analysis import table
+from aurora_spark.engine.fitting import fit_task, run_fits
+from aurora_spark.errors import DataError
+from aurora_spark.local.engine import holds_labels
+from aurora_spark.methods.base import Problem
+from aurora_spark.methods.registry import Estimator
+from aurora_spark.packing import covariates, labels
+from aurora_spark.packing.census import MAX_BUCKETS
+from aurora_spark.result import MeansResult
+from aurora_spark.settings import Settings
+from aurora_spark.tables import schema
+
+MAX_THREADS = 4
+
+
+def _floats(name: str, given: Any) -> Array:
+    try:
+        is_pandas = isinstance(given, pd.DataFrame | pd.Series)
+        values = given.to_numpy(float, na_value=np.nan) if is_pandas else given
+        out: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of numbers: {error}") from None
+    if np.isinf(out).any():
+        where = np.argwhere(np.isinf(out))[0].tolist()
+        raise DataError(f"{name} has an infinite value at {where}. Use NaN for a missing value.")
+    return out
+
+
+def _design(given: Any, n_units: int) -> tuple[tuple[str, ...], Array]:
+    frame = pd.DataFrame(index=range(n_units)) if given is None else pd.DataFrame(given)
+    if len(frame) != n_units:
+        raise DataError(f"covariates has {len(frame)} rows and z has {n_units}. Give one row per unit.")
+    encoders, values = [], []
+    for name, series in frame.items():
+        if holds_labels(series):
+            codes, levels = labels.encode(pa.array(series.astype("string"), from_pandas=True))
+            one = covariates.UnitValues.of_labels(codes, levels).take(np.arange(n_units))
+        else:
+            one = covariates.UnitValues(_floats(f"The covariate {name!r}", series))
+        values.append(one)
+        encoders.append(covariates.Encoder.learn(str(name), one.tally(), n_units))
+    return tuple(n for encoder in encoders for n in encoder.names), covariates.design(encoders, values, n_units)
+
+
+def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, variances: Any) -> MeansResult:
+    z = _floats("z", given)
+    if z.ndim != 2 or not len(z) or not 2 <= z.shape[1] <= MAX_BUCKETS:
+        raise DataError(f"z must be N × K with N ≥ 1 and K from 2 to {MAX_BUCKETS}, not of shape {z.shape}.")
+    n_units, n_buckets = z.shape
+    names, design = _design(side, n_units)
+    if variances is not None:
+        variances = _floats("variances", variances)
+        if variances.shape not in ((), (n_units,)):
+            raise DataError(f"variances must be one number or one per unit, not of shape {variances.shape}.")
+        if not (variances > 0).all():
+            raise DataError("variances must all be positive.")
+        variances = np.broadcast_to(variances, n_units)
+
+    whole = Block(z.T, np.arange(n_units, dtype=np.uint64), design, variances=variances)
+    size = block_size(n_buckets)
+    blocks = [whole.take(slice(start, start + size)) for start in range(0, n_units, size)]
+    problem = Problem(n_units, tuple(map(str, range(n_buckets))), names, settings.level, settings.seed)
+
+    # NumPy releases the interpreter lock, so threads share the blocks out.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as pool:
+
+        def scan(passes: dict[int, Pass]) -> dict[int, Any]:
+            return {0: passes[0].solve(reduce(merge, pool.map(passes[0].summarise, blocks)))}
+
+        fitted = run_fits({0: fit_task(estimator, problem)}, scan)[0]
+        parts = list(pool.map(fitted.predictor.columns, blocks))
+    codes = np.concatenate([part["status"][0] for part in parts])
+    order = ("estimate", "std_error", "ci_lower", "ci_upper", "prob_positive", "raw_estimate", "n_replicates")
+    columns = [np.concatenate([part[name] for part in parts]) for name in order]
+    model = fitted.predictor.model
+    terms = [(None, None, estimator.name, *term) for term in (model.terms(problem) if model else ())]
+    findings = [(None, None, *finding) for finding in fitted.findings]
+    models, diagnostics = table(schema.MODELS, terms), table(schema.DIAGNOSTICS, findings)
+    status = np.array(parts[0]["status"][1], dtype=object).take(codes)
+    values: list[Any] = [*columns, status, models.iloc[:, 2:], diagnostics.iloc[:, 2:]]
+    return MeansResult(*values)

@@ -1,0 +1,1 @@
+"""The paper's comparators, which hold nothing out."""

@@ -1,0 +1,1 @@
+"""Checks input rows, and packs them into dense pieces of whole units. Knows no engine."""

@@ -1,0 +1,1 @@
+"""Finds an input's files, format, dialect and numbers. Knows no engine."""

@@ -1,0 +1,168 @@
+"""Parses delimited text into string columns, on the executors.
+
+Spark delivers raw lines or whole files, and Arrow splits the fields. Nothing is retyped. Each row that is
+dropped is counted, and each fault reported, in the NOTE column.
+"""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from aurora_spark.errors import DataError
+from aurora_spark.packing.layout import NOTE
+from aurora_spark.read.dialect import GZIP, Dialect, split_line
+
+EMPTY = ["", "--"]
+TOTAL = r"(?i)^((grand |sub-?)?(totals?|totaal|totale)|gesamt|summe)\s*([:(-].*)?$"
+BLOCK_BYTES = 8 << 20
+
+
+def _decode(raw: bytes, dialect: Dialect) -> str:
+    try:
+        return raw.decode(dialect.encoding)
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        raise DataError(
+            f"The input is not {dialect.encoding} near {raw[max(start - 20, 0) : start + 20]!r}. "
+            "Name its encoding with --encoding, such as cp1252."
+        ) from None
+
+
+def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[pa.RecordBatch]:
+    """UTF-8 text as batches of fields."""
+    faults: list[str] = []
+
+    def on_other_width(row: csv.InvalidRow) -> str:
+        fields = [field for field in split_line(row.text, dialect.delimiter) if field not in EMPTY]
+        if not fields or re.match(TOTAL, fields[0]):
+            dropped["total" if fields else "blank"] += 1
+            return "skip"
+        faults.append(
+            f"The row {row.text[:200]!r} has {row.actual_columns} fields, and the header has "
+            f"{row.expected_columns}. Correct it, or pass --multiline if quoted values hold line breaks."
+        )
+        return "error"
+
+    names = [f"f{i}" for i in range(len(dialect.columns))]
+    try:
+        yield from csv.open_csv(
+            io.BytesIO(text),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK_BYTES),
+            csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=on_other_width,
+            ),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid as error:
+        raise DataError(faults[0] if faults else f"The input cannot be read as delimited text: {error}") from None
+
+
+def _tidy(
+    records: pa.RecordBatch, dialect: Dialect, keys: Sequence[int], dropped: Counter[str]
+) -> tuple[list[pa.Array], pa.Array]:
+    """Trimmed fields with nulls for empty, and which rows are data."""
+    fields = [pc.utf8_trim(pc.utf8_trim_whitespace(values), "\ufeff") for values in records.columns]
+    fields = [pc.if_else(pc.is_in(values, pa.array(EMPTY)), None, values) for values in fields]
+    blank = reduce(pc.and_, (values.is_null() for values in fields))
+    repeated = reduce(pc.and_, (pc.equal(fields[i], dialect.columns[i]) for i in keys)).fill_null(False)
+
+    # "Total" can be a unit's real name. It marks a total where a key is empty, or as a bucket or an arm.
+    def says_total(columns: Iterable[pa.Array]) -> pa.Array:
+        return reduce(pc.or_, (pc.match_substring_regex(values, TOTAL).fill_null(False) for values in columns))
+
+    keyless = reduce(pc.or_, (fields[i].is_null() for i in keys))
+    total = says_total(fields[i] for i in keys[1:]) if keys[1:] else pc.and_(keyless, False)
+    if pc.any(keyless).as_py():
+        total = pc.or_(total, pc.and_(keyless, says_total(fields)))
+    for kind, mask in (("blank", blank), ("total", total), ("title", repeated)):
+        dropped[kind] += mask.true_count
+    return fields, pc.invert(pc.or_(pc.or_(blank, total), repeated))
+
+
+def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> bytes:
+    """UTF-8 text of the lines that are not titles or the header."""
+    lines = pc.replace_substring_regex(lines, b"^\xef\xbb\xbf", b"")
+    header, *titles = (line.encode(dialect.encoding, "replace") for line in (dialect.header, *dialect.titles))
+    is_title = pc.is_in(lines, pa.array([title for title in titles if title], lines.type))
+    is_blank = pc.equal(pc.binary_length(lines), 0)
+    dropped["title"] += is_title.true_count
+    dropped["blank"] += is_blank.true_count
+    kept = pc.invert(pc.or_(pc.or_(is_title, is_blank), pc.equal(lines, pa.scalar(header, lines.type))))
+    raw = b"\n".join([*lines.filter(kept).to_pylist(), b""])
+    return _decode(raw, dialect).encode()
+
+
+def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> bytes:
+    """UTF-8 text of a file below its header."""
+    try:
+        if content.startswith(GZIP):
+            content = gzip.decompress(content)
+        elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
+            content = bz2.decompress(content)
+    except (OSError, EOFError, ValueError) as error:
+        raise DataError(f"A compressed input file is damaged: {error}") from None
+    above = len(dialect.titles) + 1
+    parts = re.split(r"\r\n|\r|\n", _decode(content, dialect), maxsplit=above)
+    dropped["title"] += len(dialect.titles)
+    return parts[above].encode() if len(parts) > above else b""
+
+
+def _has_line_break(records: pa.RecordBatch) -> bool:
+    return any(pc.any(pc.match_substring(values, "\n")).as_py() for values in records.columns)
+
+
+def _batch_rows(
+    batch: pa.RecordBatch, dialect: Dialect, keys: Sequence[int], dropped: Counter[str]
+) -> Iterator[list[pa.Array]]:
+    # Rows that share their folder columns are parsed together.
+    folders = batch.columns[1:]
+    changes = np.full(max(len(batch) - 1, 0), dialect.whole)
+    for values in folders:
+        changes |= np.diff(values.dictionary_encode(null_encoding="encode").indices.to_numpy()) != 0
+    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(batch)]
+    for start, end in pairwise(starts):
+        raw = batch.column(0)[start:end]
+        text = _from_file(raw[0].as_py(), dialect, dropped) if dialect.whole else _from_lines(raw, dialect, dropped)
+        for records in _records(text, dialect, dropped) if text else ():
+            if not dialect.whole and b'"' in text and _has_line_break(records):
+                raise DataError("A quoted value runs over a line end. Close its quote, or pass --multiline.")
+            fields, is_data = _tidy(records, dialect, keys, dropped)
+            n_rows = is_data.true_count
+            yield [values.filter(is_data) for values in fields] + [pa.repeat(v[start], n_rows) for v in folders]
+
+
+def parse(
+    dialect: Dialect, keys: Sequence[int], names: Sequence[str], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Batches of (raw bytes, folder columns...) as batches of (fields..., folder columns..., NOTE).
+
+    `keys` are the positions of the unit, then of the bucket and the arm where the file holds them.
+    """
+    dropped: Counter[str] = Counter()
+    notes: list[str] = []
+    types = None
+    for batch in batches:
+        types = [pa.string()] * len(dialect.columns) + batch.schema.types[1:]
+        try:
+            for columns in _batch_rows(batch, dialect, keys, dropped) if len(batch) and not notes else ():
+                yield pa.record_batch([*columns, pa.nulls(len(columns[0]), pa.string())], [*names, NOTE])
+        except DataError as error:
+            notes.append(f"error:{error}")
+    notes += [f"{kind}:{count}" for kind, count in dropped.items() if count]
+    if types and notes:
+        yield pa.record_batch([*(pa.nulls(len(notes), kind) for kind in types), pa.array(notes)], [*names, NOTE])

@@ -1,0 +1,1 @@
+"""The Spark engine: its session, sources, UDFs and Delta writer. Nothing else imports pyspark."""

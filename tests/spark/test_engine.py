@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+from sklearn.tree import DecisionTreeRegressor
+
+from aurora_spark import DataError, estimate_effects, evaluate
+from aurora_spark.spark import tree
+from aurora_spark.spark.engine import PACKING_SETTINGS
+from aurora_spark.spark.sql import temporarily
+from tests.support import assert_same_effects
+
+
+@pytest.fixture(scope="module")
+def described(traffic):
+    unit = traffic["advertiser_id"]
+    return traffic.assign(
+        test=unit % 3, age=(unit % 7).where(unit % 11 > 0), region=(unit % 4).map({0: "n", 1: "s", 2: "e"})
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"partitions": 1},
+        {"partitions": 5, "by": "test", "covariates": ["age", "region"]},
+        {"partitions": 3, "method": "aurora-knn", "options": {"k_max": 30}},
+        {"partitions": 3, "method": DecisionTreeRegressor(min_samples_leaf=200)},
+        {"partitions": 3, "method": "group-linear"},
+        {"partitions": 3, "method": "auroral", "target": lambda a, b: np.abs(a - b)},
+    ],
+    ids=["auto", "groups", "knn", "regressor", "group-linear", "target"],
+)
+def test_spark_agrees_with_pandas(spark, described, settings):
+    on_spark = estimate_effects(spark.createDataFrame(described.sample(frac=1, random_state=0)), **settings)
+    local = estimate_effects(described, **settings)
+    assert on_spark.effects.sparkSession is spark
+    assert_same_effects(on_spark.effects, local.effects)
+    pd.testing.assert_frame_equal(on_spark.diagnostics.iloc[:, 2:], local.diagnostics.iloc[:, 2:], rtol=1e-6)
+    on_spark.release()
+
+
+def test_a_merge_tree_of_several_levels_gives_the_same_result(spark, described, monkeypatch):
+    monkeypatch.setattr(tree, "FAN_IN", 2)
+    found = estimate_effects(spark.createDataFrame(described), by="test", partitions=5)
+    assert_same_effects(found.effects, estimate_effects(described, by="test").effects)
+
+
+def test_decimals_dates_and_zero_clicks_with_ansi_off(spark, traffic):
+    rounded = traffic.assign(cost=traffic["cost"].round(2))
+    typed = {"cost": F.col("cost").cast("decimal(18,2)"), "bucket": F.date_add(F.lit("2026-01-01"), "bucket")}
+    with temporarily(spark, {"spark.sql.ansi.enabled": "false"}):
+        found = estimate_effects(spark.createDataFrame(rounded).withColumns(typed))
+        assert_same_effects(found.effects, estimate_effects(rounded).effects)
+
+
+def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_file, tmp_path):
+    context = spark.sparkContext
+    settings_before = {key: spark.conf.get(key) for key in PACKING_SETTINGS}
+    context.setJobGroup("once", "")
+    estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3).write(tmp_path)
+    context.setJobGroup("other", "")
+    context._jsc.sc().listenerBus().waitUntilEmpty()
+    tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
+    ids = {stage for job in tracker.getJobIdsForGroup("once") for stage in tracker.getJobInfo(job).stageIds}
+    stages = [store.lastStageAttempt(stage) for stage in ids]
+    # All other stages handle blocks, partial sums or Delta's log, which come in tens.
+    assert [n for stage in stages if (n := stage.inputRecords()) > 100] == [len(traffic)]
+    assert [n for stage in stages if (n := stage.shuffleWriteRecords()) > 100] == [len(traffic)]
+    assert {key: spark.conf.get(key) for key in PACKING_SETTINGS} == settings_before
+
+
+def test_a_refusal_leaves_nothing_cached(spark, traffic):
+    spark.catalog.clearCache()
+    with pytest.raises(DataError, match="limit is 256"):
+        estimate_effects(spark.createDataFrame(traffic.assign(bucket=traffic.index)))
+    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+
+
+def test_evaluate_agrees_with_pandas(spark, traffic):
+    periods = traffic[traffic["bucket"] < 2], traffic[traffic["bucket"] >= 2]
+    on_spark = evaluate(*map(spark.createDataFrame, periods), methods=["ccl"])
+    pd.testing.assert_frame_equal(on_spark, evaluate(*periods, methods=["ccl"]))
