@@ -114,7 +114,7 @@ def deals(used: Array, treated_share: float, splits: int, seed: int) -> list[Arr
 
 
 def _control_sizes(block: Block) -> Array:
-    return block.arms[1][0].sum(axis=-1)
+    return block.arms.denominator[0].sum(axis=-1)
 
 
 def _dealt(deal: Array, block: Block) -> Block:

@@ -14,16 +14,9 @@ from sklearn.neighbors import NearestNeighbors
 
 from aurora_spark import estimate_means
 from aurora_spark.core.block import Array
+from aurora_spark.methods.linear import auroral
 from aurora_spark.simulate import paper
 from benchmarks import memory
-
-
-def lstsq_loop(z: Array) -> Array:
-    total = np.zeros(len(z))
-    for j in range(z.shape[1]):
-        x = np.column_stack([np.ones(len(z)), np.sort(np.delete(z, j, axis=1), axis=1)])
-        total += x @ np.linalg.lstsq(x, z[:, j], rcond=None)[0]
-    return total / z.shape[1]
 
 
 def neighbours_loop(z: Array) -> Array:
@@ -55,8 +48,8 @@ def _peak(z: Array, method: str) -> float:
 def measure(scale: float) -> pd.DataFrame:
     rows = []
     for method, loop, units, buckets, repeats in (
-        ("auroral", lstsq_loop, 100_000, 10, 7),
-        ("auroral", lstsq_loop, 20_000, 100, 1),
+        ("auroral", auroral.by_definition, 100_000, 10, 7),
+        ("auroral", auroral.by_definition, 20_000, 100, 1),
         ("aurora-knn", neighbours_loop, 10_000, 10, 1),
     ):
         z = paper.homoskedastic("normal", "normal", 1.0, units=int(units * scale), replicates=buckets).z

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from aurora_spark.checks import exchangeability, noise_support, sample_ratio
-from aurora_spark.core.block import Array, Block, contrast, ratio
+from aurora_spark.core.block import Array, Block, Sums, contrast, ratio
 from aurora_spark.core.passes import Pass
+from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sampler
-from aurora_spark.methods.base import Problem
 
 STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise")
 OK, SPARSE, NO_DATA, TOO_FEW_UNITS, UNKNOWN_NOISE = range(len(STATUSES))
@@ -32,35 +32,46 @@ class Survey:
     support: noise_support.Support
 
 
+class Tally(NamedTuple):
+    """What the survey sums over units."""
+
+    counts: Array  # units by status
+    cells: Sums  # each (A, K)
+    exchange: exchangeability.Tally
+    variation: noise_support.Variation
+    likeness: noise_support.Likeness
+    exposure: sample_ratio.Tally | None
+
+
 def survey_pass(problem: Problem, treated_share: float) -> Pass:
     sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
     return Pass(partial(_summarise, sampler, treated_share), partial(_solve, problem, treated_share))
 
 
-def _summarise(sampler: Sampler, treated_share: float, block: Block) -> tuple[Any, ...]:
+def _summarise(sampler: Sampler, treated_share: float, block: Block) -> Tally:
     numerator, denominator = block.cells or (block.filled[None], block.present[None])
     sampled = sampler(block)
-    return (
+    return Tally(
         np.bincount(status_codes(block), minlength=len(STATUSES)),
-        (numerator.sum(axis=-1), denominator.sum(axis=-1)),
+        Sums(numerator.sum(axis=-1), denominator.sum(axis=-1)),
         exchangeability.summarise(sampled),
-        (noise_support.variation(block), noise_support.likeness(sampled)),
+        noise_support.variation(block),
+        noise_support.likeness(sampled),
         None if block.exposure is None else sample_ratio.summarise(block.exposure, treated_share),
     )
 
 
-def _solve(problem: Problem, treated_share: float, statistics: tuple[Any, ...]) -> Survey:
-    counts, totals, exchange, (variation, likeness), exposure = statistics
-    findings = [*_overall_effect(totals[0], totals[1], problem.level), *exchangeability.findings(exchange)]
-    if exposure is not None:
-        findings += sample_ratio.findings(exposure, treated_share)
-    support = noise_support.assess(variation, likeness, problem.buckets)
+def _solve(problem: Problem, treated_share: float, tally: Tally) -> Survey:
+    findings = [*_overall_effect(*tally.cells, problem.level), *exchangeability.findings(tally.exchange)]
+    if tally.exposure is not None:
+        findings += sample_ratio.findings(tally.exposure, treated_share)
+    support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
         findings = [one._replace(std_error=None, ci_lower=None, ci_upper=None) for one in findings]
-    return Survey(counts, findings + support.findings, support)
+    return Survey(tally.counts, findings + support.findings, support)
 
 
-def _overall_effect(numerator: Array, denominator: Array, level: float) -> list[Finding]:
+def _overall_effect(numerator: Array, denominator: Array, confidence: float) -> list[Finding]:
     """The effect on all units pooled, with a jackknife interval over buckets. Inputs are (A, K)."""
     total, weight = numerator.sum(axis=1, keepdims=True), denominator.sum(axis=1, keepdims=True)
     effect = float(contrast(ratio(total, weight))[0])
@@ -71,5 +82,5 @@ def _overall_effect(numerator: Array, denominator: Array, level: float) -> list[
     if k < 2 or np.isnan(without).any():
         return [Finding("overall_effect", None, effect)]
     error = float(np.sqrt((k - 1) * without.var()))
-    reach = float(stdtrit(k - 1, (1 + level) / 2)) * error
-    return [Finding("overall_effect", None, effect, error, effect - reach, effect + reach)]
+    margin = float(stdtrit(k - 1, (1 + confidence) / 2)) * error
+    return [Finding("overall_effect", None, effect, error, effect - margin, effect + margin)]

@@ -23,15 +23,16 @@ def configure(parser: ArgumentParser) -> None:
     flags.add_spark(parser)
 
 
-def format_calls(calls: pd.DataFrame, by: Sequence[str], level: float) -> str:
+def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> str:
     """A line for each row of `aa_test`'s table."""
-    lines = [f"Units whose {100 * level:g}% interval excludes zero. It should be {100 * (1 - level):.3g}% or fewer."]
+    allowed = 1 - confidence
+    lines = [f"Units whose {100 * confidence:g}% interval excludes zero. It should be {100 * allowed:.3g}% or fewer."]
     for row in calls.to_dict("records"):
         found = row["note"]
         if row["splits"]:
             found = (
                 f"{row['called_share']:.1%} of {row['units']:,} units over {row['splits']} splits, "
-                f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > 1 - level)}"
+                f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > allowed)}"
             )
         lines.append(f"  {scope(row | {'arm': None}, by)}: {found}")
     return "\n".join(lines)

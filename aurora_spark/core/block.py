@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,13 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = np.nan) -> Ar
 def contrast(per_arm: Array) -> Array:
     """Treated minus control along the first axis. Ready-made replicates have one arm, which is kept."""
     return per_arm[1] - per_arm[0] if len(per_arm) == 2 else per_arm[0]
+
+
+class Sums(NamedTuple):
+    """The two sums of a metric, in arrays of one shape."""
+
+    numerator: Array
+    denominator: Array
 
 
 class cached(Generic[T]):
@@ -134,16 +141,16 @@ class Block:
         return ratio(np.einsum("kn,kn->n", self.residuals, self.residuals), self.count - 1)
 
     @cached
-    def arms(self) -> tuple[Array, Array]:
+    def arms(self) -> Sums:
         """Numerators and denominators, each (A, K, N). A ready-made replicate is one arm over 1."""
-        return self.cells or (self.filled[None], self.present[None].astype(float))
+        return Sums(*(self.cells or (self.filled[None], self.present[None].astype(float))))
 
     @cached
-    def totals(self) -> tuple[Array, Array]:
+    def totals(self) -> Sums:
         """`arms` summed over buckets, each (A, N)."""
         if self.cells is None:
-            return self.filled.sum(axis=0)[None], self.count[None].astype(float)
-        return self.cells[0].sum(axis=1), self.cells[1].sum(axis=1)
+            return Sums(self.filled.sum(axis=0)[None], self.count[None].astype(float))
+        return Sums(self.arms.numerator.sum(axis=1), self.arms.denominator.sum(axis=1))
 
     @cached
     def aggregate(self) -> Array:
@@ -163,7 +170,7 @@ class Block:
         """(K, N) aggregate of the buckets other than j."""
         if self.cells is None:
             return self.held_out_means()
-        return contrast(ratio(sum_of_others(self.cells[0]), sum_of_others(self.cells[1])))
+        return contrast(ratio(sum_of_others(self.arms.numerator), sum_of_others(self.arms.denominator)))
 
     def compact(self, values: Array) -> Array:
         """(K, N) to (m, N) by dropping missing buckets, for a block whose units all have m replicates."""

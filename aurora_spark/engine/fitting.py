@@ -28,7 +28,7 @@ from aurora_spark.methods.registry import Estimator
 
 T = TypeVar("T")
 
-# Fewer units with two or more replicates say nothing reliable about the spread of true effects.
+# Fewer units with two or more replicates say nothing reliable about how true effects vary.
 MIN_UNITS = 10
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, block_size, contrast, ratio
+from aurora_spark.core.problem import Problem
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.methods.base import Problem
 from aurora_spark.packing import covariates, labels
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout, listing

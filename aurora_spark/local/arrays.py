@@ -48,8 +48,8 @@ def _design(given: Any, n_units: int) -> tuple[tuple[str, ...], Array]:
     encoders, values = [], []
     for name, series in frame.items():
         if holds_labels(series):
-            codes, levels = labels.encode(pa.array(series.astype("string"), from_pandas=True))
-            one = covariates.UnitValues.of_labels(codes, levels).take(np.arange(n_units))
+            codes, categories = labels.encode(pa.array(series.astype("string"), from_pandas=True))
+            one = covariates.UnitValues.of_labels(codes, categories).take(np.arange(n_units))
         else:
             one = covariates.UnitValues(_floats(f"The covariate {name!r}", series))
         values.append(one)

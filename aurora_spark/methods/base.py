@@ -4,29 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Fit
+from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.core.sampling import Sampler
 from aurora_spark.errors import SettingsError
 
-
-@dataclass(frozen=True)
-class Problem:
-    """What is known of one group, arm and metric before any pass."""
-
-    n_units: int
-    buckets: tuple[str, ...]
-    covariates: tuple[str, ...] = ()
-    level: float = 0.95
-    seed: int = 0
-
-    def sampler(self, units: float) -> Sampler:
-        """Keeps about `units` units, or all if there are no more."""
-        return Sampler(units / self.n_units, self.seed)
+__all__ = ["Method", "Model", "Prediction", "Problem", "Uncertainty", "require_at_least"]
 
 
 class Uncertainty(NamedTuple):

@@ -14,10 +14,10 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.passes import Pass
+from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Term
 from aurora_spark.core.sampling import Sample
 from aurora_spark.errors import DataError
-from aurora_spark.methods.base import Problem
 from aurora_spark.noise.traits import Traits
 from aurora_spark.noise.unit_sample import Units, gather, unpack
 from aurora_spark.noise.variances import (

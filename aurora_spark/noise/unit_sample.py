@@ -23,15 +23,15 @@ class Units(NamedTuple):
 
 def gather(sampler: Sampler, block: Block) -> Sample:
     block = block.take(sampler.mask(block) & ~np.isnan(block.aggregate))
-    summaries = np.array([*view(block), *paired_spread(block)])
+    summaries, spread = np.array(view(block)), np.array(paired_spread(block))
     known = np.empty((0, len(block))) if block.variances is None else block.variances[None]
-    return Sample.of(block.ids, summaries, block.totals[1], known, half_variances(block))
+    return Sample.of(block.ids, summaries, spread, block.totals.denominator, known, half_variances(block))
 
 
 def unpack(sample: Sample) -> Units:
     """Uses the spread within arms, which has twice the degrees of freedom, unless the arms share noise."""
-    _, summaries, arms, known, halves = sample.arrays()
-    within, (squares, dof) = View(*summaries[:-2]), summaries[-2:]
+    _, summaries, (squares, dof), arms, known, halves = sample.arrays()
+    within = View(*summaries)
     usable = (dof > 0) & (within.squares > 0)
     # Without shared noise this bounded ratio has mean 1.
     share = squares[usable] / dof[usable] * within.dof[usable] / within.squares[usable]

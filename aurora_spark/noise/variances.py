@@ -19,7 +19,7 @@ TREND_CAP = 300
 TREND_TOLERANCE, TREND_STEPS = 0.01, 25
 # Full scoring steps overshoot where variances are heavy-tailed.
 TREND_DAMPING = 0.8
-# A log variance counts up to four standard deviations, of its sampling error plus a generous real spread.
+# A log variance counts up to four standard deviations, of its sampling error plus a generous real variation.
 LOG_CAP, GENEROUS_LOG_VARIANCE = 16, 2
 # A guess at the real variance of log variances. It only sets the weights of the moment equation.
 USUAL_LOG_VARIANCE = 0.5
@@ -54,7 +54,7 @@ def trigamma(x: Array | float) -> Array:
 
 
 def trend_weight(dof: Array) -> Array:
-    """How much a variance says about the trend. It levels off, since units differ from the trend however well seen."""
+    """How much a variance says about the trend. It is bounded, since units differ from the trend however well seen."""
     return dof / (2 + dof / 4)
 
 

@@ -42,7 +42,7 @@ def _spread(values: Array, weights: Array, held_out: bool) -> tuple[Array, Array
 
 def bucket_reach(block: Block) -> Array:
     """(K, N) the `reach` of each single replicate; NaN where it is missing."""
-    return ratio(np.ones(1), block.arms[1]).sum(axis=0)
+    return ratio(np.ones(1), block.arms.denominator).sum(axis=0)
 
 
 def paired_spread(block: Block, held_out: bool = False) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.covariates import check_levels
+from aurora_spark.packing.covariates import check_categories
 from aurora_spark.packing.layout import Layout, listing
 from aurora_spark.packing.rows import Counts
 
@@ -26,7 +26,7 @@ class GroupCensus(NamedTuple):
     def check(self, layout: Layout) -> None:
         check_limits(self.buckets, {labels.arm_key(text) for text in self.spellings}, layout)
         for attribute, tally in zip(layout.attributes, self.attributes, strict=True):
-            check_levels(attribute, tally)
+            check_categories(attribute, tally)
 
 
 class Census(NamedTuple):

@@ -130,14 +130,14 @@ class _Chunk:
             own = members[number * size : (number + 1) * size]
             index = cell[part] * len(own) + (unit[part] - number * size)
             which = rows if len(parts) == 1 else positions[part]
-            metrics, exposure = self._scatter(which, index, (len(arms), len(buckets), len(own)))
+            metrics, exposure = self._sum_cells(which, index, (len(arms), len(buckets), len(own)))
             keys = pa.table([values.take(self.first_row[own]) for values in self.keys], self.layout.key_slots)
             attributes = [values.take(own) for values in self.attributes]
             piece = Piece(group, keys, self.ids[own], arms, buckets, metrics, exposure, attributes)
             tallies = tuple(values.tally() for values in attributes)
             yield piece, GroupCensus(len(own), dict.fromkeys(buckets, 0), {} if number else seen, tallies)
 
-    def _scatter(self, rows: Array | slice, index: Array, shape: tuple[int, int, int]) -> tuple[Any, Any]:
+    def _sum_cells(self, rows: Array | slice, index: Array, shape: tuple[int, int, int]) -> tuple[Any, Any]:
         def total(values: Array) -> Array:
             return _smallest(np.bincount(index, values, shape[0] * shape[1] * shape[2]).reshape(shape))
 

@@ -49,11 +49,11 @@ def shrinkage_by_size(section: Section) -> Figure | None:
         return None
     rank = units["unit_size"].rank(method="min")
     bands = units.groupby((rank - 1) * min(10, len(units) // 10) // len(units))
-    spreads = bands[["raw_estimate", "estimate"]].std().assign(size=bands["unit_size"].median()).dropna()
+    sds = bands[["raw_estimate", "estimate"]].std().assign(size=bands["unit_size"].median()).dropna()
     figure, axes = _axes(xlabel="unit size (total denominator)", ylabel="standard deviation of effects")
-    axes.plot(spreads["size"], spreads["raw_estimate"], "o-", color=GREY, label="raw")
-    axes.plot(spreads["size"], spreads["estimate"], "o-", color=INK, label="denoised")
-    if (spreads > 0).all(axis=None):
+    axes.plot(sds["size"], sds["raw_estimate"], "o-", color=GREY, label="raw")
+    axes.plot(sds["size"], sds["estimate"], "o-", color=INK, label="denoised")
+    if (sds > 0).all(axis=None):
         axes.set(xscale="log", yscale="log")
     axes.legend(frameon=False)
     return figure

@@ -75,7 +75,7 @@ def _interval(row: Any) -> str:
     return "–" if pd.isna(row["ci_lower"]) else f"{_number(row['ci_lower'])} to {_number(row['ci_upper'])}"
 
 
-def _extremes(title: str, rows: pd.DataFrame, unit: list[str], level: str) -> Element:
+def _extremes(title: str, rows: pd.DataFrame, unit: list[str], confidence: str) -> Element:
     cells = [
         [
             ", ".join(str(row[name]) for name in unit),
@@ -86,23 +86,23 @@ def _extremes(title: str, rows: pd.DataFrame, unit: list[str], level: str) -> El
         ]
         for row in rows.to_dict("records")
     ]
-    table = _table([", ".join(unit), "effect", f"{level} interval", "raw", "size"], cells, "effects")
+    table = _table([", ".join(unit), "effect", f"{confidence} interval", "raw", "size"], cells, "effects")
     how = "Ranked by denoised effect. Trust the sign where the interval excludes zero."
     return _panel(title, how, table if cells else _tag("p", "None."))
 
 
-def _tiles(section: Section, level: str) -> Iterator[tuple[str, str]]:
+def _tiles(section: Section, confidence: str) -> Iterator[tuple[str, str]]:
     counts = section.found("status_count").query("value > 0")
     yield f"{section.n_units:,} units", ", ".join(f"{row.value:,.0f} {row.subject}" for row in counts.itertuples())
     for row in section.found("overall_effect").to_dict("records"):
         yield _number(row["value"]), f"effect on all units pooled ({_interval(row)})"
     if section.clear is not None:
-        yield "{:,} up, {:,} down".format(*section.clear), f"units whose {level} interval excludes zero"
+        yield "{:,} up, {:,} down".format(*section.clear), f"units whose {confidence} interval excludes zero"
     for row in section.found("gain_over_aggregate").to_dict("records"):
         yield f"{row['value']:.0%} ± {row['std_error']:.1%}", "less held-out error than the raw effects"
 
 
-def _section(section: Section, content: Content, level: str) -> Element:
+def _section(section: Section, content: Content, confidence: str) -> Element:
     panels = []
     for draw, title, how in CHARTS:
         if (figure := draw(section)) is not None:
@@ -110,13 +110,13 @@ def _section(section: Section, content: Content, level: str) -> Element:
             source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
             panels.append(_panel(title, how, _tag("img", src=source, alt=title)))
     tables = (("Largest gains", section.gains), ("Largest losses", section.losses))
-    tiles = (_tag("div", _tag("b", figure), text, class_="tile") for figure, text in _tiles(section, level))
+    tiles = (_tag("div", _tag("b", figure), text, class_="tile") for figure, text in _tiles(section, confidence))
     return _tag(
         "section",
         _tag("h2", summary.scope(section.scope, content.by)),
         _tag("div", *tiles, class_="tiles"),
         _tag("div", *panels, class_="grid"),
-        _tag("div", *(_extremes(title, rows, content.unit, level) for title, rows in tables), class_="grid"),
+        _tag("div", *(_extremes(title, rows, content.unit, confidence) for title, rows in tables), class_="grid"),
     )
 
 
@@ -134,7 +134,7 @@ def _warnings(content: Content) -> Element:
 
 def render(content: Content) -> str:
     settings = {name: json.loads(text) for name, text in content.settings.items()}
-    level, title = f"{100 * settings['level']:g}%", f"Effects for run {content.run_id}"
+    confidence, title = f"{100 * settings['level']:g}%", f"Effects for run {content.run_id}"
     lead = (
         f"Method: {settings['method']}. Target: {settings['target']}. Effects are treated minus control, in each "
         "metric's units. Intervals hold on average over similar units, not for each one alone."
@@ -155,7 +155,7 @@ def render(content: Content) -> str:
         _tag("h1", title),
         _tag("p", lead),
         _warnings(content),
-        *(_section(section, content, level) for section in content.sections),
+        *(_section(section, content, confidence) for section in content.sections),
         _tag("h2", "Settings"),
         _table(["setting", "value"], given),
     )

@@ -1,7 +1,7 @@
 """Long-tailed ad traffic with known effects.
 
-Advertisers differ in traffic by orders of magnitude, and in click rate, price and the spread of their
-prices. The treatment scales each one's click rate and price. Advertisers share no noise; in `users.py` they do.
+Advertisers differ in traffic by orders of magnitude, and in click rate, price and how much their prices
+vary. The treatment scales each one's click rate and price. Advertisers share no noise; in `users.py` they do.
 """
 
 from __future__ import annotations
@@ -100,10 +100,10 @@ class AdTraffic:
             traffic = rng.lognormal(np.log(1500), 2.0, n)
         rate = rng.lognormal(np.log(self.click_rate), 0.6, n).clip(max=0.3)
         price = rng.lognormal(0.0, 0.8, n)
-        price_spread = rng.lognormal(np.log(0.8), 0.3, n)
+        price_variation = rng.lognormal(np.log(0.8), 0.3, n)
         rates = np.column_stack([rate, (rate * self._lift(rng, n, 0.02, 0.08)).clip(max=1)])
         prices = np.column_stack([price, price * self._lift(rng, n, -0.01, 0.06)])
-        return Advertisers(traffic, rates, prices, price_spread**2)
+        return Advertisers(traffic, rates, prices, price_variation**2)
 
     def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
         """The cells, and the advertisers as they were used, which are the truth."""
@@ -118,14 +118,14 @@ class AdTraffic:
         experiment = {"experiment_id": ids * self.experiments // self.units} if self.experiments > 1 else {}
         return experiment | {"advertiser_id": ids}
 
-    def _lift(self, rng: np.random.Generator, n: int, mean: float, spread: float) -> Array:
-        """(n,) treated over control. Every shape has about the same mean and spread."""
+    def _lift(self, rng: np.random.Generator, n: int, mean: float, sd: float) -> Array:
+        """(n,) treated over control. Every shape has about the same mean and standard deviation."""
         if self.effects == "dense":
-            change = rng.normal(mean, spread, n)
+            change = rng.normal(mean, sd, n)
         elif self.effects == "sparse":
-            change = (rng.random(n) < 0.1) * rng.normal(10 * mean, spread * 10**0.5, n)
+            change = (rng.random(n) < 0.1) * rng.normal(10 * mean, sd * 10**0.5, n)
         elif self.effects == "heavy":
-            change = mean + spread / 3**0.5 * rng.standard_t(3, n)
+            change = mean + sd / 3**0.5 * rng.standard_t(3, n)
         else:
             change = np.zeros(n)
         return (1 + change).clip(0.05, 5)

@@ -16,11 +16,11 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.simulate.ads import AdTraffic, Advertisers, Cells
 
 # The log standard deviation of activity: the top 1% of users make a fifth of the visits.
-ACTIVITY_SPREAD = 1.5
+ACTIVITY_SD = 1.5
 # Habits differ by topic, so the shared noise is more than one factor for all advertisers.
 TOPICS = 8
 # The log standard deviations of a user's price habit: in general, and within a topic.
-PRICE_SPREADS = (0.5, 0.5)
+PRICE_SDS = (0.5, 0.5)
 # Click habits follow this beta distribution. It is bounded, so that a chance of a click stays below one.
 CLICK_HABIT = (2, 6)
 # A visit is this many impressions on average, or more for an advertiser that would need too many visits to draw.
@@ -51,11 +51,11 @@ class UserTraffic(AdTraffic):
         """The same users for every chunk of advertisers."""
         rng, shape = np.random.default_rng(np.random.SeedSequence(self.seed).spawn(1)[0]), (self.users, TOPICS)
         cell = 2 * rng.integers(self.buckets, size=self.users) + (rng.random(self.users) < self.treated_share)
-        activity = rng.lognormal(0, ACTIVITY_SPREAD, self.users)
+        activity = rng.lognormal(0, ACTIVITY_SD, self.users)
         activity /= activity.sum()
         clicks = rng.beta(*CLICK_HABIT, (self.users, 1)) + rng.beta(*CLICK_HABIT, shape)
         clicks /= activity @ clicks
-        prices = rng.lognormal(0, PRICE_SPREADS[0], (self.users, 1)) * rng.lognormal(0, PRICE_SPREADS[1], shape)
+        prices = rng.lognormal(0, PRICE_SDS[0], (self.users, 1)) * rng.lognormal(0, PRICE_SDS[1], shape)
         return Population(cell, activity, clicks, prices / (activity @ (clicks * prices)))
 
     def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:

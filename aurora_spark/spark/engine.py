@@ -79,14 +79,14 @@ def _select(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
 def _by_unit(rows: DataFrame, layout: Layout, partitions: int | None) -> DataFrame:
     """The one shuffle. Sorting on a single integer goes by radix, several times faster than on the keys."""
     keys = layout.key_slots
-    spread = rows.repartition(partitions, *keys) if partitions else rows.repartition(*keys)
+    shuffled = rows.repartition(partitions, *keys) if partitions else rows.repartition(*keys)
     if len(keys) == 1 and isinstance(rows.schema[keys[0]].dataType, T.IntegralType):
-        return spread.sortWithinPartitions(keys[0])
+        return shuffled.sortWithinPartitions(keys[0])
     # Units whose hashes collide are told apart when they are packed.
     order = F.xxhash64(*keys).bitwiseAND(2**32 - 1)
     if layout.by:
         order += F.shiftleft(F.hash(*keys[: len(layout.by)]).cast("long"), 32)
-    return spread.withColumn(ORDER, order).sortWithinPartitions(ORDER)
+    return shuffled.withColumn(ORDER, order).sortWithinPartitions(ORDER)
 
 
 def _is_bad_input(error: Exception) -> bool:

@@ -19,11 +19,11 @@ FAN_IN = 32
 Solvers = Mapping[int, Callable[[Any], Any]]
 
 
-def _level(partials: DataFrame, branches: int, width: int, solvers: Solvers) -> DataFrame:
+def _tier(partials: DataFrame, branches: int, width: int, solvers: Solvers) -> DataFrame:
     # By partition and not by content: a retried task must send its rows where they went before.
     branch = F.spark_partition_id() % branches if branches > 1 else F.lit(0)
-    spread = partials.withColumn("branch", branch).repartitionById(width, F.col("task") + F.col("branch"))
-    ordered = spread.sortWithinPartitions("task", "branch")
+    shuffled = partials.withColumn("branch", branch).repartitionById(width, F.col("task") + F.col("branch"))
+    ordered = shuffled.sortWithinPartitions("task", "branch")
     return ordered.mapInPandas(partial(udfs.merge_partition, solvers), udfs.PARTIALS)
 
 
@@ -37,8 +37,8 @@ def reduce_partials(partials: DataFrame, n_partitions: int, solvers: Solvers, li
 
     branches = n_partitions
     while (branches := -(-branches // FAN_IN)) > 1:
-        partials = _level(partials, branches, min(branches * len(solvers), n_partitions), {})
-    solved = _level(partials, 1, min(len(solvers), n_partitions), solvers)
+        partials = _tier(partials, branches, min(branches * len(solvers), n_partitions), {})
+    solved = _tier(partials, 1, min(len(solvers), n_partitions), solvers)
     results = {row.task: pickle.loads(row.payload) for row in solved.collect()}
     for task in sorted(results):
         if isinstance(results[task], AuroraError):

@@ -4,6 +4,7 @@ import pytest
 
 from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.figures import studies
+from aurora_spark.methods.linear import auroral
 from aurora_spark.simulate import paper
 from tests.support import mse
 
@@ -33,6 +34,11 @@ def literal(method, top, bottom):
         return {"auroral": np.sort(others), "ccl": others.mean(1), "ccl-aggregate": aggregate}[method]
 
     return np.mean([least_squares(features(j), z[:, j]) for j in range(z.shape[1])], axis=0), z.std()
+
+
+def test_auroral_is_its_definition():
+    z = np.random.default_rng(0).laplace(size=(500, 6)) + np.random.default_rng(1).normal(size=(500, 1))
+    np.testing.assert_allclose(estimate_means(z, "auroral").estimates, auroral.by_definition(z), atol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["auroral", "ccl", "ccl-aggregate"])

@@ -25,8 +25,8 @@ def contributions(block: Block, divisor: Array) -> Array:
 
     A residual is shrunk by the root of 1 - h, where h is the cell's share of its arm. That is undone here.
     """
-    total = block.totals[1][:, None]
-    others = np.maximum(total - block.arms[1], 0)
+    total = block.totals.denominator[:, None]
+    others = np.maximum(total - block.arms.denominator, 0)
     signs = np.array([-1.0, 1.0])[-len(total) :, None, None]
     return signs * ratio(residuals(block), np.sqrt(total * others) * divisor, 0.0)
 
@@ -39,7 +39,7 @@ def arms_share_noise(block: Block) -> bool:
     sizes = np.sqrt((control**2).sum(axis=0) * (treated**2).sum(axis=0))
     usable = (sizes > 0) & (block.count > 1)
     # The control's parts are negated, and an uneven split leaves little for the arms to cancel.
-    shares = block.totals[1] / block.totals[1].sum(axis=0)
+    shares = block.totals.denominator / block.totals.denominator.sum(axis=0)
     cut = (-ratio((control * treated).sum(axis=0), sizes) * 2 * np.sqrt(shares.prod(axis=0)))[usable]
     return len(cut) > 1 and bool(cut.mean() - PAIRING_ERRORS * cut.std() / len(cut) ** 0.5 > PAIRING_CUT)
 
@@ -63,7 +63,7 @@ class BlindScatter(NamedTuple):
         """Where the arms share noise, only the scatter of their differences is noise in y, so that stands in."""
         if paired:
             return cls(evidence.squares, 0 * evidence.y, 1 / evidence.reach, evidence.dof, evidence.dof, evidence.reach)
-        denominator, total = block.arms[1], block.totals[1]
+        denominator, total = block.arms.denominator, block.totals.denominator
         # How far each arm lies from the pooled rate for each unit of y.
         offsets = np.array([-total[1], total[0]]) / evidence.denominator if len(total) == 2 else np.ones_like(total)
         own, lever = ratio(residuals(block), evidence.divisor, 0.0), denominator * offsets[:, None]

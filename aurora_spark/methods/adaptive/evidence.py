@@ -77,7 +77,7 @@ class Scale:
         own = view(block, held_out=held_out, paired=paired)
         total = own.numerator
         if self.relative:
-            sizes = np.abs(block.arms[0]).sum(axis=0)
+            sizes = np.abs(block.arms.numerator).sum(axis=0)
             total = sum_of_others(sizes) if held_out else sizes.sum(axis=0)
         pooled = ratio(total, own.denominator, 0.0)
         divisor = pooled if self.relative else np.ones_like(pooled)

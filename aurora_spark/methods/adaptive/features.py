@@ -15,7 +15,7 @@ from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.order_statistics import at
 from aurora_spark.methods.adaptive.pilot import Reading
 
-# Standardised evidence levels off at this many standard deviations, so that a few far units cannot set a slope.
+# Standardised evidence is capped softly at this many standard deviations, so that a few far units cannot set a slope.
 SOFT_BOUND = 2.0
 # The log of a unit's σ² over its trend counts up to this: a factor of about 1,000.
 LOG_SCATTER_BOUND = 7.0

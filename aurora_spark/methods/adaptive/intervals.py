@@ -150,7 +150,7 @@ def times_level(found: Belief, level: Level, normal: float) -> Belief:
 def allow_for_no_effect(found: Belief, chance: Array, tail: float) -> Belief:
     """Mixes in an effect of exactly zero, which counts half on each side.
 
-    The interval is stretched to reach zero, and never cut down to it: an effect too small to detect is still covered.
+    The interval is stretched as far as zero, and never cut down to it: an effect too small to detect is still covered.
     """
     estimate, positive = (1 - chance) * found.estimate, chance / 2 + (1 - chance) * found.positive
     lower = np.minimum(found.lower, np.where(positive < 1 - tail, 0, estimate))

@@ -47,7 +47,7 @@ def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitN
     return {
         "no_events": ~evidence.known,
         "steady": is_steady(evidence, noise.trend(traits.size, traits.seen_level)),
-        "wrong_sign": block.arms[0].min(axis=(0, 1)) < 0,
+        "wrong_sign": block.arms.numerator.min(axis=(0, 1)) < 0,
     }
 
 

@@ -90,11 +90,11 @@ class PriorFit:
         if self.relative:
             # The residual is treated - control - m × pooled, over the pooled metric. That is noisy itself, and hides
             # a part of τ²: all of it for a unit with one event.
-            shares = self.block.totals[1] / self.evidence.denominator
+            shares = self.block.totals.denominator / self.evidence.denominator
             pooled_parts = parts * (shares * [[-1], [1]])[:, None]
             visible = visible * np.maximum(1 - (pooled_parts.sum(axis=0) ** 2).sum(axis=0), 0)
             parts = parts - (self.evidence.y - residual) * pooled_parts
-        replicated = (np.count_nonzero(self.block.arms[1], axis=1) > 1).all(axis=0)
+        replicated = (np.count_nonzero(self.block.arms.denominator, axis=1) > 1).all(axis=0)
         parts = fit.residual(parts) * replicated
         own_variance = (parts.sum(axis=0) ** 2).sum(axis=0)
         total = self._exceptional(signal + self.heterogeneity_noise(residual, signal), residual)
@@ -103,9 +103,9 @@ class PriorFit:
 
     def cell_rates(self, fit: Projection) -> Array:
         """(A, K) how far each cell runs above its arm in units of y, as a mean over units with the centre's weights."""
-        per_total = fit.influence[0] / self.block.totals[1][:, None]
+        per_total = fit.influence[0] / self.block.totals.denominator[:, None]
         residuals = cells.residuals(self.block) / self.evidence.divisor
-        return ratio((residuals * per_total).sum(axis=-1), (self.block.arms[1] * per_total).sum(axis=-1), 0.0)
+        return ratio((residuals * per_total).sum(axis=-1), (self.block.arms.denominator * per_total).sum(axis=-1), 0.0)
 
     def solve(self) -> tuple[Centre, Heterogeneity]:
         """Alternates until the heterogeneity settles, then shrinks the centre's coefficients."""

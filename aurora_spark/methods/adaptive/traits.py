@@ -69,7 +69,7 @@ class TraitModel:
 
     def describe(self, block: Block, evidence: Evidence) -> Traits:
         """Denominators are fixed before any outcome, so held-out evidence may know the unit's whole size."""
-        size = self.size(safe_log(block.totals[1].sum(axis=0)))
+        size = self.size(safe_log(block.totals.denominator.sum(axis=0)))
         seen, zero = self.seen_level(evidence), np.zeros_like(evidence.y)
         if self.level is None or self.levels is None:
             return Traits(size, seen, seen, block.covariates, Level(zero, zero, zero))

@@ -149,8 +149,8 @@ class GroupLinear(Method):
         n_bins = int(moments.n ** (1 / 3) + 1e-9)
         edges = np.linspace(np.log(extent.low), np.log(extent.high), n_bins + 1)[1:-1]
         targets, pulls = np.zeros(n_bins), np.zeros(n_bins)
-        for index, (own, reach) in (yield Pass(partial(_by_bin, observations, edges))).items():
+        for index, (own, variances) in (yield Pass(partial(_by_bin, observations, edges))).items():
             targets[index], mean_variance = own.mean
-            noise = max(own.n - 1 - 2 * reach.high / mean_variance, 0) * mean_variance
+            noise = max(own.n - 1 - 2 * variances.high / mean_variance, 0) * mean_variance
             pulls[index] = noise / own.gram[0, 0] if own.gram[0, 0] > noise else float(noise > 0)
         return Shrunk(observations, float(moments.mean[0]), edges, targets, pulls)

@@ -43,9 +43,9 @@ class Design:
             position = np.linspace(0, count - self.target.arity - 1, width)
             below, part = np.floor(position).astype(int), (position % 1)[:, None]
             for others, response in zip(targets.others(z, self.target.arity), self.target.held_out(z), strict=True):
-                spread = others[below] * (1 - part) + others[np.ceil(position).astype(int)] * part
+                quantiles = others[below] * (1 - part) + others[np.ceil(position).astype(int)] * part
                 extra = [others.mean(axis=0)] * self.with_mean + [np.full(len(stratum), float(count))]
-                yield units, np.vstack([spread, *extra, stratum.covariates]), response
+                yield units, np.vstack([quantiles, *extra, stratum.covariates]), response
 
 
 def _fold_of(ids: Array, seed: int, folds: int) -> Array:

@@ -18,9 +18,9 @@ def _link(index: Array, y: Array) -> tuple[Array, Array]:
     if len(knots) < 2 or np.diff(knots).min() <= 0:
         return np.array([0.0, 1.0]), np.full(2, y.mean())
     slopes = np.diff(values) / np.diff(knots)
-    reach = np.ptp(index)
-    ends = values[0] - reach * slopes[0], values[-1] + reach * slopes[-1]
-    return np.r_[knots[0] - reach, knots, knots[-1] + reach], np.r_[ends[0], values, ends[1]]
+    span = np.ptp(index)
+    ends = values[0] - span * slopes[0], values[-1] + span * slopes[-1]
+    return np.r_[knots[0] - span, knots, knots[-1] + span], np.r_[ends[0], values, ends[1]]
 
 
 class MonotoneSingleIndex(RegressorMixin, BaseEstimator):  # type: ignore[misc]

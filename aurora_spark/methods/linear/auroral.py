@@ -1,6 +1,9 @@
 """Auroral: least squares of the held-out replicate on the sorted others.
 
 m_j(X) = β_0 + Σ_k β_k X^(k),    estimate = mean over j of m_j(X(j))
+
+`by_definition` is the whole method, as the paper states it. The classes below give the same numbers from Gram sums,
+which merge across blocks, and `stratified` lets them serve units that lack some buckets.
 """
 
 from __future__ import annotations
@@ -13,6 +16,17 @@ from aurora_spark.core import order_statistics as order
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.moments import Moments
 from aurora_spark.methods.linear.stratified import Rule, Stratified
+
+
+def by_definition(z: Array) -> Array:
+    """(N,) Auroral's estimates from complete replicates (N, K), with no shortcut."""
+    n_units, n_buckets = z.shape
+    predictions = []
+    for j in range(n_buckets):
+        held_out, others = z[:, j], np.sort(np.delete(z, j, axis=1), axis=1)
+        features = np.column_stack([np.ones(n_units), others])
+        predictions.append(features @ np.linalg.lstsq(features, held_out, rcond=None)[0])
+    return np.mean(predictions, axis=0)
 
 
 class PooledRule(Rule):

@@ -76,6 +76,6 @@ def solve(strata: dict[int, Moments]) -> ShrunkenMean:
 
     pooled = np.average(within, weights=replicated)
     noise = (replicated * within + PRIOR_UNITS * pooled) / (replicated + PRIOR_UNITS) / divisor
-    # Units with under two replicates show their noise only through the spread of their means.
+    # Units with under two replicates show their noise only through how their means vary.
     noise = np.where(count > 1, noise, np.maximum(noise, (observed - signal) * n / (n + 1)))
     return ShrunkenMean(float(centre), ratio(np.full(len(n), signal), signal + noise, 1.0))

@@ -35,7 +35,7 @@ class VarianceModel(Model):
     between: float
     within: float
     typical_reach: float
-    level: float
+    confidence: float
 
     def predict(self, block: Block) -> Prediction:
         summaries = view(block, paired=self.noise.paired)
@@ -46,7 +46,7 @@ class VarianceModel(Model):
         # Intervals come from the scaled inverse chi-square with the same relative error.
         relative = self.between * (1 - kept) / (1 + self.between * kept)
         dof, index = np.unique(4 + 2 / relative, return_inverse=True)
-        tails = (1 - self.level) / 2, (1 + self.level) / 2
+        tails = (1 - self.confidence) / 2, (1 + self.confidence) / 2
         lower, upper = (estimate * ((dof - 2) / chdtri(dof, tail))[index] for tail in tails)
         return Prediction(estimate, Uncertainty(estimate * np.sqrt(relative), lower, upper, np.ones(len(block))))
 
