@@ -4,15 +4,15 @@ PIP = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check -c c
 # spark-submit finds Spark and Python through the PATH.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test test-all test-fast lint benchmark prerequisites
+.PHONY: demo test test-all test-fast lint benchmark python java
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/aurora-spark demo --output demo-output
 
-test: $(VENV)/.installed-dev
+test: java $(VENV)/.installed-dev
 	$(VENV)/bin/python -m pytest -m "not slow"
 
-test-all: $(VENV)/.installed-dev
+test-all: java $(VENV)/.installed-dev
 	$(VENV)/bin/python -m pytest
 
 test-fast: $(VENV)/.installed-dev
@@ -23,14 +23,17 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
-benchmark: $(VENV)/.installed-dev
+benchmark: java $(VENV)/.installed-dev
 	$(VENV)/bin/python -m benchmarks.speed
 
-prerequisites:
+python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=python3.11")'
+
+# Only Spark needs it.
+java:
 	@$(PYTHON) -I aurora_spark/spark/java.py
 
-$(VENV)/bin/python: | prerequisites
+$(VENV)/bin/python: | python
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/python

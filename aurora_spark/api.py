@@ -1,113 +1,103 @@
-"""The library's entry points."""
+"""The library's two estimators: of effects from a frame, and of means from an array."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Mapping, Sequence
-from typing import Any
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-import pandas as pd
-
-from aurora_spark.engine.analysis import Analysis
-from aurora_spark.errors import SettingsError
+from aurora_spark.engines import analyse, engine_for
 from aurora_spark.local.arrays import fit_array
-from aurora_spark.local.engine import LocalEngine
 from aurora_spark.methods.registry import choose
 from aurora_spark.result import MeansResult, Result
-from aurora_spark.settings import Names, Settings
+from aurora_spark.settings import ABOUT, DEFAULTS, Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+# The width of the source's own docstrings.
+DOC_WIDTH = 116
 
 
-def analyse(df: Any, settings: Settings) -> Analysis:
-    """Pack a pandas or Spark DataFrame. pyspark is imported only for the latter."""
-    if isinstance(df, pd.DataFrame):
-        return Analysis(LocalEngine(df, settings), settings)
-    if "pyspark.sql" in sys.modules and isinstance(df, sys.modules["pyspark.sql"].DataFrame):
-        from aurora_spark.spark.engine import SparkEngine, resolve_layout
+def _listing_settings(function: F) -> F:
+    """Shows `**settings` as the keywords that it stands for, to `help`, notebooks and `inspect`."""
+    signature = inspect.signature(function)
+    own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
+    keywords = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in ABOUT]
+    function.__signature__ = signature.replace(parameters=own + keywords)  # type: ignore[attr-defined]
+    wrap = textwrap.TextWrapper(DOC_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8).fill
+    described = "\n".join(wrap(f"{name}: {about.meaning}") for name, about in ABOUT.items())
+    function.__doc__ = (inspect.getdoc(function) or "").replace("    **settings: The fields of `Settings`.", described)
+    return function
 
-        return Analysis(SparkEngine(df, resolve_layout(df, settings), settings), settings)
-    raise SettingsError(f"Expected a Spark or pandas DataFrame, not {type(df).__name__}.")
 
-
-def estimate_effects(
-    df: Any,
-    *,
-    unit: Names = "advertiser_id",
-    bucket: str = "bucket",
-    arm: str = "arm",
-    control: Any = None,
-    metrics: Mapping[str, str] | Sequence[str] | None = None,
-    value: str | None = None,
-    by: Names | None = None,
-    covariates: Names | None = None,
-    categorical: Names | None = None,
-    variances: str | None = None,
-    method: Any = "auto",
-    options: Mapping[str, Any] | None = None,
-    target: Any = "mean",
-    level: float = 0.95,
-    shares: Mapping[Any, float] | None = None,
-    exposure: str | None = None,
-    where: str | None = None,
-    decimal: str | None = None,
-    partitions: int | None = None,
-    seed: int = 0,
-    run_id: str | None = None,
-) -> Result:
+@_listing_settings
+def estimate_effects(df: Any, **settings: Any) -> Result:
     """Denoise each unit's treatment effect, from rows of unit × bucket × arm with additive columns.
 
-    A Spark DataFrame gives a lazy Spark `effects` on the same session, backed by a cache that
-    `Result.release` frees. A pandas DataFrame gives a pandas one, with no JVM.
-
     Args:
-        unit, bucket, arm: The key columns. `unit` may be several.
-        control: The control arm. By default "control", or else 0 or false.
-        metrics: Ratios, as {"name": "numerator/denominator"}. By default cpc and ctr, as the columns allow.
-        value: A column of ready-made replicates, in place of arms and metrics.
-        by: Columns whose values are fitted apart.
-        covariates: Columns that describe a unit. Text, boolean and date columns are categories.
-        categorical: Covariates to treat as categories even though they are numbers.
-        variances: A column with the known variance of one replicate, for the methods that use it.
-        method: A method's name, or a scikit-learn regressor.
-        options: The method's own settings, such as {"k_max": 100}.
-        target: "mean", "variance", "second-moment", "positive", or a vectorised function h of r
-            replicates, whose expectation is estimated.
-        level: The level of the intervals.
-        shares: The planned split of traffic by arm, for the sample-ratio check. By default even.
-        exposure: The count that the sample-ratio check reads. By default impressions.
-        where: A Spark SQL row filter.
-        decimal: The decimal mark, "." or ",", for numbers held as text.
-        partitions: Partitions of the one shuffle. By default Spark chooses.
-        seed: Seeds every sample and tie-break.
-        run_id: Names the run. By default the time in UTC.
+        df: A Spark or pandas DataFrame, a Polars DataFrame or LazyFrame, or an Arrow Table or RecordBatch. Only the
+            first needs Java.
+        **settings: The fields of `Settings`.
+
+    Returns:
+        A `Result`, whose `effects` is the same kind of frame as `df`. A Spark one is lazy, and is backed by a cache
+        that `Result.release` frees. The others are sorted by their keys.
 
     Raises:
         SettingsError, DataError: Both are ValueErrors, and name the cause and the remedy.
+
+    Example:
+        >>> from aurora_spark.simulate.ads import AdTraffic
+        >>> rows = AdTraffic(units=1000, large=True).tables()[0].to_pandas()
+        >>> effects = estimate_effects(rows, metrics={"cpc": "cost/clicks"}, level=0.9).effects
+        >>> len(effects), bool(effects["estimate"].std() < effects["raw_estimate"].std())
+        (1000, True)
     """
-    settings = Settings.of(**{name: given for name, given in locals().items() if name != "df"})
-    estimator = choose(settings)
-    analysis = analyse(df, settings)
+    checked = Settings.of(**settings)
+    estimator = choose(checked)
+    analysis = analyse(df, checked)
     try:
-        return analysis.run(estimator)
+        run = analysis.run(estimator)
+        effects = engine_for(df).effects_like(run, df, analysis.packed.layout)
     except Exception:
-        analysis.engine.release()
+        analysis.packed.release()
         raise
+    return Result(**vars(run) | {"effects": effects}, _release=analysis.packed.release)
 
 
 def estimate_means(
     z: Any,
-    method: Any = "auto",
+    method: Any = Settings.method,
     *,
     covariates: Any = None,
     variances: Any = None,
     options: Mapping[str, Any] | None = None,
-    target: Any = "mean",
-    level: float = 0.95,
-    seed: int = 0,
+    target: Any = Settings.target,
+    level: float = Settings.level,
+    seed: int = Settings.seed,
 ) -> MeansResult:
-    """Denoise the row means of an N × K array, with NaN for missing replicates.
+    """Denoise the row means of an array of replicates.
 
-    `covariates` is an array or DataFrame of N rows. `variances` is the known variance of one replicate:
-    a number, or one per unit. The rest are as in `estimate_effects`.
+    Args:
+        z: An N × K array, or a pandas, Polars or Arrow frame, with NaN or null for a missing replicate.
+        covariates: An array or a frame of N rows that describes the units.
+        variances: The known variance of one replicate: a number, or one for each unit.
+        method, options, target, level, seed: As in `estimate_effects`.
+
+    Returns:
+        A `MeansResult`, with an estimate for each row.
+
+    Raises:
+        SettingsError, DataError: Both are ValueErrors, and name the cause and the remedy.
+
+    Example:
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> truth = rng.normal(size=2000)
+        >>> z = truth[:, None] + rng.laplace(0, 2, (2000, 5))
+        >>> found = estimate_means(z, "auroral")
+        >>> bool(np.mean((found.estimates - truth) ** 2) < np.mean((z.mean(axis=1) - truth) ** 2) / 2)
+        True
     """
     settings = Settings.of(
         method=method,
@@ -118,4 +108,4 @@ def estimate_means(
         covariates=None if covariates is None else "covariates",
         variances=None if variances is None else "variances",
     )
-    return fit_array(z, choose(settings), settings, covariates, variances)
+    return MeansResult(**fit_array(z, choose(settings), settings, covariates, variances))

@@ -12,20 +12,24 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from aurora_spark.commands.config_file import apply_config
+from aurora_spark.commands.flag import add_flags, as_flag
 from aurora_spark.errors import AuroraError, SettingsError
+from aurora_spark.spark.configuration import under_spark_submit
+from aurora_spark.wording import spell_out
 
 COMMANDS = ("estimate", "aa", "evaluate", "report", "simulate", "demo", "figures", "jars")
 
 
 def build_parser() -> ArgumentParser:
+    """The parser of every subcommand."""
     parser = ArgumentParser(prog="aurora-spark", description="Denoised per-unit A/B test effects.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = import_module(f"aurora_spark.commands.{name}")
         # An abbreviation that works today would break when a later flag shares its prefix.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        module.configure(command)
-        command.set_defaults(command=module.run, parser=command)
+        add_flags(command, module.FLAGS)
+        command.set_defaults(command=module.run, parser=command, flags=module.FLAGS)
     return parser
 
 
@@ -41,9 +45,6 @@ def _progress() -> Iterator[None]:
     handler.setFormatter(Elapsed())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    # pyspark logs each SQL error as a page of JSON, even those that are handled.
-    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
-        import_module("pyspark.logger").PySparkLogger.getLogger(name).disabled = True
     try:
         yield
     finally:
@@ -52,34 +53,41 @@ def _progress() -> Iterator[None]:
 
 def _check_not_garbled(argv: Sequence[str]) -> None:
     """In the C locale, spark-submit turns each byte of a non-ASCII argument into a question mark."""
-    from aurora_spark.spark.session import start_jvm, under_spark_submit
-
     suspects = [text for text in argv if "??" in text or "\ufffd" in text]
     if suspects and under_spark_submit():
-        encoding = start_jvm().java.lang.System.getProperty("sun.jnu.encoding")
-        if "UTF" not in encoding.upper():
+        from aurora_spark.spark.session import file_name_encoding
+
+        if "UTF" not in file_name_encoding().upper():
             raise SettingsError(
                 f"spark-submit lost the non-ASCII text in {suspects[0]!a}, because the locale is not UTF-8. "
                 "Set LC_ALL=C.UTF-8, or put the value in a --config file."
             )
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 for success, 2 for bad arguments or data, and 1 for anything else."""
+def main(argv: Sequence[str] | None = None, *, spark_only: str | None = None) -> int:
+    """Returns 0 for success, 2 for bad arguments or data, and 1 for anything else.
+
+    `spark_only` is the reason why the caller must run on Spark, if it must.
+    """
     argv = sys.argv[1:] if argv is None else argv
     args = build_parser().parse_args(argv)
+    args.spark_only = spark_only
     # Lets --method and --target name a module in the working folder, as `python -m` would.
     if any(":" in str(getattr(args, name, "")) for name in ("method", "target")) or getattr(args, "config", None):
         sys.path.append(os.getcwd())
     try:
         with _progress():
             _check_not_garbled(argv)
+            if spark_only:
+                if args.engine == "local":
+                    raise SettingsError(f"--engine local is not possible, since {spark_only}. Run `aurora-spark`.")
+                args.engine = "spark"
             if getattr(args, "config", None) is not None:
-                apply_config(args.parser, args)
+                apply_config(args.flags, args)
             args.command(args)
     except AuroraError as error:
         if getattr(args, "verbose", False):
             logging.getLogger(__name__).exception("The failure in full:")
-        print(f"aurora-spark: error: {error}", file=sys.stderr)
+        print(f"aurora-spark: error: {spell_out(error.template, as_flag)}", file=sys.stderr)
         return error.exit_status
     return 0

@@ -1,16 +1,47 @@
 """Failures that a user can act on. Each message names the cause and the remedy."""
 
+from aurora_spark.wording import spell_out
+
 
 class AuroraError(Exception):
-    """A failure that the command line reports without a traceback."""
+    """The base of every failure that aurora-spark raises on purpose.
+
+    Attributes:
+        exit_status: What the command line exits with: 2 if the same call would fail again, and otherwise 1.
+        template: The message before its settings are spelled out. `str` gives them as keywords.
+
+    Example:
+        >>> from aurora_spark import estimate_means
+        >>> try:
+        ...     estimate_means([[1.0, 2.0]], level=95)
+        ... except AuroraError as error:
+        ...     print(error)
+        `level=` must lie between 0 and 1, such as 0.95, not 95.
+    """
 
     exit_status = 1
+
+    def __init__(self, message: object = "", *details: object) -> None:
+        self.template = str(message)
+        super().__init__(spell_out(self.template), *details)
 
 
 class SettingsError(AuroraError, ValueError):
     """An argument is missing, malformed or at odds with another."""
 
     exit_status = 2
+
+
+class UnknownSettingError(SettingsError, TypeError):
+    """A keyword is not a setting. It is a TypeError too, as for any function."""
+
+
+class NeedsSparkError(SettingsError):
+    """The local engine cannot do this, and Spark can. It is raised before the run is published."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"Only Spark can do this, since {reason}. Pass a Spark DataFrame.")
+        self.reason = reason
 
 
 class DataError(AuroraError, ValueError):

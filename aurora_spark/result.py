@@ -4,59 +4,110 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from aurora_spark import summary
+from aurora_spark import outputs
 from aurora_spark.core.block import Array
-from aurora_spark.errors import SettingsError
+from aurora_spark.engines import engine_for
+from aurora_spark.report.output import write_page
+from aurora_spark.tables.destination import one_place
+from aurora_spark.tables.publish import publish
+from aurora_spark.tables.run import Run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """The three tables of a run. `effects` is the same kind of DataFrame as the input; the rest are pandas."""
+class Result(Run):
+    """The three tables of a run, as `estimate_effects` returns them. It prints as the run's summary.
 
-    effects: Any
-    models: pd.DataFrame
-    diagnostics: pd.DataFrame
-    run_id: str
-    fit_id: str
-    by: tuple[str, ...]
-    unit: tuple[str, ...]
-    n_units: int
+    Attributes:
+        effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
+        models: The settings and the fitted terms, in pandas.
+        diagnostics: Counts, checks and held-out errors, in pandas.
+        run_id: The run's name.
+        fit_id: Tells this fit from others under the same run id.
+        by, unit: The names of the key columns.
+        n_units: The units in all groups.
+
+    Example:
+        >>> from aurora_spark import estimate_effects
+        >>> from aurora_spark.simulate.ads import AdTraffic
+        >>> result = estimate_effects(AdTraffic(units=500, large=True).tables()[0], run_id="monday")
+        >>> result.summary()["units"], result.warnings
+        (500, [])
+    """
+
     _release: Callable[[], None]
 
-    def __repr__(self) -> str:
-        return summary.as_text(self.summary())
-
-    @property
-    def warnings(self) -> list[str]:
-        return summary.warnings(self.diagnostics, self.by)
-
-    def summary(self) -> dict[str, Any]:
-        """Counts, overall effects and warnings, ready for JSON."""
-        run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
-        return run | {"units": self.n_units} | summary.digest(self.diagnostics, self.by)
-
     def write(self, output: str | os.PathLike[str] | None = None, *, output_schema: str | None = None) -> None:
-        """Publish a Spark result as Delta tables, in a folder or a catalog schema. The session needs Delta."""
-        if isinstance(self.effects, pd.DataFrame):
-            raise SettingsError("Delta tables are written by Spark. Pass a Spark DataFrame to write the result.")
-        from aurora_spark.spark.destination import Destination
-        from aurora_spark.tables.publish import publish
+        """Publish the run as three Delta tables, in place of any earlier run with its id.
 
-        publish(self, Destination(self.effects.sparkSession, output, output_schema))
+        A Spark result is written by its session, which needs Delta. Any other is written with no JVM, to a folder on
+        this machine. Both kinds, and the command line, can share a folder.
+
+        Args:
+            output: The folder of the tables.
+            output_schema: A catalog schema, in place of `output`. It needs a Spark result.
+
+        Raises:
+            SettingsError: If both places or neither are given, or only Spark can write there.
+            OutputError: If the place holds other data, or tables with other keys. Nothing is then written.
+
+        Example:
+            >>> from aurora_spark import estimate_effects
+            >>> from aurora_spark.simulate.ads import AdTraffic
+            >>> estimate_effects(AdTraffic(units=500).tables()[0].to_pandas()).write("results")
+            >>> sorted(os.listdir("results"))
+            ['diagnostics', 'effects', 'models']
+        """
+        one_place(output, output_schema)
+        engine = engine_for(self.effects)
+        publish(replace(self, effects=engine.own_effects(self)), engine.destination(output, output_schema))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page about the run. It needs no tables.
+
+        Args:
+            path: A file on this machine. It is replaced if it exists.
+
+        Raises:
+            SettingsError: If the file cannot be written.
+
+        Example:
+            >>> from aurora_spark import estimate_effects
+            >>> from aurora_spark.simulate.ads import AdTraffic
+            >>> estimate_effects(AdTraffic(units=500).tables()[0], method="auroral").report("report.html")
+            >>> os.path.exists("report.html")
+            True
+        """
+        outputs.check_writable("The path", path)
+        engine = engine_for(self.effects)
+        write_page(path, engine.content(replace(self, effects=engine.own_effects(self))))
 
     def release(self) -> None:
-        """Free the cached input. A Spark `effects` stays valid, but would read the input again."""
+        """Free the packed input. A Spark `effects` stays valid, but would read the input again."""
         self._release()
 
 
 @dataclass(frozen=True, eq=False)
 class MeansResult:
-    """Arrays (N,) in the order of the input's rows. The four on uncertainty are NaN where a method gives none."""
+    """What `estimate_means` returns. Each array is (N,), in the order of the input's rows.
+
+    Attributes:
+        estimates: The denoised values.
+        std_error, ci_lower, ci_upper, prob_positive: NaN where the method gives no uncertainty.
+        raw_estimates: Each row's plain mean, or its plain statistic for another target.
+        n_replicates: The values in each row that are not NaN.
+        status: As in the `effects` table, such as "ok" or "sparse".
+        models: The fitted terms.
+        diagnostics: Counts, checks and held-out errors.
+
+    Example:
+        >>> from aurora_spark import estimate_means
+        >>> estimate_means([[1.0, 3.0], [2.0, float("nan")]], "mean").status.tolist()
+        ['ok', 'sparse']
+    """
 
     estimates: Array
     std_error: Array = field(repr=False)

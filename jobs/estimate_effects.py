@@ -1,4 +1,4 @@
-"""spark-submit jobs/estimate_effects.py FLAGS: the same program as `aurora-spark estimate FLAGS`."""
+"""spark-submit jobs/estimate_effects.py FLAGS: `aurora-spark estimate FLAGS`, always on Spark."""
 
 import sys
 from pathlib import Path
@@ -8,4 +8,4 @@ if __name__ == "__main__":
     sys.path.append(str(Path(__file__).resolve().parents[1]))
     from aurora_spark.cli import main
 
-    sys.exit(main(["estimate", *sys.argv[1:]]))
+    sys.exit(main(["estimate", *sys.argv[1:]], spark_only="jobs/estimate_effects.py always uses Spark"))

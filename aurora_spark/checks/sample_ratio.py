@@ -13,6 +13,7 @@ from scipy.special import bdtrc, ndtr
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
+from aurora_spark.wording import setting
 
 ALARM = 1e-4
 # The normal approximation needs about this much expected exposure in the smaller arm.
@@ -82,7 +83,7 @@ def findings(tally: Tally, share: float) -> list[Finding]:
     lopsided = int(np.minimum(tally.beyond[:, 1:].sum(axis=1), against_band).sum())
     many = bool(lopsided and bdtrc(lopsided - 1, units, TOLERATED) < ALARM)
 
-    remedy = "Check the randomisation, or give the planned split with --share."
+    remedy = f"Check the randomisation, or give the planned split with {setting('shares')}."
     overall = f"The treated arm has {observed:.2%} of the exposure, against a planned {share:.2%}. {remedy}"
     by_unit = f"{lopsided:,} of {units:,} units have arm sizes far from the planned split. {remedy}"
     return [

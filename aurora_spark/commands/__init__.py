@@ -1,1 +1,1 @@
-"""One module per subcommand, each with `configure` and `run`."""
+"""One module per subcommand, each with its `FLAGS` and a `run`."""

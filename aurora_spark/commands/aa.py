@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Sequence
 
 import pandas as pd
 
-from aurora_spark import aa
-from aurora_spark.commands import flags, outputs
-from aurora_spark.spark.sources import open_source
-from aurora_spark.summary import scope
+from aurora_spark import outputs
+from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
+from aurora_spark.commands.flag import Flag, as_flag
+from aurora_spark.engine import aa
+from aurora_spark.engine.analysis import Analysis
+from aurora_spark.tables.summary import scope
 
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="these settings in TOML; flags win")
-    flags.add_input(parser)
-    add = parser.add_argument_group("A/A tests").add_argument
-    add("--splits", type=int, metavar="N", help=f"deals of the control's buckets (default: {aa.DEFAULT_SPLITS})")
-    add("--summary-json", metavar="FILE", help="also write the table as JSON")
-    flags.add_model(parser, help=f"{flags.METHOD_HELP} (default: auto)")
-    flags.add_spark(parser)
+FLAGS = {
+    "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "columns": shared_flags.COLUMNS,
+    "A/A tests": [
+        Flag("--splits", "N", f"Deals of the control's buckets. Default: {aa.DEFAULT_SPLITS}.", int),
+        Flag("--summary-json", "FILE", "Also write the table as JSON."),
+    ],
+    "model": [shared_flags.METHOD, *shared_flags.MODEL],
+    "engine": engine_choice.FLAGS,
+}
 
 
 def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> str:
@@ -39,11 +43,14 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
 
 
 def run(args: Namespace) -> None:
-    settings, location = flags.settings_from(args), flags.location_from(args)
+    settings, location = shared_flags.settings_from(args), shared_flags.location_from(args)
     splits = aa.DEFAULT_SPLITS if args.splits is None else args.splits
     estimator = aa.choose_for_aa(settings, splits)
     outputs.check_writable("--summary-json", args.summary_json)
-    analysis = open_source(flags.session_from(args), location, settings).analyse(settings)
-    calls = aa.false_calls(analysis, estimator, splits)
-    print(format_calls(calls, analysis.engine.layout.by, settings.level))
-    outputs.write_json(args.summary_json, {"calls": outputs.records(calls)})
+
+    def test(choice: Choice) -> None:
+        calls = aa.false_calls(Analysis(choice.engine.open(location, settings), settings, as_flag), estimator, splits)
+        print(f"{choice}\n{format_calls(calls, settings.by, settings.level)}")
+        outputs.write_json(args.summary_json, choice.summary() | {"calls": outputs.records(calls)})
+
+    run_on_engine(args, test)

@@ -2,42 +2,52 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
-from aurora_spark import evaluation, summary
-from aurora_spark.api import analyse
-from aurora_spark.commands import flags
+from aurora_spark.commands import engine_choice, simulate
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.evaluate import format_scores
+from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.commands.report import write_report
-from aurora_spark.commands.simulate import add_traffic, traffic_from
+from aurora_spark.engine import scoring
+from aurora_spark.engine.analysis import Analysis
 from aurora_spark.methods.registry import choose
+from aurora_spark.read.files import has_scheme
 from aurora_spark.settings import Settings
-from aurora_spark.spark.destination import Destination
-from aurora_spark.spark.files import has_scheme
-from aurora_spark.spark.simulate import simulate
+from aurora_spark.tables import summary
+from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
 
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--output", default="demo-output", metavar="DIR", help="default: %(default)s")
-    add_traffic(parser, units=50_000)
-    flags.add_spark(parser)
+FLAGS = {
+    "output": [Flag("--output", "DIR", "The folder of the tables and the report.", default="demo-output")],
+    "traffic": [simulate.UNITS._replace(default=50_000), *simulate.TRAFFIC],
+    "engine": engine_choice.FLAGS,
+}
 
 
 def run(args: Namespace) -> None:
-    traffic, spark, settings = traffic_from(args), flags.session_from(args), Settings(run_id="demo")
-    destination = Destination(spark, args.output, None)
-    rows, truth = simulate(spark, traffic)
-    analysis = analyse(rows, settings)
-    try:
-        result = analysis.run(choose(settings), {"input": repr(traffic)})
-        publish(result, destination)
-        estimators = evaluation.choose_all(settings, evaluation.DEFAULT_METHODS)
-        scores = evaluation.score(analysis, estimators, truth, "truth")
-    finally:
-        analysis.engine.release()
-    print(summary.as_text(result.summary() | {"tables": {table: destination.address(table) for table in TABLES}}))
-    write_report(destination, result.run_id, Path("." if has_scheme(args.output) else args.output, "report.html"))
-    print(f"\nError against the true effects\n{format_scores(scores)}")
+    traffic, settings = simulate.traffic_from(args), Settings(run_id="demo")
+    one_place(args.output, None)
+
+    def show(choice: Choice) -> None:
+        engine = choice.engine
+        destination = engine.destination(args.output, None)
+        rows, truth = engine.simulate(traffic)
+        source = replace(engine.open_frame(rows, settings), record={"input": repr(traffic)})
+        analysis = Analysis(source, settings, as_flag)
+        try:
+            result = analysis.run(choose(settings))
+            publish(result, destination)
+            scores = scoring.score(analysis, scoring.choose_all(settings, scoring.DEFAULT_METHODS), truth, "truth")
+        finally:
+            analysis.packed.release()
+        tables = {table: destination.address(table) for table in TABLES}
+        print(summary.as_text(result.summary() | choice.summary() | {"tables": tables}))
+        page = Path("." if has_scheme(args.output) else args.output, "report.html")
+        write_report(engine, destination.cheapest_copy(result), page)
+        print(f"\nError against the true effects\n{format_scores(scores)}")
+
+    run_on_engine(args, show)

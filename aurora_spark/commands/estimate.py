@@ -4,32 +4,41 @@ from __future__ import annotations
 
 import logging
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
+from functools import partial
 from typing import Any
 
-from aurora_spark import summary
-from aurora_spark.commands import flags, outputs
+from aurora_spark import outputs
+from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
+from aurora_spark.commands.flag import Flag, as_flag, of_section
+from aurora_spark.commands.report import write_report
+from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import AuroraError, DataError
-from aurora_spark.methods.registry import choose
-from aurora_spark.spark.destination import Destination, table_schemas
-from aurora_spark.spark.sources import open_source
+from aurora_spark.methods.registry import Estimator, choose
+from aurora_spark.read.location import Location
+from aurora_spark.settings import Settings
+from aurora_spark.tables import summary
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
+from aurora_spark.wording import spell_out
 
 log = logging.getLogger("aurora_spark")
 
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="these settings in TOML; flags win")
-    flags.add_input(parser)
-    flags.add_model(parser, help=f"{flags.METHOD_HELP} (default: auto)")
-    add = flags.add_tables(parser).add_argument
-    add("--run-id", metavar="ID", help="a rerun with the same id replaces that run (default: the time in UTC)")
-    add("--report", metavar="FILE", help="also write an HTML report")
-    add("--summary-json", metavar="FILE", help="write the outcome as JSON, whether or not the run succeeds")
-    add("--dry-run", **flags.SWITCH, help="check the settings, the data and the output, and write no tables")
-    add("--fail-on-warning", **flags.SWITCH, help="exit with status 2 and publish nothing if a check warns")
-    flags.add_spark(parser)
+FLAGS = {
+    "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "columns": shared_flags.COLUMNS,
+    "model": [shared_flags.METHOD, *shared_flags.MODEL],
+    "output": [
+        *shared_flags.TABLES,
+        *of_section("output"),
+        Flag("--report", "FILE", "Also write an HTML report."),
+        Flag("--summary-json", "FILE", "Write the outcome as JSON, whether or not the run succeeds."),
+        Flag("--dry-run", None, "Check the settings, the data and the output, and write no tables."),
+        Flag("--fail-on-warning", None, "Exit with status 2 and publish nothing if a check warns."),
+    ],
+    "engine": engine_choice.FLAGS,
+}
 
 
 def run(args: Namespace) -> None:
@@ -40,33 +49,43 @@ def run(args: Namespace) -> None:
         _estimate(args, outcome)
         outcome |= {"status": "checked" if args.dry_run else "succeeded", "exit_status": 0}
     except Exception as error:
-        outcome |= {
-            "error": str(error),
-            "exit_status": error.exit_status if isinstance(error, AuroraError) else 1,
-        }
+        if isinstance(error, AuroraError):
+            outcome |= {"error": spell_out(error.template, as_flag), "exit_status": error.exit_status}
+        else:
+            outcome["error"] = str(error)
         raise
     finally:
         outputs.write_json(args.summary_json, outcome | {"seconds": round(time.monotonic() - started, 1)})
 
 
 def _estimate(args: Namespace, outcome: dict[str, Any]) -> None:
-    settings, location = flags.settings_from(args), flags.location_from(args)
+    settings, location = shared_flags.settings_from(args), shared_flags.location_from(args)
     outcome["run_id"] = settings.run_id
     estimator = choose(settings)
-    flags.exactly_one(args, "output", "output_schema")
+    shared_flags.exactly_one(args, "output", "output_schema")
     outputs.check_writable("--report", args.report)
+    run_on_engine(args, partial(_fit_and_publish, args, location, settings, estimator, outcome))
 
-    spark = flags.session_from(args)
-    destination = Destination(spark, args.output or None, args.output_schema or None)
-    source = open_source(spark, location, settings)
+
+def _fit_and_publish(
+    args: Namespace,
+    location: Location,
+    settings: Settings,
+    estimator: Estimator,
+    outcome: dict[str, Any],
+    choice: Choice,
+) -> None:
+    """Adds to `outcome` as it goes, so that a failure's summary says how far it got."""
+    outcome |= choice.summary()
+    destination = choice.engine.destination(args.output or None, args.output_schema or None)
+    source = choice.engine.open(location, settings)
     outcome |= source.record
-    keys = source.key_fields()
-    destination.check(table_schemas(keys[: len(settings.by)], keys[len(settings.by) :]))
+    destination.check(source.keys, settings.run_id)
 
     log.info("Reading %s", source.record["input"])
-    analysis = source.analyse(settings)
+    analysis = Analysis(source, settings, as_flag)
     try:
-        result = analysis.run(estimator, source.record, source.notes)
+        result = analysis.run(estimator)
         outcome |= result.summary()
         if args.fail_on_warning and result.warnings:
             print(summary.as_text(outcome))
@@ -76,11 +95,9 @@ def _estimate(args: Namespace, outcome: dict[str, Any]) -> None:
             return
         publish(result, destination)
     finally:
-        analysis.engine.release()
+        analysis.packed.release()
     outcome |= {"published": True, "tables": {table: destination.address(table) for table in TABLES}}
     print(summary.as_text(outcome))
     if args.report is not None:
-        from aurora_spark.commands.report import write_report
-
-        write_report(destination, result.run_id, args.report)
+        write_report(choice.engine, destination.cheapest_copy(result), args.report)
         outcome["report"] = args.report

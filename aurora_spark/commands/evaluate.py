@@ -2,30 +2,39 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import replace
 
 import pandas as pd
 
-from aurora_spark import evaluation
-from aurora_spark.commands import flags, outputs
+from aurora_spark import outputs
+from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
+from aurora_spark.commands.flag import Flag
+from aurora_spark.engine import scoring
+from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import SettingsError
-from aurora_spark.spark.sources import Location, open_source
+from aurora_spark.read.location import Location
 
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="these settings in TOML; flags win")
-    flags.add_input(parser)
-    add = parser.add_argument_group("truth").add_argument
-    add("--truth-input", "--truth", metavar="PATH", help="the other period (default: the same input)")
-    add("--truth-table", metavar="NAME", help="a catalog table, in place of --truth-input")
-    add("--truth-where", metavar="SQL", help="row filter for the other period")
-    add("--summary-json", metavar="FILE", help="also write the scores as JSON")
-    flags.add_model(parser, action="append", help=f"repeatable (default: {', '.join(evaluation.DEFAULT_METHODS)})")
-    flags.add_spark(parser)
+METHODS = shared_flags.METHOD._replace(
+    help=f"A method to score. Repeatable. Default: {', '.join(scoring.DEFAULT_METHODS)}.", repeatable=True
+)
+FLAGS = {
+    "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "columns": shared_flags.COLUMNS,
+    "truth": [
+        Flag("--truth-input", "PATH", "The other period. By default the same input.", alias="--truth"),
+        Flag("--truth-table", "NAME", "A catalog table, in place of --truth-input."),
+        Flag("--truth-where", "SQL", "A row filter for the other period."),
+        Flag("--summary-json", "FILE", "Also write the scores as JSON."),
+    ],
+    "model": [METHODS, *shared_flags.MODEL],
+    "engine": engine_choice.FLAGS,
+}
 
 
 def format_scores(scores: pd.DataFrame) -> str:
+    """A small table for each arm and metric."""
     lines = []
     for (arm, metric), rows in scores.groupby(["arm", "metric"], dropna=False, sort=False):
         title = metric if pd.isna(arm) else f"{metric}, {arm} against control"
@@ -41,11 +50,11 @@ def format_scores(scores: pd.DataFrame) -> str:
 
 
 def run(args: Namespace) -> None:
-    settings, location = flags.settings_from(args, method=None), flags.location_from(args)
-    estimators = evaluation.choose_all(settings, args.method or evaluation.DEFAULT_METHODS)
+    settings, location = shared_flags.settings_from(args, method=None), shared_flags.location_from(args)
+    estimators = scoring.choose_all(settings, args.method or scoring.DEFAULT_METHODS)
     outputs.check_writable("--summary-json", args.summary_json)
     if args.truth_input or args.truth_table:
-        flags.exactly_one(args, "truth_input", "truth_table")
+        shared_flags.exactly_one(args, "truth_input", "truth_table")
         other = Location(args.truth_input, args.truth_table, text=location.text)
     else:
         other = location
@@ -56,9 +65,13 @@ def run(args: Namespace) -> None:
             "--truth-where."
         )
 
-    spark, reference = flags.session_from(args), evaluation.truth_settings(settings, args.truth_where)
-    source, truth = open_source(spark, location, settings), open_source(spark, other, reference)
-    scores = evaluation.compare_periods(source.analyse(settings), truth.analyse(reference), estimators)
-    print(format_scores(scores))
-    print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
-    outputs.write_json(args.summary_json, {"scores": outputs.records(scores)})
+    reference = scoring.truth_settings(settings, args.truth_where)
+
+    def compare(choice: Choice) -> None:
+        source, truth = choice.engine.open(location, settings), choice.engine.open(other, reference)
+        scores = scoring.compare_periods(Analysis(source, settings), Analysis(truth, reference), estimators)
+        print(f"{choice}\n{format_scores(scores)}")
+        print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
+        outputs.write_json(args.summary_json, choice.summary() | {"scores": outputs.records(scores)})
+
+    run_on_engine(args, compare)

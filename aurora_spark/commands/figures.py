@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from pathlib import Path
 
-from aurora_spark.commands import outputs
+from aurora_spark import outputs
+from aurora_spark.commands.flag import Flag
 from aurora_spark.errors import SettingsError
 from aurora_spark.figures import studies
 
-
-def configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--output", type=Path, default=Path("figures"), metavar="DIR", help="default: %(default)s")
-    add("--repetitions", type=int, metavar="N", help="default: 10, or 1 with --quick; the paper used 100")
-    add("--quick", action="store_true", help="a tenth of the units, and two points a panel")
-    add("--all-neighbours", action="store_true", help="run aurora-knn at K = 100 too, which takes hours")
-    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+FLAGS = {
+    "figures": [
+        Flag("--output", "DIR", "Where they go.", Path, default=Path("figures")),
+        Flag("--repetitions", "N", "By default 10, or 1 with --quick. The paper used 100.", int),
+        Flag("--quick", None, "A tenth of the units, and two points a panel."),
+        Flag("--all-neighbours", None, "Run aurora-knn at K = 100 too, which takes hours."),
+        Flag("--seed", "N", "Seeds the draws.", int, default=0),
+    ]
+}
 
 
 def run(args: Namespace) -> None:
@@ -27,7 +29,7 @@ def run(args: Namespace) -> None:
         raise SettingsError("--repetitions must be at least 1, and --seed at least 0.")
     table = args.output / "errors.csv"
     outputs.check_writable("--output", str(table))
-    errors = studies.errors(repetitions, args.quick, args.all_neighbours, args.seed)
+    errors = studies.errors(repetitions, bool(args.quick), bool(args.all_neighbours), args.seed)
     outputs.write_text(table, errors.to_csv(index=False, float_format="%.6g"))
     figures = {
         "1-two-replicates": drawing.two_replicates(args.seed),

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import shutil
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from pathlib import Path
 
+from aurora_spark.commands.flag import Flag
 from aurora_spark.errors import OutputError
-from aurora_spark.spark.session import delta_jar_paths
 
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the folder to pass as --delta-jars")
+FLAGS = {"output": [Flag("folder", "DIR", "The folder to pass as --delta-jars.", Path)]}
 
 
 def run(args: Namespace) -> None:
+    from aurora_spark.spark.session import delta_jar_paths
+
     try:
         args.folder.mkdir(parents=True, exist_ok=True)
         for jar in delta_jar_paths():

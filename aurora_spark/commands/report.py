@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from pathlib import Path
 
-from aurora_spark.commands import flags, outputs
-from aurora_spark.spark.destination import Destination
+from aurora_spark import outputs
+from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
+from aurora_spark.commands.flag import Flag
+from aurora_spark.engines import Engine
+from aurora_spark.report.output import write_page
+from aurora_spark.tables.run import Run
+
+FLAGS = {
+    "output": [
+        *shared_flags.TABLES,
+        Flag("--run-id", "ID", "The run to show. By default the one written last."),
+        Flag("--report", "FILE", "The page to write.", default="report.html"),
+    ],
+    "engine": engine_choice.FLAGS,
+}
 
 
-def configure(parser: ArgumentParser) -> None:
-    add = flags.add_tables(parser).add_argument
-    add("--run-id", metavar="ID", help="default: the run written last")
-    add("--report", default="report.html", metavar="FILE", help="the page to write (default: %(default)s)")
-    flags.add_spark(parser)
-
-
-def write_report(destination: Destination, run_id: str | None, path: str | Path) -> None:
-    # Matplotlib is slow to import, and most runs draw nothing.
-    from aurora_spark.report import page
-    from aurora_spark.spark import report as data
-
-    outputs.write_text(path, page.render(data.read_content(destination, run_id)))
+def write_report(engine: Engine, published: Run, path: str | Path) -> None:
+    """Write the page, and print the summary's line for it."""
+    write_page(path, engine.content(published))
     print(f"  report    {path}")
 
 
 def run(args: Namespace) -> None:
-    flags.exactly_one(args, "output", "output_schema")
+    shared_flags.exactly_one(args, "output", "output_schema")
     outputs.check_writable("--report", args.report)
-    destination = Destination(flags.session_from(args), args.output or None, args.output_schema or None)
-    write_report(destination, args.run_id, args.report)
+
+    def draw(choice: Choice) -> None:
+        published = choice.engine.destination(args.output or None, args.output_schema or None).read_run(args.run_id)
+        print(choice)
+        write_report(choice.engine, published, args.report)
+
+    run_on_engine(args, draw)

@@ -2,51 +2,67 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import fields
+from typing import Any
 
-from aurora_spark.commands import flags
+from aurora_spark.commands import engine_choice
+from aurora_spark.commands.engine_choice import Choice, run_on_engine
+from aurora_spark.commands.flag import Flag
 from aurora_spark.errors import OutputError
 from aurora_spark.simulate.ads import EFFECT_SHAPES, AdTraffic
 from aurora_spark.simulate.users import UserTraffic
-from aurora_spark.spark.files import Files
-from aurora_spark.spark.simulate import simulate
 
-
-def add_traffic(parser: ArgumentParser, units: int) -> None:
-    add = parser.add_argument_group("traffic").add_argument
-    add("--units", type=int, default=units, metavar="N", help="advertisers (default: %(default)s)")
-    add("--buckets", type=int, default=4, metavar="K", help="default: %(default)s")
-    add("--effects", choices=EFFECT_SHAPES, default="dense", help="how true effects vary; none gives A/A data")
-    add("--large", action="store_true", help="large advertisers only, with no long tail")
-    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+UNITS = Flag("--units", "N", "Advertisers.", int, default=AdTraffic.units)
+# With UNITS, those that `demo` takes too.
+TRAFFIC = [
+    Flag("--buckets", "K", "In each arm.", int, default=AdTraffic.buckets),
+    Flag(
+        "--effects",
+        None,
+        "How true effects vary; none gives A/A data.",
+        choices=EFFECT_SHAPES,
+        default=AdTraffic.effects,
+    ),
+    Flag("--large", None, "Large advertisers only, with no long tail."),
+    Flag("--seed", "N", "Seeds the draw.", int, default=AdTraffic.seed),
+]
+FLAGS = {
+    "output": [
+        Flag("--output", "PATH", "Where the rows go. It must not exist yet.", required=True),
+        Flag("--truth", "PATH", "Where the true effects go, if they are wanted."),
+        Flag("--format", None, "Of both.", choices=("delta", "parquet", "orc", "csv", "json"), default="delta"),
+    ],
+    "traffic": [
+        UNITS,
+        *TRAFFIC,
+        Flag("--experiments", "N", "Split advertisers by an experiment_id column.", int, default=AdTraffic.experiments),
+        Flag("--users", "N", "The traffic comes from N users, so that advertisers share noise.", int),
+        Flag("--treated-share", "P", "Of the traffic.", float, default=AdTraffic.treated_share),
+        Flag("--click-rate", "P", "That of the median advertiser.", float, default=AdTraffic.click_rate),
+    ],
+    "engine": engine_choice.FLAGS,
+}
 
 
 def traffic_from(args: Namespace) -> AdTraffic:
+    """The traffic that the flags describe."""
     kind = AdTraffic if getattr(args, "users", None) is None else UserTraffic
-    return kind(**{one.name: getattr(args, one.name) for one in fields(kind) if one.name in args})
-
-
-def configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--output", required=True, metavar="PATH", help="where the rows go; it must not exist yet")
-    add("--truth", metavar="PATH", help="where the true effects go, if they are wanted")
-    add("--format", choices=("delta", "parquet", "orc", "csv", "json"), default="delta", help="default: delta")
-    add("--experiments", type=int, default=1, metavar="N", help="split advertisers by an experiment_id column")
-    add("--users", type=int, metavar="N", help="the traffic comes from N users, so that advertisers share noise")
-    add("--treated-share", type=float, default=0.5, metavar="P", help="of the traffic (default: %(default)s)")
-    add("--click-rate", type=float, default=0.03, metavar="P", help="the median advertiser's (default: %(default)s)")
-    add_traffic(parser, units=100_000)
-    flags.add_spark(parser)
+    given = {one.name: getattr(args, one.name, None) for one in fields(kind)}
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    return kind(**chosen)
 
 
 def run(args: Namespace) -> None:
-    traffic, spark = traffic_from(args), flags.session_from(args)
-    files = Files(spark)
-    paths = [files.qualify(path) for path in (args.output, args.truth) if path]
-    for path in paths:
-        if files.exists(path) or paths.count(path) > 1:
-            raise OutputError(f"{path} is already taken. Remove it, or choose another path.")
-    for frame, path in zip(simulate(spark, traffic), paths, strict=False):
-        frame.write.format(args.format).option("header", "true").save(path)
-        print(f"Wrote {path.removeprefix('file:')}")
+    traffic = traffic_from(args)
+
+    def save(choice: Choice) -> None:
+        files = choice.engine.files()
+        paths = [files.qualify(path) for path in (args.output, args.truth) if path]
+        for path in paths:
+            if files.exists(path) or paths.count(path) > 1:
+                raise OutputError(f"{path} is already taken. Remove it, or choose another path.")
+        choice.engine.save_traffic(traffic, paths, args.format)
+        print(choice, *(f"Wrote {path.removeprefix('file:')}" for path in paths), sep="\n")
+
+    run_on_engine(args, save)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from aurora_spark.wording import Spelling, spell_out
+
 
 class Term(NamedTuple):
     """A fitted number or a setting."""
@@ -25,6 +27,10 @@ class Finding(NamedTuple):
     ci_upper: float | None = None
     warning: bool = False
     message: str | None = None
+
+    def spelled(self, spelling: Spelling) -> Finding:
+        """With the settings that its message names spelled out."""
+        return self._replace(message=spell_out(self.message, spelling)) if self.message else self
 
     def warn_if(self, alarm: bool, message: str) -> Finding:
         return self._replace(warning=True, message=message) if alarm else self

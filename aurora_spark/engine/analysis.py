@@ -5,23 +5,22 @@ from __future__ import annotations
 import json
 import logging
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from itertools import count
-from typing import Any, Protocol
-
-import pandas as pd
+from typing import Any
 
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine.fitting import Predictor, fit_task, run_fits
-from aurora_spark.engine.plan import Plan, arm_spellings, make_plan, require_treated_arm
+from aurora_spark.engine.fitting import fit_task, run_fits
+from aurora_spark.engine.packed import Source
+from aurora_spark.engine.plan import arm_spellings, make_plan, require_treated_arm
 from aurora_spark.methods.registry import Estimator
-from aurora_spark.packing.census import Census
-from aurora_spark.packing.layout import Layout, listing
-from aurora_spark.result import Result
 from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
+from aurora_spark.tables.run import Run
+from aurora_spark.tables.schema import small_table
+from aurora_spark.wording import Spelling, as_keyword, listing
 
 log = logging.getLogger("aurora_spark")
 
@@ -38,82 +37,54 @@ ROW_COUNTS = {
 }
 
 
-class Engine(Protocol):
-    layout: Layout
-    census: Census
-
-    def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]: ...
-
-    def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> Any: ...
-
-    def release(self) -> None: ...
-
-
-def table(columns: Mapping[str, str], rows: list[tuple[Any, ...]], by: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Group columns stay Python objects, so that a null beside a large id cannot round it."""
-    frame = pd.DataFrame(rows, columns=[*by, *columns], dtype=object)
-    kinds = {"double": float, "boolean": bool}
-    return frame.astype({name: kinds[kind] for name, kind in columns.items() if kind in kinds})
-
-
 class Analysis:
-    """Checked input, ready for any number of estimators."""
+    """Checked input, ready for any number of estimators. `spelling` names settings in the warnings of its runs."""
 
-    def __init__(self, engine: Engine, settings: Settings) -> None:
-        self.engine, self.settings = engine, settings
+    def __init__(self, source: Source, settings: Settings, spelling: Spelling = as_keyword) -> None:
+        self.source, self.settings, self.spelling = source, settings, spelling
+        self.packed = packed = source.pack()
         try:
-            self.plan = make_plan(engine.census, engine.layout, settings)
+            self.plan = make_plan(packed.census, packed.layout, settings)
         except Exception:
-            engine.release()
+            packed.release()
             raise
-        self.n_units = sum(group.units for group in engine.census.groups.values())
-        log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{engine.census.counts['rows', None]:,}")
+        self.n_units = sum(group.units for group in packed.census.groups.values())
+        log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.counts['rows', None]:,}")
 
-    def run(
-        self, estimator: Estimator, source: Mapping[str, Any] | None = None, notes: tuple[Finding, ...] = ()
-    ) -> Result:
-        """`source` and `notes` are what the reader of the input has to record."""
-        plan, layout, rounds = self.plan, self.engine.layout, count(1)
-        require_treated_arm(self.engine.census, layout)
+    def run(self, estimator: Estimator) -> Run:
+        """Fit every task, and give the three tables."""
+        plan, layout, rounds = self.plan, self.packed.layout, count(1)
+        require_treated_arm(self.packed.census, layout)
 
         def scan(passes: dict[int, Pass]) -> dict[int, Any]:
             log.info("Fitting %s, pass %d", estimator.name, next(rounds))
-            return self.engine.scan(plan, passes)
+            return self.packed.scan(plan, passes)
 
         fits = {t.number: fit_task(estimator, plan.groups[t.group].problem, t.treated_share) for t in plan.tasks}
         fitted = run_fits(fits, scan)
 
         whole = (None,) * (len(layout.by) + 1)
-        models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator, source or {})]
+        models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
         findings = [(*whole, metric, *finding) for metric, finding in self.input_findings()]
-        findings += [(*whole, None, *note) for note in notes]
+        findings += [(*whole, None, *note) for note in self.source.notes]
         for task in plan.tasks:
             key, one = (*task.group, task.arm, task.metric), fitted[task.number]
             if one.predictor.model is not None:
                 terms = one.predictor.model.terms(plan.groups[task.group].problem)
                 models += [(*key, estimator.name, *term) for term in terms]
-            findings += [(*key, *finding) for finding in one.findings]
+            findings += [(*key, *finding.spelled(self.spelling)) for finding in one.findings]
 
         run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
-        small = table(schema.MODELS, models, layout.by), table(schema.DIAGNOSTICS, findings, layout.by)
+        small = small_table(schema.MODELS, models, layout.by), small_table(schema.DIAGNOSTICS, findings, layout.by)
         for frame in small:
             for position, (name, value) in enumerate(run.items()):
                 frame.insert(position, name, value)
-        effects = self.engine.effects(plan, {n: one.predictor for n, one in fitted.items()}, run)
-        return Result(
-            effects,
-            *small,
-            run["run_id"],
-            run["fit_id"],
-            layout.by,
-            layout.unit,
-            self.n_units,
-            self.engine.release,
-        )
+        effects = self.packed.effects(plan, {n: one.predictor for n, one in fitted.items()}, run)
+        return Run(effects, *small, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units)
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""
-        census = self.engine.census
+        census = self.packed.census
         yield None, Finding("input", "units", self.n_units)
         for (kind, metric), n in sorted(census.counts.items(), key=str):
             subject, warning = ROW_COUNTS[kind]
@@ -123,13 +94,13 @@ class Analysis:
         for spellings in arm_spellings(census).values():
             if len(spellings) > 1:
                 yield None, Finding("input", "arm_spellings", message=f"{listing(spellings)} are one arm.")
-        for measure in self.engine.layout.measures:
+        for measure in self.packed.layout.measures:
             if measure.divisor != 1:
                 message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
                 yield None, Finding("input", "micros", message=message)
 
-    def _settings(self, estimator: Estimator, source: Mapping[str, Any]) -> Iterator[Term]:
-        layout = self.engine.layout
+    def _settings(self, estimator: Estimator) -> Iterator[Term]:
+        layout = self.packed.layout
         metrics = {
             name: f"{layout.measures[top].source}/{layout.measures[bottom].source}"
             for name, top, bottom in layout.metrics
@@ -138,5 +109,7 @@ class Analysis:
         used = replace(self.settings, metrics=metrics, control=self.plan.control, method=estimator.description)
         used.target = estimator.target.name if estimator.target else "mean"
         used.shares = {str(arm): share for arm, share in used.shares.items()}
-        for name, value in ({one.name: getattr(used, one.name) for one in fields(used)} | dict(source)).items():
+        for name, value in (
+            {one.name: getattr(used, one.name) for one in fields(used)} | dict(self.source.record)
+        ).items():
             yield Term("settings", name, setting=json.dumps(value, ensure_ascii=False, default=str))

@@ -14,9 +14,10 @@ from aurora_spark.core.problem import Problem
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.packing import covariates, labels
 from aurora_spark.packing.census import Census
-from aurora_spark.packing.layout import Layout, listing
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Group, Piece
 from aurora_spark.settings import Settings
+from aurora_spark.wording import listing, setting
 
 
 class Task(NamedTuple):
@@ -104,7 +105,9 @@ def _control(settings: Settings, arms: dict[str, str], source: str) -> str:
     for given in wanted:
         if (key := _find_arm(given, arms)) is not None:
             return key
-    raise DataError(f"The column {source!r} has no control arm {wanted[0]!r}. It has {found}. Name one with --control.")
+    raise DataError(
+        f"The column {source!r} has no control arm {wanted[0]!r}. It has {found}. Name one with {setting('control')}."
+    )
 
 
 def require_treated_arm(census: Census, layout: Layout) -> None:
@@ -118,7 +121,7 @@ def _shares(settings: Settings, arms: dict[str, str]) -> dict[str | None, float]
     shares = {_find_arm(arm, arms): share for arm, share in settings.shares.items()}
     if shares and not shares.keys() >= arms.keys():
         absent = listing(name for key, name in arms.items() if key not in shares)
-        raise SettingsError(f"--share gives no planned share for {absent}. Give one for every arm.")
+        raise SettingsError(f"{setting('shares')} gives no planned share for {absent}. Give one for every arm.")
     return shares
 
 
@@ -126,7 +129,9 @@ def make_plan(census: Census, layout: Layout, settings: Settings) -> Plan:
     if census.errors:
         raise DataError(min(census.errors))
     if not census.groups:
-        cause = f"No input rows pass --where {settings.where!r}" if settings.where else "The input has no rows"
+        cause = (
+            f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
+        )
         raise DataError(f"{cause}: it is empty of values for {listing(layout.unit)}. Check the input.")
     for group in census.groups.values():
         group.check(layout)
@@ -134,7 +139,7 @@ def make_plan(census: Census, layout: Layout, settings: Settings) -> Plan:
         only = next(iter(next(iter(census.groups.values())).buckets))
         raise DataError(
             f"The column {layout.bucket!r} has a single bucket, {only!r}{' per group' * bool(layout.by)}. "
-            "Aurora needs at least two: split users into random buckets, or check --bucket."
+            f"Aurora needs at least two: split users into random buckets, or check {setting('bucket')}."
         )
     arms = {key: spellings[0] for key, spellings in arm_spellings(census).items()}
     control = None if layout.arm is None else _control(settings, arms, layout.arm)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import Any
 
@@ -11,24 +9,36 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from aurora_spark.checks.survey import STATUSES
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import Pass, merge
-from aurora_spark.engine.analysis import table
+from aurora_spark.core.problem import Problem
 from aurora_spark.engine.fitting import fit_task, run_fits
 from aurora_spark.errors import DataError
-from aurora_spark.local.engine import holds_labels
-from aurora_spark.methods.base import Problem
+from aurora_spark.local.frames import as_frame, holds_labels
+from aurora_spark.local.threads import in_threads
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing import covariates, labels
 from aurora_spark.packing.census import MAX_BUCKETS
-from aurora_spark.result import MeansResult
 from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
+from aurora_spark.tables.schema import small_table
+from aurora_spark.wording import as_keyword
 
-MAX_THREADS = 4
+# The numeric fields of a `MeansResult`, and the columns of `effects` that they hold.
+FIELDS = {"estimates": "estimate", "raw_estimates": "raw_estimate"} | {
+    name: name for name in ("std_error", "ci_lower", "ci_upper", "prob_positive", "n_replicates")
+}
+
+
+def _as_pandas(given: Any) -> Any:
+    """A Polars or Arrow frame as a pandas one, and anything else as it is."""
+    frame = None if isinstance(given, pd.DataFrame) else as_frame(given)
+    return given if frame is None else frame.to_arrow(frame.names, ()).to_pandas()
 
 
 def _floats(name: str, given: Any) -> Array:
+    given = _as_pandas(given)
     try:
         is_pandas = isinstance(given, pd.DataFrame | pd.Series)
         values = given.to_numpy(float, na_value=np.nan) if is_pandas else given
@@ -42,7 +52,7 @@ def _floats(name: str, given: Any) -> Array:
 
 
 def _design(given: Any, n_units: int) -> tuple[tuple[str, ...], Array]:
-    frame = pd.DataFrame(index=range(n_units)) if given is None else pd.DataFrame(given)
+    frame = pd.DataFrame(index=range(n_units)) if given is None else pd.DataFrame(_as_pandas(given))
     if len(frame) != n_units:
         raise DataError(f"covariates has {len(frame)} rows and z has {n_units}. Give one row per unit.")
     encoders, values = [], []
@@ -57,7 +67,8 @@ def _design(given: Any, n_units: int) -> tuple[tuple[str, ...], Array]:
     return tuple(n for encoder in encoders for n in encoder.names), covariates.design(encoders, values, n_units)
 
 
-def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, variances: Any) -> MeansResult:
+def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, variances: Any) -> dict[str, Any]:
+    """The fields of a `MeansResult`. `side` holds the covariates."""
     z = _floats("z", given)
     if z.ndim != 2 or not len(z) or not 2 <= z.shape[1] <= MAX_BUCKETS:
         raise DataError(f"z must be N × K with N ≥ 1 and K from 2 to {MAX_BUCKETS}, not of shape {z.shape}.")
@@ -76,21 +87,17 @@ def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, v
     blocks = [whole.take(slice(start, start + size)) for start in range(0, n_units, size)]
     problem = Problem(n_units, tuple(map(str, range(n_buckets))), names, settings.level, settings.seed)
 
-    # NumPy releases the interpreter lock, so threads share the blocks out.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as pool:
+    def scan(passes: dict[int, Pass]) -> dict[int, Any]:
+        return {0: passes[0].solve(reduce(merge, in_threads(passes[0].summarise, blocks)))}
 
-        def scan(passes: dict[int, Pass]) -> dict[int, Any]:
-            return {0: passes[0].solve(reduce(merge, pool.map(passes[0].summarise, blocks)))}
-
-        fitted = run_fits({0: fit_task(estimator, problem)}, scan)[0]
-        parts = list(pool.map(fitted.predictor.columns, blocks))
-    codes = np.concatenate([part["status"][0] for part in parts])
-    order = ("estimate", "std_error", "ci_lower", "ci_upper", "prob_positive", "raw_estimate", "n_replicates")
-    columns = [np.concatenate([part[name] for part in parts]) for name in order]
+    fitted = run_fits({0: fit_task(estimator, problem)}, scan)[0]
+    parts = list(in_threads(fitted.predictor.columns, blocks))
     model = fitted.predictor.model
     terms = [(None, None, estimator.name, *term) for term in (model.terms(problem) if model else ())]
-    findings = [(None, None, *finding) for finding in fitted.findings]
-    models, diagnostics = table(schema.MODELS, terms), table(schema.DIAGNOSTICS, findings)
-    status = np.array(parts[0]["status"][1], dtype=object).take(codes)
-    values: list[Any] = [*columns, status, models.iloc[:, 2:], diagnostics.iloc[:, 2:]]
-    return MeansResult(*values)
+    findings = [(None, None, *finding.spelled(as_keyword)) for finding in fitted.findings]
+    codes = np.concatenate([part["status"][0] for part in parts])
+    return {field: np.concatenate([part[column] for part in parts]) for field, column in FIELDS.items()} | {
+        "status": np.array(STATUSES, dtype=object).take(codes),
+        "models": small_table(schema.MODELS, terms).drop(columns=["arm", "metric"]),
+        "diagnostics": small_table(schema.DIAGNOSTICS, findings).drop(columns=["arm", "metric"]),
+    }

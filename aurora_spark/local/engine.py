@@ -1,76 +1,87 @@
-"""Runs a fit on a pandas DataFrame, with no JVM."""
+"""This process behind the interface that the commands and the library use."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from aurora_spark.core.passes import Pass, merge_into
-from aurora_spark.engine import stages
-from aurora_spark.engine.fitting import Predictor
-from aurora_spark.engine.plan import Plan
-from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.packing import layout as columns
-from aurora_spark.packing import rows
-from aurora_spark.packing.census import Census
-from aurora_spark.packing.pieces import pack
-from aurora_spark.read import numbers
+from aurora_spark.engine.packed import Source
+from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.local.files import LocalFiles
+from aurora_spark.local.frames import Frame, as_frame
+from aurora_spark.local.limits import Limits
+from aurora_spark.local.report import highlights
+from aurora_spark.local.simulate import save_traffic
+from aurora_spark.local.sources import file_source, frame_source
+from aurora_spark.packing.layout import Layout
+from aurora_spark.read.files import Files
+from aurora_spark.read.location import Location
+from aurora_spark.report.content import Content, gather
 from aurora_spark.settings import Settings
+from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.tables import schema
+from aurora_spark.tables.destination import Destination
+from aurora_spark.tables.run import Run
+
+# A simulated row in a Parquet file.
+STORED_BYTES_PER_ROW = 12
+# Simulated rows are held beside their packed copy, and beside the truth, as if they had this many columns.
+SIMULATED_COLUMNS = 12
 
 
-def _to_arrow(series: pd.Series, is_key: bool) -> pa.Array:
-    try:
-        values = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError) as error:
-        if is_key:
-            raise DataError(f"The key column {series.name!r} mixes types ({error}). Make it text.") from None
-        values = pa.array(series.astype("string"), from_pandas=True)
-    if pa.types.is_dictionary(values.type):
-        values = values.cast(values.type.value_type)
-    if pa.types.is_nested(values.type):
-        raise DataError(f"The column {series.name!r} has the type {values.type}. It must hold plain values.")
-    return values.cast(pa.string()) if pa.types.is_null(values.type) else values
+def _frame(given: Any) -> Frame:
+    if (frame := as_frame(given)) is None:
+        raise SettingsError(f"Expected a Spark, pandas, Polars or Arrow frame, not {type(given).__name__}.")
+    return frame
 
 
-def holds_labels(series: pd.Series) -> bool:
-    numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-    return pd.api.types.infer_dtype(series, skipna=True) not in numeric
-
-
+@dataclass(frozen=True)
 class LocalEngine:
-    def __init__(self, frame: pd.DataFrame, settings: Settings) -> None:
-        if settings.where is not None:
-            raise SettingsError("where= is Spark SQL. Filter a pandas DataFrame before passing it.")
-        names = [str(name) for name in frame.columns]
+    """An `Engine` whose frames are Arrow tables. It raises a NeedsSparkError for what is beyond it or its `limits`."""
 
-        def series(name: str) -> pd.Series:
-            return frame.iloc[:, names.index(name)]
+    name = "local"
+    limits: Limits = field(default_factory=Limits)
 
-        covariates = [columns.find(name, names, "--covariate") for name in settings.covariates]
-        text = [name for name in covariates if holds_labels(series(name))]
-        self.layout = layout = columns.resolve(settings, names, text, numbers.PLAIN)
-        self._key_types = {k: series(s).dtype for k, s in zip(layout.keys, layout.key_sources, strict=True)}
-        table = pa.table({slot: _to_arrow(series(s), slot in layout.key_slots) for slot, s in layout.sources.items()})
-        self.census, self._pieces = Census.empty(), []
-        for piece, part in pack(rows.clean(table, layout, self.census.counts), layout):
-            self._pieces.append(piece)
-            self.census.add(piece.group, part, layout)
+    def files(self) -> Files:
+        return LocalFiles()
 
-    def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
-        totals: dict[int, Any] = {}
-        for number, part in stages.summarise(self._pieces, plan, {n: p.summarise for n, p in passes.items()}):
-            merge_into(totals, number, part)
-        return {number: one.solve(totals.pop(number)) for number, one in passes.items()}
+    def open(self, location: Location, settings: Settings) -> Source:
+        return file_source(location, settings, self.limits)
 
-    def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pd.DataFrame:
-        table = pa.concat_tables(stages.predict(self._pieces, plan, predictors))
-        table = table.sort_by([(name, "ascending") for name in (*self.layout.key_slots, "arm", "metric")])
-        frame = table.to_pandas().rename(columns=dict(zip(self.layout.key_slots, self.layout.keys, strict=True)))
-        for position, (name, value) in enumerate(run.items()):
-            frame.insert(position, name, value)
-        return frame.astype(self._key_types)
+    def open_frame(self, frame: Any, settings: Settings) -> Source:
+        return frame_source(_frame(frame), settings, self.limits)
 
-    def release(self) -> None:
-        self._pieces = []
+    def own_effects(self, result: Run) -> pa.Table:
+        keys = [*result.by, *result.unit]
+        return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.EFFECTS], keys)
+
+    def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
+        order = [run.effects.column_names.index(name) for name in (*layout.keys, "arm", "metric")]
+        ordered = run.effects.take(pc.sort_indices(run.effects, [(pc.field(index), "ascending") for index in order]))
+        return _frame(given).like(ordered, dict(zip(layout.keys, layout.key_sources, strict=True)))
+
+    def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
+        if folder is None:
+            raise NeedsSparkError(f"{in_schema} is a schema in a catalog")
+        # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+        from aurora_spark.local.destination import LocalDestination
+
+        return LocalDestination(folder, self.limits)
+
+    def content(self, run: Run) -> Content:
+        return gather(run, partial(highlights, run))
+
+    def simulate(self, traffic: AdTraffic) -> tuple[pa.Table, pa.Table]:
+        self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)
+        self.limits.require_rows(traffic.n_cells, SIMULATED_COLUMNS)
+        return traffic.tables()
+
+    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
+        self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)
+        save_traffic(traffic, paths, file_format)

@@ -17,6 +17,7 @@ from aurora_spark.methods.flexible import knn, regressor
 from aurora_spark.methods.linear import auroral, ccl
 from aurora_spark.methods.targets.retarget import retarget
 from aurora_spark.settings import Settings
+from aurora_spark.wording import setting
 
 METHODS: dict[str, Any] = {
     "auto": Auto,
@@ -53,24 +54,24 @@ class Estimator:
     target: Target | None
 
 
-def _imported(flag: str, given: Any, known: Any) -> Any:
+def _imported(keyword: str, given: Any, known: Any) -> Any:
     """The object at "module:name", or `given` itself if it is not such a string."""
     if not isinstance(given, str) or given in known:
         return given
     if ":" not in given:
-        raise SettingsError(f"{flag} must be one of {', '.join(known)}, or module:name; not {given!r}.")
+        raise SettingsError(f"{setting(keyword)} must be one of {', '.join(known)}, or module:name; not {given!r}.")
     try:
         return pkgutil.resolve_name(given)
     except (ImportError, AttributeError, ValueError) as error:
-        raise SettingsError(f"{flag} {given!r} cannot be imported: {error}") from None
+        raise SettingsError(f"{setting(keyword)} {given!r} cannot be imported: {error}") from None
 
 
 def _target(given: Any) -> Target | None:
-    given = _imported("--target", given, ["mean", *targets.NAMED])
+    given = _imported("target", given, ["mean", *targets.NAMED])
     if isinstance(given, str):
         return targets.NAMED.get(given)
     if not callable(given):
-        raise SettingsError(f"--target must be a name or a function, not {given!r}.")
+        raise SettingsError(f"{setting('target')} must be a name or a function, not {given!r}.")
     return Target.of(given)
 
 
@@ -106,13 +107,15 @@ def _options(name: str, kind: Any, given: dict[str, Any], lenient: bool) -> dict
 
 def choose(settings: Settings, lenient: bool = False) -> Estimator:
     """With `lenient`, options and side information that the method does not take are passed over."""
-    given = _imported("--method", settings.method, METHODS)
+    given = _imported("method", settings.method, METHODS)
     if isinstance(given, str):
         name, kind, extra = given, METHODS[given], {}
     elif hasattr(given, "fit") and hasattr(given, "predict") and not isinstance(given, type):
         name, kind, extra = type(given).__name__, regressor.Regressor, {"regressor": given}
     else:
-        raise SettingsError(f"method must be a name or an instance of a scikit-learn regressor, not {given!r}.")
+        raise SettingsError(
+            f"{setting('method')} must be a name or an instance of a scikit-learn regressor, not {given!r}."
+        )
     method = kind(**extra, **_options(name, kind, settings.options, lenient))
     for used, ability, what in (
         (settings.covariates, "takes_covariates", "covariates"),

@@ -28,6 +28,7 @@ from aurora_spark.noise.variances import (
     trend_weight,
 )
 from aurora_spark.noise.views import View
+from aurora_spark.wording import setting
 
 # Units whose summaries are gathered on one executor to fit the noise and the prior.
 SAMPLE_UNITS = 100_000
@@ -91,7 +92,7 @@ def require_scatter(sampled: View) -> None:
     if not sampled.dof.any():
         raise DataError(
             "Almost no unit has data in both arms and two buckets, so the noise cannot be learnt. "
-            "Check --unit and --bucket, or leave out inactive units with --where."
+            f"Check {setting('unit')} and {setting('bucket')}, or leave out inactive units with {setting('where')}."
         )
 
 

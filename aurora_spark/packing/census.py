@@ -9,8 +9,9 @@ from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
 from aurora_spark.packing.covariates import check_categories
-from aurora_spark.packing.layout import Layout, listing
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import Counts
+from aurora_spark.wording import listing, setting
 
 # Auroral's sums take 8K³ bytes, which is 134 MB here.
 MAX_BUCKETS = 256
@@ -51,5 +52,5 @@ def check_limits(buckets: Collection[str], arms: Collection[str], layout: Layout
         if len(found) > limit:
             raise DataError(
                 f"The {kind} column {source!r} has at least {len(found):,} distinct values in one group, such "
-                f"as {listing(list(found)[:3])}. The limit is {limit}. Check --{kind}, or merge values."
+                f"as {listing(list(found)[:3])}. The limit is {limit}. Check {setting(kind)}, or merge values."
             )

@@ -13,8 +13,9 @@ from aurora_spark.core.block import Array
 from aurora_spark.core.moments import Moments
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.layout import Attribute, Layout, listing
+from aurora_spark.packing.layout import Attribute, Layout
 from aurora_spark.packing.rows import column, refuse
+from aurora_spark.wording import listing
 
 MAX_CATEGORIES = 10_000
 # Rarer categories, and those past the most frequent, share the baseline.

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.settings import Settings
+from aurora_spark.read import numbers
+from aurora_spark.read.names import find, matches, ratio_readings
+from aurora_spark.read.text import TextFiles
+from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.tables import schema
+from aurora_spark.wording import listing, setting
 
-DEFAULT_METRICS = {"cpc": "cost/clicks", "ctr": "clicks/impressions"}
-# Text sources add this column to report the rows that they dropped or could not read.
-NOTE = "_aurora_note"
+
+class Column(NamedTuple):
+    """A column of an input. `type` is its name in Spark SQL, on either engine."""
+
+    name: str
+    type: str
+    numeric: bool = False
+    nested: bool = False
 
 
 class Metric(NamedTuple):
@@ -78,56 +86,23 @@ class Layout:
         return self.identifiers | measures | {f"a{i}": a.source for i, a in enumerate(self.attributes)}
 
 
-def simplify(name: str) -> str:
-    """The form in which "Advertiser ID " and "advertiser_id" are the same."""
-    return re.sub(r"[\s_\u200b\ufeff]+", "", name).casefold()
-
-
-def _matches(name: str, columns: Sequence[str]) -> list[str]:
-    return [c for c in columns if c == name] or [c for c in columns if simplify(c) == simplify(name)]
-
-
-def find(name: str, columns: Sequence[str], flag: str) -> str:
-    found = _matches(name, columns)
-    if not found:
-        raise DataError(f"The input has no column {name!r}. It has {listing(columns)}. Name one with {flag}.")
-    if len(found) > 1:
-        raise DataError(f"The column {name!r} could be any of {listing(found)}. Rename all but one.")
-    return found[0]
-
-
-def listing(values: Iterable[object], most: int = 20) -> str:
-    shown = [repr(value) for value in values]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
-
-
 def _has_measure(name: str, columns: Sequence[str]) -> bool:
-    return bool(_matches(name, columns) or _matches(name + "_micros", columns))
+    return bool(matches(name, columns) or matches(name + "_micros", columns))
 
 
-def _measure(name: str, columns: Sequence[str], flag: str) -> Measure:
-    if not _matches(name, columns) and _has_measure(name, columns):
-        return Measure(find(name + "_micros", columns, flag), 1e6)
-    return Measure(find(name, columns, flag))
-
-
-def _splits(text: str) -> list[tuple[str, str]]:
-    """Every reading of NUM/DEN, since a column name may hold a slash. Backticks settle it."""
-
-    def unquote(name: str) -> str:
-        name = name.strip()
-        return name[1:-1].replace("``", "`") if re.fullmatch(r"`([^`]|``)+`", name) else name
-
-    return [(unquote(text[: m.start()]), unquote(text[m.end() :])) for m in re.finditer("/", text)]
+def _measure(name: str, columns: Sequence[str], keyword: str) -> Measure:
+    if not matches(name, columns) and _has_measure(name, columns):
+        return Measure(find(name + "_micros", columns, keyword), 1e6)
+    return Measure(find(name, columns, keyword))
 
 
 def _ratio(name: str, text: str, columns: Sequence[str]) -> tuple[Measure, Measure]:
-    readings = _splits(text)
+    readings = ratio_readings(text)
     possible = [pair for pair in readings if all(_has_measure(part, columns) for part in pair)]
     if len(possible) > 1:
         raise SettingsError(f"The metric {name}={text} has several readings. Put each column in backticks.")
     numerator, denominator = (possible or readings)[0]
-    return _measure(numerator, columns, "--metric"), _measure(denominator, columns, "--metric")
+    return _measure(numerator, columns, "metrics"), _measure(denominator, columns, "metrics")
 
 
 def _ratios(settings: Settings, columns: Sequence[str]) -> dict[str, tuple[Measure, Measure]]:
@@ -140,7 +115,7 @@ def _ratios(settings: Settings, columns: Sequence[str]) -> dict[str, tuple[Measu
         absent = [c for c in ("cost", "clicks", "impressions") if not _has_measure(c, columns)]
         raise DataError(
             f"The input has no column {listing(absent)}, so neither cpc nor ctr can be formed. It has "
-            f"{listing(columns)}. Define a metric with --metric NAME=NUMERATOR/DENOMINATOR, or use --value."
+            f"{listing(columns)}. Define a metric with {setting('metrics')}, or use {setting('value')}."
         )
     return {name: _ratio(name, text, columns) for name, text in wanted.items()}
 
@@ -148,10 +123,10 @@ def _ratios(settings: Settings, columns: Sequence[str]) -> dict[str, tuple[Measu
 def _exposure(settings: Settings, columns: Sequence[str], ratios: dict[str, tuple[Measure, Measure]]) -> Measure | None:
     """A count that precedes the treatment. Clicks do not: an arm may rightly have more of them."""
     if settings.exposure is not None:
-        return _measure(settings.exposure, columns, "--exposure")
+        return _measure(settings.exposure, columns, "exposure")
     outcomes = {numerator for numerator, _ in ratios.values()}
     for name in ("impressions", "users", "visitors", "sessions", "exposures"):
-        if len(found := _matches(name, columns)) == 1 and Measure(found[0]) not in outcomes:
+        if len(found := matches(name, columns)) == 1 and Measure(found[0]) not in outcomes:
             return Measure(found[0])
     return None
 
@@ -163,22 +138,23 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
         for name in names:
             if name.casefold() in taken:
                 raise SettingsError(f"The output has its own column {name!r}. Rename the input's column.")
+    roles = ", ".join(map(setting, ("by", "unit", "bucket", "arm")))
     for name in identifiers:
         if [other.casefold() for other in identifiers].count(name.casefold()) > 1:
-            raise SettingsError(f"The column {name!r} has two roles among --by, --unit, --bucket and --arm.")
+            raise SettingsError(f"The column {name!r} has two roles among {roles}.")
 
 
 def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], decimal: str) -> Layout:
     """`text` lists the columns that hold labels and not numbers."""
-    keys = [find(name, columns, "--by") for name in settings.by]
-    keys += [find(name, columns, "--unit") for name in settings.unit]
-    bucket = find(settings.bucket, columns, "--bucket")
-    arm = None if settings.value is not None else find(settings.arm, columns, "--arm")
+    keys = [find(name, columns, "by") for name in settings.by]
+    keys += [find(name, columns, "unit") for name in settings.unit]
+    bucket = find(settings.bucket, columns, "bucket")
+    arm = None if settings.value is not None else find(settings.arm, columns, "arm")
     _check_keys(settings, [*keys, bucket, *([arm] if arm else [])])
 
     exposure = None
     if settings.value is not None:
-        measures = [_measure(settings.value, columns, "--value")]
+        measures = [_measure(settings.value, columns, "value")]
         metrics = [Metric(settings.value, 0, None)]
     else:
         ratios = _ratios(settings, columns)
@@ -188,11 +164,11 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         metrics = [Metric(name, *map(measures.index, pair)) for name, pair in ratios.items()]
 
     def covariate(name: str) -> Attribute:
-        source = find(name, columns, "--covariate")
+        source = find(name, columns, "covariates")
         return Attribute(name, source, name in settings.categorical or source in text)
 
     if (known := settings.variances) and settings.value is None:
-        raise SettingsError("variances= describes ready-made replicates, so it needs value=.")
+        raise SettingsError(f"{setting('variances')} describes ready-made replicates, so it needs {setting('value')}.")
     return Layout(
         by=settings.by,
         unit=settings.unit,
@@ -203,14 +179,30 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         metrics=tuple(metrics),
         exposure=measures.index(exposure) if exposure else None,
         covariates=tuple(map(covariate, settings.covariates)),
-        variances=Attribute(known, find(known, columns, "variances="), False) if known else None,
+        variances=Attribute(known, find(known, columns, "variances"), False) if known else None,
         decimal=settings.decimal or decimal,
     )
 
 
-def expected_names(settings: Settings) -> set[str]:
-    """Simplified names by which a header line is known."""
-    ratios = (settings.metrics or DEFAULT_METRICS).values()
-    parts = [part for text in ratios for pair in _splits(text) for part in pair]
-    names = [*settings.by, *settings.unit, settings.bucket, settings.value or settings.arm, *parts]
-    return set(map(simplify, names))
+def resolve_columns(settings: Settings, columns: Sequence[Column], text: TextFiles | None = None) -> Layout:
+    """`resolve` for typed columns. The first rows of delimited `text` show its numbers and their decimal mark."""
+    names = [column.name for column in columns]
+    labels = {column.name for column in columns if not column.numeric}
+    if text is not None:
+        covariates = (find(name, names, "covariates") for name in settings.covariates)
+        labels -= {name for name in covariates if text.holds_numbers(name)}
+    layout = resolve(settings, names, labels, numbers.PLAIN)
+    for column in columns:
+        if column.nested and column.name in layout.sources.values():
+            raise DataError(f"The column {column.name!r} has the type {column.type}. It must hold plain values.")
+    if text is None or settings.decimal is not None:
+        return layout
+    numeric = [one.source for one in layout.measures] + [one.source for one in layout.attributes if not one.categorical]
+    return replace(layout, decimal=text.number_reading(numeric))
+
+
+def key_types(layout: Layout, columns: Sequence[Column]) -> schema.Keys:
+    """The group and unit columns as the output will have them."""
+    types = {column.name: column.type for column in columns}
+    by_key = {name: types[source] for name, source in zip(layout.keys, layout.key_sources, strict=True)}
+    return schema.Keys.among(by_key, layout.by, layout.unit)

@@ -1,4 +1,4 @@
-"""Scatters clean rows into dense arm × bucket × unit arrays."""
+"""Sums clean rows into dense arm × bucket × unit arrays."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from aurora_spark.packing.census import GroupCensus, check_limits
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column, refuse
+from aurora_spark.wording import setting
 
 Group = tuple[Any, ...]
 # Cells in one packed piece, which bounds what a task holds at a time.
@@ -36,7 +37,7 @@ class Piece:
     attributes: list[UnitValues]
 
 
-def _number(columns: list[pa.Array], n_rows: int) -> Array:
+def number_rows(columns: list[pa.Array], n_rows: int) -> Array:
     """Number the distinct combinations of values in order of first appearance."""
     codes = np.zeros(n_rows, dtype=np.int64)
     for position, values in enumerate(columns):
@@ -56,7 +57,7 @@ def _unit_ids(keys: list[pa.Array]) -> Array:
     return ids
 
 
-def _split(codes: Array) -> list[Array | slice]:
+def split_by(codes: Array) -> list[Array | slice]:
     """The rows of each code from 0 up, as slices where they already lie together."""
     ends = np.cumsum(np.bincount(codes)).tolist()
     spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
@@ -86,8 +87,8 @@ class _Chunk:
     def __init__(self, rows: pa.Table, layout: Layout) -> None:
         self.rows, self.layout = rows, layout
         self.keys = [column(rows, slot) for slot in layout.key_slots]
-        self.groups = _number(self.keys[: len(layout.by)], len(rows))
-        self.units = _number(self.keys, len(rows))
+        self.groups = number_rows(self.keys[: len(layout.by)], len(rows))
+        self.units = number_rows(self.keys, len(rows))
         self.first_row = np.empty(self.units.max() + 1, dtype=np.int64)
         self.first_row[self.units] = np.arange(len(rows))
         self.ids = _unit_ids([values.take(self.first_row) for values in self.keys[len(layout.by) :]])
@@ -109,7 +110,7 @@ class _Chunk:
 
     def pieces(self) -> Iterator[tuple[Piece, GroupCensus]]:
         local = np.empty(len(self.first_row), dtype=np.int64)
-        for rows, units in zip(_split(self.groups), _split(self.groups[self.first_row]), strict=True):
+        for rows, units in zip(split_by(self.groups), split_by(self.groups[self.first_row]), strict=True):
             members = np.arange(units.start, units.stop) if isinstance(units, slice) else units
             local[members] = np.arange(len(members))
             yield from self._group_pieces(rows, members, local[self.units[rows]])
@@ -123,7 +124,7 @@ class _Chunk:
         spelling_rows = np.bincount(spelling, self.weights[rows]).tolist()
         seen = dict(zip(spellings, spelling_rows, strict=True))
         size = max(PIECE_CELLS // (len(arms) * len(buckets)), 1)
-        parts = _split(unit // size) if len(members) > size else [slice(None)]
+        parts = split_by(unit // size) if len(members) > size else [slice(None)]
         cell = arm.astype(np.int64) * len(buckets) + bucket
         positions = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         for number, part in enumerate(parts):
@@ -162,7 +163,8 @@ class _Chunk:
             bad = np.zeros(len(self.rows), dtype=bool)
             bad[rows] = repeated
             fault = "has several values for one unit and bucket"
-            remedy = "Replicates cannot be summed: keep one row, or name the missing key with --unit or --by."
+            keys = f"{setting('unit')} or {setting('by')}"
+            remedy = f"Replicates cannot be summed: keep one row, or name the missing key with {keys}."
             refuse(bad, self.rows, self.layout, self.layout.measures[0].source, fault, remedy)
 
 

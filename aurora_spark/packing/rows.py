@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
-from aurora_spark.packing.layout import NOTE, Layout
+from aurora_spark.packing.layout import Layout
 from aurora_spark.read import numbers
+from aurora_spark.read.delimited import NOTE
 
 CHUNK_ROWS = 1 << 18
 # Sorting on this column brings each unit's rows together, and each group's units. A lone integer key
@@ -120,7 +121,8 @@ def _fold(rows: pa.Table, layout: Layout) -> pa.Table:
     return pa.table({name: folded[f"{name}_sum" if name in summed else name] for name in names})
 
 
-def _gather(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
+def gather_batches(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
+    """Tables of at least `size` rows, apart from the last."""
     held, n_rows = [], 0
     for batch in batches:
         held.append(batch)
@@ -141,7 +143,7 @@ def whole_units(
     yielded as not final, so that the caller can refuse it before it fills the memory.
     """
     carried = None
-    for chunk in _gather(batches, size):
+    for chunk in gather_batches(batches, size):
         rows = clean(chunk, layout, counts)
         if not len(rows):
             continue

@@ -1,6 +1,6 @@
-"""Parses delimited text into string columns, on the executors.
+"""Parses delimited text into string columns, for both engines.
 
-Spark delivers raw lines or whole files, and Arrow splits the fields. Nothing is retyped. Each row that is
+An engine delivers raw lines or whole files, and Arrow splits the fields. Nothing is retyped. Each row that is
 dropped is counted, and each fault reported, in the NOTE column.
 """
 
@@ -21,9 +21,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from aurora_spark.errors import DataError
-from aurora_spark.packing.layout import NOTE
 from aurora_spark.read.dialect import GZIP, Dialect, split_line
 
+# The column in which `parse` reports the rows that it dropped or could not read.
+NOTE = "_aurora_note"
 EMPTY = ["", "--"]
 TOTAL = r"(?i)^((grand |sub-?)?(totals?|totaal|totale)|gesamt|summe)\s*([:(-].*)?$"
 BLOCK_BYTES = 8 << 20
@@ -162,7 +163,7 @@ def parse(
             for columns in _batch_rows(batch, dialect, keys, dropped) if len(batch) and not notes else ():
                 yield pa.record_batch([*columns, pa.nulls(len(columns[0]), pa.string())], [*names, NOTE])
         except DataError as error:
-            notes.append(f"error:{error}")
+            notes.append(f"error:{error.template}")
     notes += [f"{kind}:{count}" for kind, count in dropped.items() if count]
     if types and notes:
         yield pa.record_batch([*(pa.nulls(len(notes), kind) for kind in types), pa.array(notes)], [*names, NOTE])

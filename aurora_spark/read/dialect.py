@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.packing.layout import simplify
+from aurora_spark.read.names import simplify
 
 HEAD_BYTES = 1 << 18
 MAX_TITLE_LINES = 100
@@ -105,7 +105,7 @@ def _find_header(lines: list[str], delimiters: str, expected: Collection[str]) -
 def sniff(head: bytes, name: str, expected: Collection[str], options: TextOptions) -> tuple[Dialect, list[list[str]]]:
     """The dialect, and the first rows. `expected` holds simplified column names, which mark the header."""
     cut_short = len(head) >= HEAD_BYTES
-    # Spark decompresses by file name, so gzip under another name is left to the task that reads it.
+    # Engines decompress by file name, so gzip under another name is left to the task that reads it.
     if disguised := head.startswith(GZIP):
         head = zlib.decompressobj(wbits=31).decompress(head)
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
+from aurora_spark.wording import setting
 
 # The mark is taken to be a point, but nothing has shown that a comma groups thousands.
 PLAIN = "plain"
@@ -73,11 +74,11 @@ def parse(text: pa.Array, reading: str) -> Array:
             ambiguous |= np.abs(point) < np.abs(comma)
     for row in np.flatnonzero(ambiguous | (given & np.isnan(values)))[:1]:
         if ambiguous[row]:
-            remedy = f"which could be {point[row]:g} or {comma[row]:g}. Pass --decimal . or --decimal ,"
+            remedy = f"which could be {point[row]:g} or {comma[row]:g}. Pass {setting('decimal')} with . or ,"
         elif np.isnan(point[row]) and np.isnan(comma[row]):
             remedy = "which is not a number. Correct it, or leave it empty"
         else:
-            remedy = "whose decimal mark is not that of the other values. Correct it, or pass --decimal"
+            remedy = f"whose decimal mark is not that of the other values. Correct it, or pass {setting('decimal')}"
         raise Unreadable(int(row), text[row].as_py(), remedy)
     return values
 

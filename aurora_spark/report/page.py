@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, tostring
 
 import pandas as pd
 
-from aurora_spark import summary
 from aurora_spark.report import charts
 from aurora_spark.report.content import Content, Section
+from aurora_spark.tables import summary
 
 CHARTS = (
     (

@@ -14,10 +14,13 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import SettingsError
+from aurora_spark.wording import setting
 
 EFFECT_SHAPES = ("dense", "sparse", "heavy", "none")
 # Each run of this many advertisers has its own random stream, so partitioning changes nothing.
 CHUNK_UNITS = 10_000
+# About 25 MB of Parquet: small enough to build in memory, and to share among a cluster's tasks.
+ROWS_PER_FILE = 2_000_000
 
 
 class Advertisers(NamedTuple):
@@ -39,9 +42,24 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class AdTraffic:
-    """`large` keeps only big advertisers, as the paper did. `experiments` > 1 adds `experiment_id`.
+    """Simulated advertisers, whose rows are ready for `estimate_effects`.
 
-    `treated_share` of the traffic is treated, and `click_rate` is the median advertiser's.
+    Attributes:
+        units: How many advertisers.
+        buckets: K, in each arm.
+        effects: How true effects vary: "dense", "sparse", "heavy", or "none" for an A/A test.
+        large: Keep only big advertisers, as the paper did.
+        experiments: More than one adds the column `experiment_id`.
+        seed: Seeds the draw.
+        treated_share: The treated arm's share of the traffic.
+        click_rate: That of the median advertiser.
+
+    Example:
+        >>> rows, truth = AdTraffic(units=100).tables()
+        >>> rows.column_names
+        ['advertiser_id', 'bucket', 'arm', 'impressions', 'clicks', 'cost']
+        >>> truth.column_names
+        ['advertiser_id', 'arm', 'metric', 'truth']
     """
 
     units: int = 100_000
@@ -56,16 +74,23 @@ class AdTraffic:
     def __post_init__(self) -> None:
         for name, bound in (("units", 1), ("buckets", 2), ("experiments", 1), ("seed", 0)):
             if getattr(self, name) < bound:
-                raise SettingsError(f"--{name} must be at least {bound}, not {getattr(self, name)}.")
+                raise SettingsError(f"{setting(name)} must be at least {bound}, not {getattr(self, name)}.")
         for name in ("treated_share", "click_rate"):
             if not 0 < getattr(self, name) < 1:
-                raise SettingsError(f"--{name.replace('_', '-')} must lie between 0 and 1, not {getattr(self, name)}.")
+                raise SettingsError(f"{setting(name)} must lie between 0 and 1, not {getattr(self, name)}.")
         if self.effects not in EFFECT_SHAPES:
-            raise SettingsError(f"--effects must be one of {', '.join(EFFECT_SHAPES)}, not {self.effects!r}.")
+            raise SettingsError(
+                f"{setting('effects')} must be one of {', '.join(EFFECT_SHAPES)}, not {self.effects!r}."
+            )
 
     @property
     def n_chunks(self) -> int:
         return -(-self.units // CHUNK_UNITS)
+
+    @property
+    def n_cells(self) -> int:
+        """The most rows that there can be."""
+        return 2 * self.buckets * self.units
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """All rows, and the true effects, in memory."""

@@ -14,6 +14,7 @@ import numpy as np
 from aurora_spark.core.block import Array
 from aurora_spark.errors import SettingsError
 from aurora_spark.simulate.ads import AdTraffic, Advertisers, Cells
+from aurora_spark.wording import setting
 
 # The log standard deviation of activity: the top 1% of users make a fifth of the visits.
 ACTIVITY_SD = 1.5
@@ -45,7 +46,9 @@ class UserTraffic(AdTraffic):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.users < 2 * self.buckets:
-            raise SettingsError(f"--users must be at least {2 * self.buckets}, one for each cell, not {self.users}.")
+            raise SettingsError(
+                f"{setting('users')} must be at least {2 * self.buckets}, one for each cell, not {self.users}."
+            )
 
     def population(self) -> Population:
         """The same users for every chunk of advertisers."""

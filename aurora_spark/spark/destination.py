@@ -1,176 +1,142 @@
-"""Where the three tables live, and whether a run may write there."""
+"""The Delta operations of publishing, on Spark."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import reduce
+from operator import and_
 
+import pyarrow as pa
+from pyspark import inheritable_thread_target
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_schema
 
-from aurora_spark.errors import OutputError, SettingsError
-from aurora_spark.spark.files import Files
-from aurora_spark.spark.sql import first_line, identifier, struct_fields, table_name
+from aurora_spark.errors import OutputError
+from aurora_spark.spark.files import HadoopFiles
+from aurora_spark.spark.sql import identifier, literal, struct_fields, table_name
 from aurora_spark.tables import schema
+from aurora_spark.tables.destination import Destination, Selection
+from aurora_spark.tables.run import Run
+from aurora_spark.tables.schema import Columns, Keys
+from aurora_spark.wording import first_line
 
-VERSION_PROPERTY = "aurora.formatVersion"
-ROLE_PROPERTY = "aurora.table"
-
-
-def table_schemas(by: Sequence[T.StructField], unit: Sequence[T.StructField]) -> dict[str, T.StructType]:
-    def fields(name: str) -> list[T.StructField]:
-        keys = [T.StructField(key.name, key.dataType) for key in ([*by, *unit] if name == "effects" else by)]
-        return struct_fields(schema.RUN) + keys + struct_fields(schema.TABLES[name])
-
-    return {name: T.StructType(fields(name)) for name in schema.TABLES}
-
-
-def _keys(table: str, columns: T.StructType) -> list[tuple[str, str]]:
-    own = {*schema.RUN, *schema.TABLES[table]}
-    return [(field.name, field.dataType.simpleString()) for field in columns if field.name not in own]
+CONFLICT = re.compile(
+    r"DELTA_CONCURRENT|DELTA_PROTOCOL_CHANGED|DELTA_METADATA_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
+    r"|DELTA_(TABLE|LOG)_ALREADY_EXISTS|Concurrent(Append|Delete\w+|Write|Transaction)Exception"
+    r"|(Protocol|Metadata)ChangedException"
+    # Raised to the loser when two jobs create a table at once.
+    r"|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
+)
 
 
-class Destination:
-    """A folder or a catalog schema."""
+def _condition(rows: Selection) -> str:
+    return " AND ".join(f"{name} = {literal(value)}" for name, value in rows.items())
+
+
+def _types(frame: DataFrame) -> Columns:
+    return {field.name: field.dataType.simpleString() for field in frame.schema}
+
+
+class SparkDestination(Destination):
+    """A folder on any file system that Spark can reach, or a catalog schema."""
 
     def __init__(self, spark: SparkSession, folder: str | os.PathLike[str] | None, in_schema: str | None) -> None:
-        if (folder is None) == (in_schema is None) or folder == "":
-            raise SettingsError("Give exactly one of --output DIR and --output-schema NAME.")
         self.spark = spark
-        self.schema = None if in_schema is None else table_name(in_schema, "--output-schema")
-        self.folder = None if folder is None else os.fspath(folder).rstrip("/") or "/"
-        # Under Spark Connect the server resolves paths, and Delta's own checks are the only ones.
-        self._files = Files(spark) if hasattr(spark, "_jsparkSession") else None
-        if self.folder is not None:
-            if "${" in self.folder:
-                raise SettingsError("--output must not hold '${', which Spark SQL would take as a variable.")
-            self.folder = self._files.qualify(self.folder) if self._files else self.folder
-        self.is_local = bool(self._files and self.folder and self.folder.startswith("file:"))
-        self._found: dict[str, dict[str, str]] = {}
+        self.schema = None if in_schema is None else table_name(in_schema, "output_schema")
+        # Under Spark Connect the server resolves paths.
+        super().__init__(folder, HadoopFiles(spark) if hasattr(spark, "_jsparkSession") else None)
 
     def address(self, table: str) -> str:
-        """For people."""
-        if self.folder is None:
-            return f"{self.schema}.{table}".replace("`", "")
-        return f"{self.folder.removeprefix('file:')}/{table}"
+        return super().address(table) if self.folder else f"{self.schema}.{table}".replace("`", "")
 
-    def name(self, table: str) -> str:
-        """For SQL."""
+    def _name(self, table: str) -> str:
         return f"delta.{identifier(f'{self.folder}/{table}')}" if self.folder else f"{self.schema}.{table}"
 
-    def read(self, table: str) -> DataFrame:
-        return self.spark.table(self.name(table))
+    def _table(self, table: str) -> DataFrame:
+        return self.spark.table(self._name(table))
 
-    def _exists(self, table: str) -> bool:
+    def exists(self, table: str) -> bool:
         if self.folder is None:
-            return self.spark.catalog.tableExists(self.name(table))
-        if self._files is None:
-            try:
-                return bool(self.read(table).columns)
-            except AnalysisException:
-                return False
-        path = f"{self.folder}/{table}"
-        for place in (self.folder, path):
-            if not self._files.exists(place):
-                return False
-            if not self._files.is_folder(place):
-                raise OutputError(f"{place} is a file. Choose another --output.")
-            if place == self.folder and self._files.exists(f"{place}/_delta_log"):
-                raise OutputError(f"{place} is itself a Delta table. --output names the folder above the tables.")
-        # A job that was killed while creating the table leaves just a log folder with no commit. Files
-        # are looked for first, since a concurrent job commits before it writes any.
-        has_files = self._files.has_entry(path, r"(?!_delta_log$|\.).*")
-        if self._files.has_entry(f"{path}/_delta_log", r"\d+\.(json|checkpoint).*"):
-            return True
-        if has_files:
-            raise OutputError(f"{self.address(table)} holds files that are not ours. Choose another --output.")
-        return False
+            return self.spark.catalog.tableExists(self._name(table))
+        if self.files is not None:
+            return super().exists(table)
+        try:
+            return bool(self._table(table).columns)
+        except AnalysisException:
+            return False
 
-    def properties(self, table: str) -> dict[str, str] | None:
-        """None if the table does not exist. Refuses one that this release must not touch."""
-        if table not in self._found:
-            if not self._exists(table):
-                return None
-            found = {row[0]: row[1] for row in self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()}
-            if found.get(ROLE_PROPERTY) != table:
-                raise OutputError(f"{self.address(table)} is not an aurora-spark table. Choose another output.")
-            if found.get(VERSION_PROPERTY) != str(schema.FORMAT_VERSION):
-                raise OutputError(
-                    f"{self.address(table)} has format version {found.get(VERSION_PROPERTY)}, and this release "
-                    f"knows version {schema.FORMAT_VERSION}. Upgrade aurora-spark, or choose another output."
-                )
-            self._found[table] = found
-        return self._found[table]
+    def properties(self, table: str) -> dict[str, str]:
+        return {row[0]: row[1] for row in self.spark.sql(f"SHOW TBLPROPERTIES {self._name(table)}").collect()}
 
-    def check(self, schemas: dict[str, T.StructType]) -> list[str]:
-        """Refuse what is not ours or has other keys. Returns the tables that do not exist yet."""
-        absent = []
-        for table, wanted in schemas.items():
-            if any("${" in name for name in wanted.names):
-                raise SettingsError("A key column's name must not hold '${', which Spark SQL would substitute.")
-            if self.properties(table) is None:
-                absent.append(table)
-            elif (found := _keys(table, self.read(table).schema)) != _keys(table, wanted):
-                old, new = (", ".join(map(" ".join, keys)) or "none" for keys in (found, _keys(table, wanted)))
-                raise OutputError(
-                    f"{self.address(table)} has the keys ({old}), and this run has ({new}). "
-                    "Match --by and --unit and their types, or choose another output."
-                )
-        if absent and self.folder and self.is_local:
-            path = Path(self.folder.removeprefix("file:"))
-            nearest = next(place for place in (path, *path.parents) if place.exists())
-            if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-                raise OutputError(f"{path} cannot be created or written. Choose another --output.")
-        return absent
+    def columns(self, table: str) -> Columns:
+        return _types(self._table(table))
 
-    def create(self, table: str, columns: T.StructType) -> None:
-        properties = {
-            VERSION_PROPERTY: str(schema.FORMAT_VERSION),
-            ROLE_PROPERTY: table,
-            # Keeps run ids out of file names, which the C locale and the length limit would both break.
-            "delta.randomizeFilePrefixes": "true",
-            # Only the keys are clustered in files, so statistics on the values would cost time and skip nothing.
-            "delta.dataSkippingNumIndexedCols": str(columns.names.index("metric")),
-        }
-        if any(re.search(r"[ ,;{}()\n\t=]", name) for name in columns.names):
-            properties["delta.columnMapping.mode"] = "name"
+    def keys(self, run: Run) -> Keys:
+        return Keys.among(_types(run.effects), run.by, run.unit)
+
+    def create(self, table: str, columns: Columns) -> None:
         if self.schema is not None:
             try:
                 if not self.spark.catalog.databaseExists(self.schema):
                     self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
             except AnalysisException as error:
                 raise OutputError(f"The schema {self.schema} cannot be created: {first_line(error)}") from None
-        fields = ", ".join(f"{identifier(field.name)} {field.dataType.simpleString()}" for field in columns)
-        settings = ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
+        fields = ", ".join(f"{identifier(name)} {kind}" for name, kind in columns.items())
+        properties = ", ".join(f"'{key}' = '{value}'" for key, value in schema.properties(table, columns).items())
         self.spark.sql(
-            f"CREATE TABLE IF NOT EXISTS {self.name(table)} ({fields}) USING delta "
-            f"PARTITIONED BY (run_id) TBLPROPERTIES ({settings})"
+            f"CREATE TABLE IF NOT EXISTS {self._name(table)} ({fields}) USING delta "
+            f"PARTITIONED BY ({schema.PARTITION_COLUMN}) TBLPROPERTIES ({properties})"
         )
 
-    @contextmanager
-    def exclusively(self) -> Iterator[bool]:
-        """Take turns with other jobs on this machine that write to a local folder. Yields whether it does.
+    def _rows(self, table: str, run: Run) -> DataFrame:
+        if table == "effects":
+            return run.effects
+        by = [T.StructField(name, run.effects.schema[name].dataType) for name in run.by]
+        columns = T.StructType(struct_fields(schema.RUN) + by + struct_fields(schema.TABLES[table]))
+        rows = pa.Table.from_pandas(getattr(run, table), to_arrow_schema(columns), preserve_index=False)
+        return self.spark.createDataFrame(rows, columns).coalesce(1)
 
-        Delta's commits need a rename that fails if the target exists. Hadoop's local file system lacks
-        one, so two processes could both believe that they had won a version.
-        """
-        if not (self.folder and self.is_local and os.name == "posix"):
-            yield False
-            return
-        import fcntl
+    def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+        writer = self._rows(table, run).write.format("delta").mode("append" if replacing is None else "overwrite")
+        if replacing is not None:
+            writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
+        if self.folder is None:
+            writer.saveAsTable(self._name(table))
+        else:
+            writer.save(f"{self.folder}/{table}")
 
-        path = self.folder.removeprefix("file:")
-        try:
-            os.makedirs(path, exist_ok=True)
-        except OSError as error:
-            raise OutputError(f"{path} cannot be a folder ({error.strerror}). Choose another --output.") from None
-        handle = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX)
-            yield True
-        finally:
-            os.close(handle)
+    def delete(self, table: str, rows: Selection) -> None:
+        self.spark.sql(f"DELETE FROM {self._name(table)} WHERE {_condition(rows)}")
+
+    def is_conflict(self, error: Exception) -> bool:
+        return CONFLICT.search(f"{type(error).__name__} {error}") is not None
+
+    def for_each(self, tables: Iterable[str], work: Callable[[str], None]) -> None:
+        # A small commit is mostly waiting on the driver, so the tables go side by side.
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(inheritable_thread_target(self.spark)(work), tables))
+
+    def published_fit(self, run_id: str) -> str | None:
+        return next((row.fit_id for row in self.read("effects", {"run_id": run_id}).select("fit_id").take(1)), None)
+
+    def latest_runs(self, most: int) -> list[str]:
+        files = self._table("effects").select("run_id", F.col("_metadata.file_modification_time").alias("written"))
+        runs = files.groupBy("run_id").agg(F.max("written").alias("written"))
+        return [row.run_id for row in runs.orderBy(F.desc("written")).take(most)]
+
+    def read(self, table: str, rows: Selection) -> DataFrame:
+        return self._table(table).where(reduce(and_, (F.col(name) == value for name, value in rows.items())))
+
+    def read_small(self, table: str, rows: Selection) -> pa.Table:
+        return self.read(table, rows).toArrow()
+
+    def cheapest_copy(self, run: Run) -> Run:
+        # The run's own `effects` would predict every unit again for each query.
+        return replace(run, effects=self.read("effects", {"run_id": run.run_id, "fit_id": run.fit_id}))

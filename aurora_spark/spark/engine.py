@@ -1,143 +1,64 @@
-"""Runs a fit on Spark with DataFrame calls alone: one scan and one shuffle, then passes over a cache."""
+"""Spark behind the interface that the commands and the library use."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Collection
-from contextlib import suppress
+import os
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+from pyspark.sql import DataFrame, SparkSession
 
-from aurora_spark.core.passes import Pass, unchanged
-from aurora_spark.engine.fitting import Predictor
-from aurora_spark.engine.plan import Plan
-from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.packing import layout as columns
-from aurora_spark.packing.census import Census
-from aurora_spark.packing.layout import NOTE, Layout
-from aurora_spark.packing.rows import ORDER
-from aurora_spark.read import numbers
+from aurora_spark.engine.packed import Source
+from aurora_spark.packing.layout import Layout
+from aurora_spark.read.files import Files
+from aurora_spark.read.location import Location
+from aurora_spark.report.content import Content, gather
 from aurora_spark.settings import Settings
-from aurora_spark.spark import udfs
-from aurora_spark.spark.shipping import ship_package
-from aurora_spark.spark.sql import first_line, named, struct_fields, temporarily
-from aurora_spark.spark.tree import reduce_partials
-from aurora_spark.tables import schema
-
-log = logging.getLogger("aurora_spark")
-
-PACKING_SETTINGS = {
-    # Any other value makes Spark measure the Arrow batch after every row, which triples the cost of
-    # the transfer. The cap on rows per batch still bounds these narrow rows.
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
-    "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
-    # Lets adaptive execution fit the number of cached partitions to the data.
-    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
-}
-# Above this, one task's Gram sums from every partition are too much to collect.
-LIGHT_BUCKETS = 128
-
-
-def resolve_layout(
-    frame: DataFrame, settings: Settings, decimal: str = numbers.PLAIN, numeric_text: Collection[str] = ()
-) -> Layout:
-    """Reads no data. `numeric_text` lists string columns that are known to hold numbers."""
-    fields = [field for field in frame.schema.fields if field.name != NOTE]
-    text = [f.name for f in fields if not isinstance(f.dataType, T.NumericType) and f.name not in numeric_text]
-    layout = columns.resolve(settings, [field.name for field in fields], text, decimal)
-    for field in fields:
-        nested = isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType | T.VariantType)
-        if nested and field.name in layout.sources.values():
-            kind = field.dataType.simpleString()
-            raise DataError(f"The column {field.name!r} has the type {kind}. It must hold plain values.")
-    return layout
-
-
-def _select(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
-    notes = [NOTE] if NOTE in frame.columns else []
-    if where is not None:
-        try:
-            frame = frame.where(F.col(NOTE).isNotNull() | F.expr(where) if notes else F.expr(where))
-            frame.schema  # noqa: B018 - Spark Connect analyses lazily
-        except PySparkException as error:
-            raise SettingsError(f"--where {where!r} is not valid here: {first_line(error)}") from None
-
-    def read(slot: str, source: str) -> Column:
-        kind = frame.schema[source].dataType
-        if isinstance(kind, T.DecimalType) and slot not in layout.identifiers:
-            return named(source).cast("double")
-        return named(source).cast("string") if isinstance(kind, T.NullType) else named(source)
-
-    return frame.select(*[read(slot, source).alias(slot) for slot, source in layout.sources.items()], *notes)
-
-
-def _by_unit(rows: DataFrame, layout: Layout, partitions: int | None) -> DataFrame:
-    """The one shuffle. Sorting on a single integer goes by radix, several times faster than on the keys."""
-    keys = layout.key_slots
-    shuffled = rows.repartition(partitions, *keys) if partitions else rows.repartition(*keys)
-    if len(keys) == 1 and isinstance(rows.schema[keys[0]].dataType, T.IntegralType):
-        return shuffled.sortWithinPartitions(keys[0])
-    # Units whose hashes collide are told apart when they are packed.
-    order = F.xxhash64(*keys).bitwiseAND(2**32 - 1)
-    if layout.by:
-        order += F.shiftleft(F.hash(*keys[: len(layout.by)]).cast("long"), 32)
-    return shuffled.withColumn(ORDER, order).sortWithinPartitions(ORDER)
-
-
-def _is_bad_input(error: Exception) -> bool:
-    marks = ("FAILED_READ_FILE", "MALFORMED_RECORD", "CANNOT_READ_FILE_FOOTER", "SQLSTATE: 22")
-    return any(mark in str(error) for mark in marks)
+from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.spark.destination import SparkDestination
+from aurora_spark.spark.files import HadoopFiles
+from aurora_spark.spark.frames import frame_source
+from aurora_spark.spark.report import highlights
+from aurora_spark.spark.simulate import simulate
+from aurora_spark.tables.destination import Destination
+from aurora_spark.tables.run import Run
 
 
 class SparkEngine:
-    def __init__(self, frame: DataFrame, layout: Layout, settings: Settings) -> None:
-        self.layout, spark = layout, frame.sparkSession
-        rows = _select(frame, layout, settings.where)
-        self._key_fields = rows.select(*layout.key_slots).schema.fields
-        ship_package(spark)
+    """An `Engine` on a session. Its frames are Spark DataFrames."""
 
-        ordered = _by_unit(rows, layout, settings.partitions)
-        self.packed = ordered.mapInArrow(partial(udfs.pack_partition, layout), udfs.PACKED)
-        notes = self.packed.where(F.col("census").isNotNull())
-        try:
-            with temporarily(spark, PACKING_SETTINGS):
-                try:
-                    self.packed.persist()
-                except PySparkException as error:
-                    log.warning("Caching is refused here, so each pass reads the input: %s", first_line(error))
-                self._n_partitions = notes.count()
-            partials = notes.select(F.lit(0).alias("task"), F.lit(0).alias("branch"), F.col("census").alias("payload"))
-            census = reduce_partials(partials, self._n_partitions, {0: unchanged}, light=True)[0]
-        except Exception as error:
-            self.release()
-            if _is_bad_input(error):
-                cause = next((line for line in str(error).splitlines() if "SQLSTATE" in line), first_line(error))
-                raise DataError(f"The input could not be read. Check it and --where. {cause[:500]}") from None
-            raise
-        self.census: Census = census or Census.empty()
+    name = "spark"
 
-    def _over_pieces(self, function: Any, output: T.StructType | str) -> DataFrame:
-        return self.packed.select("piece").where(F.col("piece").isNotNull()).mapInPandas(function, output)
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark = spark
 
-    def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
-        functions = {number: one.summarise for number, one in passes.items()}
-        partials = self._over_pieces(partial(udfs.summarise_partition, plan, functions), udfs.PARTIALS)
-        widest = max(len(group.problem.buckets) for group in plan.groups.values())
-        light = widest <= LIGHT_BUCKETS and not any(one.bulky for one in passes.values())
-        return reduce_partials(partials, self._n_partitions, {n: one.solve for n, one in passes.items()}, light)
+    def files(self) -> Files:
+        return HadoopFiles(self.spark)
 
-    def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> DataFrame:
-        keys = [T.StructField(field.name, field.dataType) for field in self._key_fields]
-        output = T.StructType(keys + struct_fields(schema.EFFECTS))
-        rows = self._over_pieces(partial(udfs.predict_partition, plan, predictors), output)
-        names = [F.col(slot).alias(name) for slot, name in zip(self.layout.key_slots, self.layout.keys, strict=True)]
-        return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *names, *schema.EFFECTS)
+    def open(self, location: Location, settings: Settings) -> Source:
+        # It imports Delta's Python package, which the library does not need.
+        from aurora_spark.spark.sources import open_source
 
-    def release(self) -> None:
-        with suppress(PySparkException):
-            self.packed.unpersist()
+        return open_source(self.spark, location, settings)
+
+    def open_frame(self, frame: DataFrame, settings: Settings) -> Source:
+        return frame_source(frame, settings, {})
+
+    def own_effects(self, result: Run) -> DataFrame:
+        return result.effects
+
+    def effects_like(self, run: Run, given: DataFrame, layout: Layout) -> DataFrame:
+        return run.effects
+
+    def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
+        return SparkDestination(self.spark, folder, in_schema)
+
+    def content(self, run: Run) -> Content:
+        return gather(run, partial(highlights, run))
+
+    def simulate(self, traffic: AdTraffic) -> tuple[DataFrame, DataFrame]:
+        return simulate(self.spark, traffic)
+
+    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
+        for frame, path in zip(simulate(self.spark, traffic), paths, strict=False):
+            frame.write.format(file_format).option("header", "true").save(path)

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from pyspark import SparkConf, SparkContext
+from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SetupError
 from aurora_spark.spark import jars, java
+from aurora_spark.spark.configuration import under_spark_submit
 
 DEFAULTS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -27,10 +29,6 @@ LOCAL_DEFAULTS = {
     # Tasks stream, so more partitions than cores would only cut each group into more pieces.
     "spark.sql.shuffle.partitions": str(os.cpu_count() or 1),
 }
-
-
-def under_spark_submit() -> bool:
-    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def start_jvm(verbose: bool = False) -> Any:
@@ -91,6 +89,17 @@ def start_session(
     if conf.get("spark.app.name") in (None, "pyspark-shell"):
         conf.setAppName("aurora-spark")
     return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def silence_handled_errors() -> None:
+    """pyspark logs each SQL error as a page of JSON, even those that are handled."""
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        PySparkLogger.getLogger(name).disabled = True
+
+
+def file_name_encoding() -> str:
+    """The encoding in which the JVM received its arguments."""
+    return start_jvm().java.lang.System.getProperty("sun.jnu.encoding")
 
 
 def delta_jar_paths(folder: str | None = None) -> list[Path]:

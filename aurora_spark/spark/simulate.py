@@ -10,10 +10,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.simulate.ads import CHUNK_UNITS, AdTraffic
+from aurora_spark.simulate.ads import CHUNK_UNITS, ROWS_PER_FILE, AdTraffic
 from aurora_spark.spark.shipping import ship_package
-
-ROWS_PER_FILE = 2_000_000
 
 
 def _generate(traffic: AdTraffic, which: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

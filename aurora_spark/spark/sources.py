@@ -1,76 +1,27 @@
-"""Opens the input: detects its format, and pins a Delta table to one version."""
+"""Opens the input on Spark, and pins a Delta table to one version."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import chain
+from collections.abc import Iterable
 from typing import Any
+from urllib.parse import unquote
 
 from delta.tables import DeltaTable
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StructField
 
-from aurora_spark.core.records import Finding
-from aurora_spark.engine.analysis import Analysis
-from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.packing.layout import Layout
-from aurora_spark.read.dialect import TextOptions
+from aurora_spark.engine.packed import Source
+from aurora_spark.errors import SettingsError
+from aurora_spark.read import folders
+from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
+from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
-from aurora_spark.spark.engine import SparkEngine, resolve_layout
-from aurora_spark.spark.files import Files, escape_glob, partition_values
-from aurora_spark.spark.sql import first_line, table_name, temporarily
+from aurora_spark.spark.files import HadoopFiles, escape_glob
+from aurora_spark.spark.frames import frame_source
+from aurora_spark.spark.sql import table_name, temporarily
 from aurora_spark.spark.text_source import read_text
-
-
-@dataclass(frozen=True)
-class Location:
-    """A path or a catalog table, and how to read it."""
-
-    path: str | None = None
-    table: str | None = None
-    format: str | None = None
-    version: int | None = None
-    text: TextOptions = field(default_factory=TextOptions)
-
-
-@dataclass(frozen=True)
-class Source:
-    """An opened input. `record` and `notes` go into the run's tables."""
-
-    frame: DataFrame
-    layout: Layout
-    record: dict[str, Any]
-    notes: tuple[Finding, ...] = ()
-
-    def key_fields(self) -> list[StructField]:
-        """The group and unit columns as the output will have them."""
-        pairs = zip(self.layout.keys, self.layout.key_sources, strict=True)
-        return [StructField(name, self.frame.schema[source].dataType) for name, source in pairs]
-
-    def analyse(self, settings: Settings) -> Analysis:
-        return Analysis(SparkEngine(self.frame, self.layout, settings), settings)
-
-
-def detect_format(head: bytes) -> str:
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    if head.startswith(b"ORC") and not head[:16].decode("latin-1").replace("\n", "").isprintable():
-        return "orc"
-    return "json" if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"{", b"[{")) else "csv"
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (PySparkException, Py4JJavaError) as error:
-        cause = first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
-        raise DataError(f"{name} cannot be read. Check it, and --format or --input-version. {cause}") from None
+from aurora_spark.wording import first_line
 
 
 def _latest(table: DeltaTable) -> int:
@@ -78,7 +29,7 @@ def _latest(table: DeltaTable) -> int:
 
 
 def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[DataFrame, dict[str, Any]]:
-    name = table_name(given, "--input-table")
+    name = table_name(given, "input_table")
     frame = spark.table(name)
     try:
         latest = _latest(DeltaTable.forName(spark, name))
@@ -90,55 +41,41 @@ def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[D
     return spark.read.option("versionAsOf", version).table(name), {"input": given, "input_version": version}
 
 
-def _folder_settings(paths: list[str]) -> dict[str, str]:
-    """Spark would read the folder id=007 as 7. Such values keep all folder columns as text."""
-    values = (value for path in paths for value in partition_values(path))
-    altered = any(re.fullmatch(r"[+-]?(0\d+|\d*\.\d*|[\d.]+[eE][+-]?\d+|[\d.]+[dDfF])|\+\d+", v) for v in values)
-    return {"spark.sql.sources.partitionColumnTypeInference.enabled": "false"} if altered else {}
+def _folder_settings(paths: Iterable[str]) -> dict[str, str]:
+    return {"spark.sql.sources.partitionColumnTypeInference.enabled": "false"} if folders.stay_text(paths) else {}
 
 
 def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> Source:
-    files = Files(spark)
-    path = files.qualify(path)
-    roots = [path] if files.exists(path) else files.glob(path)
-    if not roots:
-        raise DataError(f"The input {path} does not exist. Check --input.")
-    kind = location.format or ("delta" if files.is_folder(path) and files.exists(f"{path}/_delta_log") else None)
-    if kind == "delta":
-        version = _latest(DeltaTable.forPath(spark, path)) if location.version is None else location.version
-        frame = spark.read.format("delta").option("versionAsOf", version).load(path)
-        record = {"input": path, "input_format": kind, "input_version": version}
-        return Source(frame, resolve_layout(frame, settings), record)
-    if location.version is not None:
-        raise SettingsError(f"--input-version needs a Delta table, and {path} is not one.")
-
-    found = chain.from_iterable(map(files.data_files, roots))
-    if (first := next(found, None)) is None:
-        raise DataError(f"The input {path} is empty: it has no data. Names that start with _ or . are skipped.")
-    kind = kind or detect_format(files.head(first, 64))
-    record = {"input": path, "input_format": kind}
-    if kind in ("csv", "tsv"):
-        paths = sorted([first, *found])
-        with temporarily(spark, _folder_settings(paths)):
-            text = read_text(spark, paths, path if files.is_folder(path) else None, settings, location.text)
-        layout = resolve_layout(text.frame, settings, text.decimal, text.numeric)
-        return Source(text.frame, layout, record, tuple(text.notes))
+    found = find_input(HadoopFiles(spark), path, location)
+    if found.format == "delta":
+        version = _latest(DeltaTable.forPath(spark, found.path)) if location.version is None else location.version
+        frame = spark.read.format("delta").option("versionAsOf", version).load(found.path)
+        return frame_source(frame, settings, found.record | {"input_version": version})
+    if found.format in DELIMITED:
+        text = TextFiles.sniff(found, settings, location.text)
+        with temporarily(spark, _folder_settings(text.paths)):
+            frame = read_text(spark, text, found.path if found.files.is_folder(found.path) else None, settings)
+        return frame_source(frame, settings, found.record, text)
 
     def load() -> DataFrame:
         # Merging schemas finds columns that only later files have. FAILFAST drops no malformed line.
-        reader = spark.read.format(kind).options(mode="FAILFAST", mergeSchema="true")
-        return reader.load([escape_glob(root) for root in roots])
+        reader = spark.read.format(found.format).options(mode="FAILFAST", mergeSchema="true")
+        return reader.load([escape_glob(root) for root in found.roots])
 
     frame = load()
-    if as_text := _folder_settings(frame.inputFiles()):
+    if as_text := _folder_settings(map(unquote, frame.inputFiles())):
         with temporarily(spark, as_text):
             frame = load()
-    return Source(frame, resolve_layout(frame, settings), record)
+    return frame_source(frame, settings, found.record)
 
 
 def open_source(spark: SparkSession, location: Location, settings: Settings) -> Source:
-    with _reading(f"The input {location.path or location.table}"):
+    """Reads no rows, apart from JSON's for its schema and the first of each delimited file."""
+    try:
         if location.path is not None:
             return _open_path(spark, location.path, location, settings)
         frame, record = _open_table(spark, location.table or "", location.version)
-        return Source(frame, resolve_layout(frame, settings), record)
+        return frame_source(frame, settings, record)
+    except (PySparkException, Py4JJavaError) as error:
+        cause = first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
+        raise unreadable(str(location.path or location.table), cause) from None

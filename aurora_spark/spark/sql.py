@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from aurora_spark.errors import SettingsError
+from aurora_spark.wording import setting
 
 _TYPES = {
     "string": T.StringType(),
@@ -25,11 +26,11 @@ def identifier(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def table_name(given: str, flag: str) -> str:
+def table_name(given: str, keyword: str) -> str:
     """A dotted name with every part quoted. A part that holds a dot must come in backticks."""
     part = r"`(?:[^`]|``)+`|[^.`]+"
     if not re.fullmatch(rf"(?:{part})(?:\.(?:{part}))*", given) or "${" in given:
-        raise SettingsError(f"{flag} must be a name such as catalog.schema or `odd.name`, not {given!r}.")
+        raise SettingsError(f"{setting(keyword)} must be a name such as catalog.schema or `odd.name`, not {given!r}.")
     return ".".join(one if one.startswith("`") else identifier(one) for one in re.findall(part, given))
 
 
@@ -46,10 +47,6 @@ def literal(text: str) -> str:
 def struct_fields(columns: Mapping[str, str]) -> list[T.StructField]:
     """Spark fields for one of the column lists in `schema`."""
     return [T.StructField(name, _TYPES[kind]) for name, kind in columns.items()]
-
-
-def first_line(error: object) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:400]
 
 
 @contextmanager

@@ -59,7 +59,7 @@ def pack_partition(layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterato
                         census.add(piece.group, part, layout)
                         yield pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
         except DataError as error:
-            census.errors.append(str(error))
+            census.errors.append(error.template)
             for _ in batches:
                 pass
 

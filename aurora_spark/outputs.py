@@ -1,4 +1,4 @@
-"""Local files that a command writes beside the tables."""
+"""Local files that are written beside the tables."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ import pandas as pd
 from aurora_spark.errors import SettingsError
 
 
-def check_writable(flag: str, path: str | None) -> None:
-    """Fail now, and not after the run, if the file cannot be written."""
+def check_writable(name: str, path: str | os.PathLike[str] | None) -> None:
+    """Fail now, and not after the run, if the file cannot be written. `name` is what the caller knows it as."""
     if path is None:
         return
     nearest = next(place for place in Path(path).absolute().parents if place.exists())
     if Path(path).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise SettingsError(f"{flag} {path!r} cannot be written. Name a file in a folder that you can write to.")
+        raise SettingsError(
+            f"{name} {os.fspath(path)!r} cannot be written. Name a file in a folder that you can write to."
+        )
 
 
-def write_text(path: str | Path, text: str) -> None:
+def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Replace the file in one step, so that no reader sees half of it."""
     target = Path(path)
     if target.exists() and not target.is_file():

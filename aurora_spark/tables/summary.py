@@ -62,13 +62,21 @@ def _gain(row: Mapping[str, Any]) -> str:
     return f"{row['scope']}: {row['value']:.1%} ± {row['std_error']:.1%} less held-out error than the aggregate"
 
 
+def engine_line(summary: Mapping[str, Any]) -> str:
+    """Which engine ran a command, and why."""
+    return f"{summary['engine']}, since {summary['engine_reason']}"
+
+
 def as_text(summary: Mapping[str, Any]) -> str:
+    """The lines that a run prints."""
+
     def counted(name: str) -> list[str]:
         return [", ".join(f"{n:,} {kind}" for kind, n in summary[name].items() if n)]
 
     return "\n".join(
         [
             f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
+            *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
             *_capped("rows", counted("input_rows")),
             *_capped("statuses", counted("statuses")),
             *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),

@@ -1,0 +1,87 @@
+"""`--engine`: runs a command's work locally or on Spark, and says why.
+
+`auto` starts on the local engine. That engine raises a NeedsSparkError for whatever is beyond it, always before it
+publishes, and the work then starts again on Spark. So each reason is stated once, where it is found.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aurora_spark.commands.flag import Flag
+from aurora_spark.engines import Engine
+from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.local.engine import LocalEngine
+from aurora_spark.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
+from aurora_spark.spark.configuration import configured_cluster
+from aurora_spark.tables.summary import engine_line
+
+log = logging.getLogger("aurora_spark")
+
+SMALL = f"the data are on this machine and under {LARGEST_AUTO_INPUT / GB:g} GB"
+FLAGS = [
+    Flag(
+        "--engine",
+        None,
+        f"Where to run. The default, auto, needs no Java if {SMALL}, unless something needs Spark.",
+        choices=("auto", "spark", "local"),
+    ),
+    Flag("--delta-jars", "DIR", "For Spark: a folder of Delta's jars, in place of downloading them."),
+    Flag("--verbose", None, "Show Spark's log, and tracebacks."),
+]
+ASKED = "--engine asks for it"
+
+
+class Choice(NamedTuple):
+    """An engine, and why it runs the command."""
+
+    engine: Engine
+    reason: str
+
+    def summary(self) -> dict[str, str]:
+        """For the JSON summary."""
+        return {"engine": self.engine.name, "engine_reason": self.reason}
+
+    def __str__(self) -> str:
+        return f"Engine: {engine_line(self.summary())}"
+
+
+def _spark(args: Namespace) -> Engine:
+    from aurora_spark.spark.engine import SparkEngine
+    from aurora_spark.spark.session import silence_handled_errors, start_session
+
+    silence_handled_errors()
+    catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "output_schema"))
+    return SparkEngine(start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose)))
+
+
+def _locally(choice: Choice, work: Callable[[Choice], None]) -> str | None:
+    """Does the work, or else returns why it needs Spark."""
+    try:
+        work(choice)
+    except NeedsSparkError as error:
+        return error.reason
+    except MemoryError:
+        return "this process ran out of memory"
+    return None
+
+
+def run_on_engine(args: Namespace, work: Callable[[Choice], None]) -> None:
+    """Call `work` with the engine that the flags ask for. Under `auto` it may be called twice."""
+    if args.engine == "local":
+        if reason := _locally(Choice(LocalEngine(Limits(free_memory())), ASKED), work):
+            raise SettingsError(f"The local engine cannot do this, since {reason}. Use --engine spark.")
+        return
+    if args.engine == "spark":
+        reason = args.spark_only or ASKED
+    else:
+        local = Choice(LocalEngine(Limits(free_memory(), LARGEST_AUTO_INPUT)), SMALL)
+        if not (reason := configured_cluster() or _locally(local, work)):
+            return
+        log.info("Using Spark, since %s", reason)
+        gc.collect()
+    work(Choice(_spark(args), reason))

@@ -1,0 +1,64 @@
+"""Opens Delta tables with the `deltalake` package, and knows what it lacks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pyarrow as pa
+from deltalake import DeltaTable
+from deltalake.exceptions import DeltaProtocolError
+
+from aurora_spark.errors import NeedsSparkError
+from aurora_spark.local.files import on_disk
+from aurora_spark.wording import first_line, listing
+
+# The table features that it is trusted with. A table with any other is left to Spark.
+READS = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint"}
+WRITES = READS | {"appendOnly", "changeDataFeed", "checkConstraints", "invariants"}
+# It fails on a path with one of these, or takes it for another path.
+_MISREAD = re.compile(r"[\[\]|\\\x00-\x1f\x7f]|%[0-9A-Fa-f]{2}")
+
+
+def table_uri(path: str) -> str:
+    """A qualified path as `deltalake` takes it."""
+    real = Path(on_disk(path)).resolve()
+    if odd := _MISREAD.search(real.as_posix()):
+        raise NeedsSparkError(f"the deltalake package cannot open a path with {odd[0]!r} in it, as in {str(real)!r}")
+    return real.as_uri()
+
+
+def _require(path: str, features: Sequence[str] | None, known: set[str]) -> None:
+    if lacking := sorted(set(features or ()) - known):
+        raise NeedsSparkError(f"{on_disk(path)} has the Delta feature {listing(lacking)}, which the local engine lacks")
+
+
+def open_table(path: str, version: int | None = None) -> DeltaTable:
+    """The table at one version, by default its latest."""
+    try:
+        table = DeltaTable(table_uri(path), version)
+    except DeltaProtocolError as error:
+        raise NeedsSparkError(f"the deltalake package cannot open {on_disk(path)} ({first_line(error)})") from None
+    _require(path, table.protocol().reader_features, READS)
+    return table
+
+
+def require_writable(path: str) -> None:
+    """Raises a NeedsSparkError if only Spark may commit to the table."""
+    _require(path, open_table(path).protocol().writer_features, WRITES)
+
+
+def arrow_schema(table: DeltaTable) -> pa.Schema:
+    """The table's columns."""
+    return pa.schema(table.schema().to_arrow())
+
+
+def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | None = None) -> pa.RecordBatchReader:
+    """Rows in any order, through DataFusion. The package's PyArrow reader can abort the process at exit."""
+    return pa.RecordBatchReader.from_stream(table.scan(columns, condition))
+
+
+def data_files(table: DeltaTable) -> pa.Table:
+    """A row for each file, with `size_bytes`, `modification_time`, `num_records` and `partition.NAME`."""
+    return pa.table(table.get_add_actions(flatten=True))

@@ -1,0 +1,40 @@
+"""Reads a Delta table at one version."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from deltalake.exceptions import DeltaError
+
+from aurora_spark.errors import NeedsSparkError
+from aurora_spark.local import delta
+from aurora_spark.local.files import on_disk
+from aurora_spark.local.limits import Limits
+from aurora_spark.local.opened import Opened
+from aurora_spark.packing.rows import CHUNK_ROWS, gather_batches
+from aurora_spark.read.location import unreadable
+from aurora_spark.wording import first_line
+
+
+def open_delta(path: str, version: int | None, limits: Limits) -> tuple[Opened, int]:
+    """The table, and the version at which it is read: the one given, or else the latest."""
+    try:
+        table = delta.open_table(path, version)
+    except (DeltaError, OverflowError, ValueError) as error:
+        if isinstance(error, NeedsSparkError):
+            raise
+        raise unreadable(on_disk(path), first_line(error)) from None
+    files = delta.data_files(table)
+    n_bytes, n_rows = (pc.sum(files[name]).as_py() or 0 if len(files) else 0 for name in ("size_bytes", "num_records"))
+    limits.require_size(n_bytes)
+
+    def read(wanted: list[str]) -> Iterator[pa.Table]:
+        try:
+            yield from gather_batches(delta.scan(table, wanted), CHUNK_ROWS)
+        except (DeltaError, pa.ArrowInvalid) as error:
+            # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
+            raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
+
+    return Opened(delta.arrow_schema(table), n_rows, read), table.version()

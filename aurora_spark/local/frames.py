@@ -1,0 +1,123 @@
+"""pandas, Polars and Arrow frames: their columns as Arrow, and a result as the same kind of frame."""
+
+from __future__ import annotations
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from aurora_spark.errors import DataError
+from aurora_spark.local import types
+
+
+class Frame(ABC):
+    """A caller's frame. Only the columns that are asked for are converted, so the rest may hold anything."""
+
+    def __init__(self, given: Any, names: Sequence[object]) -> None:
+        self.given, self.names = given, [str(name) for name in names]
+
+    @abstractmethod
+    def holds_labels(self, name: str) -> bool:
+        """Whether a column holds categories, and not quantities."""
+
+    @abstractmethod
+    def _arrays(self, names: Sequence[str], keys: Sequence[str]) -> list[pa.Array | pa.ChunkedArray]: ...
+
+    @abstractmethod
+    def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> Any:
+        """The table as this kind of frame. Each key takes the type of the column here that it came from."""
+
+    def to_arrow(self, names: Sequence[str], keys: Sequence[str]) -> pa.Table:
+        """These columns, in plain types. Raises a DataError for one that holds no plain values."""
+        columns = {}
+        for name, values in zip(names, self._arrays(names, keys), strict=True):
+            if pa.types.is_nested(kind := types.plain(values.type)):
+                raise DataError(f"The column {name!r} has the type {kind}. It must hold plain values.")
+            columns[name] = types.cast(values, kind)
+        return pa.table(columns)
+
+
+class PandasFrame(Frame):
+    """A pandas DataFrame."""
+
+    def _series(self, name: str) -> pd.Series:
+        return self.given.iloc[:, self.names.index(name)]
+
+    def holds_labels(self, name: str) -> bool:
+        return holds_labels(self._series(name))
+
+    def _array(self, name: str, is_key: bool) -> pa.Array:
+        try:
+            return pa.array(self._series(name), from_pandas=True)
+        except (pa.ArrowException, OverflowError) as error:
+            if is_key:
+                raise DataError(f"The key column {name!r} mixes types ({error}). Make it text.") from None
+            return pa.array(self._series(name).astype("string"), from_pandas=True)
+
+    def _arrays(self, names: Sequence[str], keys: Sequence[str]) -> list[pa.Array]:
+        return [self._array(name, name in keys) for name in names]
+
+    def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pd.DataFrame:
+        return table.to_pandas().astype({key: self._series(source).dtype for key, source in key_sources.items()})
+
+
+class ArrowFrame(Frame):
+    """A Table or a RecordBatch."""
+
+    def holds_labels(self, name: str) -> bool:
+        return not types.is_numeric(self.given[name].type)
+
+    def _arrays(self, names: Sequence[str], keys: Sequence[str]) -> list[pa.Array | pa.ChunkedArray]:
+        return [self.given[name] for name in names]
+
+    def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pa.Table | pa.RecordBatch:
+        columns = {name: table[name].combine_chunks() for name in table.column_names}
+        for key, source in key_sources.items():
+            kind = self.given[source].type
+            columns[key] = (columns[key].dictionary_encode() if pa.types.is_dictionary(kind) else columns[key]).cast(
+                kind
+            )
+        return type(self.given).from_pydict(columns)
+
+
+class PolarsFrame(Frame):
+    """A DataFrame or a LazyFrame. Polars is not a dependency: whoever has such a frame has imported it."""
+
+    def holds_labels(self, name: str) -> bool:
+        return not self.given.collect_schema()[name].is_numeric()
+
+    def _arrays(self, names: Sequence[str], keys: Sequence[str]) -> list[pa.ChunkedArray]:
+        polars, kinds = sys.modules["polars"], self.given.collect_schema()
+        for name in names:
+            if kinds[name] in (polars.Object, getattr(polars, "Int128", None), getattr(polars, "UInt128", None)):
+                raise DataError(f"The column {name!r} has the type {kinds[name]}, which Arrow lacks. Cast it.")
+        # By position, since Polars would take some names for patterns.
+        chosen = self.given.lazy().select(polars.nth([self.names.index(name) for name in names]))
+        return chosen.collect().to_arrow().columns
+
+    def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> Any:
+        polars, kinds = sys.modules["polars"], self.given.collect_schema()
+        frame = polars.DataFrame(table)
+        frame = frame.with_columns(frame[key].cast(kinds[source]) for key, source in key_sources.items())
+        return frame.lazy() if isinstance(self.given, polars.LazyFrame) else frame
+
+
+def holds_labels(series: pd.Series) -> bool:
+    """Whether a pandas column holds categories, and not quantities."""
+    numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+    return pd.api.types.infer_dtype(series, skipna=True) not in numeric
+
+
+def as_frame(given: Any) -> Frame | None:
+    """None for anything that is not one of these frames."""
+    if isinstance(given, pd.DataFrame):
+        return PandasFrame(given, given.columns)
+    if isinstance(given, pa.Table | pa.RecordBatch):
+        return ArrowFrame(given, given.column_names)
+    if (polars := sys.modules.get("polars")) and isinstance(given, polars.DataFrame | polars.LazyFrame):
+        return PolarsFrame(given, given.collect_schema().names())
+    return None

@@ -1,0 +1,100 @@
+"""Opens files or a caller's frame as the source of a fit in this process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+
+from aurora_spark.engine.packed import Source
+from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.local import types
+from aurora_spark.local.files import LocalFiles, on_disk
+from aurora_spark.local.frames import Frame
+from aurora_spark.local.limits import Limits
+from aurora_spark.local.opened import Opened
+from aurora_spark.local.packed import LocalPacked
+from aurora_spark.local.text_source import open_text
+from aurora_spark.local.typed_source import open_typed
+from aurora_spark.packing.layout import Layout, key_types, resolve, resolve_columns
+from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.read import numbers
+from aurora_spark.read.delimited import NOTE
+from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
+from aurora_spark.read.names import find
+from aurora_spark.read.text import TextFiles
+from aurora_spark.settings import Settings
+from aurora_spark.wording import first_line, setting
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Gives a damaged file a clear error. A fault of the disk may pass, so it stays as it is."""
+    try:
+        yield
+    except pa.ArrowNotImplementedError as error:
+        raise NeedsSparkError(f"PyArrow cannot read {name} ({first_line(error)})") from None
+    except (pa.ArrowInvalid, pa.ArrowTypeError, PermissionError) as error:
+        raise unreadable(name, first_line(error)) from None
+    except OSError as error:
+        if error.errno:
+            raise
+        raise unreadable(name, first_line(error)) from None
+
+
+def _used(layout: Layout) -> list[str]:
+    return list(dict.fromkeys(layout.sources.values()))
+
+
+def _in_slots(opened: Opened, layout: Layout, name: str) -> Iterator[pa.Table]:
+    """The rows under their slot names, in the types that Spark would give them."""
+    kinds = {field.name: types.as_in_spark(field.type) for field in opened.columns}
+    with _reading(name):
+        for chunk in opened.read(_used(layout)):
+            slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
+            yield pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {}))
+
+
+def file_source(location: Location, settings: Settings, limits: Limits) -> Source:
+    """Reads no rows, apart from JSON's for its schema and the first of each delimited file."""
+    if location.path is None:
+        raise NeedsSparkError(f"{location.table} is a table in a catalog")
+    if settings.where is not None:
+        raise NeedsSparkError("a row filter is Spark SQL")
+    with _reading(location.path):
+        found, text = find_input(LocalFiles(), location.path, location), None
+        record = found.record
+        if found.format == "delta":
+            # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+            from aurora_spark.local.delta_source import open_delta
+
+            opened, record["input_version"] = open_delta(found.path, location.version, limits)
+        else:
+            paths = found.data_files()
+            limits.require_size(sum(os.path.getsize(on_disk(path)) for path in paths))
+            text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
+            opened = open_text(found, text, settings, limits) if text else open_typed(found, paths, limits)
+    columns = [types.column(field.name, field.type) for field in opened.columns]
+    layout = resolve_columns(settings, columns, text)
+    limits.require_rows(opened.n_rows, len(layout.sources))
+    chunks = _in_slots(opened, layout, location.path)
+    return Source(
+        key_types(layout, columns), lambda: LocalPacked(chunks, layout, limits), record, text.notes if text else ()
+    )
+
+
+def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
+    """Converts the columns that the settings name."""
+    if settings.where is not None:
+        raise SettingsError(
+            f"{setting('where')} is Spark SQL. Filter a pandas, Polars or Arrow frame before passing it."
+        )
+    covariates = [find(name, frame.names, "covariates") for name in settings.covariates]
+    layout = resolve(settings, frame.names, list(filter(frame.holds_labels, covariates)), numbers.PLAIN)
+    table = frame.to_arrow(_used(layout), layout.key_sources)
+    columns = [types.column(field.name, field.type) for field in table.schema]
+    rows = pa.table({slot: table[source] for slot, source in layout.sources.items()})
+    chunks = (rows.slice(start, CHUNK_ROWS) for start in range(0, len(rows), CHUNK_ROWS))
+    return Source(key_types(layout, columns), lambda: LocalPacked(chunks, layout, limits))

@@ -1,0 +1,98 @@
+"""Arrow's types as Spark would read them, so that both engines give a key column the same type."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+import pyarrow as pa
+
+from aurora_spark.packing.layout import Column
+
+_NAMED = {
+    "boolean": pa.bool_(),
+    "tinyint": pa.int8(),
+    "smallint": pa.int16(),
+    "int": pa.int32(),
+    "bigint": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "binary": pa.binary(),
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us", "UTC"),
+    "timestamp_ntz": pa.timestamp("us"),
+}
+_NAMES = {kind: name for name, kind in _NAMED.items()}
+# Spark lacks these types, and takes the smallest of its own that holds every value.
+_WIDENED = {
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint32(): pa.int64(),
+    pa.uint64(): pa.decimal128(20, 0),
+    pa.float16(): pa.float32(),
+    pa.large_string(): pa.string(),
+    pa.date64(): pa.date32(),
+}
+# The most digits in one of Spark's decimals.
+MAX_DIGITS = 38
+
+
+def plain(kind: pa.DataType) -> pa.DataType:
+    """The type without its encoding: dictionaries, views and extensions are undone."""
+    if pa.types.is_dictionary(kind):
+        return plain(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain(kind.storage_type)
+    if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind) or pa.types.is_fixed_size_binary(kind):
+        return pa.binary()
+    return pa.large_string() if pa.types.is_string_view(kind) else pa.string() if pa.types.is_null(kind) else kind
+
+
+def as_in_spark(kind: pa.DataType) -> pa.DataType:
+    """The type in which Spark, and so a Delta table, holds these values."""
+    kind = plain(kind)
+    if pa.types.is_timestamp(kind):
+        return _NAMED["timestamp" if kind.tz else "timestamp_ntz"]
+    if pa.types.is_decimal(kind) and kind.precision <= MAX_DIGITS:
+        return pa.decimal128(kind.precision, kind.scale)
+    return _WIDENED.get(kind, kind)
+
+
+def type_name(kind: pa.DataType) -> str:
+    """Its name in Spark SQL, or Arrow's for a type that Delta lacks."""
+    kind = as_in_spark(kind)
+    return f"decimal({kind.precision},{kind.scale})" if pa.types.is_decimal128(kind) else _NAMES.get(kind, str(kind))
+
+
+def named_type(name: str) -> pa.DataType | None:
+    """The reverse of `type_name`. None for a type that Delta lacks."""
+    decimal = re.fullmatch(r"decimal\((\d+),(\d+)\)", name)
+    return pa.decimal128(int(decimal[1]), int(decimal[2])) if decimal else _NAMED.get(name)
+
+
+def common(kinds: Iterable[pa.DataType]) -> pa.DataType:
+    """A type that holds the values of all these. Failing any other, that is text."""
+    schemas = [pa.schema([("values", as_in_spark(kind))]) for kind in set(kinds) if not pa.types.is_null(kind)]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive")[0].type if schemas else pa.string()
+    except pa.ArrowException:
+        return pa.string()
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    """Whether the values are quantities."""
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def column(name: str, kind: pa.DataType) -> Column:
+    """A column of a file, as `resolve_columns` takes it."""
+    return Column(name, type_name(kind), is_numeric(plain(kind)), pa.types.is_nested(plain(kind)))
+
+
+def cast(values: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    """Raises an ArrowInvalid where a value would change."""
+    if pa.types.is_dictionary(values.type) and pa.types.is_string_view(values.type.value_type):
+        # Arrow cannot look values up in a dictionary of views.
+        values = values.cast(pa.dictionary(values.type.index_type, pa.large_string()))
+    return values.cast(kind)

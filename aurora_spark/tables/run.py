@@ -1,0 +1,42 @@
+"""A run's three tables, before they are published or after they are read back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from aurora_spark.tables import summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """`effects` is a Spark DataFrame or an Arrow table, as the engine has it. `Result` describes the fields."""
+
+    effects: Any
+    models: pd.DataFrame
+    diagnostics: pd.DataFrame
+    run_id: str
+    fit_id: str
+    by: tuple[str, ...]
+    unit: tuple[str, ...]
+    n_units: int
+
+    def __repr__(self) -> str:
+        return summary.as_text(self.summary())
+
+    @property
+    def warnings(self) -> list[str]:
+        """The message of each check that warned, after the group, arm and metric that it is about."""
+        return summary.warnings(self.diagnostics, self.by)
+
+    def summary(self) -> dict[str, Any]:
+        """The run in brief, ready for JSON.
+
+        Returns:
+            `run_id`, `fit_id`, `method` and `units`; the counts in `input_rows` and `statuses`; `overall_effects` and
+            `gains`, with an entry for each group, arm and metric; and the texts in `notes` and `warnings`.
+        """
+        run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
+        return run | {"units": self.n_units} | summary.digest(self.diagnostics, self.by)

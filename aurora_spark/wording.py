@@ -1,0 +1,43 @@
+"""Pieces of messages.
+
+A message names a setting through `setting`, and is spelled out only once its reader is known: as a keyword for a Python
+caller, and as a flag on the command line.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+
+# Private-use characters. `repr` escapes them, so no value that a message quotes can pass for a setting.
+_OPEN, _CLOSE = "\ue000", "\ue001"
+# Enough of another library's message to show its cause.
+LONGEST_CAUSE = 400
+
+Spelling = Callable[[str], str]
+
+
+def setting(keyword: str) -> str:
+    """Stands for a setting in a message, until `spell_out` replaces it."""
+    return f"{_OPEN}{keyword}{_CLOSE}"
+
+
+def as_keyword(keyword: str) -> str:
+    """A setting as a Python caller writes it."""
+    return f"`{keyword}=`"
+
+
+def spell_out(message: str, spelling: Spelling = as_keyword) -> str:
+    """The message, with each setting in it as `spelling` gives it."""
+    return re.sub(rf"{_OPEN}(\w+){_CLOSE}", lambda found: spelling(found[1]), message)
+
+
+def listing(values: Iterable[object], most: int = 20) -> str:
+    """The first values, quoted, and a count of the rest."""
+    shown = [repr(value) for value in values]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def first_line(error: object) -> str:
+    """The start of another library's error."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:LONGEST_CAUSE]
