@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -69,6 +71,8 @@ def main(argv: Sequence[str] | None = None, *, spark_only: str | None = None) ->
 
     `spark_only` is the reason why the caller must run on Spark, if it must.
     """
+    # The interpreter's last collection of garbage frees nothing that exiting would not, and is a tenth of a small run.
+    atexit.register(gc.freeze)
     argv = sys.argv[1:] if argv is None else argv
     args = build_parser().parse_args(argv)
     args.spark_only = spark_only

@@ -16,6 +16,9 @@ settings.load_profile("quick")
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["SPARK_SUBMIT_OPTS"] = QUICK_START
+# With any of these, `--engine auto` would pick Spark.
+for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"):
+    os.environ.pop(name, None)
 
 
 def pytest_collection_modifyitems(items):
@@ -69,9 +72,17 @@ def retail_path():
     return real_data("online_retail.csv.gz")
 
 
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.jvm)])
+def engine(request):
+    """Each value of `--engine` in turn."""
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
 @pytest.fixture
-def cli(spark, capsys):
-    """Runs the command line on the shared session, and gives its status and all that it printed."""
+def cli(capsys):
+    """Runs the command line, and gives its status and all that it printed. Spark needs the `spark` fixture too."""
 
     def run(*words):
         status = main([str(word) for word in words])

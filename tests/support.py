@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,18 @@ import pyarrow as pa
 from deltalake import DeltaTable, QueryBuilder
 
 from aurora_spark import estimate_means
+from aurora_spark.commands.flag import as_flag
+from aurora_spark.engine.analysis import Analysis
+from aurora_spark.local.engine import LocalEngine
+from aurora_spark.methods.registry import choose
+from aurora_spark.read.dialect import TextOptions
+from aurora_spark.read.location import Location
+from aurora_spark.settings import Settings
+from aurora_spark.tables.schema import TABLES
 
 ROOT = Path(__file__).resolve().parents[1]
 JOB = ROOT / "jobs" / "estimate_effects.py"
+NASTY = "a'b\"c`d\\e/../${x} %2F <script>広告"
 PROGRAMS = ROOT / "tests" / "programs"
 # On the tests' small data, compiling code well costs a JVM more than it saves.
 QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
@@ -35,14 +45,70 @@ def read_delta(path):
     ).to_pandas()
 
 
+def fits(folder):
+    """For each table, the fit ids under each run id."""
+    return [read_delta(folder / table).groupby("run_id")["fit_id"].agg(set).to_dict() for table in TABLES]
+
+
+def renamed(result, run_id, fit_id):
+    """The same rows, as another run."""
+    run = {"run_id": run_id, "fit_id": fit_id}
+    if isinstance(result.effects, pd.DataFrame):
+        effects = result.effects.assign(**run)
+    else:
+        from pyspark.sql.functions import lit
+
+        effects = result.effects.withColumns({name: lit(value) for name, value in run.items()})
+    small = {name: getattr(result, name).assign(**run) for name in ("models", "diagnostics")}
+    return replace(result, effects=effects, **small, **run)
+
+
+def saved(folder, name, content):
+    (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+def engine_named(name):
+    """Spark's is on the session of the `spark` fixture."""
+    if name == "local":
+        return LocalEngine()
+    from aurora_spark.spark.engine import SparkEngine
+    from aurora_spark.spark.session import start_session
+
+    return SparkEngine(start_session())
+
+
+def fit_files(engine, path, text=None, **given):
+    """A run on the files at a path, as the command line makes it."""
+    settings = Settings.of(**{"method": "ccl", "run_id": "test"} | given)
+    source = engine_named(engine).open(Location(str(path), text=text or TextOptions()), settings)
+    return Analysis(source, settings, as_flag).run(choose(settings))
+
+
+def to_pandas(frame):
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    return (frame.toArrow() if hasattr(frame, "toArrow") else frame).to_pandas()
+
+
 def in_order(effects):
-    rows = effects if isinstance(effects, pd.DataFrame) else effects.toArrow().to_pandas()
-    rows = rows.drop(columns=["run_id", "fit_id"])
+    rows = to_pandas(effects).drop(columns=["run_id", "fit_id"])
     return rows.sort_values(list(rows.columns[: rows.columns.get_loc("metric") + 1]), ignore_index=True)
 
 
 def assert_same_effects(left, right, tolerance=1e-7):
     pd.testing.assert_frame_equal(in_order(left), in_order(right), check_dtype=False, rtol=tolerance, atol=1e-11)
+
+
+def assert_same_small_tables(left, right):
+    """`models` and `diagnostics` as pandas, in any order of rows."""
+    labels = [name for name in left.columns if left[name].dtype != float and name != "fit_id"]
+    left, right = (
+        rows.drop(columns="fit_id").sort_values(labels, key=lambda values: values.map(str), ignore_index=True)
+        for rows in (left, right)
+    )
+    pd.testing.assert_frame_equal(left, right, rtol=1e-6, atol=1e-10)
 
 
 def finding(result, diagnostic, subject=None):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects
-from aurora_spark.aa import deals
+from aurora_spark.engine.aa import deals
 from benchmarks import shared_noise
 
 
@@ -71,7 +71,7 @@ def test_a_row_for_each_group_and_metric_and_a_note_where_there_is_no_answer(tra
 
 @pytest.mark.parametrize("given", [{"splits": 0}, {"splits": 1.5}, {"value": "cost"}, {"target": "variance"}])
 def test_settings_that_make_no_aa_test_are_refused(traffic, given):
-    with pytest.raises(SettingsError, match=f"--{next(iter(given))}"):
+    with pytest.raises(SettingsError, match=f"`{next(iter(given))}=`"):
         aa_test(traffic, **given)
 
 
@@ -80,10 +80,12 @@ def test_too_few_control_buckets_are_refused(traffic):
         aa_test(traffic.query("arm != 'control' or bucket < 3"))
 
 
-def test_the_command_on_spark_agrees_with_pandas(cli, traffic, traffic_file, tmp_path):
-    status, printed = cli("aa", "--input", traffic_file, "--level", 0.05, "--summary-json", tmp_path / "aa.json")
+def test_the_command_agrees_with_pandas(cli, engine, traffic, traffic_file, tmp_path):
+    status, printed = cli(
+        "aa", "--engine", engine, "--input", traffic_file, "--level", 0.05, "--summary-json", tmp_path / "aa.json"
+    )
     expected = aa_test(traffic, level=0.05)
-    assert status == 0
+    assert (status, f"Engine: {engine}, since" in printed) == (0, True)
     assert f"ctr: {expected['called_share'][1]:.1%} of {expected['units'][1]:,} units over 3 splits" in printed
     found = pd.DataFrame(json.loads((tmp_path / "aa.json").read_text())["calls"])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)

@@ -1,31 +1,93 @@
 import ast
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT, run
 
-ALLOWED = {"core": {"core", "errors"}, "methods": {"core", "noise", "methods", "errors", "settings"}}
+PACKAGE = ROOT / "aurora_spark"
+# From the bottom up. A module imports only from its own package and from earlier lines, so the engines share a line.
+LAYERS = [
+    ["wording"],
+    ["errors"],
+    ["settings", "outputs", "core"],
+    ["noise", "checks", "read", "simulate"],
+    ["methods", "tables"],
+    ["packing", "report"],
+    ["engine"],
+    ["local", "spark"],
+    ["engines"],
+    ["result"],
+    ["api", "aa", "evaluation"],
+    ["figures"],
+    ["commands"],
+    ["cli"],
+    ["__init__", "__main__"],
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+# The only packages that may import each of these.
+USERS = {"pyspark": {"spark"}, "delta": {"spark"}, "py4j": {"spark"}, "deltalake": {"local"}, "polars": set()}
 
 
 def imports(path):
+    """Those inside functions too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_numerical_layers_import_only_downwards(layer):
-    names = [name.split(".") for path in (ROOT / "aurora_spark" / layer).rglob("*.py") for name in imports(path)]
-    assert not {name[0] for name in names} & {"pyspark", "delta", "py4j", "pandas"}
-    assert {name[1] for name in names if name[0] == "aurora_spark"} <= ALLOWED[layer]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): set(imports(path)) for path in PACKAGE.rglob("*.py")
+}
 
 
-def test_pandas_input_never_imports_pyspark():
+def layer(module):
+    return module.removeprefix("aurora_spark.").split(".")[0]
+
+
+def test_every_import_points_down():
+    assert set(map(layer, MODULES)) == set(RANK)
+    upward = [
+        (module, name)
+        for module, names in MODULES.items()
+        for name in names
+        if name.startswith("aurora_spark.")
+        and layer(name) != layer(module)
+        and RANK[layer(name)] >= RANK[layer(module)]
+    ]
+    assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module_of(name):
+        name = name.removeprefix("aurora_spark.")
+        return name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {
+        module: {module_of(n) for n in names if n.startswith("aurora_spark.")} for module, names in MODULES.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+@pytest.mark.parametrize("library", USERS)
+def test_each_engines_libraries_stay_in_its_package(library):
+    users = {layer(module) for module, names in MODULES.items() for name in names if name.split(".")[0] == library}
+    assert users == USERS[library]
+
+
+def test_the_numerical_layers_know_no_frames():
+    numerical = (names for module, names in MODULES.items() if layer(module) in ("core", "noise", "methods", "checks"))
+    assert not {name.split(".")[0] for names in numerical for name in names} & {"pandas", "pyarrow"}
+
+
+def test_a_fit_on_pandas_needs_nothing_that_executors_may_lack():
     program = (
         "import sys, aurora_spark; from aurora_spark.simulate.ads import AdTraffic;"
-        "print(aurora_spark.estimate_effects(AdTraffic(300).tables()[0].to_pandas()).n_units, 'pyspark' in sys.modules)"
+        "print(aurora_spark.estimate_effects(AdTraffic(300).tables()[0].to_pandas()).n_units,"
+        "{'pyspark', 'deltalake', 'polars', 'matplotlib'} & set(sys.modules))"
     )
-    assert run(sys.executable, "-c", program, cwd=ROOT) == (0, "300 False\n")
+    assert run(sys.executable, "-c", program, cwd=ROOT) == (0, "300 set()\n")

@@ -22,17 +22,27 @@ def examples(page):
     return [block for block in blocks if block[0] == "toml" or (block[0] in ("sh", "python") and not block[1])]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, spark, cli, tmp_path, monkeypatch):
+def needs_java(page):
+    signs = r"spark-submit|(?<![\w_])spark\.|--engine spark|--(truth-)?where|aurora-spark jars"
+    return any(re.search(signs, code) for _, _, code in examples(page))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.jvm] * needs_java(page)) for page in PAGES if examples(page)],
+)
+def test_examples_run(page, request, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"spark": spark, "__name__": __name__}
+    names = {"spark": request.getfixturevalue("spark") if needs_java(page) else None, "__name__": __name__}
     for language, name, code in examples(page):
         if language == "toml":
             (tmp_path / name).write_text(code)
         elif language == "python":
             exec(code, names)
         else:
-            for line in code.replace("\\\n", " ").replace(SAME_PROGRAM, "aurora-spark estimate").splitlines():
+            for line in (
+                code.replace("\\\n", " ").replace(SAME_PROGRAM, "aurora-spark estimate --engine spark").splitlines()
+            ):
                 program, *words = shlex.split(line, comments=True)
                 status, printed = (
                     run(sys.executable, ROOT / words[0], *words[1:]) if program == "python" else cli(*words)

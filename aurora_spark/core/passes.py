@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 
 def unchanged(statistics: Any) -> Any:
+    """The `solve` of a pass whose result is its sums."""
     return statistics
 
 
@@ -25,6 +26,13 @@ class Pass:
     """`summarise` each block, `merge` the results, then `solve`. Both functions travel to executors.
 
     A `bulky` pass gathers a sample of units, so it is solved on an executor and never on the driver.
+
+    Example:
+        >>> import numpy as np
+        >>> grand_mean = Pass(lambda block: (block.filled.sum(), block.count.sum()), lambda sums: sums[0] / sums[1])
+        >>> blocks = [Block(np.full((2, 1), value), np.arange(1), np.empty((0, 1))) for value in (1.0, 3.0)]
+        >>> float(grand_mean.solve(merge(*map(grand_mean.summarise, blocks))))
+        2.0
     """
 
     summarise: Callable[[Block], Any]
@@ -47,6 +55,7 @@ def merge(left: Any, right: Any) -> Any:
 
 
 def merge_into(totals: dict[Any, Any], key: Any, statistics: Any) -> None:
+    """Add statistics to the total under a key."""
     totals[key] = merge(totals.get(key), statistics)
 
 

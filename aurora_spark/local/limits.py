@@ -11,12 +11,14 @@ from aurora_spark.errors import NeedsSparkError
 GB = 10**9
 # `--engine auto` leaves a larger input to Spark, which spills to disk and whose start-up no longer dominates.
 LARGEST_AUTO_INPUT = 1 * GB
-# The threads' working arrays and the Delta writer's buffers, whatever the size of the input.
-WORKING_BYTES = 400 * 10**6
+# The threads' working arrays and the Delta writer's buffers, which stop growing at about half a million units.
+WORKING_BYTES = 800 * 10**6
+# Below that size, they take up to this many times the data's own memory.
+WORKING_MULTIPLE = 8
 # While rows wait to be packed, each takes about this much for each column that is read, and two more for its unit.
 BYTES_PER_VALUE = 12
 # A row of `effects`, with its share of the writer's and the report's copies.
-BYTES_PER_EFFECT = 200
+BYTES_PER_EFFECT = 240
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 # For version 2 and version 1: the controller, the files with the limit and the use, and the name of the page cache.
@@ -73,7 +75,10 @@ class Limits:
 
     def require_memory(self, n_bytes: float, what: str) -> None:
         """Raises a NeedsSparkError if `what`, a plural, would not fit beside the working memory."""
-        if self.memory is not None and (needed := n_bytes + min(n_bytes * 2, WORKING_BYTES)) > self.memory:
+        if (
+            self.memory is not None
+            and (needed := n_bytes + min(n_bytes * WORKING_MULTIPLE, WORKING_BYTES)) > self.memory
+        ):
             raise NeedsSparkError(
                 f"{what} need about {needed / GB:,.1f} GB of memory, and {self.memory / GB:,.1f} GB is free"
             )

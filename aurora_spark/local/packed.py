@@ -18,7 +18,7 @@ from aurora_spark.engine.plan import Plan
 from aurora_spark.local import regroup
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits
 from aurora_spark.local.scoring import error_sums
-from aurora_spark.local.threads import in_threads
+from aurora_spark.local.threads import in_threads, shared_cores
 from aurora_spark.packing import rows
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
@@ -81,14 +81,16 @@ class LocalPacked:
 
         by_task = groupby(in_threads(summarise, self._jobs(plan, passes)), key=lambda part: part[0])
         totals = ((number, reduce(merge, (statistics for _, statistics in parts))) for number, parts in by_task)
-        return dict(in_threads(solve, totals))
+        with shared_cores:
+            return dict(in_threads(solve, totals))
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pa.Table:
         def predict(job: tuple[Piece, int]) -> list[pa.Table]:
             piece, number = job
             return list(stages.predict([piece], plan, {number: predictors[number]}))
 
-        parts = [part for found in in_threads(predict, self._jobs(plan, predictors)) for part in found]
+        with shared_cores:
+            parts = [part for found in in_threads(predict, self._jobs(plan, predictors)) for part in found]
         # Every part takes a slice of the same constant columns.
         constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
         names = [*run, *self.layout.keys, *schema.EFFECTS]

@@ -11,15 +11,18 @@ import pyarrow as pa
 from aurora_spark.core.block import Array
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import PIECE_CELLS, number_rows, split_by
+from aurora_spark.packing.rows import is_text
 
 # Numbering the units takes arrays as long as the rows, so the peak is about this many times the rows' own size.
-GROWTH = 1.7
+GROWTH = 1.5
 
 
 def _key(chunks: deque[pa.Table], slot: str) -> pa.Array:
     values = pa.chunked_array([part for chunk in chunks for part in chunk[slot].chunks])
-    # One array of plain strings holds at most 2 GB.
-    return (values.cast(pa.large_string()) if pa.types.is_string(values.type) else values).combine_chunks()
+    if is_text(values.type):
+        # Codes take far less room than a second copy of the text.
+        values = pa.chunked_array([part.indices for part in values.dictionary_encode().chunks])
+    return values.combine_chunks()
 
 
 def _bins(chunks: deque[pa.Table], layout: Layout) -> Array:

@@ -20,6 +20,8 @@ from aurora_spark.read.location import Found
 from aurora_spark.read.text import TextFiles, folder_columns, key_positions, positions_of
 from aurora_spark.settings import Settings
 
+# What one thread parses at a time: about 100,000 rows.
+LINES_BYTES = 4 << 20
 # A file that cannot be cut at line ends is held as bytes, as text, and as UTF-8.
 WHOLE_FILE_COPIES = 4
 
@@ -48,7 +50,7 @@ class _File:
                 yield stream.read()
                 return
             rest = b""
-            while block := stream.read(delimited.BLOCK_BYTES):
+            while block := stream.read(LINES_BYTES):
                 block = rest + block
                 # A carriage return at the very end may be the first half of a line end.
                 end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1

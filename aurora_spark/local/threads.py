@@ -6,7 +6,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from threading import Lock
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -15,16 +19,40 @@ R = TypeVar("R")
 MAX_THREADS = 4
 
 
-def n_threads() -> int:
-    """One for each core that this process may use, up to MAX_THREADS."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_THREADS)
+def n_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SharedCores:
+    """Gives BLAS only its share of the cores, since its idle threads spin and would slow ours by a third.
+
+    The limit holds for the whole process, so it lasts until the last of any overlapping fits is done.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restore = Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._restore.enter_context(threadpool_limits(max(n_cores() // MAX_THREADS, 1), "blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restore.close()
+
+
+shared_cores = _SharedCores()
 
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, in order, so that sums do not depend on timing. It takes few items ahead, to bound the memory."""
     waiting: deque[Future[R]] = deque()
-    threads = n_threads()
+    threads = min(n_cores(), MAX_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             waiting.append(pool.submit(function, item))

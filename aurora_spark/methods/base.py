@@ -40,14 +40,34 @@ class Model(ABC):
         """A finite estimate for every unit, those without data included."""
 
     def terms(self, problem: Problem) -> Iterable[Term]:
+        """Its rows of the `models` table."""
         return ()
 
     def findings(self) -> Iterable[Finding]:
+        """Its rows of the `diagnostics` table."""
         return ()
 
 
 class Method(ABC):
-    """An estimator. Subclasses are dataclasses, whose fields are the method's options."""
+    """An estimator. Subclasses are dataclasses, whose fields are the method's options.
+
+    Example:
+        >>> import numpy as np
+        >>> from aurora_spark.core.passes import Pass
+        >>> class Constant(Model):
+        ...     def __init__(self, value):
+        ...         self.value = value
+        ...
+        ...     def predict(self, block):
+        ...         return Prediction(np.full(len(block), self.value))
+        >>> class GrandMean(Method):
+        ...     def fit(self, problem):
+        ...         total, count = yield Pass(lambda block: (block.filled.sum(), block.count.sum()))
+        ...         return Constant(total / count)
+        >>> wanted = next(GrandMean().fit(Problem(n_units=1, buckets=("a", "b"))))
+        >>> [float(one) for one in wanted.summarise(Block(np.array([[1.0], [3.0]]), np.arange(1), np.empty((0, 1))))]
+        [4.0, 2.0]
+    """
 
     takes_covariates: ClassVar[bool] = False
     takes_variances: ClassVar[bool] = False
@@ -60,5 +80,6 @@ class Method(ABC):
 
 
 def require_at_least(option: str, value: float, bound: float) -> None:
+    """Raises a SettingsError that names the option, the value and the bound."""
     if not value >= bound:
         raise SettingsError(f"The option {option} must be at least {bound}, not {value}.")

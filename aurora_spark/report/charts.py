@@ -8,15 +8,18 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubplotParams
 
 from aurora_spark.report.content import Section
 
 INK, GREY = "#1f5fa8", "#8a93a0"
+# Fixed, since fitting them to the labels would take as long as all the drawing. Bars have their names at the left.
+MARGINS = {"left": 0.18, "right": 0.97, "bottom": 0.14, "top": 0.94}
+LEFT_OF_BARS = 0.24
 
 
 def _axes(**labels: Any) -> tuple[Figure, Any]:
-    figure = Figure((5.2, 3.5), layout="constrained")
+    figure = Figure((5.2, 3.5), subplotpars=SubplotParams(**MARGINS))
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     axes.set(**labels)
@@ -61,6 +64,7 @@ def shrinkage_by_size(section: Section) -> Figure | None:
 
 def _bars(values: pd.Series, label: str, errors: pd.Series | None = None) -> Figure:
     figure, axes = _axes(xlabel=label)
+    figure.subplots_adjust(left=LEFT_OF_BARS)
     colours = [INK if name == "final" or errors is None else GREY for name in values.index]
     axes.bar_label(axes.barh(values.index, values, xerr=errors, color=colours), fmt="%.2f", padding=3)
     axes.invert_yaxis()

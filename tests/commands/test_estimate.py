@@ -1,15 +1,16 @@
 import json
 import re
 
+import pandas as pd
 import pytest
 
-from aurora_spark import estimate_effects
+from aurora_spark import estimate_effects, evaluate
 from aurora_spark.cli import build_parser, main
 from aurora_spark.commands.config_file import apply_config
-from aurora_spark.commands.flags import settings_from
+from aurora_spark.commands.shared_flags import settings_from
 from aurora_spark.simulate.ads import AdTraffic
 from tests.local.test_engine import BAD_DATA
-from tests.support import assert_same_effects, read_delta
+from tests.support import assert_same_effects, fit_files, read_delta
 
 
 @pytest.mark.parametrize("fault", BAD_DATA)
@@ -29,19 +30,29 @@ def test_bad_data_exits_with_2_and_writes_nothing(cli, traffic, tmp_path, fault)
         (["--where", "bucket >"], "is not valid"),
         (["--where", "arm > 1"], "could not be read"),
         (["--where", "bucket > 9"], "No input rows pass"),
-        (["--format", "delta"], "cannot be read"),
-        (["--input-version", "0"], "needs a Delta table"),
-        (["--input", "absent"], "does not exist"),
         (["--input", "", "--input-table", "absent"], "cannot be read"),
     ],
 )
-def test_bad_flags_exit_with_2(cli, traffic_file, tmp_path, flags, message):
+def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, flags, message):
     status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags)
+    assert (status, message in printed, len(printed) < 1000) == (2, True, True), printed
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--format", "delta"], "cannot be read"),
+        (["--input-version", "0"], "needs a Delta table"),
+        (["--input", "absent"], "does not exist"),
+    ],
+)
+def test_bad_flags_exit_with_2(engine, cli, traffic_file, tmp_path, flags, message):
+    status, printed = cli("estimate", "--engine", engine, "--input", traffic_file, "--output", tmp_path / "out", *flags)
     assert (status, message in printed) == (2, True), printed
     assert len(printed) < 1000
 
 
-def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path):
+def test_a_run_prints_and_saves_its_summary(spark, cli, traffic, traffic_file, tmp_path):
     flags = [
         "--where",
         "bucket < 3",
@@ -60,6 +71,8 @@ def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path
     assert {k: n for k, n in saved["statuses"].items() if n} == expected.effects["status"].value_counts().to_dict()
     assert f"{saved['statuses']['ok']:,} ok" in printed
     assert str(tmp_path / "out" / "effects") in printed
+    assert (saved["engine"], saved["engine_reason"]) == ("spark", "a row filter is Spark SQL")
+    assert "engine    spark, since a row filter is Spark SQL" in printed
 
 
 @pytest.mark.parametrize(("flag", "code", "word"), [("--dry-run", 0, "checked"), ("--fail-on-warning", 2, "failed")])
@@ -80,7 +93,7 @@ def test_flags_win_over_the_config_file(tmp_path):
         'dry-run = true\n[metrics]\nm = "x/y"\n'
     )
     args = build_parser().parse_args(["estimate", "--config", str(config), "--unit", "z", "--input", "p"])
-    apply_config(args.parser, args)
+    apply_config(args.flags, args)
     found = settings_from(args)
     assert (found.unit, found.by, found.control, found.level, found.run_id) == (("z",), ("c",), "0", 0.9, "2026-01-02")
     assert (found.metrics, args.input, args.input_table, args.dry_run) == ({"m": "x/y"}, "p", None, True)
@@ -96,9 +109,11 @@ def test_a_bad_config_file_exits_with_2(tmp_path, capsys, text, message):
     assert message in capsys.readouterr().err
 
 
-def test_simulate_writes_the_same_data_as_in_process_and_overwrites_nothing(cli, tmp_path):
+def test_simulate_writes_the_same_data_as_in_process_and_overwrites_nothing(engine, cli, tmp_path):
     command = [
         "simulate",
+        "--engine",
+        engine,
         "--units",
         12_000,
         "--buckets",
@@ -118,7 +133,29 @@ def test_simulate_writes_the_same_data_as_in_process_and_overwrites_nothing(cli,
     assert cli(*command)[0] == 2
 
 
-def test_evaluate_splits_one_input_and_refuses_to_score_against_itself(cli, traffic_file):
+@pytest.mark.parametrize("kind", ["parquet", "orc", "csv", "json"])
+def test_simulated_files_hold_every_digit(cli, tmp_path, kind):
+    assert cli("simulate", "--units", 300, "--format", kind, "--output", tmp_path / "in")[0] == 0
+    expected = estimate_effects(AdTraffic(300).tables()[0].to_pandas(), method="mean").effects
+    found = fit_files("local", tmp_path / "in", method="mean").effects.to_pandas().astype({"advertiser_id": int})
+    assert_same_effects(found, expected, tolerance=1e-14)
+
+
+def test_evaluate_matches_keys_held_as_text_in_one_period(cli, traffic, tmp_path):
+    first, second = traffic[traffic["bucket"] < 2], traffic[traffic["bucket"] >= 2]
+    first.to_parquet(tmp_path / "a.parquet")
+    second.to_csv(tmp_path / "b.csv", index=False)
+    flags = ["--input", tmp_path / "a.parquet", "--truth", tmp_path / "b.csv", "--summary-json", tmp_path / "s.json"]
+    assert cli("evaluate", "--method", "ccl", *flags)[0] == 0
+    saved = json.loads((tmp_path / "s.json").read_text())
+    assert saved["engine"] == "local"
+    pd.testing.assert_frame_equal(pd.DataFrame(saved["scores"]), evaluate(first, second, method="ccl"))
+    second.assign(advertiser_id="x").to_csv(tmp_path / "b.csv", index=False)
+    status, printed = cli("evaluate", "--method", "ccl", *flags)
+    assert (status, "is bigint in one period and string in the other" in printed) == (2, True)
+
+
+def test_evaluate_splits_one_input_and_refuses_to_score_against_itself(spark, cli, traffic_file):
     split = ["--where", "bucket < 2", "--truth-where", "bucket >= 2"]
     status, printed = cli("evaluate", "--input", traffic_file, "--method", "ccl", *split)
     assert (status, len(re.findall(r"ccl +\S+ +-\d+\.\d% ± ", printed))) == (0, 2)

@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import signal
-import sys
 import zipfile
 
 import pytest
@@ -11,8 +9,7 @@ import pytest
 from aurora_spark import estimate_effects
 from aurora_spark.spark import jars
 from benchmarks import accuracy, datasets, shared_noise
-from tests.support import JOB, PROGRAMS, ROOT, assert_same_effects, finish, read_delta, run, start
-from tests.tables.test_tables import fits
+from tests.support import JOB, PROGRAMS, assert_same_effects, fits, read_delta, run
 
 # The session has already fetched Delta's jars.
 pytestmark = pytest.mark.usefixtures("spark")
@@ -114,77 +111,6 @@ def test_the_users_jars_and_settings_are_kept(cli, tmp_path, offline, has_delta)
     found, extensions, partitions = json.loads(printed.splitlines()[-1])
     assert sorted(path.rsplit("/")[-1] for path in found.split(",")) == sorted(["own.jar", *jars.FILE_NAMES])
     assert (extensions, partitions) == (f"my.Extension,{jars.EXTENSION}", "7")
-
-
-def test_without_java_make_says_how_to_get_it(tmp_path):
-    for target in ("demo", "test"):
-        printed = run("make", "-s", target, f"VENV={tmp_path}/venv", cwd=ROOT, env={"JAVA_HOME": str(tmp_path)})[1]
-        assert printed.startswith("Spark needs Java 17 or later: run `apt install")
-    assert not (tmp_path / "venv").exists()
-
-
-# The first run's commits create three tables and append to two. A rerun appends twice, publishes, and then removes the
-# replaced fit twice. Each kill of a rerun is (commits that land, its method, the method then published).
-RERUN_KILLS = [(1, "mean", "median"), (2, "mean", "median"), (3, "mean", "mean"), (4, "ccl", "ccl")]
-
-
-@pytest.mark.parametrize(
-    ("first_run_kills", "rerun_kills"),
-    [
-        pytest.param(0, RERUN_KILLS[1:2], id="just before publishing"),
-        pytest.param(3, RERUN_KILLS, id="between any two commits", marks=pytest.mark.slow),
-    ],
-)
-def test_a_kill_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, first_run_kills, rerun_kills):
-    out = tmp_path / "out"
-    flags = ["--input", traffic_file, "--output", out, "--run-id", "nightly", "--method"]
-
-    def kill_after(commits, method):
-        assert run(sys.executable, PROGRAMS / "die_after.py", commits, *flags, method)[0] == -signal.SIGKILL
-
-    def assert_published(method):
-        effects, models, diagnostics = (table["nightly"] for table in fits(out))
-        assert len(effects) == 1
-        assert effects <= models & diagnostics
-        assert_same_effects(read_delta(out / "effects"), estimate_effects(traffic, method=method).effects)
-
-    for _ in range(first_run_kills):
-        kill_after(1, "mean")
-    assert cli("estimate", *flags, "median")[0] == 0
-    for commits, method, published in rerun_kills:
-        kill_after(commits, method)
-        assert_published(published)
-    assert cli("estimate", *flags, "midrange")[0] == 0
-    assert_published("midrange")
-
-
-@pytest.mark.parametrize("run_ids", ["abcd", "aa"])
-def test_concurrent_jobs_on_tables_that_do_not_exist_yet(traffic, traffic_file, tmp_path, run_ids):
-    flags = ["--input", traffic_file, "--output", tmp_path / "out", "--method", "ccl", "--run-id"]
-    jobs = [start("spark-submit", JOB, *flags, run_id) for run_id in run_ids]
-    outcomes = [finish(job) for job in jobs]
-    assert [status for status, _ in outcomes] == [0] * len(jobs), outcomes
-    effects, models, diagnostics = fits(tmp_path / "out")
-    assert effects == models == diagnostics
-    assert {run_id: len(found) for run_id, found in effects.items()} == dict.fromkeys(run_ids, 1)
-    for _, rows in read_delta(tmp_path / "out" / "effects").groupby("run_id"):
-        assert_same_effects(rows, estimate_effects(traffic, method="ccl").effects)
-
-
-def test_a_built_wheel_runs_the_demo_away_from_the_checkout(tmp_path, bare_python):
-    shutil.copytree(ROOT / "aurora_spark", tmp_path / "source" / "aurora_spark")
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, tmp_path / "source")
-    assert run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, tmp_path / "source")[0] == 0
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site"]
-    assert run(*install, *tmp_path.glob("*.whl"))[0] == 0
-    env = {"PYTHONPATH": str(tmp_path / "site"), "PYSPARK_PYTHON": str(bare_python)}
-    status, printed = run(
-        bare_python, tmp_path / "site" / "bin" / "aurora-spark", "demo", "--units", 2000, cwd=tmp_path, env=env
-    )
-    assert (status, "auroral-pooled" in printed) == (0, True), printed
-    assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
-    assert [set(table) for table in fits(tmp_path / "demo-output")] == [{"demo"}] * 3
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from aurora_spark import DataError, SettingsError, estimate_effects, estimate_means
 from aurora_spark.packing import pieces
@@ -101,6 +103,24 @@ def test_row_order_split_rows_and_piece_size_change_nothing(traffic, monkeypatch
     halves = traffic.assign(**{name: traffic[name] / 2 for name in ("impressions", "clicks", "cost")})
     monkeypatch.setattr(pieces, "PIECE_CELLS", 1000)
     assert_same_effects(estimate_effects(pd.concat([halves, halves]).sample(frac=1, random_state=0)).effects, expected)
+
+
+@pytest.mark.parametrize("keys", [str, int])
+def test_units_scattered_over_many_chunks_and_bins_come_together(traffic, monkeypatch, keys):
+    rows = traffic.assign(test=traffic["advertiser_id"] % 3).astype({"advertiser_id": keys, "test": keys})
+    expected = estimate_effects(rows, by="test", method="auroral")
+    monkeypatch.setattr("aurora_spark.local.sources.CHUNK_ROWS", 700)
+    monkeypatch.setattr("aurora_spark.local.regroup.PIECE_CELLS", 900)
+    found = estimate_effects(rows.sample(frac=1, random_state=0), by="test", method="auroral")
+    assert found.n_units == expected.n_units
+    assert_same_effects(found.effects, expected.effects)
+
+
+def test_overlapping_fits_leave_blas_as_it_was(traffic):
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        before = [library["num_threads"] for library in threadpool_info()]
+        list(pool.map(lambda _: estimate_effects(traffic, method="auroral"), range(8)))
+        assert [library["num_threads"] for library in threadpool_info()] == before
 
 
 def test_blocks_of_a_single_unit_change_nothing(traffic, monkeypatch):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects, estimate_means
-from aurora_spark.api import analyse
 from aurora_spark.engine.fitting import fit_task, run_fits
+from aurora_spark.engines import analyse
 from aurora_spark.methods.adaptive import features, held_out
 from aurora_spark.methods.registry import choose
 from aurora_spark.settings import Settings
@@ -101,7 +101,7 @@ def test_features_never_see_the_held_out_numerators():
     settings = Settings()
     analysis = analyse(datasets.ads(0, units=3500, buckets=8).rows, settings)
     fit = fit_task(choose(settings), analysis.plan.groups[()].problem)
-    model = run_fits({0: fit}, lambda passes: analysis.engine.scan(analysis.plan, passes))[0].predictor.model
+    model = run_fits({0: fit}, lambda passes: analysis.packed.scan(analysis.plan, passes))[0].predictor.model
     rng = np.random.default_rng(0)
     bottom = rng.integers(1, 9, (2, 8, 200)).astype(float)
     top = rng.gamma(bottom)

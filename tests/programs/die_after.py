@@ -1,4 +1,4 @@
-"""Runs the job, and kills it and its JVM as soon as N commits have landed. Usage: N FLAGS..."""
+"""Runs `estimate`, and kills it and any JVM as soon as N commits have landed. Usage: N FLAGS..."""
 
 import os
 import signal
@@ -11,9 +11,9 @@ from aurora_spark.tables import publish
 retrying, one_at_a_time, landed = publish.retrying, threading.Lock(), []
 
 
-def counting(what, commit):
+def counting(what, *arguments):
     with one_at_a_time:
-        retrying(what, commit)
+        retrying(what, *arguments)
         landed.append(what)
         if len(landed) == int(sys.argv[1]):
             # The test starts this program as the leader of a group of its own.

@@ -60,7 +60,7 @@ FORMS = {
 REFUSED = {
     "cyrillic.csv": (CLEAN.replace("café", "кафе").encode("cp1251"), "not UTF-8.*--encoding"),
     "stray-byte.csv": (CLEAN.encode() + b"caf\xe9,0,control,1,1,1\n", r"not UTF-8 \(line 322\)"),
-    "ambiguous.csv": (b"advertiser_id;bucket;arm;clicks;cost\n1;0;0;5;1.250\n", "'1.250'.*--decimal"),
+    "ambiguous.csv": (b"advertiser_id;bucket;arm;clicks;cost\n1;0;0;5;1.250\n", "'1.250'.*`decimal=`"),
     "mixed.csv": ((CLEAN + 'x,0,control,1,1,"4,50"\n').encode(), "'cost' holds '4,50'"),
     "short-row.csv": ((CLEAN + "x,0,control,1\n").encode(), "'x,0,control,1' has 4 fields"),
     "footer.csv": ((CLEAN + "Made by a tool\n").encode(), "'Made by a tool' has 1 fields"),

@@ -37,8 +37,8 @@ def test_reads_numbers_as_people_write_them(text, reading, value):
     [
         ("4,50", ".", "decimal mark"),
         ("4.50", ",", "decimal mark"),
-        ("1,234", "plain", "1234 or 1.234.*--decimal"),
-        ("1.234", "unknown", "--decimal"),
+        ("1,234", "plain", "1234 or 1.234.*Pass .decimal"),
+        ("1.234", "unknown", "Pass .decimal"),
         ("12%", ".", "not a number"),
         ("1.2K", ".", "not a number"),
         ("1 2", ".", "not a number"),

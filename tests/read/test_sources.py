@@ -1,28 +1,22 @@
-import json
+"""Files as the local engine reads them. `tests/test_engines_agree.py` holds Spark to the same results."""
 
+import gzip
+import json
+from decimal import Decimal
+
+import pyarrow as pa
 import pytest
-from pyspark.sql import functions as F
+from deltalake import write_deltalake
 
 from aurora_spark import DataError, estimate_effects
+from aurora_spark.engine.analysis import Analysis
+from aurora_spark.errors import NeedsSparkError
 from aurora_spark.methods.registry import choose
 from aurora_spark.read.dialect import TextOptions
+from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
-from aurora_spark.spark.sources import Location, open_source
-from aurora_spark.spark.sql import temporarily
-from tests.read import exports
-from tests.support import assert_same_effects, finding, read_delta
-
-
-def estimate(spark, path, text=None, **given):
-    settings = Settings.of(method="ccl", **given)
-    source = open_source(spark, Location(str(path), text=text or TextOptions()), settings)
-    return source.analyse(settings).run(choose(settings), source.record, source.notes)
-
-
-def saved(folder, name, content):
-    (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content)
-    return path
+from tests.read import exports, typed
+from tests.support import assert_same_effects, engine_named, finding, fit_files, read_delta, saved, to_pandas
 
 
 @pytest.fixture(scope="module")
@@ -31,8 +25,10 @@ def clean():
 
 
 @pytest.mark.parametrize("name", exports.FORMS)
-def test_saved_forms_give_the_clean_estimates(spark, tmp_path, clean, name):
-    result = estimate(spark, saved(tmp_path, name, exports.FORMS[name]))
+@pytest.mark.parametrize("block_bytes", [1 << 20, 1001])
+def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name, block_bytes):
+    monkeypatch.setattr("aurora_spark.local.text_source.LINES_BYTES", block_bytes)
+    result = fit_files("local", saved(tmp_path, name, exports.FORMS[name]))
     assert_same_effects(result.effects, clean)
     counts = result.summary()["input_rows"]
     assert counts["read"] == len(exports.ROWS)
@@ -40,79 +36,118 @@ def test_saved_forms_give_the_clean_estimates(spark, tmp_path, clean, name):
     assert any("Windows-1252" in warning for warning in result.warnings) == (name == "windows.csv")
 
 
+def test_a_block_that_ends_inside_a_line_end_adds_no_blank_row(tmp_path, monkeypatch):
+    content = exports.text(end="\r\n").encode()
+    monkeypatch.setattr("aurora_spark.local.text_source.LINES_BYTES", content.index(b"\n", 500))
+    assert "blank" not in fit_files("local", saved(tmp_path, "a.csv", content)).summary()["input_rows"]
+
+
 @pytest.mark.parametrize("name", exports.REFUSED)
-def test_unclear_files_name_the_cause(spark, tmp_path, name):
+def test_unclear_files_name_the_cause(tmp_path, name):
     content, message = exports.REFUSED[name]
     with pytest.raises(DataError, match=message):
-        estimate(spark, saved(tmp_path, name, content))
+        fit_files("local", saved(tmp_path, name, content))
 
 
-def test_flags_settle_what_is_unclear(spark, tmp_path):
+def test_flags_settle_what_is_unclear(engine, tmp_path):
     path = saved(tmp_path, "a.csv", "advertiser_id;bucket;z\nкафе;0;1.250\nкафе;1;1.750\n".encode("cp1251"))
-    row = estimate(spark, path, TextOptions("cp1251"), value="z", decimal=",").effects.first()
-    assert (row.advertiser_id, row.estimate) == ("кафе", 1500)
+    effects = to_pandas(fit_files(engine, path, TextOptions("cp1251"), value="z", decimal=",").effects)
+    assert effects[["advertiser_id", "estimate"]].to_numpy().tolist() == [["кафе", 1500]]
 
 
-def test_a_large_file_is_read_in_parallel_and_checked_to_its_end(spark, tmp_path, traffic):
+def test_a_large_file_is_checked_to_its_end(engine, tmp_path, traffic):
     content = b"Report\n" + traffic.to_csv(index=False).encode()
-    with temporarily(spark, {"spark.sql.files.maxPartitionBytes": "100000"}):
-        path = saved(tmp_path, "large.csv", content)
-        assert open_source(spark, Location(str(path)), Settings()).frame.rdd.getNumPartitions() > 3
-        expected = estimate_effects(traffic.astype({"advertiser_id": str}), method="ccl").effects
-        assert_same_effects(estimate(spark, path).effects, expected)
-        with pytest.raises(DataError, match="--encoding"):
-            estimate(spark, saved(tmp_path, "late.csv", content + b"caf\xe9,0,control,1,1,1\n"))
-        broken = saved(tmp_path, "broken.csv", content + b'"a\nb",0,control,1,1,1\n')
-        with pytest.raises(DataError, match="--multiline"):
-            estimate(spark, broken)
-        assert estimate(spark, broken, TextOptions(multiline=True)).effects.where("advertiser_id = 'a\nb'").count() == 2
+    with pytest.raises(DataError, match="--encoding"):
+        fit_files(engine, saved(tmp_path, "late.csv", content + b"caf\xe9,0,control,1,1,1\n"))
+    broken = saved(tmp_path, "broken.csv", content + b'"a\nb",0,control,1,1,1\n')
+    with pytest.raises(DataError, match="--multiline"):
+        fit_files(engine, broken)
+    effects = to_pandas(fit_files(engine, broken, TextOptions(multiline=True)).effects)
+    assert (effects["advertiser_id"] == "a\nb").sum() == 2
 
 
-def test_a_partitioned_folder_of_files_saved_in_different_ways(spark, tmp_path, clean):
+def test_a_partitioned_folder_of_files_saved_in_different_ways(engine, tmp_path, clean):
     for bucket, rows in exports.ROWS.groupby("bucket"):
         rows = rows.drop(columns="bucket").iloc[:, :: -1 if bucket == 1 else 1]
         content = f"Day {bucket}\n{rows.to_csv(index=False)}".encode("utf-16" if bucket == 2 else "utf-8")
         saved(tmp_path, f"in [1]/bucket={bucket}/part.csv", content)
-    assert_same_effects(estimate(spark, tmp_path / "in [1]").effects, clean)
+    assert_same_effects(fit_files(engine, tmp_path / "in [1]").effects, clean)
 
 
-def test_covariates_in_text_files_are_numbers_or_categories_as_they_look(spark, tmp_path, traffic):
+def test_covariates_in_text_files_are_numbers_or_categories_as_they_look(tmp_path, traffic):
     unit = traffic["advertiser_id"]
     rows = traffic.assign(advertiser_id=unit.astype(str), age=unit % 9, code=(unit % 3).map("{:02}".format))
     rows.to_csv(path := tmp_path / "a.csv", index=False)
     expected = estimate_effects(rows, method="ccl", covariates=["age", "code"]).effects
-    assert_same_effects(estimate(spark, path, covariates=["age", "code"]).effects, expected)
+    assert_same_effects(fit_files("local", path, covariates=["age", "code"]).effects, expected)
 
 
-@pytest.mark.parametrize("kind", ["parquet", "orc", "json"])
-def test_typed_formats_are_detected_and_folder_values_keep_their_zeros(spark, tmp_path, clean, kind):
-    rows = spark.createDataFrame(exports.ROWS).withColumn("test", F.lit("007"))
-    rows.write.format(kind).partitionBy("test", "bucket").save(str(tmp_path / "in"))
-    effects = estimate(spark, tmp_path / "in", by="test").effects
-    assert_same_effects(effects.where("test = '007'").drop("test"), clean)
+@pytest.mark.parametrize("form", typed.FORMS)
+def test_typed_files_give_the_clean_estimates_and_sparks_key_types(tmp_path, clean, form):
+    path, settings, kinds = typed.write(form, tmp_path)
+    source = engine_named("local").open(Location(str(path)), Settings.of(**settings))
+    assert source.keys.by | source.keys.unit == kinds | {"advertiser_id": "string"}
+    effects = to_pandas(fit_files("local", path, **settings).effects).drop(columns=list(kinds))
+    assert_same_effects(effects, clean)
 
 
-def test_a_malformed_json_line_is_not_dropped(spark, tmp_path):
+def test_large_integers_in_json_are_not_rounded(tmp_path):
+    rows = [{"advertiser_id": 2**64 + unit, "bucket": bucket, "z": 1} for unit in (1, 2) for bucket in (0, 1)]
+    path = saved(tmp_path, "a.json", "\n".join(map(json.dumps, rows)).encode())
+    assert set(fit_files("local", path, value="z").effects["advertiser_id"].to_pylist()) == {
+        Decimal(2**64 + 1),
+        Decimal(2**64 + 2),
+    }
+
+
+def test_a_malformed_json_line_is_not_dropped(engine, tmp_path):
     content = exports.ROWS.to_json(orient="records", lines=True) + '{"advertiser_id": \n'
-    with pytest.raises(DataError, match="MALFORMED"):
-        estimate(spark, saved(tmp_path, "a.jsonl", content.encode()))
+    with pytest.raises(DataError, match="MALFORMED" if engine == "spark" else "Line 321 .* is malformed"):
+        fit_files(engine, saved(tmp_path, "a.jsonl", content.encode()))
 
 
-def test_a_delta_input_is_read_at_one_recorded_version(spark, cli, tmp_path, clean):
-    path, rows = str(tmp_path / "in"), spark.createDataFrame(exports.ROWS)
-    rows.write.format("delta").save(path)
-    settings = Settings(method="ccl")
-    opened = open_source(spark, Location(path), settings)
-    rows.write.format("delta").mode("append").save(path)
-    assert finding(opened.analyse(settings).run(choose(settings)), "input_rows", "read")["value"].item() == len(
-        exports.ROWS
-    )
-    assert open_source(spark, Location(path), settings).record["input_version"] == 1
+DAMAGED = {
+    "cut.parquet": lambda: exports.ROWS.to_parquet()[:-20],
+    "holed.parquet": lambda: (whole := exports.ROWS.to_parquet())[:10] + bytes(900) + whole[910:],
+    "cut.orc": lambda: exports.ROWS.to_orc()[:-20],
+    "cut.csv.gz": lambda: gzip.compress(exports.CLEAN.encode())[:-200],
+    "plain.csv.gz": exports.CLEAN.encode,
+}
 
-    assert (
-        cli("estimate", "--input", path, "--input-version", 0, "--output", tmp_path / "out", "--method", "ccl")[0] == 0
-    )
+
+@pytest.mark.parametrize("name", DAMAGED)
+def test_a_damaged_file_is_bad_data(tmp_path, name):
+    with pytest.raises(DataError, match=f"{name} cannot be read"):
+        fit_files("local", saved(tmp_path, name, DAMAGED[name]()))
+
+
+def test_a_nested_column_stops_a_run_only_if_it_is_used(tmp_path, clean):
+    exports.ROWS.assign(tags=[["a"]] * len(exports.ROWS)).to_parquet(path := tmp_path / "a.parquet")
+    assert_same_effects(fit_files("local", path).effects, clean)
+    with pytest.raises(DataError, match=r"'tags' has the type list.*plain values"):
+        fit_files("local", path, by="tags")
+
+
+def test_files_that_only_spark_can_decode_are_left_to_it(tmp_path):
+    with pytest.raises(NeedsSparkError, match="snappy"):
+        fit_files("local", saved(tmp_path, "a.csv.snappy", b"x"))
+    with pytest.raises(NeedsSparkError, match="single quotes"):
+        fit_files("local", saved(tmp_path, "a.json", b"{'bucket': 1}"))
+
+
+def test_a_delta_input_is_read_at_one_recorded_version(engine, cli, tmp_path, clean):
+    path, rows = str(tmp_path / "in"), pa.Table.from_pandas(exports.ROWS)
+    write_deltalake(path, rows, partition_by=["arm"])
+    settings, opener = Settings(method="ccl"), engine_named(engine)
+    opened = opener.open(Location(path), settings)
+    write_deltalake(path, rows, mode="append")
+    run = Analysis(opened, settings).run(choose(settings))
+    assert finding(run, "input_rows", "read")["value"].item() == len(exports.ROWS)
+    assert opener.open(Location(path), settings).record["input_version"] == 1
+
+    command = ["estimate", "--engine", engine, "--input", path, "--output", tmp_path / "out", "--method", "ccl"]
+    assert cli(*command, "--input-version", 0)[0] == 0
     assert_same_effects(read_delta(tmp_path / "out" / "effects"), clean)
     models = read_delta(tmp_path / "out" / "models")
     assert json.loads(models.set_index("term")["setting"]["input_version"]) == 0
-    assert cli("estimate", "--input", path, "--input-version", 9, "--output", tmp_path / "out")[0] == 2
+    assert [cli(*command, "--input-version", version)[0] for version in (9, -1)] == [2, 2]

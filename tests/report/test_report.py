@@ -16,13 +16,15 @@ def page():
         browser.close()
 
 
-def test_the_report_in_a_browser(cli, traffic, tmp_path, page):
+def test_the_report_in_a_browser(engine, cli, traffic, tmp_path, page):
     unit = "<img src=x onerror=window.broken=1>"
     rows = traffic.assign(**{unit: SCRIPT + traffic["advertiser_id"].astype(str)}, test=SCRIPT)
     rows.loc[rows["arm"] == "control", "impressions"] *= 2
     rows.replace({"arm": {"treatment": SCRIPT}}).to_parquet(tmp_path / "in.parquet")
     common = [
         "estimate",
+        "--engine",
+        engine,
         "--input",
         tmp_path / "in.parquet",
         "--output",
@@ -49,8 +51,18 @@ def test_the_report_in_a_browser(cli, traffic, tmp_path, page):
     assert page.evaluate("document.documentElement.scrollWidth") <= 420
 
     assert cli(*common, "--run-id", "0 later", "--method", "median")[0] == 0
-    assert cli("report", "--output", tmp_path / "out", "--report", tmp_path / "b.html")[0] == 0
+    assert cli("report", "--engine", engine, "--output", tmp_path / "out", "--report", tmp_path / "b.html")[0] == 0
     page.goto((tmp_path / "b.html").as_uri())
     assert page.locator("h1").inner_text() == "Effects for run 0 later"
-    status, printed = cli("report", "--output", tmp_path / "out", "--run-id", "absent", "--report", tmp_path / "c.html")
+    status, printed = cli(
+        "report",
+        "--engine",
+        engine,
+        "--output",
+        tmp_path / "out",
+        "--run-id",
+        "absent",
+        "--report",
+        tmp_path / "c.html",
+    )
     assert (status, "'0 later'" in printed) == (2, True)

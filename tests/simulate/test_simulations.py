@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from aurora_spark import SettingsError, estimate_effects
-from aurora_spark.api import analyse
 from aurora_spark.cli import main
+from aurora_spark.engines import analyse
 from aurora_spark.figures import studies
 from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper
@@ -92,7 +92,7 @@ def test_the_constant_baselines_on_a_worked_example():
     cells = {"arm": [0, 1] * 2, "bucket": [0, 0, 1, 1], "impressions": 100}
     rows = pd.concat(pd.DataFrame(cells | {"advertiser_id": i, "clicks": [2 * i, 3 * i] * 2}) for i in range(1, 13))
     analysis = analyse(rows, Settings())
-    assert not analysis.run(BASELINES["no effect"]).effects["estimate"].any()
+    assert not analysis.run(BASELINES["no effect"]).effects["estimate"].to_numpy().any()
     np.testing.assert_allclose(analysis.run(BASELINES["one lift"]).effects["estimate"], 0.5 * 0.025 * np.arange(1, 13))
 
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from aurora_spark import DataError, estimate_effects, evaluate
 from aurora_spark.spark import tree
-from aurora_spark.spark.engine import PACKING_SETTINGS
+from aurora_spark.spark.packed import PACKING_SETTINGS
 from aurora_spark.spark.sql import temporarily
 from tests.support import assert_same_effects
 
@@ -81,3 +83,16 @@ def test_evaluate_agrees_with_pandas(spark, traffic):
     periods = traffic[traffic["bucket"] < 2], traffic[traffic["bucket"] >= 2]
     on_spark = evaluate(*map(spark.createDataFrame, periods), methods=["ccl"])
     pd.testing.assert_frame_equal(on_spark, evaluate(*periods, methods=["ccl"]))
+
+
+def test_a_result_writes_its_report_with_no_tables_and_leaves_no_cache(spark, described, tmp_path):
+    spark.catalog.clearCache()
+    pages = []
+    for rows in (spark.createDataFrame(described), described):
+        result = estimate_effects(rows, by="test", metrics={"ctr": "clicks/impressions"}, method="ccl", run_id="a")
+        result.report(tmp_path / "page.html")
+        result.release()
+        pages.append(re.sub(r'src="[^"]*"', "", (tmp_path / "page.html").read_text()))
+    assert pages[0].count("<section>") == 3
+    assert pages[0] == pages[1]
+    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()

@@ -1,42 +1,40 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 
+import pyarrow as pa
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
 from aurora_spark import AuroraError, OutputError, estimate_effects
-from aurora_spark.spark.destination import Destination
 from aurora_spark.tables import publish
 from aurora_spark.tables.schema import TABLES
-from tests.support import ROOT, assert_same_effects, read_delta
-
-NASTY = "a'b\"c`d\\e/../${x} %2F <script>広告"
-
-
-def fits(folder):
-    """For each table, the fit ids under each run id."""
-    return [read_delta(folder / table).groupby("run_id")["fit_id"].agg(set).to_dict() for table in TABLES]
+from tests.support import NASTY, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, saved
 
 
 @pytest.fixture(scope="module")
-def result(spark, traffic):
-    return estimate_effects(spark.createDataFrame(traffic), method="ccl", run_id="first")
+def results(traffic):
+    """Gives the same run from pandas or from Spark."""
+
+    @cache
+    def fit(engine):
+        rows = traffic if engine == "local" else engine_named(engine).spark.createDataFrame(traffic)
+        return estimate_effects(rows, method="ccl", run_id="first")
+
+    return fit
 
 
-def renamed(result, run_id, fit_id):
-    run = {"run_id": run_id, "fit_id": fit_id}
-    effects = result.effects.withColumns({name: F.lit(value) for name, value in run.items()})
-    return replace(
-        result, effects=effects, models=result.models.assign(**run), diagnostics=result.diagnostics.assign(**run), **run
-    )
+@pytest.fixture
+def result(results, engine):
+    return results(engine)
 
 
 def test_a_rerun_replaces_its_own_run_and_no_other(result, tmp_path):
-    for run_id, fit_id in (("first", "1"), (NASTY, "2"), (NASTY, "3"), ("x' OR '1'='1", "4")):
+    for run_id, fit_id in (("first", "1"), (NASTY, "2"), (NASTY, "3"), ("x' OR '1'='1", "4"), ("x\\", "5")):
         renamed(result, run_id, fit_id).write(tmp_path)
-    assert fits(tmp_path) == [{"first": {"1"}, NASTY: {"3"}, "x' OR '1'='1": {"4"}}] * 3
+    assert fits(tmp_path) == [{"first": {"1"}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
     assert_same_effects(read_delta(tmp_path / "effects").query("fit_id == '3'"), result.effects)
     assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "1"
 
@@ -82,14 +80,12 @@ def test_tables_in_a_catalog_schema(spark, cli, traffic):
     assert spark.table("results.models").select("fit_id").distinct().count() == 1
 
 
-def test_refuses_what_is_not_ours_before_reading_any_rows(spark, cli, result, traffic, traffic_file, tmp_path):
+def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, traffic, traffic_file, tmp_path):
     (tmp_path / "files" / "models").mkdir(parents=True)
     (tmp_path / "files" / "models" / "mine.txt").write_text("keep")
     (tmp_path / "file").write_text("keep")
-    spark.range(1).write.format("delta").save(str(tmp_path / "delta" / "effects"))
-    estimate_effects(spark.createDataFrame(traffic.astype({"advertiser_id": str})), method="mean").write(
-        tmp_path / "keys"
-    )
+    write_deltalake(tmp_path / "delta" / "effects", pa.table({"id": [1]}))
+    estimate_effects(traffic.astype({"advertiser_id": str}), method="mean").write(tmp_path / "keys")
     before = sorted(tmp_path.rglob("*"))
     for output, message in {
         "files": "not ours",
@@ -98,16 +94,18 @@ def test_refuses_what_is_not_ours_before_reading_any_rows(spark, cli, result, tr
         "delta/effects": "itself a Delta table",
         "keys": "(advertiser_id string), and this run has (advertiser_id bigint)",
     }.items():
-        status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / output)
+        status, printed = cli("estimate", "--engine", engine, "--input", traffic_file, "--output", tmp_path / output)
         assert (status, message in printed, "Reading" in printed) == (2, True, False)
     assert sorted(tmp_path.rglob("*")) == before
 
-    spark.sql(f"ALTER TABLE delta.`{tmp_path}/keys/effects` SET TBLPROPERTIES ('aurora.formatVersion' = '2')")
+    newer = {"aurora.formatVersion": "2"}
+    DeltaTable(tmp_path / "keys" / "effects").alter.set_table_properties(newer, raise_if_not_exists=False)
     with pytest.raises(OutputError, match="format version 2"):
         result.write(tmp_path / "keys")
 
 
-def test_a_failure_while_effects_are_written_leaves_the_earlier_run(result, tmp_path):
+def test_a_failure_while_effects_are_written_leaves_the_earlier_run(spark, results, tmp_path):
+    result = results("spark")
     result.write(tmp_path)
     second = renamed(result, "first", "doomed")
     failing = second.effects.where(F.when(F.col("advertiser_id") == 1400, F.raise_error("disk full")).isNull())
@@ -120,11 +118,12 @@ def test_a_failure_while_effects_are_written_leaves_the_earlier_run(result, tmp_
     assert_same_effects(read_delta(tmp_path / "effects"), result.effects)
 
 
-def test_writers_that_do_not_take_turns_retry_their_conflicts(spark, result, tmp_path):
+def test_writers_that_do_not_take_turns_retry_their_conflicts(engine, result, tmp_path):
     def write(fit_id):
-        destination = Destination(spark, tmp_path, None)
+        destination = engine_named(engine).destination(tmp_path, None)
         destination.is_local = False
-        publish.publish(renamed(result, "same", fit_id), destination)
+        own = renamed(result, "same", fit_id)
+        publish.publish(replace(own, effects=engine_named(engine).own_effects(own)), destination)
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(write, "abc"))
@@ -141,20 +140,46 @@ def test_retries_are_bounded_and_only_for_conflicts():
         calls.append(message)
         raise RuntimeError(message)
 
+    def is_conflict(error):
+        return str(error) == "conflict"
+
     with pytest.raises(AuroraError, match="after 2 conflicts"):
-        publish.retrying("writing", lambda: fail("[DELTA_CONCURRENT_APPEND]"), attempts=2)
+        publish.retrying("writing", lambda: fail("conflict"), is_conflict, attempts=2)
     with pytest.raises(RuntimeError, match="disk"):
-        publish.retrying("writing", lambda: fail("disk"))
+        publish.retrying("writing", lambda: fail("disk"), is_conflict)
     assert len(calls) == 3
 
 
-def test_format_version_1_opens_whole_and_takes_new_runs(cli, traffic_file, tmp_path):
+def test_format_version_1_opens_whole_and_takes_new_runs_and_reruns(engine, cli, traffic_file, tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "fixtures" / "format-1", tmp_path / "tables")
     old = {table: read_delta(folder / table) for table in TABLES}
     assert old["effects"].groupby("run_id").size().to_dict() == {"version-1": 120}
-    assert cli("estimate", "--input", traffic_file, "--output", folder, "--run-id", "new")[0] == 0
-    assert cli("report", "--output", folder, "--run-id", "version-1", "--report", tmp_path / "old.html")[0] == 0
+    estimate = ["estimate", "--engine", engine, "--input", traffic_file, "--output", folder, "--method", "ccl"]
+    assert cli(*estimate, "--run-id", "new")[0] == 0
+    assert (
+        cli(
+            "report", "--engine", engine, "--output", folder, "--run-id", "version-1", "--report", tmp_path / "old.html"
+        )[0]
+        == 0
+    )
     for table, rows in old.items():
         now = read_delta(folder / table)
         assert set(now["run_id"]) == {"version-1", "new"}
         assert now[now["run_id"] == "version-1"].reset_index(drop=True).equals(rows)
+    assert cli(*estimate, "--run-id", "version-1")[0] == 0
+    effects, models, diagnostics = fits(folder)
+    assert effects == models == diagnostics
+    assert not effects["version-1"] & set(old["effects"]["fit_id"])
+
+
+def test_writing_a_result_twice_changes_nothing(results, tmp_path):
+    results("local").write(tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    results("local").write(tmp_path)
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_the_draft_of_a_killed_first_commit_is_not_a_table(results, tmp_path):
+    saved(tmp_path, f"effects/_delta_log/{0:020}.json#1", b"{")
+    results("local").write(tmp_path)
+    assert fits(tmp_path) == [{"first": {results("local").fit_id}}] * 3

@@ -1,0 +1,76 @@
+"""Jobs that are killed, and jobs that race."""
+
+import signal
+import sys
+
+import pytest
+
+from aurora_spark import estimate_effects
+from tests.support import JOB, PROGRAMS, assert_same_effects, finish, fits, read_delta, run, start
+
+JVM, SLOW = pytest.mark.jvm, pytest.mark.slow
+
+# The first run's commits create three tables and append to two. A rerun appends twice, publishes, and then removes the
+# replaced fit twice. Each kill of a rerun is (commits that land, its method, the method then published).
+RERUN_KILLS = [(1, "mean", "median"), (2, "mean", "median"), (3, "mean", "mean"), (4, "ccl", "ccl")]
+
+
+@pytest.mark.parametrize(
+    ("engine", "first_run_kills", "rerun_kills"),
+    [
+        pytest.param("local", 5, RERUN_KILLS, id="local, between any two commits"),
+        pytest.param("spark", 0, RERUN_KILLS[1:2], id="Spark, just before publishing", marks=JVM),
+        pytest.param("spark", 3, RERUN_KILLS, id="Spark, between any two commits", marks=[JVM, SLOW]),
+    ],
+)
+def test_a_kill_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, engine, first_run_kills, rerun_kills):
+    out = tmp_path / "out"
+    flags = ["--input", traffic_file, "--output", out, "--run-id", "nightly", "--method"]
+
+    def kill_after(commits, method):
+        assert (
+            run(sys.executable, PROGRAMS / "die_after.py", commits, "--engine", engine, *flags, method)[0]
+            == -signal.SIGKILL
+        )
+
+    def assert_published(method):
+        effects, models, diagnostics = (table["nightly"] for table in fits(out))
+        assert len(effects) == 1
+        assert effects <= models & diagnostics
+        assert_same_effects(read_delta(out / "effects"), estimate_effects(traffic, method=method).effects)
+
+    for _ in range(first_run_kills):
+        kill_after(1, "mean")
+        assert cli("report", "--output", out, "--report", tmp_path / "page.html")[0] == 2
+    assert cli("estimate", *flags, "median")[0] == 0
+    for commits, method, published in rerun_kills:
+        kill_after(commits, method)
+        assert_published(published)
+    assert cli("estimate", *flags, "midrange")[0] == 0
+    assert_published("midrange")
+
+
+SUBMIT, LOCAL = ("spark-submit", JOB), ("aurora-spark", "estimate", "--engine", "local")
+
+
+@pytest.mark.parametrize(
+    ("on_spark", "local"),
+    [("", "abcd"), ("", "aaaa"), pytest.param("ab", "cd", marks=JVM), pytest.param("aa", "a", marks=JVM)],
+)
+def test_concurrent_jobs_on_tables_that_do_not_exist_yet(traffic, traffic_file, tmp_path, on_spark, local):
+    flags, run_ids = (
+        ["--input", traffic_file, "--output", tmp_path / "out", "--method", "ccl", "--run-id"],
+        on_spark + local,
+    )
+    jobs = [start(*SUBMIT, *flags, run_id) for run_id in on_spark]
+    # Local jobs would be done before Spark had started, so they wait until it is about to publish.
+    while jobs and (line := jobs[0].stdout.readline()) and "Fitting" not in line:
+        pass
+    jobs += [start(*LOCAL, *flags, run_id) for run_id in local]
+    outcomes = [finish(job) for job in jobs]
+    assert [status for status, _ in outcomes] == [0] * len(jobs), outcomes
+    effects, models, diagnostics = fits(tmp_path / "out")
+    assert effects == models == diagnostics
+    assert {run_id: len(found) for run_id, found in effects.items()} == dict.fromkeys(run_ids, 1)
+    for _, rows in read_delta(tmp_path / "out" / "effects").groupby("run_id"):
+        assert_same_effects(rows, estimate_effects(traffic, method="ccl").effects)

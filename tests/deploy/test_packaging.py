@@ -1,0 +1,85 @@
+"""The package as a user installs it, away from the checkout."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, fits, run
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A git repository with what a build needs."""
+    folder = tmp_path_factory.mktemp("source")
+    shutil.copytree(ROOT / "aurora_spark", folder / "aurora_spark")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    for command in (
+        "init",
+        "add .",
+        "-c user.name=test -c user.email=test@example.invalid commit --no-gpg-sign -m all",
+    ):
+        assert run("git", *command.split(), cwd=folder)[0] == 0
+    return folder
+
+
+def install(what, folder):
+    status, printed = run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder, what)
+    assert status == 0, printed
+    return folder
+
+
+@pytest.fixture(scope="module")
+def wheel(source, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    assert run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, source)[0] == 0
+    return install(next(folder.glob("*.whl")), folder / "site")
+
+
+@pytest.fixture(scope="module")
+def git_url(source, tmp_path_factory):
+    return install(f"git+{source.as_uri()}", tmp_path_factory.mktemp("git"))
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git_url"])
+def test_an_installed_package_estimates_and_reports_with_no_java(request, origin, bare_python, traffic_file, tmp_path):
+    site = request.getfixturevalue(origin)
+    env = {"PYTHONPATH": str(site), "PATH": str(tmp_path), "JAVA_HOME": ""}
+    flags = ["--input", traffic_file, "--output", "out", "--run-id", "a", "--report", "report.html"]
+    status, printed = run(bare_python, site / "bin" / "aurora-spark", "estimate", *flags, cwd=tmp_path, env=env)
+    assert status == 0, printed
+    assert "Raw against denoised" in (tmp_path / "report.html").read_text()
+    assert [set(table) for table in fits(tmp_path / "out")] == [{"a"}] * 3
+
+
+def test_a_built_wheel_runs_the_demo_on_spark(spark, wheel, bare_python, tmp_path):
+    env = {"PYTHONPATH": str(wheel), "PYSPARK_PYTHON": str(bare_python)}
+    demo = [wheel / "bin" / "aurora-spark", "demo", "--engine", "spark", "--units", 2000]
+    status, printed = run(bare_python, *demo, cwd=tmp_path, env=env)
+    assert (status, "auroral-pooled" in printed) == (0, True), printed
+    assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
+    assert [set(table) for table in fits(tmp_path / "demo-output")] == [{"demo"}] * 3
+
+
+def test_make_demo_needs_no_java(tmp_path):
+    environment, make = Path(sys.executable).parents[1], shutil.which("make")
+    # The tests' own environment stands in for the one that `make` would install.
+    flags = [
+        "-f",
+        ROOT / "Makefile",
+        f"VENV={environment}",
+        f"PYTHON={sys.executable}",
+        "-o",
+        f"{environment}/.installed",
+    ]
+    status, printed = run(make, *flags, "python", "demo", cwd=tmp_path, env={"PATH": str(tmp_path), "JAVA_HOME": ""})
+    assert (status, "engine    local" in printed, "auroral-pooled" in printed) == (0, True, True), printed
+    assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
+
+
+def test_without_java_make_test_says_how_to_get_it(tmp_path):
+    printed = run("make", "-s", "test", f"VENV={tmp_path}/venv", cwd=ROOT, env={"JAVA_HOME": str(tmp_path)})[1]
+    assert printed.startswith("Spark needs Java 17 or later: run `apt install")
+    assert not (tmp_path / "venv").exists()

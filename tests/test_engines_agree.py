@@ -1,0 +1,110 @@
+"""Both engines give the same tables. What they share is tested without a JVM, under `read` and `local`."""
+
+import re
+
+import pytest
+from deltalake import DeltaTable
+
+from aurora_spark import DataError
+from aurora_spark.read.location import Location
+from aurora_spark.settings import Settings
+from aurora_spark.spark.sql import temporarily
+from aurora_spark.tables.schema import TABLES
+from tests.local.test_engine import BAD_DATA, TYPED
+from tests.read import exports, typed
+from tests.support import assert_same_effects, assert_same_small_tables, engine_named, fit_files, read_delta, saved
+
+pytestmark = pytest.mark.usefixtures("spark")
+ENGINES = ("local", "spark")
+
+
+def cases(names, *always):
+    """Each name. Those not listed go through no other code of Spark's, so only `make test-all` runs them."""
+    assert set(always) <= set(names)
+    return [name if name in always else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+def assert_agree(path, **settings):
+    keys = [engine_named(name).open(Location(str(path)), Settings.of(**settings)).keys for name in ENGINES]
+    assert keys[0] == keys[1]
+    local, on_spark = (fit_files(name, path, **settings) for name in ENGINES)
+    assert_same_effects(local.effects, on_spark.effects)
+    assert_same_small_tables(local.models, on_spark.models)
+    assert_same_small_tables(local.diagnostics, on_spark.diagnostics)
+
+
+@pytest.mark.parametrize(
+    "name",
+    cases(exports.FORMS, "utf16.csv", "windows.csv", "old-mac.csv", "gaps.csv", "packed.csv.gz", "disguised.csv"),
+)
+def test_on_saved_forms(tmp_path, name):
+    assert_agree(saved(tmp_path, name, exports.FORMS[name]))
+
+
+ALWAYS_TYPED = [form for form in typed.FORMS if re.search("in folders|json|several|glob|Spark|unsigned long", form)]
+
+
+@pytest.mark.parametrize("form", cases(typed.FORMS, *ALWAYS_TYPED))
+def test_on_typed_files(tmp_path, form):
+    path, settings, _ = typed.write(form, tmp_path)
+    assert_agree(path, **settings)
+
+
+@pytest.mark.parametrize("form", cases(TYPED, "categories", "date bucket"))
+def test_on_typed_columns(traffic, tmp_path, form):
+    TYPED[form](traffic.assign(cost=traffic["cost"].mul(16).round() / 16)).to_parquet(tmp_path / "in.parquet")
+    assert_agree(tmp_path / "in.parquet")
+
+
+def test_on_a_large_file_that_spark_splits(spark, tmp_path, traffic):
+    rows = traffic.assign(age=traffic["advertiser_id"] % 9, code=(traffic["advertiser_id"] % 3).map("{:02}".format))
+    path = saved(tmp_path, "large.csv", b"Report\n" + rows.to_csv(index=False).encode())
+    with temporarily(spark, {"spark.sql.files.maxPartitionBytes": "100000"}):
+        assert spark.read.text(str(path)).rdd.getNumPartitions() > 3
+        assert_agree(path, covariates=["age", "code"])
+
+
+def assert_same_refusal(path):
+    messages = []
+    for name in ENGINES:
+        with pytest.raises(DataError) as refusal:
+            fit_files(name, path)
+        # Which bad row is met first, and how many values by then, depends on the partitions.
+        messages.append(re.sub(r"advertiser_id=.*|at least.*", "", str(refusal.value)))
+    assert messages[0] == messages[1]
+
+
+@pytest.mark.parametrize("name", cases(exports.REFUSED, "ambiguous.csv", "short-row.csv", "header-only.csv"))
+def test_on_unclear_files(tmp_path, name):
+    assert_same_refusal(saved(tmp_path, name, exports.REFUSED[name][0]))
+
+
+@pytest.mark.parametrize("fault", cases(BAD_DATA, "unknown control", "empty", "null unit", "many buckets"))
+def test_on_bad_data(traffic, tmp_path, fault):
+    BAD_DATA[fault][0](traffic).to_parquet(tmp_path / "in.parquet")
+    assert_same_refusal(tmp_path / "in.parquet")
+
+
+def test_on_the_delta_tables_that_they_write(cli, traffic, tmp_path):
+    traffic.assign(test=traffic["advertiser_id"] % 2).to_parquet(tmp_path / "in.parquet")
+    flags = [
+        "--input",
+        tmp_path / "in.parquet",
+        "--by",
+        "test",
+        "--run-id",
+        "a",
+        "--share",
+        "control=2",
+        "--share",
+        "treatment=1",
+    ]
+    for name in ENGINES:
+        assert cli("estimate", "--engine", name, "--output", tmp_path / name, *flags)[0] == 0
+    for table in TABLES:
+        ours, sparks = (DeltaTable(tmp_path / name / table) for name in ENGINES)
+        assert (ours.schema(), ours.protocol()) == (sparks.schema(), sparks.protocol())
+        for part in ("configuration", "partition_columns"):
+            assert getattr(ours.metadata(), part) == getattr(sparks.metadata(), part)
+        same = assert_same_effects if table == "effects" else assert_same_small_tables
+        same(*(read_delta(tmp_path / name / table) for name in ENGINES))
