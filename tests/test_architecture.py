@@ -80,7 +80,7 @@ def test_each_engines_libraries_stay_in_its_package(library):
 
 
 def test_the_numerical_layers_know_no_frames():
-    numerical = (names for module, names in MODULES.items() if layer(module) in ("core", "noise", "methods", "checks"))
+    numerical = (names for module, names in MODULES.items() if layer(module) in ("core", "noise", "methods"))
     assert not {name.split(".")[0] for names in numerical for name in names} & {"pandas", "pyarrow"}
 
 

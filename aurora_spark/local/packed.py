@@ -22,7 +22,7 @@ from aurora_spark.local.threads import in_threads, shared_cores
 from aurora_spark.packing import rows
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.pieces import Piece, pack
+from aurora_spark.packing.pieces import Group, Piece, pack
 from aurora_spark.tables import schema
 
 
@@ -37,7 +37,7 @@ class LocalPacked:
 
     def __init__(self, chunks: Iterable[pa.Table], layout: Layout, limits: Limits) -> None:
         self.layout, self.census, self._limits = layout, Census.empty(), limits
-        self._pieces: list[Piece] = []
+        self._pieces: dict[Group, list[Piece]] = {}
         self._pack(self._clean(chunks))
         # Arrow keeps freed memory for itself, where NumPy's passes could not use it.
         pa.default_memory_pool().release_unused()
@@ -56,19 +56,17 @@ class LocalPacked:
         n_bytes = n_units = 0
         for table in regroup.whole_units(chunks, self.layout):
             for piece, part in pack(table, self.layout):
-                self._pieces.append(piece)
+                self._pieces.setdefault(piece.group, []).append(piece)
                 self.census.add(piece.group, part, self.layout)
                 n_effects = part.units * max(len(piece.arms) - 1, 1) * len(piece.metrics)
                 n_bytes, n_units = n_bytes + _size(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
                 self._limits.require_memory(n_bytes, f"the first {n_units:,} units")
 
     def _jobs(self, plan: Plan, wanted: dict[int, Any]) -> Iterator[tuple[Piece, int]]:
-        """Each piece with each of its wanted tasks. A task's jobs lie together, since a group's pieces do."""
-        for group, run in groupby(self._pieces, key=lambda piece: piece.group):
-            pieces = list(run)
-            yield from (
-                (one, task.number) for task in plan.groups[group].tasks if task.number in wanted for one in pieces
-            )
+        """Each wanted task with each of its group's pieces. A task's jobs lie together."""
+        return (
+            (piece, task.number) for task in plan.tasks if task.number in wanted for piece in self._pieces[task.group]
+        )
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
         def summarise(job: tuple[Piece, int]) -> tuple[int, Any]:
@@ -102,4 +100,4 @@ class LocalPacked:
         return error_sums(effects, truth, self.layout.keys, column)
 
     def release(self) -> None:
-        self._pieces = []
+        self._pieces = {}

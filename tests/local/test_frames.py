@@ -88,7 +88,7 @@ def test_arrow_keys_keep_their_types(traffic, kind):
 @pytest.mark.parametrize(
     ("value", "stored"),
     [
-        (np.uint64(2**64 - 1), "decimal(20,0)"),
+        (2**64 - 1, "decimal(20,0)"),
         (np.uint8(200), "smallint"),
         (pd.Timestamp("2026-05-01 12:00"), "timestamp_ntz"),
         (pd.Timestamp("2026-05-01 12:00", tz="Asia/Tokyo"), "timestamp"),
