@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shutil
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -126,17 +125,3 @@ class Bench:
                 row | {"shuffled a row": f"{moved / n_rows:.0f} B", "cached a unit": f"{cached / n_units:.0f} B"}
             )
         return pd.DataFrame(rows)
-
-    def cold(self) -> pd.DataFrame:
-        """From starting plain spark-submit to its exit, while this session sits idle."""
-        submit, script = Path(sys.executable).with_name("spark-submit"), Path(__file__).parents[1] / "jobs"
-
-        def job(method: str, spark: SparkSession, source: str, output: str, buckets: int) -> None:
-            flags = ["--input", source, "--output", output, "--method", method]
-            subprocess.run([str(submit), str(script / "estimate_effects.py"), *flags], check=True, capture_output=True)
-
-        return pd.DataFrame(
-            {"cold start to exit": f"{int(units * self.scale):,} units"}
-            | {m: f"{self.once(partial(job, m), self.source(units, 4), 4):.1f} s" for m in OURS}
-            for units in (50_000, 1_000_000)
-        )

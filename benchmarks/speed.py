@@ -6,10 +6,11 @@ import argparse
 from pathlib import Path
 
 from benchmarks import in_process
+from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = ("in-process", "speed", "groups", "growth", "cold", "footprint")
+PARTS = ("in-process", "speed", "groups", "growth", "cold", "local-memory", "footprint")
 
 
 def main() -> None:
@@ -26,6 +27,9 @@ def main() -> None:
     for part in args.parts or PARTS:
         if part == "in-process":
             table = in_process.measure(args.scale)
+        elif part in ("cold", "local-memory"):
+            cold = ColdBench(args.folder, args.repeats, args.scale)
+            table = cold.cold() if part == "cold" else cold.local_memory()
         else:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
             table = bench.speed(not args.no_rival) if part == "speed" else getattr(bench, part)()
