@@ -76,11 +76,7 @@ class ArrowFrame(Frame):
 
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pa.Table | pa.RecordBatch:
         columns = {name: table[name].combine_chunks() for name in table.column_names}
-        for key, source in key_sources.items():
-            kind = self.given[source].type
-            columns[key] = (columns[key].dictionary_encode() if pa.types.is_dictionary(kind) else columns[key]).cast(
-                kind
-            )
+        columns |= {key: types.cast(columns[key], self.given[source].type) for key, source in key_sources.items()}
         return type(self.given).from_pydict(columns)
 
 

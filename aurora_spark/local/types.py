@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from uuid import UUID
 
 import pyarrow as pa
 
@@ -38,8 +39,14 @@ _WIDENED = {
 MAX_DIGITS = 38
 
 
+def _is_uuid(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", None) == "arrow.uuid"
+
+
 def plain(kind: pa.DataType) -> pa.DataType:
-    """The type without its encoding: dictionaries, views and extensions are undone."""
+    """The type without its encoding: dictionaries, views and extensions are undone, and a UUID is its usual text."""
+    if _is_uuid(kind):
+        return pa.string()
     if pa.types.is_dictionary(kind):
         return plain(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
@@ -90,9 +97,14 @@ def column(name: str, kind: pa.DataType) -> Column:
     return Column(name, type_name(kind), is_numeric(plain(kind)), pa.types.is_nested(plain(kind)))
 
 
-def cast(values: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
-    """Raises an ArrowInvalid where a value would change."""
+def cast(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    """Arrow's cast, with the cases that it lacks. Raises an ArrowInvalid where a value would change."""
+    if _is_uuid(values.type):
+        values = pa.array([None if one is None else str(one) for one in values.to_pylist()], pa.string())
+    if _is_uuid(kind):
+        return pa.array([UUID(one).bytes for one in values.to_pylist()], kind.storage_type).cast(kind)
     if pa.types.is_dictionary(values.type) and pa.types.is_string_view(values.type.value_type):
-        # Arrow cannot look values up in a dictionary of views.
         values = values.cast(pa.dictionary(values.type.index_type, pa.large_string()))
+    if pa.types.is_dictionary(kind):
+        values = values.dictionary_encode()
     return values.cast(kind)

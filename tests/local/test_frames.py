@@ -1,5 +1,6 @@
 from datetime import date, time
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable
+from pyarrow import parquet
 
 from aurora_spark import DataError, OutputError, SettingsError, aa_test, estimate_effects, estimate_means, evaluate
 from aurora_spark.local import types
@@ -83,6 +85,18 @@ def test_polars_keys_keep_their_types(traffic, tmp_path, kind):
 def test_arrow_keys_keep_their_types(traffic, kind):
     rows = pa.table(traffic).append_column("test", pa.array(["a"] * len(traffic), kind))
     assert estimate_effects(rows, by="test", method="mean").effects["test"].type == kind
+
+
+def test_a_uuid_key_stays_one_in_arrow_and_is_written_as_its_text(cli, traffic, tmp_path):
+    key = UUID(int=7)
+    rows = pa.table(traffic).append_column("test", pa.array([key.bytes] * len(traffic), pa.binary(16)).cast(pa.uuid()))
+    result = estimate_effects(rows, by="test", method="mean", run_id="frame")
+    assert set(result.effects["test"].to_pylist()) == {key}
+    result.write(tmp_path / "out")
+    parquet.write_table(rows, tmp_path / "in.parquet")
+    flags = ["--input", tmp_path / "in.parquet", "--output", tmp_path / "out", "--by", "test", "--method", "mean"]
+    assert cli("estimate", *flags)[0] == 0
+    assert set(read_delta(tmp_path / "out" / "effects")["test"]) == {str(key)}
 
 
 @pytest.mark.parametrize(
