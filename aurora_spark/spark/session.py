@@ -46,9 +46,11 @@ def start_jvm(verbose: bool = False) -> Any:
     SparkContext._ensure_initialized()
     jvm: Any = SparkContext._jvm
     if not verbose:
-        # Asking Spark for a logger sets logging up, which would otherwise undo the level set here.
+        # Spark sets logging up on first use, which would undo the level set here. Asking for a logger is not
+        # enough: where the host's name is a loopback address, spark-submit has already made this one.
         utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
-        utilities.log()
+        interactive, silent = False, True
+        utilities.initializeLogIfNecessary(interactive, silent)
         utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.FATAL)
     return jvm
 

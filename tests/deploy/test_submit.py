@@ -60,6 +60,13 @@ def test_under_cron_and_offline(traffic_file, tmp_path, offline):
     assert [set(table) for table in fits(tmp_path / "out")] == [{"実験"}] * 3
 
 
+def test_the_job_is_quiet_when_spark_finds_its_own_address(tmp_path, monkeypatch):
+    # The job itself binds to loopback. Spark warns first if that is what the host's name resolves to.
+    monkeypatch.delenv("SPARK_LOCAL_IP")
+    status, printed = run("spark-submit", JOB, "--input", "absent", "--output", "out", cwd=tmp_path)
+    assert (status, "does not exist" in printed, " INFO " in printed) == (2, True, False), printed
+
+
 def test_missing_jars_get_a_short_message_with_the_remedy(traffic_file, tmp_path, offline):
     env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     status, printed = run("spark-submit", *offline, JOB, "--input", traffic_file, "--output", tmp_path / "out", env=env)
