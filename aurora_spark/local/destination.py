@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import quote
@@ -24,6 +25,8 @@ from aurora_spark.tables.schema import Columns, Keys
 
 # The longest file name on common file systems. `deltalake` names a folder after the run id.
 LONGEST_NAME = 255
+# The same error class also reports a commit that could never succeed.
+CONFLICT = re.compile(r"(?i)concurrent|(protocol|metadata) changed|already exists")
 
 
 def _condition(rows: Selection) -> str:
@@ -116,7 +119,7 @@ class LocalDestination(Destination):
         Path(on_disk(self._path(table)), "_delta_log", "._last_checkpoint.crc").unlink(missing_ok=True)
 
     def is_conflict(self, error: Exception) -> bool:
-        return isinstance(error, CommitFailedError) and "concurrent" in str(error).lower()
+        return isinstance(error, CommitFailedError) and CONFLICT.search(str(error)) is not None
 
     def published_fit(self, run_id: str) -> str | None:
         batches = delta.scan(self._open("effects"), ["fit_id"], _condition({"run_id": run_id}))

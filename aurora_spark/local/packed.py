@@ -26,10 +26,15 @@ from aurora_spark.packing.pieces import Group, Piece, pack
 from aurora_spark.tables import schema
 
 
-def _size(piece: Piece) -> int:
-    """In bytes. Metrics may share an array."""
+def _bytes(piece: Piece) -> int:
+    """Metrics may share an array."""
     arrays = {id(values): values for pair in piece.metrics for values in pair}
     return piece.keys.nbytes + piece.ids.nbytes + sum(values.nbytes for values in arrays.values())
+
+
+def _replicates(job: tuple[Piece, int]) -> int:
+    piece, _ = job
+    return len(piece.ids) * len(piece.buckets)
 
 
 class LocalPacked:
@@ -59,7 +64,7 @@ class LocalPacked:
                 self._pieces.setdefault(piece.group, []).append(piece)
                 self.census.add(piece.group, part, self.layout)
                 n_effects = part.units * max(len(piece.arms) - 1, 1) * len(piece.metrics)
-                n_bytes, n_units = n_bytes + _size(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
+                n_bytes, n_units = n_bytes + _bytes(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
                 self._limits.require_memory(n_bytes, f"the first {n_units:,} units")
 
     def _jobs(self, plan: Plan, wanted: dict[int, Any]) -> Iterator[tuple[Piece, int]]:
@@ -77,10 +82,12 @@ class LocalPacked:
             number, statistics = total
             return number, passes[number].solve(statistics)
 
-        by_task = groupby(in_threads(summarise, self._jobs(plan, passes)), key=lambda part: part[0])
+        by_task = groupby(in_threads(summarise, self._jobs(plan, passes), _replicates), key=lambda part: part[0])
         totals = ((number, reduce(merge, (statistics for _, statistics in parts))) for number, parts in by_task)
+        problems = {task.number: plan.groups[task.group].problem for task in plan.tasks}
+        sizes = {number: problem.n_units * len(problem.buckets) for number, problem in problems.items()}
         with shared_cores:
-            return dict(in_threads(solve, totals))
+            return dict(in_threads(solve, totals, lambda total: sizes[total[0]]))
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pa.Table:
         def predict(job: tuple[Piece, int]) -> list[pa.Table]:
@@ -88,7 +95,7 @@ class LocalPacked:
             return list(stages.predict([piece], plan, {number: predictors[number]}))
 
         with shared_cores:
-            parts = [part for found in in_threads(predict, self._jobs(plan, predictors)) for part in found]
+            parts = [part for found in in_threads(predict, self._jobs(plan, predictors), _replicates) for part in found]
         # Every part takes a slice of the same constant columns.
         constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
         names = [*run, *self.layout.keys, *schema.EFFECTS]

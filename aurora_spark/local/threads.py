@@ -17,6 +17,8 @@ R = TypeVar("R")
 
 # Between array operations the threads take turns, so more would add memory and little speed.
 MAX_THREADS = 4
+# With fewer replicates, array operations are so short that handing the interpreter lock over costs more than it gains.
+SMALLEST_SHARED = 40_000
 
 
 def n_cores() -> int:
@@ -49,13 +51,22 @@ class _SharedCores:
 shared_cores = _SharedCores()
 
 
-def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, in order, so that sums do not depend on timing. It takes few items ahead, to bound the memory."""
+def in_threads(
+    function: Callable[[T], R], items: Iterable[T], size: Callable[[T], int] = lambda item: SMALLEST_SHARED
+) -> Iterator[R]:
+    """`map`, in order, so that sums do not depend on timing. It takes few items ahead, to bound the memory.
+
+    `size` gives the replicates that an item covers. Small items stay in the caller's thread.
+    """
     waiting: deque[Future[R]] = deque()
     threads = min(n_cores(), MAX_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            if size(item) >= SMALLEST_SHARED:
+                waiting.append(pool.submit(function, item))
+            else:
+                waiting.append(Future())
+                waiting[-1].set_result(function(item))
             if len(waiting) > threads:
                 yield waiting.popleft().result()
         while waiting:

@@ -111,6 +111,7 @@ def test_units_scattered_over_many_chunks_and_bins_come_together(traffic, monkey
     expected = estimate_effects(rows, by="test", method="auroral")
     monkeypatch.setattr("aurora_spark.local.sources.CHUNK_ROWS", 700)
     monkeypatch.setattr("aurora_spark.local.regroup.PIECE_CELLS", 900)
+    monkeypatch.setattr("aurora_spark.local.threads.SMALLEST_SHARED", 300)
     found = estimate_effects(rows.sample(frac=1, random_state=0), by="test", method="auroral")
     assert found.n_units == expected.n_units
     assert_same_effects(found.effects, expected.effects)
