@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The tests that need no JVM run beside those that do. BLAS's own threads would only contend with them.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadgroup
 # spark-submit finds Spark and Python through the PATH.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
@@ -10,13 +12,13 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/aurora-spark demo --output demo-output
 
 test: java $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: java $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest
+	$(PYTEST)
 
 test-fast: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -m "not jvm"
+	$(PYTEST) -m "not jvm"
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
