@@ -17,7 +17,7 @@ from deltalake.exceptions import CommitFailedError
 from aurora_spark.errors import NeedsSparkError, OutputError
 from aurora_spark.local import delta, types
 from aurora_spark.local.files import LocalFiles, on_disk
-from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits
+from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
@@ -104,6 +104,7 @@ class LocalDestination(Destination):
         target = self._open(table)
         columns = _arrow_schema(_types(delta.arrow_schema(target)))
         rows = pa.table([_typed(getattr(run, table), field) for field in columns], schema=columns)
+        return_memory()
         if replacing is None:
             write_deltalake(target, rows, mode="append")
         else:

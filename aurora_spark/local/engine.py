@@ -15,7 +15,7 @@ from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.local.files import LocalFiles
 from aurora_spark.local.frames import Frame, as_frame
-from aurora_spark.local.limits import Limits
+from aurora_spark.local.limits import Limits, return_memory
 from aurora_spark.local.report import highlights
 from aurora_spark.local.simulate import save_traffic
 from aurora_spark.local.sources import file_source, frame_source
@@ -62,9 +62,18 @@ class LocalEngine:
         return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.EFFECTS], keys)
 
     def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
-        order = [run.effects.column_names.index(name) for name in (*layout.keys, "arm", "metric")]
-        ordered = run.effects.take(pc.sort_indices(run.effects, [(pc.field(index), "ascending") for index in order]))
-        return _frame(given).like(ordered, dict(zip(layout.keys, layout.key_sources, strict=True)))
+        keys = [run.effects[name] for name in (*layout.keys, "arm", "metric")]
+        slots = [*layout.key_slots, "arm", "metric"]
+        order = pc.sort_indices(pa.table(keys, slots), [(slot, "ascending") for slot in slots])
+        # The run's own columns are constant, so they need no sorted copy.
+        ordered = {
+            name: values if name in schema.RUN else values.take(order)
+            for name, values in zip(run.effects.column_names, run.effects.columns, strict=True)
+        }
+        effects = _frame(given).like(pa.table(ordered), dict(zip(layout.keys, layout.key_sources, strict=True)))
+        del ordered
+        return_memory()
+        return effects
 
     def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
         if folder is None:

@@ -62,7 +62,10 @@ class PandasFrame(Frame):
         return [self._array(name, name in keys) for name in names]
 
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pd.DataFrame:
-        return table.to_pandas().astype({key: self._series(source).dtype for key, source in key_sources.items()})
+        frame = table.to_pandas()
+        for key, source in key_sources.items():
+            frame[key] = frame[key].astype(self._series(source).dtype)
+        return frame
 
 
 class ArrowFrame(Frame):
@@ -75,9 +78,11 @@ class ArrowFrame(Frame):
         return [self.given[name] for name in names]
 
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pa.Table | pa.RecordBatch:
-        columns = {name: table[name].combine_chunks() for name in table.column_names}
+        columns = dict(zip(table.column_names, table.columns, strict=True))
         columns |= {key: types.cast(columns[key], self.given[source].type) for key, source in key_sources.items()}
-        return type(self.given).from_pydict(columns)
+        if isinstance(self.given, pa.Table):
+            return pa.table(columns)
+        return pa.table(columns).combine_chunks().to_batches()[0]
 
 
 class PolarsFrame(Frame):

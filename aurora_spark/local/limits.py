@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import pyarrow as pa
+
 from aurora_spark.errors import NeedsSparkError
 
 GB = 10**9
@@ -57,6 +59,11 @@ def free_memory() -> int:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 room.append(limit - used)
     return max(min(room), 0)
+
+
+def return_memory() -> None:
+    """Arrow keeps what it has freed for itself, where NumPy and the Delta writer could not use it."""
+    pa.default_memory_pool().release_unused()
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.packed import ErrorSums
 from aurora_spark.engine.plan import Plan
 from aurora_spark.local import regroup
-from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits
+from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.local.scoring import error_sums
 from aurora_spark.local.threads import in_threads, shared_cores
 from aurora_spark.packing import rows
@@ -44,8 +44,7 @@ class LocalPacked:
         self.layout, self.census, self._limits = layout, Census.empty(), limits
         self._pieces: dict[Group, list[Piece]] = {}
         self._pack(self._clean(chunks))
-        # Arrow keeps freed memory for itself, where NumPy's passes could not use it.
-        pa.default_memory_pool().release_unused()
+        return_memory()
 
     def _clean(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:
         held: deque[pa.Table] = deque()

@@ -8,18 +8,19 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure, SubplotParams
+from matplotlib.figure import Figure
 
 from aurora_spark.report.content import Section
 
 INK, GREY = "#1f5fa8", "#8a93a0"
 # Fixed, since fitting them to the labels would take as long as all the drawing. Bars have their names at the left.
-MARGINS = {"left": 0.18, "right": 0.97, "bottom": 0.14, "top": 0.94}
+MARGINS = {"left": 0.19, "right": 0.97, "bottom": 0.15, "top": 0.94}
 LEFT_OF_BARS = 0.24
 
 
 def _axes(**labels: Any) -> tuple[Figure, Any]:
-    figure = Figure((5.2, 3.5), subplotpars=SubplotParams(**MARGINS))
+    figure = Figure((5.2, 3.5))
+    figure.subplots_adjust(**MARGINS)
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     axes.set(**labels)

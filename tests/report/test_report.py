@@ -1,7 +1,12 @@
 import shutil
 
+import pyarrow as pa
 import pytest
 from playwright.sync_api import sync_playwright
+
+from aurora_spark import estimate_effects
+from aurora_spark.local.engine import LocalEngine
+from aurora_spark.report.page import CHARTS
 
 SCRIPT = "<script>window.broken=1</script>\"'`/広告"
 
@@ -66,3 +71,13 @@ def test_the_report_in_a_browser(engine, cli, traffic, tmp_path, page):
         tmp_path / "c.html",
     )
     assert (status, "'0 later'" in printed) == (2, True)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3, 1, 1e6])
+def test_every_label_lies_inside_its_chart(traffic, scale):
+    rows = pa.table(traffic.assign(cost=traffic["cost"] * scale))
+    (section,) = LocalEngine().content(estimate_effects(rows, metrics={"cpc": "cost/clicks"})).sections
+    for draw, title, _ in CHARTS:
+        figure = draw(section)
+        drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
+        assert (drawn.x0 >= 0, drawn.y0 >= 0, drawn.x1 <= width, drawn.y1 <= height) == (True,) * 4, title
