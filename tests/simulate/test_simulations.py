@@ -69,8 +69,12 @@ def test_users_are_the_same_whatever_the_number_of_advertisers():
 
 
 @pytest.mark.parametrize("given", [{"users": 3}, {"treated_share": 1.0}, {"click_rate": float("nan")}])
-def test_impossible_traffic_is_refused(given):
-    with pytest.raises(SettingsError, match=next(iter(given)).replace("_", "-")):
+def test_impossible_traffic_is_refused_in_the_callers_words(cli, tmp_path, given):
+    [(keyword, value)] = given.items()
+    flag = "--" + keyword.replace("_", "-")
+    status, printed = cli("simulate", "--output", tmp_path / "out", flag, value)
+    assert (status, f"{flag} must" in printed) == (2, True)
+    with pytest.raises(SettingsError, match=f"`{keyword}=` must"):
         UserTraffic(**given)
 
 
