@@ -10,44 +10,56 @@ from tests.support import JOB, PROGRAMS, assert_same_effects, finish, fits, read
 
 JVM, SLOW = pytest.mark.jvm, pytest.mark.slow
 
-# The first run's commits create three tables and append to two. A rerun appends twice, publishes, and then removes the
-# replaced fit twice. Each kill of a rerun is (commits that land, its method, the method then published).
+# Before it publishes, a first run creates three tables and appends to two.
+FIRST_RUN_COMMITS = 5
+# A rerun appends twice, publishes, and then removes the replaced fit twice. Each kill of one is (commits that land, its
+# method, the method then published).
 RERUN_KILLS = [(1, "mean", "median"), (2, "mean", "median"), (3, "mean", "mean"), (4, "ccl", "ccl")]
 
 
+def nightly(traffic_file, out, method):
+    return ["--input", traffic_file, "--output", out, "--run-id", "nightly", "--method", method]
+
+
+def kill_after(commits, engine, flags):
+    status, printed = run(sys.executable, PROGRAMS / "die_after.py", commits, "--engine", engine, *flags)
+    assert status == -signal.SIGKILL, printed
+
+
+def assert_published(traffic, out, method):
+    effects, models, diagnostics = (table["nightly"] for table in fits(out))
+    assert len(effects) == 1
+    assert effects <= models & diagnostics
+    assert_same_effects(read_delta(out / "effects"), estimate_effects(traffic, method=method).effects)
+
+
+@pytest.mark.parametrize("commits", range(1, FIRST_RUN_COMMITS + 1))
+@pytest.mark.parametrize("killed", ["local", pytest.param("spark", marks=[JVM, SLOW])])
+def test_a_killed_first_run_shows_nothing_and_blocks_nothing(cli, traffic, traffic_file, tmp_path, killed, commits):
+    out = tmp_path / "out"
+    kill_after(commits, killed, nightly(traffic_file, out, "mean"))
+    assert len(list(out.glob("*/_delta_log/[0-9]*.json"))) == commits
+    assert cli("report", "--output", out, "--report", tmp_path / "page.html")[0] == 2
+    assert cli("estimate", *nightly(traffic_file, out, "median"))[0] == 0
+    assert_published(traffic, out, "median")
+
+
 @pytest.mark.parametrize(
-    ("engine", "first_run_kills", "rerun_kills"),
+    ("killed", "kills"),
     [
-        pytest.param("local", 5, RERUN_KILLS, id="local, between any two commits"),
-        pytest.param("spark", 0, RERUN_KILLS[1:2], id="Spark, just before publishing", marks=JVM),
-        pytest.param("spark", 3, RERUN_KILLS, id="Spark, between any two commits", marks=[JVM, SLOW]),
+        pytest.param("local", RERUN_KILLS, id="local, between any two commits"),
+        pytest.param("spark", RERUN_KILLS[1:2], id="Spark, just before publishing", marks=JVM),
+        pytest.param("spark", RERUN_KILLS, id="Spark, between any two commits", marks=[JVM, SLOW]),
     ],
 )
-def test_a_kill_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, engine, first_run_kills, rerun_kills):
+def test_a_killed_rerun_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, killed, kills):
     out = tmp_path / "out"
-    flags = ["--input", traffic_file, "--output", out, "--run-id", "nightly", "--method"]
-
-    def kill_after(commits, method):
-        assert (
-            run(sys.executable, PROGRAMS / "die_after.py", commits, "--engine", engine, *flags, method)[0]
-            == -signal.SIGKILL
-        )
-
-    def assert_published(method):
-        effects, models, diagnostics = (table["nightly"] for table in fits(out))
-        assert len(effects) == 1
-        assert effects <= models & diagnostics
-        assert_same_effects(read_delta(out / "effects"), estimate_effects(traffic, method=method).effects)
-
-    for _ in range(first_run_kills):
-        kill_after(1, "mean")
-        assert cli("report", "--output", out, "--report", tmp_path / "page.html")[0] == 2
-    assert cli("estimate", *flags, "median")[0] == 0
-    for commits, method, published in rerun_kills:
-        kill_after(commits, method)
-        assert_published(published)
-    assert cli("estimate", *flags, "midrange")[0] == 0
-    assert_published("midrange")
+    assert cli("estimate", *nightly(traffic_file, out, "median"))[0] == 0
+    for commits, method, published in kills:
+        kill_after(commits, killed, nightly(traffic_file, out, method))
+        assert_published(traffic, out, published)
+    assert cli("estimate", *nightly(traffic_file, out, "midrange"))[0] == 0
+    assert_published(traffic, out, "midrange")
 
 
 SUBMIT, LOCAL = ("spark-submit", JOB), ("aurora-spark", "estimate", "--engine", "local")

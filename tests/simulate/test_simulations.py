@@ -78,9 +78,9 @@ def test_impossible_traffic_is_refused_in_the_callers_words(cli, tmp_path, given
         UserTraffic(**given)
 
 
-def test_simulate_writes_the_same_user_traffic_on_spark(cli, tmp_path):
+def test_simulate_writes_the_librarys_user_traffic(cli, engine, tmp_path):
     flags = ["--units", 300, "--users", 500, "--treated-share", 0.2, "--click-rate", 0.01, "--format", "parquet"]
-    assert cli("simulate", "--output", tmp_path / "rows", *flags)[0] == 0
+    assert cli("simulate", "--engine", engine, "--output", tmp_path / "rows", *flags)[0] == 0
     expected = UserTraffic(300, users=500, treated_share=0.2, click_rate=0.01).tables()[0].to_pandas()
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "rows"), expected)
 
