@@ -18,12 +18,6 @@ pytestmark = pytest.mark.usefixtures("spark")
 ENGINES = ("local", "spark")
 
 
-def cases(names, *always):
-    """Each name. Those not listed go through no other code of Spark's, so only `make test-all` runs them."""
-    assert set(always) <= set(names)
-    return [name if name in always else pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
 def assert_agree(path, **settings):
     keys = [engine_named(name).open(Location(str(path)), Settings.of(**settings)).keys for name in ENGINES]
     assert keys[0] == keys[1]
@@ -33,24 +27,18 @@ def assert_agree(path, **settings):
     assert_same_small_tables(local.diagnostics, on_spark.diagnostics)
 
 
-@pytest.mark.parametrize(
-    "name",
-    cases(exports.FORMS, "utf16.csv", "windows.csv", "old-mac.csv", "gaps.csv", "packed.csv.gz", "disguised.csv"),
-)
+@pytest.mark.parametrize("name", exports.FORMS)
 def test_on_saved_forms(tmp_path, name):
     assert_agree(saved(tmp_path, name, exports.FORMS[name]))
 
 
-ALWAYS_TYPED = [form for form in typed.FORMS if re.search("in folders|json|several|glob|Spark|unsigned long", form)]
-
-
-@pytest.mark.parametrize("form", cases(typed.FORMS, *ALWAYS_TYPED))
+@pytest.mark.parametrize("form", typed.FORMS)
 def test_on_typed_files(tmp_path, form):
     path, settings, _ = typed.write(form, tmp_path)
     assert_agree(path, **settings)
 
 
-@pytest.mark.parametrize("form", cases(TYPED, "categories", "date bucket"))
+@pytest.mark.parametrize("form", TYPED)
 def test_on_typed_columns(traffic, tmp_path, form):
     TYPED[form](traffic.assign(cost=traffic["cost"].mul(16).round() / 16)).to_parquet(tmp_path / "in.parquet")
     assert_agree(tmp_path / "in.parquet")
@@ -74,12 +62,12 @@ def assert_same_refusal(path):
     assert messages[0] == messages[1]
 
 
-@pytest.mark.parametrize("name", cases(exports.REFUSED, "ambiguous.csv", "short-row.csv", "header-only.csv"))
+@pytest.mark.parametrize("name", exports.REFUSED)
 def test_on_unclear_files(tmp_path, name):
     assert_same_refusal(saved(tmp_path, name, exports.REFUSED[name][0]))
 
 
-@pytest.mark.parametrize("fault", cases(BAD_DATA, "unknown control", "empty", "null unit", "many buckets"))
+@pytest.mark.parametrize("fault", BAD_DATA)
 def test_on_bad_data(traffic, tmp_path, fault):
     BAD_DATA[fault][0](traffic).to_parquet(tmp_path / "in.parquet")
     assert_same_refusal(tmp_path / "in.parquet")
