@@ -6,13 +6,16 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadgro
 # spark-submit finds Spark and Python through the PATH.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test test-all test-fast lint benchmark python java
+.PHONY: demo test test-slow test-all test-fast lint benchmark python java
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/aurora-spark demo --output demo-output
 
 test: java $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"
+
+test-slow: java $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 test-all: java $(VENV)/.installed-dev
 	$(PYTEST)

@@ -56,7 +56,7 @@ def cluster(spark, tmp_path_factory):
         finish(process, 60)
 
 
-@pytest.mark.parametrize("lose_an_executor", [False, True])
+@pytest.mark.parametrize("lose_an_executor", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_cluster_gives_the_local_results(cluster, bare_python, tmp_path, lose_an_executor):
     process, env, logs = cluster
     rows = AdTraffic(20_000).tables()[0].to_pandas()

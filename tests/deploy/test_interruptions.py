@@ -67,7 +67,7 @@ SUBMIT, LOCAL = ("spark-submit", JOB), ("aurora-spark", "estimate", "--engine", 
 
 @pytest.mark.parametrize(
     ("on_spark", "local"),
-    [("", "abcd"), ("", "aaaa"), pytest.param("ab", "cd", marks=JVM), pytest.param("aa", "a", marks=JVM)],
+    [("", "abcd"), ("", "aaaa"), pytest.param("ab", "cd", marks=JVM), pytest.param("aa", "a", marks=[JVM, SLOW])],
 )
 def test_concurrent_jobs_on_tables_that_do_not_exist_yet(traffic, traffic_file, tmp_path, on_spark, local):
     flags, run_ids = (

@@ -54,6 +54,7 @@ def test_an_installed_package_estimates_and_reports_with_no_java(request, origin
     assert [set(table) for table in fits(tmp_path / "out")] == [{"a"}] * 3
 
 
+@pytest.mark.slow
 def test_a_built_wheel_runs_the_demo_on_spark(spark, wheel, bare_python, tmp_path):
     env = {"PYTHONPATH": str(wheel), "PYSPARK_PYTHON": str(bare_python)}
     demo = [wheel / "bin" / "aurora-spark", "demo", "--engine", "spark", "--units", 2000]
