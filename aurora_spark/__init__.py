@@ -1,7 +1,7 @@
 """Denoised per-unit A/B test effects, by regression on ordered replicates."""
 
 from aurora_spark.aa import aa_test
-from aurora_spark.api import estimate_effects, estimate_means
+from aurora_spark.api import estimate_effects, estimate_means, user_buckets
 from aurora_spark.errors import AuroraError, DataError, OutputError, SettingsError, SetupError
 from aurora_spark.evaluation import evaluate
 from aurora_spark.result import MeansResult, Result
@@ -18,4 +18,5 @@ __all__ = [
     "estimate_effects",
     "estimate_means",
     "evaluate",
+    "user_buckets",
 ]

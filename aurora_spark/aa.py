@@ -11,7 +11,7 @@ from aurora_spark.engines import analyse
 from aurora_spark.settings import Settings
 
 
-def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, **settings: Any) -> pd.DataFrame:
+def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **settings: Any) -> pd.DataFrame:
     """Measure the false-call rate on your own data, from its control arm alone.
 
     The control's buckets are dealt into two arms, between which no unit has an effect, and the method is run on
@@ -20,6 +20,7 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, **settings: Any) -> pd.Dat
     Args:
         df: A frame, as for `estimate_effects`, with control rows in at least four buckets.
         splits: How many different deals to make. Four buckets allow only three.
+        before: The earlier period, as for `estimate_effects`. Its buckets are dealt in the same way.
         **settings: The keywords of `estimate_effects`. With `shares`, the deals follow the planned split as nearly
             as whole buckets allow.
 
@@ -41,4 +42,4 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, **settings: Any) -> pd.Dat
     """
     checked = Settings.of(**settings)
     estimator = choose_for_aa(checked, splits)
-    return false_calls(analyse(df, checked), estimator, splits)
+    return false_calls(analyse(df, checked, before), estimator, splits)

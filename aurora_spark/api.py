@@ -1,4 +1,4 @@
-"""The library's two estimators: of effects from a frame, and of means from an array."""
+"""The library's two estimators: of effects from a frame and of means from an array, and its buckets of users."""
 
 from __future__ import annotations
 
@@ -7,11 +7,19 @@ import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
 from aurora_spark.engines import analyse, engine_for
+from aurora_spark.errors import DataError
+from aurora_spark.local import types
 from aurora_spark.local.arrays import fit_array
 from aurora_spark.methods.registry import choose
+from aurora_spark.packing import users
 from aurora_spark.result import MeansResult, Result
-from aurora_spark.settings import ABOUT, DEFAULTS, Settings
+from aurora_spark.settings import ABOUT, DEFAULT_BUCKETS, DEFAULTS, Settings
+from aurora_spark.wording import first_line
 
 F = TypeVar("F", bound=Callable[..., Any])
 # The width of the source's own docstrings.
@@ -31,12 +39,14 @@ def _listing_settings(function: F) -> F:
 
 
 @_listing_settings
-def estimate_effects(df: Any, **settings: Any) -> Result:
-    """Denoise each unit's treatment effect, from rows of unit × bucket × arm with additive columns.
+def estimate_effects(df: Any, *, before: Any = None, **settings: Any) -> Result:
+    """Denoise each unit's treatment effect, from rows with a unit, an arm, a bucket or a user, and additive columns.
 
     Args:
         df: A Spark or pandas DataFrame, a Polars DataFrame or LazyFrame, or an Arrow Table or RecordBatch. Only the
             first needs Java.
+        before: The same users' rows from before the experiment, in the same columns. The noise that they predict is
+            removed, as in CUPED. It must be a Spark DataFrame if `df` is one, and not otherwise.
         **settings: The fields of `Settings`.
 
     Returns:
@@ -55,7 +65,7 @@ def estimate_effects(df: Any, **settings: Any) -> Result:
     """
     checked = Settings.of(**settings)
     estimator = choose(checked)
-    analysis = analyse(df, checked)
+    analysis = analyse(df, checked, before)
     try:
         run = analysis.run(estimator)
         effects = engine_for(df).effects_like(run, df, analysis.packed.layout)
@@ -63,6 +73,35 @@ def estimate_effects(df: Any, **settings: Any) -> Result:
         analysis.packed.release()
         raise
     return Result(**vars(run) | {"effects": effects}, _release=analysis.packed.release)
+
+
+def user_buckets(ids: Any, buckets: int = DEFAULT_BUCKETS) -> NDArray[np.int32]:
+    """The bucket that `user=` gives each user, for summing a log yourself.
+
+    Args:
+        ids: A list, a NumPy or Arrow array, or a pandas or Polars Series. 7, 7.0, "7" and "007" are one user.
+        buckets: How many buckets there are.
+
+    Returns:
+        A number from 0 to `buckets` - 1 for each id.
+
+    Raises:
+        SettingsError: If `buckets` is out of range.
+        DataError: If an id is null, blank or a float that is not whole, or the ids mix types.
+
+    Example:
+        >>> user_buckets([7, 8], 4).tolist() == user_buckets(["7", "8"], 4).tolist()
+        True
+    """
+    n_buckets = Settings.of(buckets=buckets).buckets or DEFAULT_BUCKETS
+    try:
+        values = ids if isinstance(ids, pa.Array | pa.ChunkedArray) else pa.array(ids, from_pandas=True)
+        hashes = users.hash_ids(types.cast(values, types.plain(values.type)))
+    except (pa.ArrowException, OverflowError, TypeError) as error:
+        raise DataError(f"ids must be a column of text or of whole numbers: {first_line(error)}") from None
+    if hashes.null_count:
+        raise DataError(f"{hashes.null_count:,} ids are null, blank, or floats that are not whole. Remove them.")
+    return users.bucket_of(hashes.to_numpy(), n_buckets)
 
 
 def estimate_means(

@@ -5,10 +5,13 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
 from aurora_spark.engine.analysis import Analysis
+from aurora_spark.engine.earlier import open_earlier
 from aurora_spark.engine.packed import Source
+from aurora_spark.errors import SettingsError
 from aurora_spark.packing.layout import Layout
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
@@ -63,6 +66,12 @@ def engine_for(frame: Any) -> Engine:
     return LocalEngine()
 
 
-def analyse(frame: Any, settings: Settings) -> Analysis:
-    """Check and pack a caller's frame."""
-    return Analysis(engine_for(frame).open_frame(frame, settings), settings)
+def analyse(frame: Any, settings: Settings, before: Any = None) -> Analysis:
+    """Check and pack a caller's frame, and that of the earlier period if there is one."""
+    engine = engine_for(frame)
+    source = engine.open_frame(frame, settings)
+    if before is None:
+        return Analysis(source, settings)
+    if engine_for(before).name != engine.name:
+        raise SettingsError("df and before must both be Spark DataFrames, or neither.")
+    return Analysis(source, settings, before=open_earlier(partial(engine.open_frame, before), source, settings))

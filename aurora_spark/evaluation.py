@@ -13,13 +13,16 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.settings import Settings
 
 
-def evaluate(df: Any, truth: Any, *, methods: Sequence[Any] = DEFAULT_METHODS, **settings: Any) -> pd.DataFrame:
+def evaluate(
+    df: Any, truth: Any, *, methods: Sequence[Any] = DEFAULT_METHODS, before: Any = None, **settings: Any
+) -> pd.DataFrame:
     """Estimate from one period, and score against the aggregate of the same units in another.
 
     Args:
         df: The period to estimate from: a frame, as for `estimate_effects`.
         truth: The other period, in the same columns. Both must be Spark DataFrames, or neither.
         methods: The methods to score. The aggregate is always scored, as the baseline.
+        before: The period before `df`, as for `estimate_effects`. It adjusts every method but the baseline.
         **settings: The keywords of `estimate_effects`. `method` alone scores just that method, and beside `methods`
             it is scored too. Each method takes the `options` that it has, and one that no method has is an error.
 
@@ -43,4 +46,4 @@ def evaluate(df: Any, truth: Any, *, methods: Sequence[Any] = DEFAULT_METHODS, *
     if settings.get("method") is not None:
         methods = [*([] if methods is DEFAULT_METHODS else listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
-    return compare_periods(analyse(df, checked), analyse(truth, truth_settings(checked, None)), estimators)
+    return compare_periods(analyse(df, checked, before), analyse(truth, truth_settings(checked, None)), estimators)

@@ -16,6 +16,10 @@ from aurora_spark.errors import SettingsError, UnknownSettingError
 from aurora_spark.wording import setting
 
 DEFAULT_METRICS = {"cpc": "cost/clicks", "ctr": "clicks/impressions"}
+# More buckets measure the noise better, and cost more time. docs/accuracy.md has the measurement.
+DEFAULT_BUCKETS = 10
+# Auroral's sums take 8K³ bytes, which is 134 MB here.
+MAX_BUCKETS = 256
 
 
 class About(NamedTuple):
@@ -30,12 +34,12 @@ class About(NamedTuple):
 
 
 def _define(default: Any, meaning: str, section: str | None, metavar: str = "COL", **form: Any) -> Any:
-    """A field. A `default` that can be called makes a new value for each run."""
-    metadata = {"about": About(meaning, section, metavar, **form)}
+    """A field. A `default` that can be called makes a new value for each run. `kw_only` takes no position."""
+    kw_only, metadata = form.pop("kw_only", False), {"about": About(meaning, section, metavar, **form)}
     return (
-        field(default_factory=default, metadata=metadata)
+        field(default_factory=default, metadata=metadata, kw_only=kw_only)
         if callable(default)
-        else field(default=default, metadata=metadata)
+        else field(default=default, metadata=metadata, kw_only=kw_only)
     )
 
 
@@ -52,13 +56,37 @@ class Settings:
         ("advertiser_id",), "The unit's key: one column or several.", "columns", repeatable=True
     )
     bucket: str = _define("bucket", "The column of buckets, which are random shares of users.", "columns")
+    user: str | None = _define(
+        None,
+        "A column of user ids, in place of buckets. Rows are then events or totals per user, and a stable hash of the "
+        "id gives the bucket.",
+        "columns",
+        kw_only=True,
+    )
+    buckets: int | None = _define(
+        None,
+        f"How many buckets the users go into, by default {DEFAULT_BUCKETS}. With a bucket column, its values are "
+        "folded into this many.",
+        "columns",
+        "N",
+        parse=int,
+        kw_only=True,
+    )
     arm: str = _define("arm", "The column of arms.", "columns")
-    control: Any = _define(None, 'The control arm. By default "control", or else 0 or false.', "columns", "VALUE")
+    control: Any = _define(
+        None,
+        'The control arm, or several, of which each group uses the first that it has. By default "control", or else 0 '
+        "or false.",
+        "columns",
+        "VALUE",
+        repeatable=True,
+    )
     metrics: dict[str, str] = _define(
         dict,
-        'Ratios by name, each "numerator/denominator". By default cpc and ctr, as the columns allow.',
+        'Formulas by name: a ratio such as "1000*cost/impressions" or "revenue/count(*)", or a total such as "cost". '
+        "By default cpc and ctr, as the columns allow.",
         "columns",
-        "NAME=NUM/DEN",
+        "NAME=FORMULA",
         repeatable=True,
         flag="--metric",
     )
@@ -94,7 +122,8 @@ class Settings:
     level: float = _define(0.95, "The confidence of the intervals.", "model", "P", parse=float)
     shares: dict[Any, float] = _define(
         dict,
-        "The planned split of traffic by arm, for the sample-ratio check. By default even.",
+        "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or as the arms "
+        "own buckets.",
         "model",
         "ARM=SHARE",
         repeatable=True,
@@ -134,18 +163,28 @@ class Settings:
         self.metrics = _pairs("metrics", self.metrics)
         self.options = _pairs("options", self.options)
         self.shares = {arm: _share(arm, v) for arm, v in _pairs("shares", self.shares).items()}
-        for name in ("bucket", "arm", "value", "variances", "exposure", "where", "run_id"):
+        self.control = _controls(self.control)
+        for name in ("bucket", "user", "arm", "value", "variances", "exposure", "where", "run_id"):
             if not isinstance(getattr(self, name), str | None):
                 raise SettingsError(f"{setting(name)} must be a string, not {getattr(self, name)!r}.")
         for name, text in self.metrics.items():
-            if not isinstance(name, str) or not isinstance(text, str) or "/" not in text:
-                raise SettingsError(f"The metric {name!r} must read NUMERATOR/DENOMINATOR, not {text!r}.")
+            if not isinstance(name, str) or not isinstance(text, str) or not text.strip():
+                raise SettingsError(f"The metric {name!r} must be a formula such as 'cost/clicks', not {text!r}.")
         if not self.unit:
             raise SettingsError(f"{setting('unit')} must name at least one column.")
         if self.value is not None and (self.metrics or self.control is not None or self.shares):
             raise SettingsError(
                 f"{setting('value')} takes ready-made replicates: drop {setting('metrics')}, {setting('control')} "
                 f"and {setting('shares')}."
+            )
+        if self.user is not None and (self.value is not None or self.bucket != Settings.bucket):
+            other = setting("bucket" if self.value is None else "value")
+            raise SettingsError(
+                f"{setting('user')} makes the buckets from rows of users or events. Drop it, or {other}."
+            )
+        if self.buckets is not None and not (isinstance(self.buckets, Integral) and 2 <= self.buckets <= MAX_BUCKETS):
+            raise SettingsError(
+                f"{setting('buckets')} must be a whole number from 2 to {MAX_BUCKETS}, not {self.buckets!r}."
             )
         if not isinstance(self.level, Real) or not 0 < self.level < 1:
             raise SettingsError(f"{setting('level')} must lie between 0 and 1, such as 0.95, not {self.level!r}.")
@@ -157,6 +196,13 @@ class Settings:
                 raise SettingsError(f"{setting(name)} must be a whole number of at least {bound}, not {number!r}.")
         if not self.run_id.strip() or any(unicodedata.category(c) in ("Cc", "Cs") for c in self.run_id):
             raise SettingsError(f"{setting('run_id')} must be printable text that is not empty, not {self.run_id!r}.")
+
+    @property
+    def controls(self) -> list[Any]:
+        """The labels that mark a control arm, the most wanted first."""
+        if self.control is None:
+            return ["control", 0]
+        return self.control if isinstance(self.control, list) else [self.control]
 
 
 ABOUT: dict[str, About] = {one.name: one.metadata["about"] for one in fields(Settings)}
@@ -175,6 +221,15 @@ def _names(keyword: str, given: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) and name for name in names):
         raise SettingsError(f"{setting(keyword)} must be a column name or a list of them, not {given!r}.")
     return names
+
+
+def _controls(given: Any) -> Any:
+    """One label as it is, and several as a list."""
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return given
+    if not (labels := sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)):
+        raise SettingsError(f"{setting('control')} must name at least one arm.")
+    return labels if len(labels) > 1 else labels[0]
 
 
 def _pairs(keyword: str, given: Any) -> dict[Any, Any]:

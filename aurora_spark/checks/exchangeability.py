@@ -69,14 +69,15 @@ def summarise(block: Block) -> Tally:
     )
 
 
-def findings(tally: Tally) -> list[Finding]:
+def findings(tally: Tally, equal_buckets: bool = True) -> list[Finding]:
+    """Buckets that were folded to unequal sizes are meant to differ in their spread."""
     if not tally.replicates.any():
         return []
     tests = {}
     for subject, scores in (("bucket_mean", tally.mean), ("bucket_spread", tally.spread)):
         values, vectors = np.linalg.eigh(scores.covariance)
         keep = values > 1e-9 * max(values[-1], 1)
-        if keep.any():
+        if keep.any() and (equal_buckets or subject == "bucket_mean"):
             statistic = ((scores.total @ vectors[:, keep]) ** 2 / values[keep]).sum()
             size = np.abs(ratio(scores.total, tally.replicates, 0.0)).max()
             tests[subject] = chdtrc(keep.sum(), statistic), size

@@ -15,9 +15,20 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sampler
+from aurora_spark.wording import setting
 
-STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise")
-OK, SPARSE, NO_DATA, TOO_FEW_UNITS, UNKNOWN_NOISE = range(len(STATUSES))
+STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise", "not_fitted")
+OK, SPARSE, NO_DATA, TOO_FEW_UNITS, UNKNOWN_NOISE, NOT_FITTED = range(len(STATUSES))
+# No treatment is expected to change the total of all units by more than this factor. An uneven split does.
+LARGEST_PLAUSIBLE_CHANGE = 1.5
+
+
+class Design(NamedTuple):
+    """How the traffic was meant to be split."""
+
+    treated_share: float = 0.5  # of the two arms' traffic
+    planned: bool = False  # whether that is known, and not just taken to be even
+    equal_buckets: bool = True
 
 
 def status_codes(block: Block) -> Array:
@@ -43,9 +54,9 @@ class Tally(NamedTuple):
     exposure: sample_ratio.Tally | None
 
 
-def survey_pass(problem: Problem, treated_share: float) -> Pass:
+def survey_pass(problem: Problem, design: Design) -> Pass:
     sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
-    return Pass(partial(_summarise, sampler, treated_share), partial(_solve, problem, treated_share))
+    return Pass(partial(_summarise, sampler, design.treated_share), partial(_solve, problem, design))
 
 
 def _summarise(sampler: Sampler, treated_share: float, block: Block) -> Tally:
@@ -61,10 +72,28 @@ def _summarise(sampler: Sampler, treated_share: float, block: Block) -> Tally:
     )
 
 
-def _solve(problem: Problem, treated_share: float, tally: Tally) -> Survey:
-    findings = [*_overall_effect(*tally.cells, problem.level), *exchangeability.findings(tally.exchange)]
+def _unplanned_split(numerator: Array) -> list[Finding]:
+    """Unlike a ratio, a total is wrong if the split is not as planned. The input is (2, K)."""
+    control, treated = np.abs(numerator.sum(axis=1)).tolist()
+    if not 0 < min(control, treated) * LARGEST_PLAUSIBLE_CHANGE < max(control, treated):
+        return []
+    share = treated / (control + treated)
+    message = (
+        f"The treated arm has {share:.0%} of this total, and the arms are taken to have had equal traffic. "
+        f"If they did not, every effect is wrong. Give the planned split with {setting('shares')}, even if it is equal."
+    )
+    return [Finding("sample_ratio", "total_share", share, warning=True, message=message)]
+
+
+def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
+    numerator, denominator = tally.cells
+    # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
+    findings = _overall_effect(numerator, denominator / (problem.n_units if problem.is_total else 1), problem.level)
+    findings += exchangeability.findings(tally.exchange, design.equal_buckets)
     if tally.exposure is not None:
-        findings += sample_ratio.findings(tally.exposure, treated_share)
+        findings += sample_ratio.findings(tally.exposure, design.treated_share)
+    if problem.is_total and not design.planned:
+        findings += _unplanned_split(numerator)
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
         findings = [one._replace(std_error=None, ci_lower=None, ci_upper=None) for one in findings]

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import pandas as pd
 
 from aurora_spark import outputs
-from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
-from aurora_spark.commands.flag import Flag, as_flag
+from aurora_spark.commands.flag import Flag
 from aurora_spark.engine import aa
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.tables.summary import scope
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "earlier period": periods.FLAGS,
     "columns": shared_flags.COLUMNS,
     "A/A tests": [
         Flag("--splits", "N", f"Deals of the control's buckets. Default: {aa.DEFAULT_SPLITS}.", int),
@@ -43,13 +43,14 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
 
 
 def run(args: Namespace) -> None:
-    settings, location = shared_flags.settings_from(args), shared_flags.location_from(args)
+    settings = shared_flags.settings_from(args)
+    inputs = periods.Periods.of(args, settings)
     splits = aa.DEFAULT_SPLITS if args.splits is None else args.splits
     estimator = aa.choose_for_aa(settings, splits)
     outputs.check_writable("--summary-json", args.summary_json)
 
     def test(choice: Choice) -> None:
-        calls = aa.false_calls(Analysis(choice.engine.open(location, settings), settings, as_flag), estimator, splits)
+        calls = aa.false_calls(inputs.analyse(choice.engine), estimator, splits)
         print(f"{choice}\n{format_calls(calls, settings.by, settings.level)}")
         outputs.write_json(args.summary_json, choice.summary() | {"calls": outputs.records(calls)})
 

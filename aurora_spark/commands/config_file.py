@@ -16,6 +16,8 @@ ALTERNATIVES = [
     {"input", "input_table"},
     {"output", "output_schema"},
     {"truth_input", "truth_table"},
+    {"before_input", "before_table"},
+    {"bucket", "user"},
     {"metrics", "value"},
 ]
 

@@ -55,7 +55,7 @@ def _spark(args: Namespace) -> Engine:
     from aurora_spark.spark.session import silence_handled_errors, start_session
 
     silence_handled_errors()
-    catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "output_schema"))
+    catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "before_table", "output_schema"))
     return SparkEngine(start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose)))
 
 

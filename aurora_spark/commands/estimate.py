@@ -9,15 +9,12 @@ from functools import partial
 from typing import Any
 
 from aurora_spark import outputs
-from aurora_spark.commands import engine_choice, shared_flags
+from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag, as_flag, of_section
 from aurora_spark.commands.report import write_report
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import AuroraError, DataError
 from aurora_spark.methods.registry import Estimator, choose
-from aurora_spark.read.location import Location
-from aurora_spark.settings import Settings
 from aurora_spark.tables import summary
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
@@ -27,6 +24,7 @@ log = logging.getLogger("aurora_spark")
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "earlier period": periods.FLAGS,
     "columns": shared_flags.COLUMNS,
     "model": [shared_flags.METHOD, *shared_flags.MODEL],
     "output": [
@@ -59,18 +57,18 @@ def run(args: Namespace) -> None:
 
 
 def _estimate(args: Namespace, outcome: dict[str, Any]) -> None:
-    settings, location = shared_flags.settings_from(args), shared_flags.location_from(args)
+    settings = shared_flags.settings_from(args)
+    inputs = periods.Periods.of(args, settings)
     outcome["run_id"] = settings.run_id
     estimator = choose(settings)
     shared_flags.exactly_one(args, "output", "output_schema")
     outputs.check_writable("--report", args.report)
-    run_on_engine(args, partial(_fit_and_publish, args, location, settings, estimator, outcome))
+    run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator, outcome))
 
 
 def _fit_and_publish(
     args: Namespace,
-    location: Location,
-    settings: Settings,
+    inputs: periods.Periods,
     estimator: Estimator,
     outcome: dict[str, Any],
     choice: Choice,
@@ -78,12 +76,12 @@ def _fit_and_publish(
     """Adds to `outcome` as it goes, so that a failure's summary says how far it got."""
     outcome |= choice.summary()
     destination = choice.engine.destination(args.output or None, args.output_schema or None)
-    source = choice.engine.open(location, settings)
+    source = choice.engine.open(inputs.location, inputs.settings)
     outcome |= source.record
-    destination.check(source.keys, settings.run_id)
+    destination.check(source.keys, inputs.settings.run_id)
 
     log.info("Reading %s", source.record["input"])
-    analysis = Analysis(source, settings, as_flag)
+    analysis = inputs.analyse(choice.engine, source)
     try:
         result = analysis.run(estimator)
         outcome |= result.summary()

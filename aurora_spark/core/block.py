@@ -63,6 +63,7 @@ class Block:
     cells: numerators and denominators, each (2, K, N) with control first; None for ready-made replicates.
     exposure: (2, K, N) counts that the treatment should not move, for the sample-ratio check.
     variances: (N,) known variances of one replicate.
+    before: as `cells`, for the same users before the experiment.
     """
 
     z: Array
@@ -71,6 +72,7 @@ class Block:
     cells: tuple[Array, Array] | None = None
     exposure: Array | None = None
     variances: Array | None = None
+    before: Sums | None = None
 
     @classmethod
     def of_arms(cls, numerator: Array, denominator: Array, ids: Array, covariates: Array) -> Block:
@@ -98,6 +100,7 @@ class Block:
             None if self.cells is None else (pick(self.cells[0]), pick(self.cells[1])),
             None if self.exposure is None else pick(self.exposure),
             None if self.variances is None else pick(self.variances),
+            None if self.before is None else Sums(*map(pick, self.before)),
         )
 
     @cached

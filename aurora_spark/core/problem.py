@@ -17,6 +17,10 @@ class Problem:
         covariates: The names of the C rows of a block's `covariates`.
         level: The setting of that name: the confidence of the intervals.
         seed: Seeds every sample and tie-break.
+        factor: The metric's constant factor, which the numerators include.
+        is_total: Whether the metric is a total, whose denominators are the cells' planned shares of the traffic.
+        is_high_rate: Whether the metric is known to be a rate above 50%, which adjusted cells no longer show.
+        has_before: Whether the blocks have an earlier period.
     """
 
     n_units: int
@@ -24,6 +28,10 @@ class Problem:
     covariates: tuple[str, ...] = ()
     level: float = 0.95
     seed: int = 0
+    factor: float = 1.0
+    is_total: bool = False
+    is_high_rate: bool = False
+    has_before: bool = False
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aurora_spark.core.block import Array, Block
+from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.passes import Fit, Pass, through
 from aurora_spark.core.problem import Problem
 from aurora_spark.engine.analysis import Analysis
@@ -26,7 +26,7 @@ from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import small_table
-from aurora_spark.wording import setting
+from aurora_spark.wording import setting, spell_out
 
 log = logging.getLogger("aurora_spark")
 
@@ -96,7 +96,8 @@ def _control_sizes(block: Block) -> Array:
 
 def _dealt(deal: Array, block: Block) -> Block:
     numerator, denominator = (deal @ cells[0] for cells in block.arms)
-    return replace(Block.of_arms(numerator, denominator, block.ids, block.covariates), variances=block.variances)
+    before = None if block.before is None else Sums(*(deal @ cells[0] for cells in block.before))
+    return replace(Block.of_arms(numerator, denominator, block.ids, block.covariates), before=before)
 
 
 def _count_calls(predictor: Predictor, block: Block) -> tuple[int, int]:
@@ -109,12 +110,14 @@ def _count_calls(predictor: Predictor, block: Block) -> tuple[int, int]:
 def _fit_and_count(estimator: Estimator, problem: Problem) -> Fit[Calls]:
     fitted = yield from fit_task(estimator, problem)
     units, called = yield Pass(partial(_count_calls, fitted.predictor))
-    return Calls(units, called, None if units else fitted.withheld or f"{estimator.name} gives no intervals.")
+    return Calls(
+        units, called, None if units else spell_out(fitted.withheld or f"{estimator.name} gives no intervals.")
+    )
 
 
 def _one_task_per_metric(plan: Plan) -> list[Task]:
     """Of a group's treated arms, the one with the most uneven split is the hardest test."""
-    uneven_last = sorted(plan.tasks, key=lambda task: abs(task.treated_share - 0.5))
+    uneven_last = sorted(plan.tasks, key=lambda task: abs(task.pairing.design.treated_share - 0.5))
     return [task for _, task in sorted({(task.group, task.metric_index): task for task in uneven_last}.items())]
 
 
@@ -136,10 +139,10 @@ def _run_splits(analysis: Analysis, estimator: Estimator, splits: int) -> list[t
     fits: dict[int, Fit[Calls]] = {}
     numbers: dict[Task, list[int]] = {task: [] for task in tasks}
     for task in tasks:
-        for deal in deals(sizes[task.number] > 0, task.treated_share, splits, analysis.settings.seed):
+        for deal in deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, analysis.settings.seed):
             number, group = len(fits), groups[task.group]
-            problem = replace(group.problem, buckets=tuple(map(str, range(deal.shape[1]))))
-            group.tasks.append(task._replace(number=number, arm_key=None))
+            problem = replace(task.problem, buckets=tuple(map(str, range(deal.shape[1]))))
+            group.tasks.append(task._replace(number=number, arm_keys=(task.arm_keys[0], None)))
             fits[number] = through(partial(_dealt, deal), _fit_and_count(estimator, problem))
             numbers[task].append(number)
     if not fits:

@@ -12,66 +12,70 @@ from typing import Any
 
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine.fitting import fit_task, run_fits
+from aurora_spark.engine import earlier, input_findings
+from aurora_spark.engine.arms import Arms
+from aurora_spark.engine.fitting import fit_task, require_a_fit, run_fits
 from aurora_spark.engine.packed import Source
-from aurora_spark.engine.plan import arm_spellings, make_plan, require_treated_arm
+from aurora_spark.engine.plan import Task, check_census, make_plan
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.packing.metrics import formula_text
 from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import small_table
-from aurora_spark.wording import Spelling, as_keyword, listing
+from aurora_spark.wording import Spelling, as_keyword
 
 log = logging.getLogger("aurora_spark")
 
-ROW_COUNTS = {
-    "rows": ("read", None),
-    "blank": ("blank", None),
-    "title": ("title", None),
-    "total": ("total", None),
-    "empty": ("empty_value", None),
-    "half_empty": (
-        "half_empty_value",
-        "{:,} rows give only one of this metric's two columns, and were left out of it. If empty means zero, write 0.",
-    ),
-}
-
 
 class Analysis:
-    """Checked input, ready for any number of estimators. `spelling` names settings in the warnings of its runs."""
+    """Checked input, ready for any number of estimators.
 
-    def __init__(self, source: Source, settings: Settings, spelling: Spelling = as_keyword) -> None:
-        self.source, self.settings, self.spelling = source, settings, spelling
-        self.packed = packed = source.pack()
+    `spelling` names settings in the warnings of its runs. `before` holds the same users' earlier rows.
+    """
+
+    def __init__(
+        self, source: Source, settings: Settings, spelling: Spelling = as_keyword, before: Source | None = None
+    ) -> None:
+        self.source, self.settings, self.spelling, self.before = source, settings, spelling, before
+        self.packed = packed = source.pack(before)
         try:
-            self.plan = make_plan(packed.census, packed.layout, settings)
+            check_census(packed.census, packed.layout, settings)
+            if before is not None:
+                earlier.check_intake(packed.census.earlier, before.layout)
+            self.arms = Arms.of(packed.census, packed.layout, settings)
+            self.plan = make_plan(packed.census, packed.layout, self.arms, settings, before is not None)
         except Exception:
             packed.release()
             raise
         self.n_units = sum(group.units for group in packed.census.groups.values())
-        log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.counts['rows', None]:,}")
+        log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.intake.counts['rows', None]:,}")
 
-    def run(self, estimator: Estimator) -> Run:
-        """Fit every task, and give the three tables."""
+    def run(self, estimator: Estimator, adjusted: bool = True) -> Run:
+        """Fit every task, and give the three tables. Unless `adjusted`, any earlier period is ignored."""
         plan, layout, rounds = self.plan, self.packed.layout, count(1)
-        require_treated_arm(self.packed.census, layout)
+        self.arms.require_treated(layout)
 
         def scan(passes: dict[int, Pass]) -> dict[int, Any]:
             log.info("Fitting %s, pass %d", estimator.name, next(rounds))
             return self.packed.scan(plan, passes)
 
-        fits = {t.number: fit_task(estimator, plan.groups[t.group].problem, t.treated_share) for t in plan.tasks}
-        fitted = run_fits(fits, scan)
+        problems = {t.number: t.problem if adjusted else replace(t.problem, has_before=False) for t in plan.tasks}
+        fitted = run_fits(
+            {t.number: fit_task(estimator, problems[t.number], t.pairing.design) for t in plan.tasks}, scan
+        )
+        require_a_fit(fitted.values())
 
         whole = (None,) * (len(layout.by) + 1)
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
-        findings = [(*whole, metric, *finding) for metric, finding in self.input_findings()]
-        findings += [(*whole, None, *note) for note in self.source.notes]
+        findings = [(*whole, metric, *finding.spelled(self.spelling)) for metric, finding in self.input_findings()]
         for task in plan.tasks:
             key, one = (*task.group, task.arm, task.metric), fitted[task.number]
             if one.predictor.model is not None:
-                terms = one.predictor.model.terms(plan.groups[task.group].problem)
+                terms = [*one.predictor.model.terms(task.problem)]
+                terms += one.predictor.adjustment.terms() if one.predictor.adjustment else ()
                 models += [(*key, estimator.name, *term) for term in terms]
+            findings += [(*key[:-1], None, *note.spelled(self.spelling)) for note in self._comparison_findings(task)]
             findings += [(*key, *finding.spelled(self.spelling)) for finding in one.findings]
 
         run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
@@ -84,32 +88,28 @@ class Analysis:
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""
-        census = self.packed.census
         yield None, Finding("input", "units", self.n_units)
-        for (kind, metric), n in sorted(census.counts.items(), key=str):
-            subject, warning = ROW_COUNTS[kind]
-            if n:
-                message = warning.format(n) if warning else None
-                yield metric, Finding("input_rows", subject, n, warning=bool(warning), message=message)
-        for spellings in arm_spellings(census).values():
-            if len(spellings) > 1:
-                yield None, Finding("input", "arm_spellings", message=f"{listing(spellings)} are one arm.")
-        for measure in self.packed.layout.measures:
-            if measure.divisor != 1:
-                message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
-                yield None, Finding("input", "micros", message=message)
+        yield from input_findings.row_counts(self.packed.census.intake)
+        notes = [*self.arms.findings(), *input_findings.of_columns(self.packed, self.plan), *self.source.notes]
+        yield from ((None, note) for note in notes)
+        if self.before is not None:
+            yield from earlier.findings(self.packed.census.earlier, self.before)
+
+    def _comparison_findings(self, task: Task) -> Iterator[Finding]:
+        """They hold for every metric, so the first one's task gives them."""
+        if not task.metric_index:
+            yield from self.arms.control_findings(self.packed.census.groups[task.group].cells)
+            yield from task.pairing.findings
 
     def _settings(self, estimator: Estimator) -> Iterator[Term]:
         layout = self.packed.layout
-        metrics = {
-            name: f"{layout.measures[top].source}/{layout.measures[bottom].source}"
-            for name, top, bottom in layout.metrics
-            if bottom is not None
-        }
-        used = replace(self.settings, metrics=metrics, control=self.plan.control, method=estimator.description)
+        metrics = {one.name: formula_text(one, layout.measures) for one in layout.metrics if layout.arm is not None}
+        controls = [*map(self.arms.name, self.arms.controls)] or None
+        used = replace(
+            self.settings, metrics=metrics, control=controls, buckets=layout.n_buckets, method=estimator.description
+        )
         used.target = estimator.target.name if estimator.target else "mean"
         used.shares = {str(arm): share for arm, share in used.shares.items()}
-        for name, value in (
-            {one.name: getattr(used, one.name) for one in fields(used)} | dict(self.source.record)
-        ).items():
+        record = dict(self.source.record) | ({} if self.before is None else earlier.record(self.before))
+        for name, value in ({one.name: getattr(used, one.name) for one in fields(used)} | record).items():
             yield Term("settings", name, setting=json.dumps(value, ensure_ascii=False, default=str))

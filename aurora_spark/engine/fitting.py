@@ -1,28 +1,33 @@
-"""One task's fit: the survey and the method together, and the raw estimate where units are too few."""
+"""One task's fit: the adjustment, then the survey and the method together. Raw estimates stand in where it fails."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from aurora_spark.checks.survey import (
     NO_DATA,
+    NOT_FITTED,
     OK,
     STATUSES,
     TOO_FEW_UNITS,
     UNKNOWN_NOISE,
+    Design,
     Survey,
     status_codes,
     survey_pass,
 )
 from aurora_spark.core.block import Array, Block, ratio
-from aurora_spark.core.passes import Fit, Pass, advance, combine
+from aurora_spark.core.passes import Fit, Pass, advance, combine, through
 from aurora_spark.core.records import Finding
 from aurora_spark.core.targets import Target
+from aurora_spark.errors import DataError
+from aurora_spark.methods.adjustment.fit import learn_adjustment
+from aurora_spark.methods.adjustment.model import Adjustment
 from aurora_spark.methods.base import Model, Prediction, Problem, Uncertainty
 from aurora_spark.methods.registry import Estimator
 
@@ -38,21 +43,25 @@ def _unknown_noise(status: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Gives a block's output columns. `model` is None for a group that is too small."""
+    """Gives a block's output columns. Without a `model` they are the raw estimates, which have `raw_status`."""
 
     name: str
     target: Target | None
     model: Model | None
     gives_intervals: bool = True
+    raw_status: int = TOO_FEW_UNITS
+    is_total: bool = False
+    adjustment: Adjustment | None = None
 
     def columns(self, block: Block) -> dict[str, Any]:
         """Arrays (N,); `method` and `status` are pairs of codes and names."""
         raw = block.aggregate if self.target is None else self.target.statistic(block)
         if self.model is None:
             prediction, names = Prediction(raw), ["aggregate"]
-            status = np.full(len(block), TOO_FEW_UNITS)
+            status = np.full(len(block), self.raw_status)
         else:
-            prediction, names, status = self.model.predict(block), [self.name], status_codes(block)
+            adjusted = block if self.adjustment is None else self.adjustment.apply(block)
+            prediction, names, status = self.model.predict(adjusted), [self.name], status_codes(block)
             if not self.gives_intervals:
                 prediction, status = prediction._replace(uncertainty=None), _unknown_noise(status)
         method = np.zeros(len(block), dtype=np.int8)
@@ -69,61 +78,107 @@ class Predictor:
             "n_replicates": block.count.astype(np.int32),
             "method": (method, names),
             "status": (status, list(STATUSES)),
-            "unit_size": denominator.sum(axis=0),
+            "unit_size": (np.abs(numerator) if self.is_total else denominator).sum(axis=0),
         }
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """`withheld` says why the group gets no intervals, whatever the method."""
+    """`withheld` says why the group gets no intervals, whatever the method. `failure` is the method's own error."""
 
     predictor: Predictor
     findings: list[Finding]
     withheld: str | None = None
+    failure: str | None = None
+
+
+class _Failure(NamedTuple):
+    """A DataError as a pass's result, so that it does not stop the other tasks of the scan."""
+
+    template: str
+
+
+def _solve_or_fail(solve: Callable[[Any], Any], statistics: Any) -> Any:
+    try:
+        return solve(statistics)
+    except DataError as error:
+        return _Failure(error.template)
 
 
 def _solve_if_enough(survey: Pass, first: Pass, least: int, statistics: tuple[Any, Any]) -> tuple[Survey, Any]:
     surveyed = survey.solve(statistics[0])
-    return surveyed, first.solve(statistics[1]) if surveyed.counts[OK] >= least else None
+    return surveyed, _solve_or_fail(first.solve, statistics[1]) if surveyed.counts[OK] >= least else None
 
 
-def fit_task(estimator: Estimator, problem: Problem, treated_share: float = 0.5) -> Fit[Fitted]:
+def _finish(fit: Fit[Model], result: Any) -> Fit[Model | _Failure]:
+    """The rest of a fit, from the result of its first pass."""
+    try:
+        while not isinstance(result, _Failure):
+            wanted = fit.send(result)
+            result = yield replace(wanted, solve=partial(_solve_or_fail, wanted.solve))
+    except StopIteration as stop:
+        result = stop.value
+    except DataError as error:
+        result = _Failure(error.template)
+    return result
+
+
+def _fit_method(estimator: Estimator, problem: Problem, design: Design) -> Fit[Fitted]:
     least = 0 if estimator.method.stands_alone else MIN_UNITS
     fit = estimator.method.fit(problem)
-    survey, first = survey_pass(problem, treated_share), next(fit)
+    survey, first = survey_pass(problem, design), next(fit)
     solve = partial(_solve_if_enough, survey, first, least)
     surveyed, result = yield replace(combine([survey, first]), solve=solve)
 
+    predictor = Predictor(estimator.name, estimator.target, None, is_total=problem.is_total)
     if surveyed.counts[OK] < least:
-        return _too_small(estimator, surveyed)
-    try:
-        while True:
-            result = yield fit.send(result)
-    except StopIteration as stop:
-        model: Model = stop.value
-    predictor = Predictor(estimator.name, estimator.target, model, surveyed.support.intervals)
+        cause = f"Only {surveyed.counts[OK]} units have two or more replicates, and {least} are needed to learn from."
+        return _left_raw(predictor, surveyed, cause)
+    model = yield from _finish(fit, result)
+    if isinstance(model, _Failure):
+        cause = f"{estimator.name} could not be fitted here. {model.template}"
+        return replace(_left_raw(replace(predictor, raw_status=NOT_FITTED), surveyed, cause), failure=model.template)
+    predictor = replace(predictor, model=model, gives_intervals=surveyed.support.intervals)
     if surveyed.support.intervals:
         return Fitted(predictor, [*_status_counts(surveyed.counts), *surveyed.findings, *model.findings()])
     # The model's own findings rest on the noise too, so they are left out.
-    counts = np.bincount(_unknown_noise(np.arange(len(STATUSES))), surveyed.counts)
+    counts = np.bincount(_unknown_noise(np.arange(len(STATUSES))), surveyed.counts, len(STATUSES))
     return Fitted(predictor, [*_status_counts(counts), *surveyed.findings], surveyed.support.findings[0].message)
 
 
+def fit_task(estimator: Estimator, problem: Problem, design: Design | None = None) -> Fit[Fitted]:
+    """With an earlier period, the survey and the method see each block as it is adjusted."""
+    design = design or Design()
+    if not problem.has_before:
+        return (yield from _fit_method(estimator, problem, design))
+    adjustment, findings = yield learn_adjustment(problem)
+    if adjustment is None:
+        fitted = yield from _fit_method(estimator, problem, design)
+    else:
+        problem = replace(problem, is_high_rate=adjustment.scale.offset != 0)
+        fitted = yield from through(adjustment.apply, _fit_method(estimator, problem, design))
+    predictor = replace(fitted.predictor, adjustment=adjustment)
+    return replace(fitted, predictor=predictor, findings=fitted.findings + findings)
+
+
+def require_a_fit(fitted: Collection[Fitted]) -> None:
+    """Raises the method's DataError if it failed wherever it was tried."""
+    failures = [one.failure for one in fitted if one.failure]
+    if failures and all(one.predictor.model is None for one in fitted):
+        raise DataError(failures[0])
+
+
 def _status_counts(counts: Array) -> list[Finding]:
-    """The rare status `unknown_noise` has a row only where it occurs."""
-    listed = [code for code in range(len(STATUSES)) if code != UNKNOWN_NOISE or counts[code]]
+    """The rare statuses have a row only where they occur."""
+    listed = [code for code in range(len(STATUSES)) if code not in (UNKNOWN_NOISE, NOT_FITTED) or counts[code]]
     return [Finding("status_count", STATUSES[code], float(counts[code])) for code in listed]
 
 
-def _too_small(estimator: Estimator, surveyed: Survey) -> Fitted:
-    message = (
-        f"Only {surveyed.counts[OK]} units have two or more replicates, and {MIN_UNITS} are needed to learn from. "
-        "The estimates are the raw ones."
-    )
-    warning = Finding("too_few_units", None, float(surveyed.counts[OK]), warning=True, message=message)
-    counts = surveyed.counts.sum() * (np.arange(len(STATUSES)) == TOO_FEW_UNITS)
-    findings = [*_status_counts(counts), *surveyed.findings, warning]
-    return Fitted(Predictor(estimator.name, estimator.target, None), findings, message)
+def _left_raw(predictor: Predictor, surveyed: Survey, cause: str) -> Fitted:
+    message = f"{cause} The estimates are the raw ones."
+    warning = Finding(STATUSES[predictor.raw_status], None, float(surveyed.counts[OK]), warning=True, message=message)
+    counts = surveyed.counts.sum() * (np.arange(len(STATUSES)) == predictor.raw_status)
+    return Fitted(predictor, [*_status_counts(counts), *surveyed.findings, warning], message)
 
 
 def run_fits(fits: dict[int, Fit[T]], scan: Callable[[dict[int, Pass]], dict[int, Any]]) -> dict[int, T]:

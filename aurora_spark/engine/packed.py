@@ -54,9 +54,15 @@ class Packed(Protocol):
 
 @dataclass(frozen=True)
 class Source:
-    """An input whose columns are known and whose rows `pack` will read. `record` and `notes` go into the tables."""
+    """An input whose columns are known and whose `rows`, in the engine's own form, are still to be read.
+
+    `pack` reads them, together with those of the earlier period if it is given one. `record` and `notes` go into the
+    tables.
+    """
 
     keys: Keys
-    pack: Callable[[], Packed]
+    layout: Layout
+    rows: Any
+    pack: Callable[[Source | None], Packed]
     record: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[Finding, ...] = ()

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block, block_size, contrast, ratio
+from aurora_spark.core.block import Array, Block, Sums, block_size, contrast, ratio
 from aurora_spark.core.problem import Problem
-from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.packing import covariates, labels
+from aurora_spark.engine import pairing
+from aurora_spark.engine.arms import Arms
+from aurora_spark.errors import DataError
+from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Group, Piece
@@ -21,27 +23,53 @@ from aurora_spark.wording import listing, setting
 
 
 class Task(NamedTuple):
+    """`arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows."""
+
     number: int
     group: Group
-    arm_key: str | None
+    arm_keys: tuple[str | None, ...]
     arm: str | None
     metric_index: int
     metric: str
-    treated_share: float
+    pairing: pairing.Pairing
+    problem: Problem
 
 
 class GroupPlan(NamedTuple):
-    problem: Problem
     encoders: list[covariates.Encoder]
     tasks: list[Task]
 
 
+def _targets(piece: Piece, task: Task, period: int) -> Array:
+    """For each cell of the piece's grids, the cell of the task's blocks that it goes into, or -1."""
+    targets = np.full((piece.n_periods, len(piece.arms), len(piece.buckets)), -1)
+    for row, (arm, places) in enumerate(zip(task.arm_keys, task.pairing.places, strict=True)):
+        if arm in piece.arms:
+            first = row * len(task.pairing.buckets)
+            targets[period, piece.arms.index(arm)] = [first + places[b] if b in places else -1 for b in piece.buckets]
+    return targets.ravel()
+
+
+def _cells(task: Task, span: slice, targets: Array, grid: grids.Grid) -> Array:
+    """(A, K, n) a grid's sums for some units."""
+    return grids.fold(grid, targets, task.pairing.traffic.size, span).reshape(*task.pairing.traffic.shape, -1)
+
+
+def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
+    """A total's denominator is its cell's planned share of the traffic, so its ratio stands for all of it."""
+    top, bottom = piece.metrics[task.metric_index]
+    numerator = _cells(task, span, targets, top)
+    if task.problem.factor != 1:
+        numerator *= task.problem.factor
+    if bottom is not None:
+        return Sums(numerator, _cells(task, span, targets, bottom))
+    traffic = task.pairing.traffic * np.array([[arm is not None] for arm in task.arm_keys])
+    return Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
+
+
 @dataclass(frozen=True)
 class Plan:
-    """`control` is None for ready-made replicates."""
-
     groups: dict[Group, GroupPlan]
-    control: str | None
     known_variances: bool
 
     @property
@@ -50,84 +78,33 @@ class Plan:
 
     def blocks(self, piece: Piece, wanted: Container[int]) -> Iterator[tuple[Task, slice, Block]]:
         """Each wanted task's blocks, with their span of the piece's units."""
-        problem, encoders, tasks = self.groups[piece.group]
-        n_units, n_buckets = len(piece.ids), len(problem.buckets)
-        place = {bucket: j for j, bucket in enumerate(problem.buckets)}
-        buckets = [place[bucket] for bucket in piece.buckets]
-        side = covariates.design(encoders, piece.attributes, n_units)
+        encoders, tasks = self.groups[piece.group]
+        side = covariates.design(encoders, piece.attributes, len(piece.ids))
         variances = piece.attributes[-1].values if self.known_variances else None
-
-        def aligned(values: Array, arms: list[str | None], span: slice) -> Array:
-            part = values[:, :, span]
-            out = np.zeros((len(arms), n_buckets, part.shape[2]))
-            for row, arm in enumerate(arms):
-                if arm in piece.arms:
-                    out[row, buckets] = part[piece.arms.index(arm)]
-            return out
-
-        size = block_size(n_buckets)
         for task in (task for task in tasks if task.number in wanted):
-            arms: list[str | None] = [""] if self.control is None else [self.control, task.arm_key]
-            for span in (slice(start, start + size) for start in range(0, n_units, size)):
-                top, bottom = (aligned(values, arms, span) for values in piece.metrics[task.metric_index])
-                # The split is the same for every metric, so the first one checks it.
-                exposure = None if task.metric_index else piece.exposure
+            now, *earlier = map(partial(_targets, piece, task), range(piece.n_periods))
+            size = block_size(len(task.pairing.buckets))
+            # The split is the same for every metric, so the first one checks it.
+            exposure = None if task.metric_index else piece.exposure
+            for span in (slice(start, start + size) for start in range(0, len(piece.ids), size)):
+                sums = _sums(piece, task, span, now)
                 block = Block(
-                    z=contrast(ratio(top, bottom)),
+                    z=contrast(ratio(*sums)),
                     ids=piece.ids[span],
                     covariates=side[:, span],
-                    cells=None if self.control is None else (top, bottom),
-                    exposure=None if exposure is None else aligned(exposure, arms, span),
+                    cells=sums if len(task.arm_keys) == 2 else None,
+                    exposure=None if exposure is None else _cells(task, span, now, exposure),
                     variances=None if variances is None else variances[span],
+                    before=_sums(piece, task, span, earlier[0]) if earlier else None,
                 )
                 yield task, span, block
 
 
-def arm_spellings(census: Census) -> dict[str, list[str]]:
-    """Each arm's spellings, the most used first."""
-    rows: Counter[str] = Counter()
-    for group in census.groups.values():
-        rows.update({text: int(count) for text, count in group.spellings.items()})
-    spellings: dict[str, list[str]] = {}
-    for text in sorted(rows, key=lambda text: (-rows[text], text.swapcase())):
-        spellings.setdefault(labels.arm_key(text), []).append(text)
-    return spellings
-
-
-def _find_arm(given: object, arms: dict[str, str]) -> str | None:
-    key = labels.arm_key(labels.label(given))
-    return next((one for one in (key, {"0": "false", "1": "true"}.get(key)) if one in arms), None)
-
-
-def _control(settings: Settings, arms: dict[str, str], source: str) -> str:
-    wanted = ["control", 0] if settings.control is None else [settings.control]
-    found = listing(labels.natural_order(arms.values()))
-    for given in wanted:
-        if (key := _find_arm(given, arms)) is not None:
-            return key
-    raise DataError(
-        f"The column {source!r} has no control arm {wanted[0]!r}. It has {found}. Name one with {setting('control')}."
-    )
-
-
-def require_treated_arm(census: Census, layout: Layout) -> None:
-    """Effects need one. An A/A test does not."""
-    arms = [spellings[0] for spellings in arm_spellings(census).values()]
-    if layout.arm is not None and len(arms) == 1:
-        raise DataError(f"The column {layout.arm!r} holds only the control arm, {listing(arms)}. Add a treated arm.")
-
-
-def _shares(settings: Settings, arms: dict[str, str]) -> dict[str | None, float]:
-    shares = {_find_arm(arm, arms): share for arm, share in settings.shares.items()}
-    if shares and not shares.keys() >= arms.keys():
-        absent = listing(name for key, name in arms.items() if key not in shares)
-        raise SettingsError(f"{setting('shares')} gives no planned share for {absent}. Give one for every arm.")
-    return shares
-
-
-def make_plan(census: Census, layout: Layout, settings: Settings) -> Plan:
+def check_census(census: Census, layout: Layout, settings: Settings) -> None:
+    """Raises a DataError for input that no plan can be made for."""
     if census.errors:
         raise DataError(min(census.errors))
+    census.intake.require_totals(layout)
     if not census.groups:
         cause = (
             f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
@@ -136,36 +113,37 @@ def make_plan(census: Census, layout: Layout, settings: Settings) -> Plan:
     for group in census.groups.values():
         group.check(layout)
     if all(len(group.buckets) < 2 for group in census.groups.values()):
-        only = next(iter(next(iter(census.groups.values())).buckets))
+        if layout.by_user:
+            raise DataError(
+                f"The column {layout.bucket!r} has too few users to fill two buckets. Check {setting('user')}."
+            )
+        only = min(next(iter(census.groups.values())).buckets)
         raise DataError(
             f"The column {layout.bucket!r} has a single bucket, {only!r}{' per group' * bool(layout.by)}. "
             f"Aurora needs at least two: split users into random buckets, or check {setting('bucket')}."
         )
-    arms = {key: spellings[0] for key, spellings in arm_spellings(census).items()}
-    control = None if layout.arm is None else _control(settings, arms, layout.arm)
-    shares = _shares(settings, arms)
-    everywhere = [key for key in arms if key != control]
 
-    groups, number = {}, 0
-    for key in sorted(census.groups):
-        group = census.groups[key]
-        treated: list[str | None] = [None]
-        if control is not None:
-            # A group with control rows alone still gets its rows, under the treated arm if there is just one.
-            own = labels.natural_order({labels.arm_key(text) for text in group.spellings} - {control})
-            treated = [*own] or [everywhere[0] if len(everywhere) == 1 else None]
-        tasks = []
-        for arm in treated:
-            share = shares.get(arm, 1) / (shares.get(arm, 1) + shares.get(control, 1))
-            for index, metric in enumerate(layout.metrics):
-                tasks.append(Task(number, key, arm, None if arm is None else arms[arm], index, metric.name, share))
-                number += 1
+
+def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, has_before: bool) -> Plan:
+    """From a census that `check_census` has passed."""
+    ordered = {key: census.groups[key] for key in sorted(census.groups)}
+    widest = pairing.owned_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
+    groups: dict[Group, GroupPlan] = {}
+    number = 0
+    for key, group in ordered.items():
         encoders = [
             covariates.Encoder.learn(attribute.name, tally, group.units)
             for attribute, tally in zip(layout.covariates, group.attributes, strict=False)
         ]
         names = tuple(name for encoder in encoders for name in encoder.names)
-        buckets = tuple(labels.natural_order(group.buckets))
-        problem = Problem(group.units, buckets, names, settings.level, settings.seed)
-        groups[key] = GroupPlan(problem, encoders, tasks)
-    return Plan(groups, control, layout.variances is not None)
+        owned = None if layout.by_user else pairing.ownership(group.cells, widest, len(ordered) == 1)
+        groups[key] = GroupPlan(encoders, [])
+        for arm_keys in arms.comparisons(group.cells):
+            paired = pairing.pair(group.cells, arm_keys, owned, arms.shares, layout)
+            arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
+            problem = Problem(group.units, paired.buckets, names, settings.level, settings.seed, has_before=has_before)
+            for index, metric in enumerate(layout.metrics):
+                own = replace(problem, factor=metric.factor, is_total=layout.is_total(metric))
+                groups[key].tasks.append(Task(number, key, arm_keys, arm, index, metric.name, paired, own))
+                number += 1
+    return Plan(groups, layout.variances is not None)

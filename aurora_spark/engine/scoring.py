@@ -50,7 +50,9 @@ def score(analysis: Analysis, estimators: list[Estimator], truth: Any, column: s
     """`truth` has the key columns, arm, metric and `column`."""
     rows = []
     for estimator in estimators:
-        for sums in analysis.packed.error_sums(analysis.run(estimator).effects, truth, column):
+        # The baseline is the raw estimate, with or without an earlier period.
+        run = analysis.run(estimator, adjusted=estimator.name != "aggregate")
+        for sums in analysis.packed.error_sums(run.effects, truth, column):
             # The delta method for a ratio of two means over the same units.
             change = sums.own / sums.base if sums.base > 0 else np.nan
             squares = sums.own_own - 2 * change * sums.own_base + change**2 * sums.base_base

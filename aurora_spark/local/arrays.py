@@ -13,14 +13,13 @@ from aurora_spark.checks.survey import STATUSES
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.fitting import fit_task, run_fits
+from aurora_spark.engine.fitting import fit_task, require_a_fit, run_fits
 from aurora_spark.errors import DataError
 from aurora_spark.local.frames import as_frame, holds_labels
 from aurora_spark.local.threads import in_threads
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing import covariates, labels
-from aurora_spark.packing.census import MAX_BUCKETS
-from aurora_spark.settings import Settings
+from aurora_spark.settings import MAX_BUCKETS, Settings
 from aurora_spark.tables import schema
 from aurora_spark.tables.schema import small_table
 from aurora_spark.wording import as_keyword
@@ -91,6 +90,7 @@ def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, v
         return {0: passes[0].solve(reduce(merge, in_threads(passes[0].summarise, blocks)))}
 
     fitted = run_fits({0: fit_task(estimator, problem)}, scan)[0]
+    require_a_fit([fitted])
     parts = list(in_threads(fitted.predictor.columns, blocks))
     model = fitted.predictor.model
     terms = [(None, None, estimator.name, *term) for term in (model.terms(problem) if model else ())]

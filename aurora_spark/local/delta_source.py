@@ -13,7 +13,8 @@ from aurora_spark.local import delta
 from aurora_spark.local.files import on_disk
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
-from aurora_spark.packing.rows import CHUNK_ROWS, gather_batches
+from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.packing.streams import gather_batches
 from aurora_spark.read.location import unreadable
 from aurora_spark.wording import first_line
 

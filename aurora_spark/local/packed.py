@@ -6,20 +6,21 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import reduce
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.engine import stages
+from aurora_spark.engine.earlier import naming_the_period
 from aurora_spark.engine.fitting import Predictor
-from aurora_spark.engine.packed import ErrorSums
+from aurora_spark.engine.packed import ErrorSums, Source
 from aurora_spark.engine.plan import Plan
 from aurora_spark.local import regroup
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.local.scoring import error_sums
 from aurora_spark.local.threads import in_threads, shared_cores
-from aurora_spark.packing import rows
+from aurora_spark.packing import grids, rows, streams, users
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Group, Piece, pack
@@ -27,9 +28,9 @@ from aurora_spark.tables import schema
 
 
 def _bytes(piece: Piece) -> int:
-    """Metrics may share an array."""
-    arrays = {id(values): values for pair in piece.metrics for values in pair}
-    return piece.keys.nbytes + piece.ids.nbytes + sum(values.nbytes for values in arrays.values())
+    """Metrics may share a grid."""
+    held = {id(grid): grid for pair in piece.metrics for grid in pair if grid is not None}
+    return piece.keys.nbytes + piece.ids.nbytes + sum(map(grids.n_bytes, held.values()))
 
 
 def _replicates(job: tuple[Piece, int]) -> int:
@@ -37,23 +38,51 @@ def _replicates(job: tuple[Piece, int]) -> int:
     return len(piece.ids) * len(piece.buckets)
 
 
-class LocalPacked:
-    """A `Packed`, from chunks of rows whose columns have their slot names."""
+class SlotRows(NamedTuple):
+    """Rows that are still to be read, whose columns have their slot names and the types in `schema`."""
 
-    def __init__(self, chunks: Iterable[pa.Table], layout: Layout, limits: Limits) -> None:
+    schema: pa.Schema
+    chunks: Iterable[pa.Table]
+
+
+def _with_hashes(chunk: pa.Table) -> pa.Table:
+    return chunk.set_column(chunk.column_names.index("bucket"), "bucket", users.hash_ids(chunk["bucket"]))
+
+
+def _cleaned(given: SlotRows, layout: Layout, intake: rows.Intake) -> Iterator[pa.Table]:
+    chunks = in_threads(_with_hashes, given.chunks) if layout.by_user else given.chunks
+    return filter(len, (rows.clean(chunk, layout, intake) for chunk in chunks))
+
+
+class LocalPacked:
+    """A `Packed`, from the experiment's rows and any from before it."""
+
+    def __init__(self, given: SlotRows, layout: Layout, limits: Limits, before: Source | None = None) -> None:
         self.layout, self.census, self._limits = layout, Census.empty(), limits
         self._pieces: dict[Group, list[Piece]] = {}
-        self._pack(self._clean(chunks))
+        self._pack(self._hold(self._clean(given, before)))
         return_memory()
 
-    def _clean(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:
+    def _clean(self, given: SlotRows, before: Source | None) -> Iterator[pa.Table]:
+        """Events are summed as they are read, so that a long log takes no more memory than its cells."""
+        chunks = _cleaned(given, self.layout, self.census.intake)
+        if before is None:
+            yield from streams.summed(chunks, self.layout) if self.layout.by_user else chunks
+            return
+        kinds = streams.summed_schema(given.schema, self.layout)
+        for chunk in streams.summed(chunks, self.layout):
+            yield streams.in_period(chunk.select(kinds.names), before=False)
+        with naming_the_period():
+            for chunk in streams.summed(_cleaned(before.rows, before.layout, self.census.earlier), before.layout):
+                yield streams.in_period(streams.as_experiment(chunk, kinds, self.layout), before=True)
+
+    def _hold(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:
         held: deque[pa.Table] = deque()
         n_bytes = n_rows = 0
         for chunk in chunks:
-            if len(clean := rows.clean(chunk, self.layout, self.census.counts)):
-                held.append(clean)
-                n_bytes, n_rows = n_bytes + clean.nbytes, n_rows + len(clean)
-                self._limits.require_memory(n_bytes * regroup.GROWTH, f"the first {n_rows:,} rows")
+            held.append(chunk)
+            n_bytes, n_rows = n_bytes + chunk.nbytes, n_rows + len(chunk)
+            self._limits.require_memory(n_bytes * regroup.GROWTH, f"the first {n_rows:,} rows")
         return held
 
     def _pack(self, chunks: deque[pa.Table]) -> None:
@@ -83,8 +112,7 @@ class LocalPacked:
 
         by_task = groupby(in_threads(summarise, self._jobs(plan, passes), _replicates), key=lambda part: part[0])
         totals = ((number, reduce(merge, (statistics for _, statistics in parts))) for number, parts in by_task)
-        problems = {task.number: plan.groups[task.group].problem for task in plan.tasks}
-        sizes = {number: problem.n_units * len(problem.buckets) for number, problem in problems.items()}
+        sizes = {task.number: task.problem.n_units * len(task.problem.buckets) for task in plan.tasks}
         with shared_cores:
             return dict(in_threads(solve, totals, lambda total: sizes[total[0]]))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import pyarrow as pa
 
@@ -15,7 +16,7 @@ from aurora_spark.local.files import LocalFiles, on_disk
 from aurora_spark.local.frames import Frame
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
-from aurora_spark.local.packed import LocalPacked
+from aurora_spark.local.packed import LocalPacked, SlotRows
 from aurora_spark.local.text_source import open_text
 from aurora_spark.local.typed_source import open_typed
 from aurora_spark.packing.layout import Layout, key_types, resolve, resolve_columns
@@ -48,13 +49,17 @@ def _used(layout: Layout) -> list[str]:
     return list(dict.fromkeys(layout.sources.values()))
 
 
-def _in_slots(opened: Opened, layout: Layout, name: str) -> Iterator[pa.Table]:
+def _in_slots(opened: Opened, layout: Layout, name: str) -> SlotRows:
     """The rows under their slot names, in the types that Spark would give them."""
     kinds = {field.name: types.as_in_spark(field.type) for field in opened.columns}
-    with _reading(name):
-        for chunk in opened.read(_used(layout)):
-            slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
-            yield pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {}))
+
+    def chunks() -> Iterator[pa.Table]:
+        with _reading(name):
+            for chunk in opened.read(_used(layout)):
+                slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
+                yield pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {}))
+
+    return SlotRows(pa.schema({slot: kinds[source] for slot, source in layout.sources.items()}), chunks())
 
 
 def file_source(location: Location, settings: Settings, limits: Limits) -> Source:
@@ -78,11 +83,11 @@ def file_source(location: Location, settings: Settings, limits: Limits) -> Sourc
             opened = open_text(found, text, settings, limits) if text else open_typed(found, paths, limits)
     columns = [types.column(field.name, field.type) for field in opened.columns]
     layout = resolve_columns(settings, columns, text)
-    limits.require_rows(opened.n_rows, len(layout.sources))
-    chunks = _in_slots(opened, layout, location.path)
-    return Source(
-        key_types(layout, columns), lambda: LocalPacked(chunks, layout, limits), record, text.notes if text else ()
-    )
+    if not layout.by_user:
+        limits.require_rows(opened.n_rows, len(layout.sources))
+    rows = _in_slots(opened, layout, location.path)
+    pack = partial(LocalPacked, rows, layout, limits)
+    return Source(key_types(layout, columns), layout, rows, pack, record, text.notes if text else ())
 
 
 def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
@@ -95,6 +100,6 @@ def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
     layout = resolve(settings, frame.names, list(filter(frame.holds_labels, covariates)), numbers.PLAIN)
     table = frame.to_arrow(_used(layout), layout.key_sources)
     columns = [types.column(field.name, field.type) for field in table.schema]
-    rows = pa.table({slot: table[source] for slot, source in layout.sources.items()})
-    chunks = (rows.slice(start, CHUNK_ROWS) for start in range(0, len(rows), CHUNK_ROWS))
-    return Source(key_types(layout, columns), lambda: LocalPacked(chunks, layout, limits))
+    slots = pa.table({slot: table[source] for slot, source in layout.sources.items()})
+    rows = SlotRows(slots.schema, (slots.slice(start, CHUNK_ROWS) for start in range(0, len(slots), CHUNK_ROWS)))
+    return Source(key_types(layout, columns), layout, rows, partial(LocalPacked, rows, layout, limits))

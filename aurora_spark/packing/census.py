@@ -7,50 +7,75 @@ from typing import Any, NamedTuple
 
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
-from aurora_spark.packing import labels
 from aurora_spark.packing.covariates import check_categories
+from aurora_spark.packing.keys import Suspects
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.rows import Counts
+from aurora_spark.packing.rows import Intake
+from aurora_spark.settings import MAX_BUCKETS
 from aurora_spark.wording import listing, setting
 
-# Auroral's sums take 8K³ bytes, which is 134 MB here.
-MAX_BUCKETS = 256
 MAX_ARMS = 64
+# A bucket column may have this many values unasked, since they are folded if the arms turn out to own them.
+MAX_OWNED_LABELS = 1024
+# And this many where it is to be folded. The driver holds each, and a column with more is one of users.
+MAX_FOLDED_LABELS = 100_000
 
 
 class GroupCensus(NamedTuple):
+    """Of the experiment's own rows, and not the earlier period's."""
+
     units: int
-    buckets: dict[str, int]  # a set, in a form that merges
+    cells: dict[str, dict[str, float]]  # rows by arm key, then by bucket label
     spellings: dict[str, float]  # rows by arm label
     attributes: tuple[Any, ...]
+    suspects: Suspects
+
+    @property
+    def buckets(self) -> set[str]:
+        """The bucket labels of all arms."""
+        return set().union(*self.cells.values())
 
     def check(self, layout: Layout) -> None:
-        check_limits(self.buckets, {labels.arm_key(text) for text in self.spellings}, layout)
+        check_limits(self.buckets, self.cells, layout)
         for attribute, tally in zip(layout.attributes, self.attributes, strict=True):
             check_categories(attribute, tally)
 
 
 class Census(NamedTuple):
+    """`intake` is of the experiment's rows, and `earlier` of those from before it."""
+
     groups: dict[tuple[Any, ...], GroupCensus]
-    counts: Counts
+    intake: Intake
+    earlier: Intake
     errors: list[str]
 
     @classmethod
     def empty(cls) -> Census:
-        return cls({}, {}, [])
+        return cls({}, Intake.empty(), Intake.empty(), [])
 
     def add(self, group: tuple[Any, ...], part: GroupCensus, layout: Layout) -> None:
         merge_into(self.groups, group, part)
         self.groups[group].check(layout)
 
 
+def _too_many(kind: str, source: str | None, found: Collection[str], limit: int, remedy: str) -> DataError:
+    return DataError(
+        f"The {kind} column {source!r} has at least {len(found):,} distinct values in one group, such as "
+        f"{listing(sorted(found)[:3])}. The limit is {limit:,}. {remedy}"
+    )
+
+
+def too_many_buckets(buckets: Collection[str], layout: Layout) -> DataError:
+    """The error for a bucket column with more values than can be used."""
+    as_users = f"If they are users, name the column with {setting('user')}."
+    if layout.n_buckets is not None:
+        return _too_many("bucket", layout.bucket, buckets, MAX_FOLDED_LABELS, as_users)
+    return _too_many("bucket", layout.bucket, buckets, MAX_BUCKETS, f"Fold them with {setting('buckets')}. {as_users}")
+
+
 def check_limits(buckets: Collection[str], arms: Collection[str], layout: Layout) -> None:
-    for found, limit, source, kind in (
-        (buckets, MAX_BUCKETS, layout.bucket, "bucket"),
-        (arms, MAX_ARMS, layout.arm, "arm"),
-    ):
-        if len(found) > limit:
-            raise DataError(
-                f"The {kind} column {source!r} has at least {len(found):,} distinct values in one group, such "
-                f"as {listing(list(found)[:3])}. The limit is {limit}. Check {setting(kind)}, or merge values."
-            )
+    """Raises a DataError for a group with too many of either."""
+    if len(buckets) > (MAX_OWNED_LABELS if layout.n_buckets is None else MAX_FOLDED_LABELS):
+        raise too_many_buckets(buckets, layout)
+    if len(arms) > MAX_ARMS:
+        raise _too_many("arm", layout.arm, arms, MAX_ARMS, f"Check {setting('arm')}, or merge values.")

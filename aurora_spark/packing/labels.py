@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
+from aurora_spark.packing.keys import tidy
 
 
 def label(value: Any) -> str:
@@ -23,7 +24,7 @@ def label(value: Any) -> str:
 
 def arm_key(text: str) -> str:
     """The form in which " Control" and "control", or "1.0" and "1", are one arm."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(text.split()).casefold())
+    return tidy(text).casefold()
 
 
 def natural_order(labels: Iterable[str]) -> list[str]:
@@ -40,6 +41,12 @@ def recode(codes: Array, values: list[Any], name: Callable[[Any], str]) -> tuple
     index: dict[str, int] = {}
     mapping = np.array([index.setdefault(name(value), len(index)) for value in values], dtype=np.int32)
     return (codes if len(index) == len(values) else mapping[codes]), list(index)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """The labels of a column that has no nulls."""
+    codes, names = encode(column)
+    return pa.array(names, pa.string()).take(codes)
 
 
 def encode(column: pa.Array) -> tuple[Array, list[str]]:

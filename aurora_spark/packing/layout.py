@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.packing.metrics import Measure, Metric, find_measures
 from aurora_spark.read import numbers
-from aurora_spark.read.names import find, matches, ratio_readings
+from aurora_spark.read.names import find
 from aurora_spark.read.text import TextFiles
-from aurora_spark.settings import DEFAULT_METRICS, Settings
+from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.tables import schema
-from aurora_spark.wording import listing, setting
+from aurora_spark.wording import setting
 
 
 class Column(NamedTuple):
@@ -22,19 +23,6 @@ class Column(NamedTuple):
     type: str
     numeric: bool = False
     nested: bool = False
-
-
-class Metric(NamedTuple):
-    """Positions in `Layout.measures`. Ready-made replicates have no denominator."""
-
-    name: str
-    numerator: int
-    denominator: int | None
-
-
-class Measure(NamedTuple):
-    source: str
-    divisor: float = 1.0
 
 
 class Attribute(NamedTuple):
@@ -47,12 +35,17 @@ class Attribute(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Roles of the input's columns. Engines see them under the positional names in `sources`."""
+    """Roles of the input's columns. Engines see them under the positional names in `sources`.
+
+    With `by_user`, `bucket` is the column of user ids, and its slot holds their hashes until the rows are cleaned.
+    """
 
     by: tuple[str, ...]
     unit: tuple[str, ...]
     key_sources: tuple[str, ...]
     bucket: str
+    by_user: bool
+    n_buckets: int | None  # how many the users go into, or the bucket column is folded into
     arm: str | None
     measures: tuple[Measure, ...]
     metrics: tuple[Metric, ...]
@@ -60,6 +53,7 @@ class Layout:
     covariates: tuple[Attribute, ...]
     variances: Attribute | None
     decimal: str
+    notes: tuple[str, ...]
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -73,6 +67,15 @@ class Layout:
     def attributes(self) -> tuple[Attribute, ...]:
         return self.covariates + ((self.variances,) if self.variances else ())
 
+    def is_total(self, metric: Metric) -> bool:
+        """Whether the metric is a sum over all of the traffic."""
+        return metric.denominator is None and self.arm is not None
+
+    def drops_empty_rows(self, metric: Metric) -> bool:
+        """Whether a row with an empty value is left out of the metric. With `count(*)` or in a total, it is zero."""
+        parts = (self.measures[index] for index in (metric.numerator, metric.denominator) if index is not None)
+        return not self.is_total(metric) and all(measure.source is not None for measure in parts)
+
     @property
     def identifiers(self) -> dict[str, str]:
         """Slot to input name, for the columns that identify a cell."""
@@ -82,53 +85,8 @@ class Layout:
     @property
     def sources(self) -> dict[str, str]:
         """Slot to input name, for every column that is read."""
-        measures = {f"m{i}": measure.source for i, measure in enumerate(self.measures)}
+        measures = {f"m{i}": one.source for i, one in enumerate(self.measures) if one.source is not None}
         return self.identifiers | measures | {f"a{i}": a.source for i, a in enumerate(self.attributes)}
-
-
-def _has_measure(name: str, columns: Sequence[str]) -> bool:
-    return bool(matches(name, columns) or matches(name + "_micros", columns))
-
-
-def _measure(name: str, columns: Sequence[str], keyword: str) -> Measure:
-    if not matches(name, columns) and _has_measure(name, columns):
-        return Measure(find(name + "_micros", columns, keyword), 1e6)
-    return Measure(find(name, columns, keyword))
-
-
-def _ratio(name: str, text: str, columns: Sequence[str]) -> tuple[Measure, Measure]:
-    readings = ratio_readings(text)
-    possible = [pair for pair in readings if all(_has_measure(part, columns) for part in pair)]
-    if len(possible) > 1:
-        raise SettingsError(f"The metric {name}={text} has several readings. Put each column in backticks.")
-    numerator, denominator = (possible or readings)[0]
-    return _measure(numerator, columns, "metrics"), _measure(denominator, columns, "metrics")
-
-
-def _ratios(settings: Settings, columns: Sequence[str]) -> dict[str, tuple[Measure, Measure]]:
-    wanted = settings.metrics or {
-        name: text
-        for name, text in DEFAULT_METRICS.items()
-        if all(_has_measure(part, columns) for part in text.split("/"))
-    }
-    if not wanted:
-        absent = [c for c in ("cost", "clicks", "impressions") if not _has_measure(c, columns)]
-        raise DataError(
-            f"The input has no column {listing(absent)}, so neither cpc nor ctr can be formed. It has "
-            f"{listing(columns)}. Define a metric with {setting('metrics')}, or use {setting('value')}."
-        )
-    return {name: _ratio(name, text, columns) for name, text in wanted.items()}
-
-
-def _exposure(settings: Settings, columns: Sequence[str], ratios: dict[str, tuple[Measure, Measure]]) -> Measure | None:
-    """A count that precedes the treatment. Clicks do not: an arm may rightly have more of them."""
-    if settings.exposure is not None:
-        return _measure(settings.exposure, columns, "exposure")
-    outcomes = {numerator for numerator, _ in ratios.values()}
-    for name in ("impressions", "users", "visitors", "sessions", "exposures"):
-        if len(found := matches(name, columns)) == 1 and Measure(found[0]) not in outcomes:
-            return Measure(found[0])
-    return None
 
 
 def _check_keys(settings: Settings, identifiers: list[str]) -> None:
@@ -138,7 +96,7 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
         for name in names:
             if name.casefold() in taken:
                 raise SettingsError(f"The output has its own column {name!r}. Rename the input's column.")
-    roles = ", ".join(map(setting, ("by", "unit", "bucket", "arm")))
+    roles = ", ".join(map(setting, ("by", "unit", "user" if settings.user else "bucket", "arm")))
     for name in identifiers:
         if [other.casefold() for other in identifiers].count(name.casefold()) > 1:
             raise SettingsError(f"The column {name!r} has two roles among {roles}.")
@@ -148,20 +106,12 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
     """`text` lists the columns that hold labels and not numbers."""
     keys = [find(name, columns, "by") for name in settings.by]
     keys += [find(name, columns, "unit") for name in settings.unit]
-    bucket = find(settings.bucket, columns, "bucket")
+    by_user = settings.user is not None
+    bucket = find(settings.bucket, columns, "bucket") if settings.user is None else find(settings.user, columns, "user")
     arm = None if settings.value is not None else find(settings.arm, columns, "arm")
     _check_keys(settings, [*keys, bucket, *([arm] if arm else [])])
 
-    exposure = None
-    if settings.value is not None:
-        measures = [_measure(settings.value, columns, "value")]
-        metrics = [Metric(settings.value, 0, None)]
-    else:
-        ratios = _ratios(settings, columns)
-        exposure = _exposure(settings, columns, ratios)
-        used = [part for pair in ratios.values() for part in pair] + ([exposure] if exposure else [])
-        measures = list(dict.fromkeys(used))
-        metrics = [Metric(name, *map(measures.index, pair)) for name, pair in ratios.items()]
+    summed = find_measures(settings, columns)
 
     def covariate(name: str) -> Attribute:
         source = find(name, columns, "covariates")
@@ -174,10 +124,10 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         unit=settings.unit,
         key_sources=tuple(keys),
         bucket=bucket,
+        by_user=by_user,
+        n_buckets=settings.buckets or (DEFAULT_BUCKETS if by_user else None),
         arm=arm,
-        measures=tuple(measures),
-        metrics=tuple(metrics),
-        exposure=measures.index(exposure) if exposure else None,
+        **summed._asdict(),
         covariates=tuple(map(covariate, settings.covariates)),
         variances=Attribute(known, find(known, columns, "variances"), False) if known else None,
         decimal=settings.decimal or decimal,
@@ -197,7 +147,7 @@ def resolve_columns(settings: Settings, columns: Sequence[Column], text: TextFil
             raise DataError(f"The column {column.name!r} has the type {column.type}. It must hold plain values.")
     if text is None or settings.decimal is not None:
         return layout
-    numeric = [one.source for one in layout.measures] + [one.source for one in layout.attributes if not one.categorical]
+    numeric = [one.name for one in layout.measures] + [one.source for one in layout.attributes if not one.categorical]
     return replace(layout, decimal=text.number_reading(numeric))
 
 

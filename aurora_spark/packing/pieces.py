@@ -1,4 +1,4 @@
-"""Sums clean rows into dense arm × bucket × unit arrays."""
+"""Sums clean rows into grids of cells by units."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
-from aurora_spark.packing import labels
+from aurora_spark.packing import keys, labels
 from aurora_spark.packing.census import GroupCensus, check_limits
 from aurora_spark.packing.covariates import UnitValues
+from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column, refuse
+from aurora_spark.packing.streams import BEFORE
 from aurora_spark.wording import setting
 
 Group = tuple[Any, ...]
@@ -25,15 +27,19 @@ PIECE_CELLS = 1 << 19
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """N units of one group. Arrays are (A, K, N) over the arms and buckets that this piece saw."""
+    """N units of one group. A grid's cells run by period, then by the arms and the buckets that this piece saw.
+
+    The experiment's period comes first, and the earlier one second if there is one. A total has no denominator.
+    """
 
     group: Group
     keys: pa.Table
     ids: Array
+    n_periods: int
     arms: list[str]
     buckets: list[str]
-    metrics: list[tuple[Array, Array]]
-    exposure: Array | None
+    metrics: list[tuple[Grid, Grid | None]]
+    exposure: Grid | None
     attributes: list[UnitValues]
 
 
@@ -46,15 +52,6 @@ def number_rows(columns: list[pa.Array], n_rows: int) -> Array:
         if position:
             codes = pd.factorize(codes)[0]
     return codes
-
-
-def _unit_ids(keys: list[pa.Array]) -> Array:
-    """Hashes of the keys as text, so that a CSV file and a typed table draw the same samples."""
-    ids = np.zeros(len(keys[0]), dtype=np.uint64)
-    for values in keys:
-        text = values if pa.types.is_binary(values.type) else values.cast(pa.large_string())
-        ids = ids * np.uint64(1_000_003) + pd.util.hash_array(text.to_numpy(False), categorize=False)
-    return ids
 
 
 def split_by(codes: Array) -> list[Array | slice]:
@@ -74,11 +71,15 @@ def _in_use(codes: Array, names: list[str]) -> tuple[Array, list[str]]:
     return (np.cumsum(used) - 1)[codes], [names[i] for i in np.flatnonzero(used)]
 
 
-def _smallest(values: Array) -> Array:
-    """As float32 where that is exact, as it is for counts: the cache shrinks by a third."""
-    with np.errstate(over="ignore"):
-        small = values.astype(np.float32)
-    return small if (small == values).all() else values
+def _nonzero(names: list[str], counts: Array) -> dict[str, float]:
+    return {name: count for name, count in zip(names, counts.tolist(), strict=True) if count}
+
+
+def _group_value(value: pa.Scalar) -> Any:
+    """An instant is taken in UTC. In a zone, Python holds the two of a repeated hour of daylight saving equal."""
+    if pa.types.is_timestamp(value.type) and value.type.tz:
+        value = value.cast(pa.timestamp(value.type.unit, "UTC"))
+    return value.as_py()
 
 
 class _Chunk:
@@ -91,11 +92,15 @@ class _Chunk:
         self.units = number_rows(self.keys, len(rows))
         self.first_row = np.empty(self.units.max() + 1, dtype=np.int64)
         self.first_row[self.units] = np.arange(len(rows))
-        self.ids = _unit_ids([values.take(self.first_row) for values in self.keys[len(layout.by) :]])
-        self.buckets = self._labels("bucket")
+        self.unit_keys = [values.take(self.first_row) for values in self.keys]
+        self.ids = keys.unit_ids(self.unit_keys[len(layout.by) :])
+        # They are about the whole input, so the first piece's census carries them all.
+        self.suspects = keys.suspects(self.unit_keys, layout.key_sources, len(layout.by))
+        self.buckets = labels.recode(*self._labels("bucket"), keys.tidy)
         self.spellings = self._labels("arm") if layout.arm else (np.zeros(len(rows), dtype=np.int32), [""])
         self.measures = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
-        self.weights = column(rows, WEIGHT).to_numpy()
+        self.periods = column(rows, BEFORE).to_numpy(False) if BEFORE in rows.column_names else None
+        self.weights = column(rows, WEIGHT).to_numpy() * (1 if self.periods is None else ~self.periods)
         self.attributes = [
             UnitValues.gather(rows, index, self.units, layout) for index in range(len(layout.attributes))
         ]
@@ -120,40 +125,44 @@ class _Chunk:
         spelling, spellings = _in_use(self.spellings[0][rows], self.spellings[1])
         arm, arms = labels.recode(spelling, spellings, labels.arm_key)
         check_limits(buckets, arms, self.layout)
-        group = tuple(values[self.first_row[members[0]]].as_py() for values in self.keys[: len(self.layout.by)])
-        spelling_rows = np.bincount(spelling, self.weights[rows]).tolist()
-        seen = dict(zip(spellings, spelling_rows, strict=True))
-        size = max(PIECE_CELLS // (len(arms) * len(buckets)), 1)
+        group = tuple(_group_value(values[members[0]]) for values in self.unit_keys[: len(self.layout.by)])
+        cell, n_cells = arm.astype(np.int64) * len(buckets) + bucket, len(arms) * len(buckets)
+        cell_rows = np.bincount(cell, self.weights[rows], n_cells).reshape(len(arms), -1)
+        cells = {name: _nonzero(buckets, own) for name, own in zip(arms, cell_rows, strict=True) if own.any()}
+        seen = _nonzero(spellings, np.bincount(spelling, self.weights[rows]))
+        n_periods = 1 if self.periods is None else 2
+        if self.periods is not None:
+            cell, n_cells = cell + n_cells * self.periods[rows], n_cells * n_periods
+        # A sparse grid is no larger than its rows, of which a chunk has few enough.
+        size = max(PIECE_CELLS // n_cells, 1) if n_cells <= DENSE_CELLS else len(members)
         parts = split_by(unit // size) if len(members) > size else [slice(None)]
-        cell = arm.astype(np.int64) * len(buckets) + bucket
         positions = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         for number, part in enumerate(parts):
             own = members[number * size : (number + 1) * size]
-            index = cell[part] * len(own) + (unit[part] - number * size)
-            which = rows if len(parts) == 1 else positions[part]
-            metrics, exposure = self._sum_cells(which, index, (len(arms), len(buckets), len(own)))
-            keys = pa.table([values.take(self.first_row[own]) for values in self.keys], self.layout.key_slots)
+            places = Places(cell[part], unit[part] - number * size, (n_cells, len(own)))
+            metrics, exposure = self._sum_cells(rows if len(parts) == 1 else positions[part], places)
+            own_keys = pa.table([values.take(own) for values in self.unit_keys], self.layout.key_slots)
             attributes = [values.take(own) for values in self.attributes]
-            piece = Piece(group, keys, self.ids[own], arms, buckets, metrics, exposure, attributes)
-            tallies = tuple(values.tally() for values in attributes)
-            yield piece, GroupCensus(len(own), dict.fromkeys(buckets, 0), {} if number else seen, tallies)
+            piece = Piece(group, own_keys, self.ids[own], n_periods, arms, buckets, metrics, exposure, attributes)
+            yield piece, GroupCensus(len(own), cells, seen, tuple(one.tally() for one in attributes), self.suspects)
+            cells, seen, self.suspects = {}, {}, {}
 
-    def _sum_cells(self, rows: Array | slice, index: Array, shape: tuple[int, int, int]) -> tuple[Any, Any]:
-        def total(values: Array) -> Array:
-            return _smallest(np.bincount(index, values, shape[0] * shape[1] * shape[2]).reshape(shape))
-
+    def _sum_cells(self, rows: Array | slice, places: Places) -> tuple[Any, Any]:
         values = [measure[rows] for measure in self.measures]
         empty = [np.isnan(one) for one in values]
-        # Metrics that share a column share its array, which is then stored once.
-        plain = [total(np.where(e, 0.0, v) if e.any() else v) for v, e in zip(values, empty, strict=True)]
+        # Metrics that share a column share its grid, which is then stored once.
+        plain = [places.total(np.where(e, 0.0, v) if e.any() else v) for v, e in zip(values, empty, strict=True)]
         metrics = []
-        for _, top, bottom in self.layout.metrics:
-            if bottom is None:
-                given = total(self.weights[rows] * ~empty[top])
-                self._refuse_repeats(rows, given.ravel()[index] > 1)
+        for metric in self.layout.metrics:
+            top, bottom = metric.numerator, metric.denominator
+            if self.layout.is_total(metric):
+                metrics.append((plain[top], None))
+            elif bottom is None:
+                given = places.total(self.weights[rows] * ~empty[top])
+                self._refuse_repeats(rows, given[places.cell, places.unit] > 1)
                 metrics.append((plain[top], given))
-            elif (either := empty[top] | empty[bottom]).any():
-                metrics.append((total(np.where(either, 0, values[top])), total(np.where(either, 0, values[bottom]))))
+            elif self.layout.drops_empty_rows(metric) and (either := empty[top] | empty[bottom]).any():
+                metrics.append(tuple(places.total(np.where(either, 0, values[side])) for side in (top, bottom)))
             else:
                 metrics.append((plain[top], plain[bottom]))
         return metrics, None if self.layout.exposure is None else plain[self.layout.exposure]
@@ -163,11 +172,19 @@ class _Chunk:
             bad = np.zeros(len(self.rows), dtype=bool)
             bad[rows] = repeated
             fault = "has several values for one unit and bucket"
-            keys = f"{setting('unit')} or {setting('by')}"
-            remedy = f"Replicates cannot be summed: keep one row, or name the missing key with {keys}."
-            refuse(bad, self.rows, self.layout, self.layout.measures[0].source, fault, remedy)
+            missing = f"{setting('unit')} or {setting('by')}"
+            remedy = f"Replicates cannot be summed: keep one row, or name the missing key with {missing}."
+            refuse(bad, self.rows, self.layout, self.layout.measures[0].name, fault, remedy)
+
+
+def _of_experiment(rows: pa.Table, layout: Layout) -> pa.Table:
+    """Without the units that have rows only from before the experiment."""
+    units = number_rows([column(rows, slot) for slot in layout.key_slots], len(rows))
+    return rows.filter((np.bincount(units, ~column(rows, BEFORE).to_numpy(False)) > 0)[units])
 
 
 def pack(rows: pa.Table, layout: Layout) -> Iterator[tuple[Piece, GroupCensus]]:
     """Pieces from clean rows that hold whole units, each with its share of the census."""
+    if BEFORE in rows.column_names:
+        rows = _of_experiment(rows, layout)
     return _Chunk(rows, layout).pieces() if len(rows) else iter(())

@@ -6,8 +6,14 @@ import re
 from collections.abc import Sequence
 
 from aurora_spark.errors import DataError
+from aurora_spark.read.formulas import possible_names
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import listing, setting
+
+# The ending of a column that is in millionths.
+MICROS = "_micros"
+# The counts that the sample-ratio check reads by default, the most wanted first.
+EXPOSURES = ("impressions", "users", "visitors", "sessions", "exposures")
 
 
 def simplify(name: str) -> str:
@@ -24,27 +30,34 @@ def find(name: str, columns: Sequence[str], keyword: str) -> str:
     """The one column that the setting `keyword` names. Raises a DataError if there is none, or several."""
     found = matches(name, columns)
     if not found:
+        other = f", or a column of user ids with {setting('user')}" * (keyword == "bucket")
         raise DataError(
-            f"The input has no column {name!r}. It has {listing(columns)}. Name one with {setting(keyword)}."
+            f"The input has no column {name!r}. It has {listing(columns)}. Name one with {setting(keyword)}{other}."
         )
     if len(found) > 1:
         raise DataError(f"The column {name!r} could be any of {listing(found)}. Rename all but one.")
     return found[0]
 
 
-def ratio_readings(text: str) -> list[tuple[str, str]]:
-    """Every reading of NUM/DEN, since a column name may hold a slash. Backticks settle it."""
+def identifying_names(settings: Settings) -> list[str]:
+    """The columns that place a row within its unit: the user or the bucket, and the arm if there is one."""
+    return [settings.user or settings.bucket, *([settings.arm] if settings.value is None else [])]
 
-    def unquote(name: str) -> str:
-        name = name.strip()
-        return name[1:-1].replace("``", "`") if re.fullmatch(r"`([^`]|``)+`", name) else name
 
-    return [(unquote(text[: m.start()]), unquote(text[m.end() :])) for m in re.finditer("/", text)]
+def measure_names(settings: Settings) -> set[str]:
+    """Simplified names that the metrics may read."""
+    texts = (settings.metrics or DEFAULT_METRICS).values()
+    names = [settings.value] if settings.value else [name for text in texts for name in possible_names(text)]
+    return {simplify(name + ending) for name in names for ending in ("", MICROS)}
 
 
 def expected_names(settings: Settings) -> set[str]:
     """Simplified names by which a header line is known."""
-    ratios = (settings.metrics or DEFAULT_METRICS).values()
-    parts = [part for text in ratios for pair in ratio_readings(text) for part in pair]
-    names = [*settings.by, *settings.unit, settings.bucket, settings.value or settings.arm, *parts]
-    return set(map(simplify, names))
+    return {*map(simplify, [*settings.by, *settings.unit, *identifying_names(settings)]), *measure_names(settings)}
+
+
+def used_names(settings: Settings) -> set[str]:
+    """Simplified names of every column that a run may read, apart from those in a row filter."""
+    exposures = EXPOSURES if settings.exposure is None else (settings.exposure, settings.exposure + MICROS)
+    others = [*exposures, *settings.covariates, *filter(None, [settings.variances])]
+    return expected_names(settings) | set(map(simplify, others))

@@ -12,7 +12,7 @@ from aurora_spark.errors import DataError
 from aurora_spark.read import numbers
 from aurora_spark.read.dialect import HEAD_BYTES, Dialect, TextOptions, sniff
 from aurora_spark.read.location import Found
-from aurora_spark.read.names import expected_names, simplify
+from aurora_spark.read.names import expected_names, identifying_names, simplify
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing
 
@@ -67,7 +67,7 @@ class TextFiles:
 def key_positions(dialect: Dialect, settings: Settings) -> list[int]:
     """The `keys` of `delimited.parse`. A key that is absent is reported when the columns are resolved."""
     simple = [simplify(name) for name in dialect.columns]
-    wanted = [settings.bucket] + ([settings.arm] if settings.value is None else [])
+    wanted = identifying_names(settings)
     unit = next((simple.index(name) for name in map(simplify, settings.unit) if name in simple), 0)
     return [unit] + [simple.index(name) for name in map(simplify, wanted) if name in simple]
 

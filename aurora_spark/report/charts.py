@@ -54,7 +54,7 @@ def shrinkage_by_size(section: Section) -> Figure | None:
     rank = units["unit_size"].rank(method="min")
     bands = units.groupby((rank - 1) * min(10, len(units) // 10) // len(units))
     sds = bands[["raw_estimate", "estimate"]].std().assign(size=bands["unit_size"].median()).dropna()
-    figure, axes = _axes(xlabel="unit size (total denominator)", ylabel="standard deviation of effects")
+    figure, axes = _axes(xlabel="unit size", ylabel="standard deviation of effects")
     axes.plot(sds["size"], sds["raw_estimate"], "o-", color=GREY, label="raw")
     axes.plot(sds["size"], sds["estimate"], "o-", color=INK, label="denoised")
     if (sds > 0).all(axis=None):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import SettingsError
@@ -37,6 +38,15 @@ class Population(NamedTuple):
     price_habit: Array
 
 
+class Visits(NamedTuple):
+    """Arrays with an entry for each visit of a user to an advertiser."""
+
+    unit: Array
+    user: Array
+    cell: Array
+    sums: Cells
+
+
 @dataclass(frozen=True)
 class UserTraffic(AdTraffic):
     """`AdTraffic` whose impressions come from `users` users. The fewer they are, the more noise advertisers share."""
@@ -61,7 +71,28 @@ class UserTraffic(AdTraffic):
         prices = rng.lognormal(0, PRICE_SDS[0], (self.users, 1)) * rng.lognormal(0, PRICE_SDS[1], shape)
         return Population(cell, activity, clicks, prices / (activity @ (clicks * prices)))
 
-    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+    def events(self) -> tuple[pa.Table, pa.Table]:
+        """A log with a row for each visit, and the true effects, in memory.
+
+        The log has `user_id` in place of `bucket`. The truth also has the metric `spend`, the total of `cost`.
+
+        Example:
+            >>> UserTraffic(units=10).events()[0].column_names
+            ['advertiser_id', 'user_id', 'arm', 'impressions', 'clicks', 'cost']
+        """
+        rng, ids = np.random.default_rng([self.seed, 0]), np.arange(self.units)
+        visits, (traffic, rates, prices, _) = self._visit(rng, self._advertisers(rng, self.units))
+        rows = {"user_id": visits.user, "arm": pa.array(["control", "treatment"]).take(visits.cell % 2)}
+        per_arm = {"cpc": prices, "ctr": rates, "spend": traffic[:, None] * rates * prices}
+        truth = {
+            "arm": pa.repeat("treatment", len(per_arm) * self.units),
+            "metric": np.repeat(list(per_arm), self.units),
+            "truth": np.concatenate([values[:, 1] - values[:, 0] for values in per_arm.values()]),
+        }
+        log = pa.table(self._keys(visits.unit) | rows | visits.sums._asdict())
+        return log, pa.table(self._keys(np.tile(ids, len(per_arm))) | truth)
+
+    def _visit(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Visits, Advertisers]:
         users, n = self.population(), len(advertisers.traffic)
         advertisers = advertisers._replace(rates=advertisers.rates.clip(max=1 / users.click_habit.max()))
         expected_visits = np.minimum(advertisers.traffic / IMPRESSIONS_PER_VISIT, MOST_VISITS)
@@ -73,9 +104,14 @@ class UserTraffic(AdTraffic):
         clicks = rng.binomial(impressions, advertisers.rates[unit, cell % 2] * users.click_habit[user, topic])
         price = advertisers.prices[unit, cell % 2] * users.price_habit[user, topic]
         cost = rng.gamma(clicks / advertisers.dispersion[unit], price * advertisers.dispersion[unit])
+        return Visits(unit, user, cell, Cells(impressions, clicks, cost)), advertisers
+
+    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+        visits, advertisers = self._visit(rng, advertisers)
+        n = len(advertisers.traffic)
 
         def summed(values: Array) -> Array:
-            sums = np.bincount(unit * 2 * self.buckets + cell, values, n * 2 * self.buckets)
+            sums = np.bincount(visits.unit * 2 * self.buckets + visits.cell, values, n * 2 * self.buckets)
             return sums.reshape(n, self.buckets, 2).astype(values.dtype)
 
-        return Cells(summed(impressions), summed(clicks), summed(cost)), advertisers
+        return Cells(*map(summed, visits.sums)), advertisers

@@ -15,10 +15,11 @@ from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
 from aurora_spark.spark.packed import SparkPacked
+from aurora_spark.spark.rows import in_slots, plain_type
 
 
 def _column(field: T.StructField) -> Column:
-    kind = field.dataType
+    kind = plain_type(field.dataType)
     nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType | T.VariantType)
     return Column(field.name, kind.simpleString(), isinstance(kind, T.NumericType), nested)
 
@@ -29,5 +30,6 @@ def frame_source(
     """Reads no rows. `text` describes the delimited files that the frame comes from, if it does."""
     columns = [_column(field) for field in frame.schema.fields if field.name != NOTE]
     layout = resolve_columns(settings, columns, text)
-    pack = partial(SparkPacked, frame, layout, settings)
-    return Source(key_types(layout, columns), pack, record, text.notes if text else ())
+    rows = in_slots(frame, layout, settings.where)
+    pack = partial(SparkPacked, rows, layout, settings)
+    return Source(key_types(layout, columns), layout, rows, pack, record, text.notes if text else ())

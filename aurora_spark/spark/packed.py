@@ -8,21 +8,21 @@ from functools import partial
 from typing import Any
 
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from aurora_spark.core.passes import Pass, unchanged
 from aurora_spark.engine.fitting import Predictor
-from aurora_spark.engine.packed import ErrorSums, error_terms
+from aurora_spark.engine.packed import ErrorSums, Source, error_terms
 from aurora_spark.engine.plan import Plan
-from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.errors import DataError
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.rows import ORDER
-from aurora_spark.read.delimited import NOTE
+from aurora_spark.packing.streams import ORDER
 from aurora_spark.settings import Settings
 from aurora_spark.spark import udfs
+from aurora_spark.spark.rows import summed
 from aurora_spark.spark.shipping import ship_package
 from aurora_spark.spark.sql import named, struct_fields, temporarily
 from aurora_spark.spark.tree import reduce_partials
@@ -41,24 +41,6 @@ PACKING_SETTINGS = {
 }
 # Above this, one task's Gram sums from every partition are too much to collect.
 LIGHT_BUCKETS = 128
-
-
-def _select(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
-    notes = [NOTE] if NOTE in frame.columns else []
-    if where is not None:
-        try:
-            frame = frame.where(F.col(NOTE).isNotNull() | F.expr(where) if notes else F.expr(where))
-            frame.schema  # noqa: B018 - Spark Connect analyses lazily
-        except PySparkException as error:
-            raise SettingsError(f"{setting('where')} {where!r} is not valid here: {first_line(error)}") from None
-
-    def read(slot: str, source: str) -> Column:
-        kind = frame.schema[source].dataType
-        if isinstance(kind, T.DecimalType) and slot not in layout.identifiers:
-            return named(source).cast("double")
-        return named(source).cast("string") if isinstance(kind, T.NullType) else named(source)
-
-    return frame.select(*[read(slot, source).alias(slot) for slot, source in layout.sources.items()], *notes)
 
 
 def _by_unit(rows: DataFrame, layout: Layout, partitions: int | None) -> DataFrame:
@@ -82,12 +64,13 @@ def _is_bad_input(error: Exception) -> bool:
 class SparkPacked:
     """An input's pieces, cached on the executors. It is a `Packed`."""
 
-    def __init__(self, frame: DataFrame, layout: Layout, settings: Settings) -> None:
-        self.layout, spark = layout, frame.sparkSession
-        rows = _select(frame, layout, settings.where)
+    def __init__(self, rows: DataFrame, layout: Layout, settings: Settings, before: Source | None = None) -> None:
+        self.layout, spark = layout, rows.sparkSession
         self._key_fields = rows.select(*layout.key_slots).schema.fields
         ship_package(spark)
 
+        if layout.by_user or before is not None:
+            rows = summed(rows, layout, before)
         ordered = _by_unit(rows, layout, settings.partitions)
         self._pieces = ordered.mapInArrow(partial(udfs.pack_partition, layout), udfs.PACKED)
         notes = self._pieces.where(F.col("census").isNotNull())
@@ -116,7 +99,7 @@ class SparkPacked:
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
         functions = {number: one.summarise for number, one in passes.items()}
         partials = self._over_pieces(partial(udfs.summarise_partition, plan, functions), udfs.PARTIALS)
-        widest = max(len(group.problem.buckets) for group in plan.groups.values())
+        widest = max(len(task.problem.buckets) for task in plan.tasks)
         light = widest <= LIGHT_BUCKETS and not any(one.bulky for one in passes.values())
         return reduce_partials(partials, self._n_partitions, {n: one.solve for n, one in passes.items()}, light)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import reduce
 from itertools import groupby
 from typing import Any
@@ -19,15 +20,17 @@ from threadpoolctl import threadpool_limits
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engine import stages
+from aurora_spark.engine.earlier import naming_the_period
 from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.plan import Plan
 from aurora_spark.errors import AuroraError, DataError
-from aurora_spark.packing import rows
+from aurora_spark.packing import rows, streams
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
 
-PACKED = "piece binary, census binary"
+CENSUS = "census"
+PACKED = f"piece binary, {CENSUS} binary"
 PARTIALS = "task int, branch int, payload binary"
 # Small outputs are gathered to about this size, since each batch has a fixed cost.
 BATCH_BYTES = 4 << 20
@@ -47,13 +50,44 @@ def _batched(items: Iterable[Any], size: Callable[[Any], int]) -> Iterator[list[
         yield held
 
 
+def sum_partition(
+    kinds: pa.Schema, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Rows of cells in the schema `kinds`, then one with the partition's census, which reports any bad data.
+
+    `earlier` is the rows' own layout, if they are from before the experiment.
+    """
+    census, own = Census.empty(), earlier or layout
+    intake = census.earlier if earlier else census.intake
+    try:
+        with naming_the_period() if earlier else nullcontext():
+            clean = (rows.clean(chunk, own, intake) for chunk in streams.gather_batches(batches))
+            for cells in streams.summed(clean, own):
+                table = streams.as_experiment(cells, kinds, layout) if earlier else cells.select(kinds.names)
+                yield from table.append_column(CENSUS, pa.nulls(len(table), pa.binary())).to_batches(rows.CHUNK_ROWS)
+    except DataError as error:
+        census.errors.append(error.template)
+        for _ in batches:
+            pass
+    note = pa.array([pickle.dumps(census)], pa.binary())
+    yield pa.record_batch([*(pa.nulls(1, field.type) for field in kinds), note], [*kinds.names, CENSUS])
+
+
 def pack_partition(layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Rows of pieces, then one row with the partition's census. Bad data is reported in the census."""
-    census = Census.empty()
+    census, carried = Census.empty(), Census.empty()
+
+    def clean(chunk: pa.Table) -> pa.Table:
+        """Rows from `sum_partition` are clean already."""
+        nonlocal carried
+        if CENSUS not in chunk.column_names:
+            return rows.clean(chunk, layout, census.intake)
+        carried = merge(carried, merge_payloads(chunk[CENSUS].drop_null().to_pylist()))
+        return chunk.filter(chunk[CENSUS].is_null()).drop_columns(CENSUS)
 
     def pieces() -> Iterator[bytes]:
         try:
-            for chunk, final in rows.whole_units(batches, layout, census.counts):
+            for chunk, final in streams.whole_units(map(clean, streams.gather_batches(batches)), layout):
                 for piece, part in pack(chunk, layout):
                     if final:
                         census.add(piece.group, part, layout)
@@ -68,8 +102,9 @@ def pack_partition(layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterato
 
     for held in _batched(pieces(), len):
         yield batch(held, [None] * len(held))
-    if census.counts or census.errors:
-        yield batch([None], [pickle.dumps(census)])
+    whole = merge(census, carried)
+    if whole.groups or whole.intake.counts or whole.earlier.counts or whole.errors:
+        yield batch([None], [pickle.dumps(whole)])
 
 
 def _pieces(frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:

@@ -53,7 +53,7 @@ def test_bad_data_names_the_column_and_an_example(traffic, fault):
         ({"options": {"depth": 1}}, "no option 'depth'"),
         ({"method": "trimmed-mean", "options": {"trim": "half"}}, "value like 0.25"),
         ({"method": "median", "covariates": "cost"}, "does not use covariates"),
-        ({"metrics": {"cpc": "cost"}}, "NUMERATOR/DENOMINATOR"),
+        ({"metrics": {"cpc": "cost/clicks/impressions"}}, "COLUMN/COLUMN"),
         ({"value": "cost", "metrics": {"a": "b/c"}}, "ready-made"),
         ({"run_id": " "}, "not empty"),
         ({"by": "advertiser_id"}, "two roles"),

@@ -100,7 +100,7 @@ def test_prob_positive_is_calibrated():
 def test_features_never_see_the_held_out_numerators():
     settings = Settings()
     analysis = analyse(datasets.ads(0, units=3500, buckets=8).rows, settings)
-    fit = fit_task(choose(settings), analysis.plan.groups[()].problem)
+    fit = fit_task(choose(settings), analysis.plan.tasks[0].problem)
     model = run_fits({0: fit}, lambda passes: analysis.packed.scan(analysis.plan, passes))[0].predictor.model
     rng = np.random.default_rng(0)
     bottom = rng.integers(1, 9, (2, 8, 200)).astype(float)

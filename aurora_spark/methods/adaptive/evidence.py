@@ -15,10 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, ratio, sum_of_others
+from aurora_spark.core.problem import Problem
 from aurora_spark.noise.views import view
 
 # A metric has a sign if this share of the units never leave it. The rest are taken for refunds or faults.
 ONE_SIGNED = 0.8
+# A count that was multiplied and divided by a factor is whole to within this share.
+ROUNDING = 1e-15
 
 
 class Evidence(NamedTuple):
@@ -53,17 +56,22 @@ class Scale:
     offset: float = 0.0
 
     @classmethod
-    def choose(cls, block: Block) -> Scale:
+    def choose(cls, block: Block, problem: Problem | None = None) -> Scale:
         """Relative for a metric of one sign. A rate near 100% is read through its failures, which are rare events."""
         if block.cells is None:
             return cls(False)
+        factor = 1.0 if problem is None else problem.factor
+        if problem is not None and problem.is_high_rate:
+            return cls(True, -1.0, factor)
         numerator, denominator = block.cells
         above, below = ((signed > 0).any(axis=(0, 1)) for signed in (numerator, -numerator))
         allowed = (1 - ONE_SIGNED) * np.count_nonzero(above | below)
         if np.count_nonzero(below) > allowed:
             return cls(True, -1.0) if np.count_nonzero(above) <= allowed else cls(False)
-        is_rate = not below.any() and (numerator <= denominator).all() and (numerator % 1 == 0).all()
-        return cls(True, -1.0, 1.0) if is_rate and 2 * numerator.sum() > denominator.sum() else cls(True)
+        counts = numerator / factor
+        events = np.rint(counts)
+        is_rate = not below.any() and (events <= denominator).all() and np.allclose(counts, events, ROUNDING, 0)
+        return cls(True, -1.0, factor) if is_rate and 2 * events.sum() > denominator.sum() else cls(True)
 
     def orient(self, block: Block) -> Block:
         """The block of the metric as it is read."""

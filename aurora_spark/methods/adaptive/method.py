@@ -98,7 +98,7 @@ class Adaptive(Method):
     def fit(self, problem: Problem) -> Fit[Model]:
         n_buckets = len(problem.buckets)
         gather = partial(pilot_fit.gather, problem.sampler(min(PILOT_UNITS, PILOT_REPLICATES / n_buckets)))
-        first = [Pass(gather, partial(_solve_pilot, problem.level), bulky=True)]
+        first = [Pass(gather, partial(_solve_pilot, problem), bulky=True)]
         if self.with_auroral:
             # It sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
             first.append(AuroralPooled().as_pass(problem))
@@ -119,9 +119,9 @@ class Auto(Adaptive):
     with_auroral = True
 
 
-def _solve_pilot(confidence: float, sample: Sample) -> tuple[Pilot, Quantiles]:
-    pilot = pilot_fit.fit_pilot(sample)
-    return pilot, Quantiles.tabulate(pilot.prior, confidence)
+def _solve_pilot(problem: Problem, sample: Sample) -> tuple[Pilot, Quantiles]:
+    pilot = pilot_fit.fit_pilot(sample, problem)
+    return pilot, Quantiles.tabulate(pilot.prior, problem.level)
 
 
 def _summarise(sampler: Sampler, pilot: Pilot, regress: bool, auroral: StratifiedModel | None, block: Block) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from aurora_spark.core.block import Array, Block
+from aurora_spark.core.problem import Problem
 from aurora_spark.core.sampling import Sample, Sampler
 from aurora_spark.methods.adaptive import cells
 from aurora_spark.methods.adaptive.cells import BlindScatter
@@ -29,9 +30,9 @@ def gather(sampler: Sampler, block: Block) -> Sample:
     return Sample.of(block.ids, *block.arms, block.covariates)
 
 
-def _choose_scale(block: Block, paired: bool) -> Scale:
+def _choose_scale(block: Block, paired: bool, problem: Problem | None) -> Scale:
     """The relative scale needs some units with events."""
-    scale = Scale.choose(block)
+    scale = Scale.choose(block, problem)
     return scale if scale.evidence(scale.orient(block), paired).known.sum() >= LEAST_ORDINARY else Scale(False)
 
 
@@ -58,13 +59,13 @@ def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
     return replace(pilot, prior=fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity))
 
 
-def fit_pilot(sample: Sample) -> Pilot:
+def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
     """From the merged results of `gather`."""
     ids, numerator, denominator, covariates = sample.arrays()
     block = Block.of_arms(numerator, denominator, ids, covariates)
     require_scatter(view(block))
     paired = cells.arms_share_noise(block)
-    scale = _choose_scale(block, paired)
+    scale = _choose_scale(block, paired, problem)
     block = scale.orient(block)
     evidence = scale.evidence(block, paired)
     model = fit_traits(block, evidence, scale.relative)

@@ -1,0 +1,121 @@
+"""The input's arms: their spellings, each group's control, and their planned shares."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from difflib import SequenceMatcher
+
+from aurora_spark.core.records import Finding
+from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.packing import labels
+from aurora_spark.packing.census import MAX_ARMS, Census
+from aurora_spark.packing.layout import Layout
+from aurora_spark.settings import Settings
+from aurora_spark.wording import listing, setting
+
+# An arm is taken for a misspelling of another if it has under this share of the other's rows, and a name that is this
+# much alike: one slip in five letters.
+STRAY_SHARE, STRAY_LIKENESS = 0.2, 0.8
+# Whatever its name, an arm with under this share of the largest one's rows is too small to be meant.
+TINY_SHARE = 0.005
+# That takes few rows too. In a large log, even a small arm has many.
+TINY_ROWS = 10
+
+
+def _find(given: object, keys: Collection[str]) -> str | None:
+    key = labels.arm_key(labels.label(given))
+    return next((one for one in (key, {"0": "false", "1": "true"}.get(key)) if one in keys), None)
+
+
+def _alike(one: str, other: str) -> bool:
+    """Arms that differ in a number, as variant 1 and variant 2 do, are meant to."""
+    if re.findall(r"\d+", one) != re.findall(r"\d+", other):
+        return False
+    same_letters = re.sub(r"\W|_", "", one) == re.sub(r"\W|_", "", other)
+    return same_letters or SequenceMatcher(None, one, other).ratio() >= STRAY_LIKENESS
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Arms are known by their keys. Ready-made replicates have one, with an empty key, and no control."""
+
+    spellings: dict[str, list[str]]  # the most used first
+    rows: Counter[str]
+    controls: list[str]  # the most wanted first
+    shares: dict[str, float]  # empty unless they were given
+
+    @classmethod
+    def of(cls, census: Census, layout: Layout, settings: Settings) -> Arms:
+        """Raises a DataError if no arm is a control, and a SettingsError if some have planned shares and some none."""
+        by_text: Counter[str] = Counter()
+        for group in census.groups.values():
+            by_text.update({text: int(count) for text, count in group.spellings.items()})
+        spellings: dict[str, list[str]] = {}
+        for text in sorted(by_text, key=lambda text: (-by_text[text], text.swapcase())):
+            spellings.setdefault(labels.arm_key(text), []).append(text)
+        rows = Counter({key: sum(by_text[text] for text in texts) for key, texts in spellings.items()})
+        controls = list(dict.fromkeys(filter(None, (_find(given, spellings) for given in settings.controls))))
+        if layout.arm is not None and not controls:
+            wanted = listing(["control"] if settings.control is None else settings.controls)
+            found = listing(labels.natural_order(texts[0] for texts in spellings.values()))
+            raise DataError(
+                f"The column {layout.arm!r} has no control arm {wanted}. It has {found}. "
+                f"Name one with {setting('control')}."
+            )
+        shares = {key: share for arm, share in settings.shares.items() if (key := _find(arm, spellings))}
+        if settings.shares and not shares.keys() >= spellings.keys():
+            absent = listing(texts[0] for key, texts in spellings.items() if key not in shares)
+            raise SettingsError(f"{setting('shares')} gives no planned share for {absent}. Give one for every arm.")
+        return cls(spellings, rows, controls, shares)
+
+    def name(self, key: str | None) -> str | None:
+        """An arm's commonest spelling."""
+        return None if key is None else self.spellings[key][0]
+
+    def comparisons(self, present: Collection[str]) -> list[tuple[str | None, ...]]:
+        """For a group with these arms, each (control, treated). Ready-made replicates have their one arm."""
+        if not self.controls:
+            return [("",)]
+        control = next((key for key in self.controls if key in present), self.controls[0])
+        treated: list[str | None] = [*labels.natural_order(set(present) - {control})]
+        # A group with control rows alone still gets its rows, under the treated arm if there is just one.
+        everywhere = [key for key in self.spellings if key != control]
+        return [(control, arm) for arm in treated or [everywhere[0] if len(everywhere) == 1 else None]]
+
+    def control_findings(self, present: Collection[str]) -> Iterator[Finding]:
+        """What a group with these arms must be told of its control."""
+        own = [self.name(key) for key in self.controls if key in present]
+        if self.controls and not own:
+            message = (
+                f"This group has no control arm, so it has no effects. Its arms are "
+                f"{listing(map(self.name, labels.natural_order(present)))}. Add its control to {setting('control')}."
+            )
+            yield Finding("input", "no_control", warning=True, message=message)
+        elif len(own) > 1:
+            yield Finding("input", "controls", message=f"Of {listing(own)}, the first is this group's control.")
+
+    def require_treated(self, layout: Layout) -> None:
+        """Effects need a treated arm. An A/A test does not."""
+        if layout.arm is not None and len(self.spellings) == 1:
+            only = listing(map(self.name, self.spellings))
+            raise DataError(f"The column {layout.arm!r} holds only the control arm, {only}. Add a treated arm.")
+
+    def findings(self) -> Iterator[Finding]:
+        """Spellings that were merged, and those that were not but look as if they should be."""
+        for spellings in self.spellings.values():
+            if len(spellings) > 1:
+                yield Finding("input", "arm_spellings", message=f"{listing(spellings)} are one arm.")
+        # A run may have thousands of arms, so each is compared with those of the most rows.
+        largest = sorted(self.rows.items(), key=lambda arm: (-arm[1], arm[0]))[:MAX_ARMS]
+        for key, n_rows in sorted(self.rows.items()) if not self.shares else ():
+            like = next((other for other, n in largest if n_rows < STRAY_SHARE * n and _alike(key, other)), None)
+            if like or n_rows < min(TINY_ROWS, TINY_SHARE * largest[0][1]):
+                guess = f"may be a misspelling of {self.name(like)!r}" if like else "may be a mistake"
+                message = (
+                    f"The arm {self.name(key)!r} has only {n_rows:,} rows, and {guess}. It is taken for an arm of its "
+                    f"own. Correct its rows, or confirm it by giving each arm's share with {setting('shares')}."
+                )
+                yield Finding("input", "stray_arm", float(n_rows), warning=True, message=message)

@@ -1,0 +1,70 @@
+"""How the rows from before the experiment are read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from aurora_spark.core.records import Finding
+from aurora_spark.engine.input_findings import row_counts
+from aurora_spark.engine.packed import Source
+from aurora_spark.errors import DataError, NeedsSparkError, SettingsError
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.rows import Intake
+from aurora_spark.settings import DEFAULT_METRICS, Settings
+from aurora_spark.wording import setting
+
+PREFIX = "In the earlier period: "
+
+
+@contextmanager
+def naming_the_period() -> Iterator[None]:
+    """Says which input a fault is in."""
+    try:
+        yield
+    except NeedsSparkError:
+        raise
+    except (DataError, SettingsError) as error:
+        raise type(error)(PREFIX + error.template.replace(setting("where"), setting("before_where"))) from None
+
+
+def _earlier_settings(settings: Settings, layout: Layout, where: str | None) -> Settings:
+    """The experiment's keys and metrics, with its own filter. It needs no covariates and no exposure."""
+    if settings.value is not None or settings.target != Settings.target:
+        other = setting("target" if settings.value is None else "value")
+        raise SettingsError(f"An earlier period adjusts the mean effects of arms. Drop it, or drop {other}.")
+    metrics = settings.metrics or {metric.name: DEFAULT_METRICS[metric.name] for metric in layout.metrics}
+    return replace(settings, metrics=metrics, where=where, covariates=(), categorical=(), exposure="count(*)")
+
+
+def open_earlier(
+    opener: Callable[[Settings], Source], source: Source, settings: Settings, where: str | None = None
+) -> Source:
+    """The earlier period of `source`, with each metric's measures in the same slots."""
+    own = _earlier_settings(settings, source.layout, where)
+    with naming_the_period():
+        before = opener(own)
+        if source.layout.metrics != before.layout.metrics:
+            raise DataError("The metrics' columns are not the experiment's. Give both periods the same columns.")
+    return replace(before, record={**before.record, "where": where})
+
+
+def check_intake(intake: Intake, layout: Layout) -> None:
+    """Raises a DataError for an earlier period with keyless rows that are no total, or with no rows."""
+    with naming_the_period():
+        intake.require_totals(layout)
+        if not intake.counts.get(("rows", None)):
+            raise DataError("There are no rows. Check the input and its filter.")
+
+
+def record(before: Source) -> dict[str, Any]:
+    """What `models` keeps of it."""
+    return {f"before_{name}": value for name, value in before.record.items()}
+
+
+def findings(intake: Intake, before: Source) -> Iterator[tuple[str | None, Finding]]:
+    """Its counts of rows and its notes, each with its metric if it has one."""
+    for metric, one in [*row_counts(intake), *((None, note) for note in before.notes)]:
+        yield metric, one._replace(diagnostic=f"before_{one.diagnostic}", message=one.message and PREFIX + one.message)

@@ -1,0 +1,73 @@
+"""What `diagnostics` says of the input as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial, reduce
+
+import numpy as np
+
+from aurora_spark.core.block import Array, Block
+from aurora_spark.core.passes import Pass, merge
+from aurora_spark.core.records import Finding
+from aurora_spark.engine.packed import Packed
+from aurora_spark.engine.plan import Plan
+from aurora_spark.packing import keys
+from aurora_spark.packing.rows import KEYLESS, Intake
+from aurora_spark.wording import listing
+
+# For each kind of row, its subject in `diagnostics`, and any warning.
+ROW_COUNTS = {
+    "rows": ("read", None),
+    "blank": ("blank", None),
+    "title": ("title", None),
+    "footer": ("footer", None),
+    "total": ("total", None),
+    "empty": ("empty_value", None),
+    "zero": ("empty_as_zero", None),
+    "half_empty": (
+        "half_empty_value",
+        "{:,} rows give only one of this metric's two columns, and were left out of it. If empty means zero, write 0.",
+    ),
+}
+
+
+def row_counts(intake: Intake) -> Iterator[tuple[str | None, Finding]]:
+    """Each with its metric if it has one."""
+    counts = dict(intake.counts)
+    counts["total", None] = counts.get(("total", None), 0) + counts.pop((KEYLESS, None), 0)
+    for (kind, metric), n in sorted(counts.items(), key=str):
+        subject, warning = ROW_COUNTS[kind]
+        message = warning.format(n) if warning else None
+        if kind in intake.footers:
+            message = f"Lines below the data were skipped: {listing((key[0] for key in intake.footers[kind].keys), 3)}."
+        if n:
+            yield metric, Finding("input_rows", subject, n, warning=bool(warning), message=message)
+
+
+def _among(ids: Array, block: Block) -> list[int]:
+    return block.ids[np.isin(block.ids, ids)].tolist()
+
+
+def _damaged_keys(packed: Packed, plan: Plan) -> Iterator[Finding]:
+    """Only an input with untidy keys pays for a pass, which looks for their tidy twins."""
+    suspects: keys.Suspects = reduce(merge, (group.suspects for group in packed.census.groups.values()), {})
+    yield from keys.merged_keys(suspects)
+    yield from keys.split_keys("group", packed.census.groups)
+    if twins := keys.tidy_twins(suspects):
+        search = Pass(partial(_among, np.array([*twins], dtype=np.uint64)))
+        found = packed.scan(plan, {group.tasks[0].number: search for group in plan.groups.values()})
+        present = [twins[one] for ids in found.values() for one in ids]
+        yield from keys.split_keys("unit", [*suspects[keys.UNTIDY, ""].keys, *present])
+
+
+def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
+    """Notes and warnings on the keys, the users and the measures."""
+    yield from _damaged_keys(packed, plan)
+    for source, sample in packed.census.intake.users.items():
+        yield from sample.findings(source)
+    for measure in packed.layout.measures:
+        if measure.divisor != 1:
+            message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
+            yield Finding("input", "micros", message=message)
+    yield from (Finding("input", "exposure", message=note) for note in packed.layout.notes)

@@ -1,0 +1,43 @@
+"""Whether the earlier period overlaps the experiment. Adjusting for it would then remove part of the effect."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aurora_spark.core.block import Array, Block, Sums
+from aurora_spark.core.problem import Problem
+from aurora_spark.core.records import Finding
+from aurora_spark.core.sampling import Sampler
+from aurora_spark.errors import DataError
+from aurora_spark.methods.adaptive import pilot_fit
+
+# The earlier period shows an effect if the chance that it has none, from even prior odds, is below this.
+ALARM = 0.001
+# The test needs this many units that vary.
+LEAST_UNITS = 10
+# The periods are the same rows if this share of the cells with any event have the same sums in both.
+SAME_CELLS = 0.99
+REMEDY = "Nothing was adjusted. End the earlier period before the experiment starts."
+
+
+def _chance_of_no_effect(block: Block, problem: Problem) -> float:
+    if np.count_nonzero(block.sample_variance > 0) < LEAST_UNITS:
+        return 1.0
+    try:
+        return pilot_fit.fit_pilot(pilot_fit.gather(Sampler(1, problem.seed), block), problem).no_effect
+    except DataError:
+        return 1.0
+
+
+def overlap_warning(ids: Array, now: Sums, before: Sums, problem: Problem) -> Finding | None:
+    """From the cells of a sample of units."""
+    active = (now.numerator != 0) | (before.numerator != 0)
+    same = np.isclose(now.numerator, before.numerator, 1e-9, 0) & (now.denominator == before.denominator)
+    if active.any() and same[active].mean() >= SAME_CELLS:
+        message = f"The earlier period has the same sums as the experiment, so the two overlap. {REMEDY}"
+        return Finding("before", "overlap", warning=True, message=message)
+    chance = _chance_of_no_effect(Block.of_arms(*before, ids, np.empty((0, len(ids)))), problem)
+    if chance >= ALARM:
+        return None
+    message = f"The arms already differ in the earlier period, so it seems to overlap the experiment. {REMEDY}"
+    return Finding("before", "overlap", chance, warning=True, message=message)

@@ -1,0 +1,118 @@
+"""Finds the columns that are summed: those of the metrics, and the exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.read import formulas
+from aurora_spark.read.names import EXPOSURES, MICROS, find, matches
+from aurora_spark.settings import DEFAULT_METRICS, Settings
+from aurora_spark.wording import listing, setting
+
+
+class Measure(NamedTuple):
+    """A column that is summed. With no `source`, it is the count of rows."""
+
+    source: str | None
+    divisor: float = 1.0
+
+    @property
+    def name(self) -> str:
+        """As a formula writes it."""
+        return "count(*)" if self.source is None else self.source
+
+
+class Metric(NamedTuple):
+    """`factor` × a ratio of two positions in the measures. Totals and ready-made replicates have no denominator."""
+
+    name: str
+    numerator: int
+    denominator: int | None
+    factor: float = 1.0
+
+
+class Measures(NamedTuple):
+    """The metrics' measures come first. `exposure` is a position among them."""
+
+    measures: tuple[Measure, ...]
+    metrics: tuple[Metric, ...]
+    exposure: int | None
+    notes: tuple[str, ...] = ()
+
+
+def _has_measure(name: str, columns: Sequence[str]) -> bool:
+    return bool(matches(name, columns) or matches(name + MICROS, columns)) or formulas.counts_rows(name)
+
+
+def _measure(name: str, columns: Sequence[str], keyword: str) -> Measure:
+    if matches(name, columns) or not _has_measure(name, columns):
+        return Measure(find(name, columns, keyword))
+    return Measure(None) if formulas.counts_rows(name) else Measure(find(name + MICROS, columns, keyword), 1e6)
+
+
+def _formula(name: str, text: str, columns: Sequence[str]) -> formulas.Formula:
+    possible = formulas.readings(text, lambda part: bool(part) and _has_measure(part, columns))
+    if len(possible) > 1:
+        raise SettingsError(f"The metric {name}={text} has several readings. Put each column in backticks.")
+    # Where no reading fits the columns, the plain one leads to the column that is absent.
+    if (formula := next(iter(possible), None) or formulas.plain_reading(text)) is None:
+        raise SettingsError(f"The metric {name}={text} must read {formulas.FORMS}. The input has {listing(columns)}.")
+    return formula
+
+
+def _wanted(settings: Settings, columns: Sequence[str]) -> dict[str, str]:
+    wanted = settings.metrics or {
+        name: text
+        for name, text in DEFAULT_METRICS.items()
+        if all(_has_measure(part, columns) for part in text.split("/"))
+    }
+    if not wanted:
+        absent = [c for c in ("cost", "clicks", "impressions") if not _has_measure(c, columns)]
+        raise DataError(
+            f"The input has no column {listing(absent)}, so neither cpc nor ctr can be formed. It has "
+            f"{listing(columns)}. Define a metric with {setting('metrics')}, or use {setting('value')}."
+        )
+    return wanted
+
+
+def _exposure(columns: Sequence[str], parts: list[list[Measure]]) -> tuple[Measure | None, tuple[str, ...]]:
+    """A count that precedes the treatment, or a note on why there is none.
+
+    An arm may rightly have more of a metric's numerator, unless another metric takes that count as given.
+    """
+    counts = [Measure(found[0]) for name in EXPOSURES if len(found := matches(name, columns)) == 1]
+    outcomes, given = {part[0] for part in parts}, {measure for part in parts for measure in part[1:]}
+    usable = [count for count in counts if count not in outcomes] + [count for count in counts if count in given]
+    if usable or not counts:
+        return next(iter(usable), None), ()
+    note = (
+        f"The sample-ratio check is skipped, since {counts[0].source!r} is an outcome here. "
+        f"If the treatment cannot move it, name it with {setting('exposure')}."
+    )
+    return None, (note,)
+
+
+def find_measures(settings: Settings, columns: Sequence[str]) -> Measures:
+    """Raises a DataError for a column that is absent, and a SettingsError for a formula that cannot be read."""
+    if settings.value is not None:
+        return Measures((_measure(settings.value, columns, "value"),), (Metric(settings.value, 0, None),), None)
+    read = {name: _formula(name, text, columns) for name, text in _wanted(settings, columns).items()}
+    parts = [[_measure(name, columns, "metrics") for name in formula.names] for formula in read.values()]
+    exposure, notes = _exposure(columns, parts)
+    if settings.exposure is not None:
+        exposure, notes = _measure(settings.exposure, columns, "exposure"), ()
+    measures = list(dict.fromkeys([measure for part in parts for measure in part] + ([exposure] if exposure else [])))
+    metrics = (
+        Metric(name, measures.index(top), measures.index(bottom[0]) if bottom else None, formula.factor)
+        for (name, formula), (top, *bottom) in zip(read.items(), parts, strict=True)
+    )
+    return Measures(tuple(measures), tuple(metrics), measures.index(exposure) if exposure else None, notes)
+
+
+def formula_text(metric: Metric, measures: Sequence[Measure]) -> str:
+    """The metric, in the input's own names."""
+    factor = "" if metric.factor == 1 else f"{metric.factor:.15g}*"
+    below = "" if metric.denominator is None else f"/{measures[metric.denominator].name}"
+    return f"{factor}{measures[metric.numerator].name}{below}"

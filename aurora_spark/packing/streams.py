@@ -1,0 +1,132 @@
+"""Streams of clean rows: summed to cells before the shuffle, and cut between units after it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aurora_spark.errors import DataError
+from aurora_spark.packing import labels
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.rows import CHUNK_ROWS, WEIGHT, column
+from aurora_spark.wording import first_line
+
+# Sorting on this column brings each unit's rows together, and each group's units. A lone integer key
+# serves in its place.
+ORDER = "order"
+# Whether a row is from before the experiment. Only a run that has such rows has this column.
+BEFORE = "before"
+# Rows are summed this many at a time, which is about 50 MB of them.
+SUMMED_ROWS = 1 << 20
+# The sums are kept to be added to until there are this many, and are then passed on.
+HELD_CELLS = 1 << 21
+
+
+def gather_batches(batches: Iterable[pa.RecordBatch], size: int = CHUNK_ROWS) -> Iterator[pa.Table]:
+    """Tables of at least `size` rows, apart from the last."""
+    held, n_rows = [], 0
+    for batch in batches:
+        held.append(batch)
+        n_rows += len(batch)
+        if n_rows >= size:
+            yield pa.Table.from_batches(held)
+            held, n_rows = [], 0
+    if n_rows:
+        yield pa.Table.from_batches(held)
+
+
+def _sum_cells(rows: pa.Table, layout: Layout) -> pa.Table:
+    """Sum rows of the same cell. Rows with different empty measures stay apart."""
+    summed = [f"m{i}" for i in range(len(layout.measures))]
+    names = rows.column_names
+    for slot in summed:
+        if pc.any(empty := pc.is_nan(rows[slot])).as_py():
+            rows = rows.append_column(f"{slot}_empty", empty)
+    summed.append(WEIGHT)
+    keys = [name for name in rows.column_names if name not in summed]
+    folded = rows.group_by(keys, use_threads=False).aggregate([(slot, "sum") for slot in summed])
+    return pa.table({name: folded[f"{name}_sum" if name in summed else name] for name in names})
+
+
+def _with_labels(rows: pa.Table) -> pa.Table:
+    """Buckets and arms as text, which is the same whatever their types in either period."""
+    text = {slot: labels.as_text(column(rows, slot)) for slot in ("bucket", "arm")}
+    return pa.table({slot: text.get(slot, rows[slot]) for slot in rows.column_names})
+
+
+def in_period(rows: pa.Table, before: bool) -> pa.Table:
+    """Marked with their period."""
+    return rows.append_column(BEFORE, pa.repeat(before, len(rows)))
+
+
+def summed_schema(slots: pa.Schema, layout: Layout) -> pa.Schema:
+    """That of what `summed` gives, from that of the rows before they are cleaned."""
+    kinds = {slot: slots.field(slot).type for slot in layout.key_slots} | {"bucket": pa.string(), "arm": pa.string()}
+    kinds |= {f"m{i}": pa.float64() for i in range(len(layout.measures))}
+    for i, attribute in enumerate(layout.attributes):
+        kinds[f"a{i}"] = slots.field(f"a{i}").type if attribute.categorical else pa.float64()
+    return pa.schema(kinds | {WEIGHT: pa.int64()})
+
+
+def as_experiment(rows: pa.Table, schema: pa.Schema, layout: Layout) -> pa.Table:
+    """Summed rows of the earlier period, in the experiment's `summed_schema` and `layout`.
+
+    They have the metrics' measures alone, so they lack the exposure and the covariates.
+    """
+    used = {f"m{i}" for metric in layout.metrics for i in (metric.numerator, metric.denominator)}
+    shared = {*layout.identifiers, *used, WEIGHT}
+    columns = []
+    for field in schema:
+        try:
+            columns.append(
+                rows[field.name].cast(field.type) if field.name in shared else pa.nulls(len(rows), field.type)
+            )
+        except pa.ArrowException as error:
+            raise DataError(
+                f"The key {layout.identifiers[field.name]!r} has values that are not of the experiment's type, "
+                f"{field.type} ({first_line(error)}). Give it one type."
+            ) from None
+    return pa.table(columns, schema.names)
+
+
+def summed(chunks: Iterable[pa.Table], layout: Layout) -> Iterator[pa.Table]:
+    """Clean rows of events as far fewer rows of cells, in bounded memory. A cell may come more than once."""
+    held: list[pa.Table] = []
+    n_cells = n_new = 0
+    for chunk in filter(len, chunks):
+        held.append(chunk)
+        n_new += len(chunk)
+        # Waiting for twice as many rows as there are sums bounds the work of going over the sums again.
+        if n_new >= max(SUMMED_ROWS, 2 * n_cells):
+            held, n_new = [_sum_cells(pa.concat_tables(held), layout)], 0
+            if (n_cells := len(held[0])) >= HELD_CELLS:
+                yield _with_labels(held.pop())
+                n_cells = 0
+    if held:
+        yield _with_labels(_sum_cells(pa.concat_tables(held), layout))
+
+
+def whole_units(chunks: Iterable[pa.Table], layout: Layout, size: int = CHUNK_ROWS) -> Iterator[tuple[pa.Table, bool]]:
+    """Clean chunks from a stream sorted on ORDER, cut again between units, each with whether it is final.
+
+    A unit with more than `size` rows is summed as it arrives. If summing does not shrink it, it is also
+    yielded as not final, so that the caller can refuse it before it fills the memory.
+    """
+    carried = None
+    for rows in filter(len, chunks):
+        if carried is not None:
+            rows = pa.concat_tables([carried, rows])
+        order = rows[ORDER if ORDER in rows.column_names else layout.key_slots[0]].to_numpy()
+        cut = int(np.searchsorted(order, order[-1]))
+        if cut:
+            yield rows.slice(0, cut), True
+        carried = rows.slice(cut)
+        if len(carried) >= size:
+            carried = _sum_cells(carried, layout)
+            if len(carried) >= size:
+                yield carried, False
+    if carried is not None:
+        yield carried, True
