@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from aurora_spark.engines import analyse, engine_for
 from aurora_spark.errors import DataError
-from aurora_spark.local import types
 from aurora_spark.local.arrays import fit_array
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing import users
+from aurora_spark.read import types
 from aurora_spark.result import MeansResult, Result
 from aurora_spark.settings import ABOUT, DEFAULT_BUCKETS, DEFAULTS, Settings
 from aurora_spark.wording import first_line

@@ -12,17 +12,18 @@ from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.location import Location
 from aurora_spark.settings import ABOUT, Settings
 
-FORMATS = ("delta", "parquet", "orc", "csv", "tsv", "json", "jsonl")
+FORMATS = ("delta", "parquet", "orc", "csv", "tsv", "json", "jsonl", "xlsx")
 
 CONFIG = Flag("--config", "FILE", "These settings in TOML. Flags win.")
 INPUT = [
-    Flag("--input", "PATH", "Delta, Parquet, ORC, CSV/TSV or JSON Lines: a file, a folder or a glob."),
+    Flag("--input", "PATH", "Delta, Parquet, ORC, CSV/TSV, .xlsx or JSON: a file, a folder or a glob."),
     Flag("--input-table", "NAME", "A catalog table, in place of --input."),
     Flag("--format", None, "Overrides detection.", choices=FORMATS),
     Flag("--input-version", "N", "Read this version of a Delta input. By default the latest.", int),
     Flag("--encoding", "NAME", "Of CSV files, such as cp1251. By default detected."),
     Flag("--delimiter", "CHAR", "Of CSV files; 'tab' for tabs. By default detected."),
     Flag("--multiline", None, "Quoted CSV values hold line breaks, so read each file whole."),
+    Flag("--sheet", "NAME", "Of a workbook. By default the one that has the columns."),
     *of_section("input"),
 ]
 COLUMNS = of_section("columns")
@@ -50,6 +51,6 @@ def location_from(args: Namespace) -> Location:
     """The input that the flags name."""
     exactly_one(args, "input", "input_table")
     delimiter = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
-    text = TextOptions(args.encoding, delimiter, bool(args.multiline))
+    text = TextOptions(args.encoding, delimiter, bool(args.multiline), args.sheet)
     kind = "json" if args.format == "jsonl" else args.format
     return Location(args.input or None, args.input_table or None, kind, args.input_version, text)

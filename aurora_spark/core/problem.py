@@ -3,8 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from aurora_spark.core.sampling import Sampler
+
+
+class AsCounted(NamedTuple):
+    """What adjusted cells hide: they may leave the metric's sign, and are seldom whole or zero.
+
+    The first three are the metric's `Scale`.
+    """
+
+    relative: bool
+    sign: float
+    offset: float
+    has_empty_cells: bool
 
 
 @dataclass(frozen=True)
@@ -19,8 +32,8 @@ class Problem:
         seed: Seeds every sample and tie-break.
         factor: The metric's constant factor, which the numerators include.
         is_total: Whether the metric is a total, whose denominators are the cells' planned shares of the traffic.
-        is_high_rate: Whether the metric is known to be a rate above 50%, which adjusted cells no longer show.
         has_before: Whether the blocks have an earlier period.
+        as_counted: What the cells showed before they were adjusted for that period, or None if they are not.
     """
 
     n_units: int
@@ -30,8 +43,8 @@ class Problem:
     seed: int = 0
     factor: float = 1.0
     is_total: bool = False
-    is_high_rate: bool = False
     has_before: bool = False
+    as_counted: AsCounted | None = None
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

@@ -155,7 +155,7 @@ def fit_task(estimator: Estimator, problem: Problem, design: Design | None = Non
     if adjustment is None:
         fitted = yield from _fit_method(estimator, problem, design)
     else:
-        problem = replace(problem, is_high_rate=adjustment.scale.offset != 0)
+        problem = replace(problem, as_counted=adjustment.as_counted)
         fitted = yield from through(adjustment.apply, _fit_method(estimator, problem, design))
     predictor = replace(fitted.predictor, adjustment=adjustment)
     return replace(fitted, predictor=predictor, findings=fitted.findings + findings)

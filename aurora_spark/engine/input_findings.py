@@ -40,7 +40,8 @@ def row_counts(intake: Intake) -> Iterator[tuple[str | None, Finding]]:
         subject, warning = ROW_COUNTS[kind]
         message = warning.format(n) if warning else None
         if kind in intake.footers:
-            message = f"Lines below the data were skipped: {listing((key[0] for key in intake.footers[kind].keys), 3)}."
+            lines = listing((key[0] for key in intake.footers[kind].keys), 3)
+            message = f"Lines of text that hold no data were skipped: {lines}."
         if n:
             yield metric, Finding("input_rows", subject, n, warning=bool(warning), message=message)
 

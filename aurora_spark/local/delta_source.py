@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,12 +15,26 @@ from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.read.location import unreadable
+from aurora_spark.read.location import Found, unreadable
 from aurora_spark.wording import first_line
 
 
-def open_delta(path: str, version: int | None, limits: Limits) -> tuple[Opened, int]:
+def _condition(partition: Mapping[str, str | None]) -> str | None:
+    """SQL for a partition's rows. DataFusion reads the text as the column's type, and has no escapes but doubling."""
+
+    def quoted(text: str, mark: str) -> str:
+        return mark + text.replace(mark, 2 * mark) + mark
+
+    tests = (
+        quoted(name, '"') + (" IS NULL" if text is None else " = " + quoted(text, "'"))
+        for name, text in partition.items()
+    )
+    return " AND ".join(tests) or None
+
+
+def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opened, int]:
     """The table, and the version at which it is read: the one given, or else the latest."""
+    path = found.path
     try:
         table = delta.open_table(path, version)
     except (DeltaError, OverflowError, ValueError) as error:
@@ -33,9 +47,9 @@ def open_delta(path: str, version: int | None, limits: Limits) -> tuple[Opened, 
 
     def read(wanted: list[str]) -> Iterator[pa.Table]:
         try:
-            yield from gather_batches(delta.scan(table, wanted), CHUNK_ROWS)
+            yield from gather_batches(delta.scan(table, wanted, _condition(found.partition)), CHUNK_ROWS)
         except (DeltaError, pa.ArrowInvalid) as error:
             # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
             raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
 
-    return Opened(delta.arrow_schema(table), n_rows, read), table.version()
+    return Opened(delta.arrow_schema(table), n_rows, read).with_leaves(), table.version()

@@ -15,9 +15,10 @@ from deltalake import DeltaTable, write_deltalake
 from deltalake.exceptions import CommitFailedError
 
 from aurora_spark.errors import NeedsSparkError, OutputError
-from aurora_spark.local import delta, types
+from aurora_spark.local import delta
 from aurora_spark.local.files import LocalFiles, on_disk
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
+from aurora_spark.read import types
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.errors import DataError
-from aurora_spark.local import types
+from aurora_spark.read import schemas, types
 
 
 class Frame(ABC):
@@ -113,12 +113,28 @@ def holds_labels(series: pd.Series) -> bool:
     return pd.api.types.infer_dtype(series, skipna=True) not in numeric
 
 
+def _polars_with_leaves(given: Any) -> Any:
+    polars, kinds = sys.modules["polars"], given.collect_schema()
+
+    def leaves(name: str, values: Any, kind: Any) -> Iterator[Any]:
+        if kind == polars.Struct:
+            for position, field in enumerate(kind.fields):
+                yield from leaves(f"{name}.{field.name}", values.struct[position], field.dtype)
+        elif name not in kinds:
+            yield values.alias(name)
+
+    found = [leaf for i, (name, kind) in enumerate(kinds.items()) for leaf in leaves(name, polars.nth(i), kind)]
+    return given.with_columns(found) if found else given
+
+
 def as_frame(given: Any) -> Frame | None:
     """None for anything that is not one of these frames."""
     if isinstance(given, pd.DataFrame):
         return PandasFrame(given, given.columns)
     if isinstance(given, pa.Table | pa.RecordBatch):
+        given = schemas.with_leaves(given)
         return ArrowFrame(given, given.column_names)
     if (polars := sys.modules.get("polars")) and isinstance(given, polars.DataFrame | polars.LazyFrame):
+        given = _polars_with_leaves(given)
         return PolarsFrame(given, given.collect_schema().names())
     return None

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
-from aurora_spark.local import types
 from aurora_spark.local.files import LocalFiles, on_disk
 from aurora_spark.local.frames import Frame
 from aurora_spark.local.limits import Limits
@@ -19,9 +18,9 @@ from aurora_spark.local.opened import Opened
 from aurora_spark.local.packed import LocalPacked, SlotRows
 from aurora_spark.local.text_source import open_text
 from aurora_spark.local.typed_source import open_typed
-from aurora_spark.packing.layout import Layout, key_types, resolve, resolve_columns
+from aurora_spark.packing.layout import Column, Layout, key_types, resolve, resolve_columns
 from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.read import numbers
+from aurora_spark.read import numbers, types
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.names import find
@@ -75,19 +74,19 @@ def file_source(location: Location, settings: Settings, limits: Limits) -> Sourc
             # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
             from aurora_spark.local.delta_source import open_delta
 
-            opened, record["input_version"] = open_delta(found.path, location.version, limits)
+            opened, record["input_version"] = open_delta(found, location.version, limits)
         else:
             paths = found.data_files()
             limits.require_size(sum(os.path.getsize(on_disk(path)) for path in paths))
             text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
-            opened = open_text(found, text, settings, limits) if text else open_typed(found, paths, limits)
-    columns = [types.column(field.name, field.type) for field in opened.columns]
+            opened = open_text(found, text, settings, limits) if text else open_typed(found, limits)
+    columns = list(map(Column.of_arrow, opened.columns))
     layout = resolve_columns(settings, columns, text)
     if not layout.by_user:
         limits.require_rows(opened.n_rows, len(layout.sources))
     rows = _in_slots(opened, layout, location.path)
     pack = partial(LocalPacked, rows, layout, limits)
-    return Source(key_types(layout, columns), layout, rows, pack, record, text.notes if text else ())
+    return Source(key_types(layout, columns), layout, rows, pack, record, found.notes + (text.notes if text else ()))
 
 
 def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
@@ -99,7 +98,7 @@ def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
     covariates = [find(name, frame.names, "covariates") for name in settings.covariates]
     layout = resolve(settings, frame.names, list(filter(frame.holds_labels, covariates)), numbers.PLAIN)
     table = frame.to_arrow(_used(layout), layout.key_sources)
-    columns = [types.column(field.name, field.type) for field in table.schema]
+    columns = list(map(Column.of_arrow, table.schema))
     slots = pa.table({slot: table[source] for slot, source in layout.sources.items()})
     rows = SlotRows(slots.schema, (slots.slice(start, CHUNK_ROWS) for start in range(0, len(slots), CHUNK_ROWS)))
     return Source(key_types(layout, columns), layout, rows, partial(LocalPacked, rows, layout, limits))

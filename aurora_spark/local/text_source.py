@@ -9,15 +9,15 @@ from functools import partial
 import pyarrow as pa
 
 from aurora_spark.local.files import on_disk, open_file, text_size
-from aurora_spark.local.folders import folder_table
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.local.threads import in_threads
 from aurora_spark.read import delimited
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.dialect import HEAD_BYTES, Dialect
+from aurora_spark.read.folders import folder_table
 from aurora_spark.read.location import Found
-from aurora_spark.read.text import TextFiles, folder_columns, key_positions, positions_of
+from aurora_spark.read.text import TextFiles, folder_columns, positions_of, roles
 from aurora_spark.settings import Settings
 
 # What one thread parses at a time: about 100,000 rows.
@@ -66,10 +66,10 @@ def _parse(first: _File, settings: Settings, wanted: list[str], job: tuple[_File
     batch = pa.record_batch(
         [raw, *(pa.repeat(value, len(raw)) for value in file.folders.values())], ["raw", *file.folders]
     )
-    order = dict(zip(first.names, positions_of(first.names, file.names, file.path), strict=True))
+    order = dict(zip(first.names, positions_of(first.names, file.names, file.path, settings), strict=True))
     return [
         pa.table({name: rows.column(order[name]) for name in wanted} | {NOTE: rows[NOTE]})
-        for rows in delimited.parse(file.dialect, key_positions(file.dialect, settings), slots, [batch])
+        for rows in delimited.parse(file.dialect, roles(file.dialect, settings), slots, [batch])
     ]
 
 
@@ -85,7 +85,7 @@ def open_text(found: Found, text: TextFiles, settings: Settings, limits: Limits)
     ]
     first = files[0]
     for file in files:
-        positions_of(first.names, file.names, file.path)
+        positions_of(first.names, file.names, file.path, settings)
         if file.dialect.whole:
             limits.require_memory(text_size(file.path) * WHOLE_FILE_COPIES, f"the contents of {on_disk(file.path)}")
     kinds = [pa.string()] * len(first.dialect.columns) + [value.type for value in first.folders.values()]

@@ -8,15 +8,16 @@ from functools import partial
 import pyarrow as pa
 from pyarrow import parquet
 
-from aurora_spark.errors import DataError, NeedsSparkError
-from aurora_spark.local import types
+from aurora_spark.errors import NeedsSparkError
 from aurora_spark.local.files import on_disk, open_file, text_size
-from aurora_spark.local.folders import below, folder_table
-from aurora_spark.local.json_lines import read_json
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.read import types
+from aurora_spark.read.folders import folder_table
+from aurora_spark.read.json_text import read_json
 from aurora_spark.read.location import Found
+from aurora_spark.read.schemas import merged, spelling
 
 # JSON is parsed whole to find its columns, so its text and its values are held together.
 JSON_COPIES = 2
@@ -31,12 +32,7 @@ def _parquet(path: str) -> Opened:
             yield from map(pa.table, file.iter_batches(CHUNK_ROWS, columns=wanted))
 
     with opened() as file:
-        # This is how Spark stores an instant. Arrow would take it for a time in no zone.
-        instants = {column.path for column in file.schema if column.physical_type == "INT96"}
-        fields = [
-            one.with_type(pa.timestamp("us", "UTC")) if one.name in instants else one for one in file.schema_arrow
-        ]
-        return Opened(pa.schema(fields), file.metadata.num_rows, read)
+        return Opened(types.parquet_schema(file), file.metadata.num_rows, read)
 
 
 def _orc(path: str) -> Opened:
@@ -65,26 +61,15 @@ def _json(path: str) -> Opened:
 READERS = {"parquet": _parquet, "orc": _orc, "json": _json}
 
 
-def _spelling(name: str, names: list[str]) -> str | None:
-    """As in Spark, files may differ in the case of a column's name."""
-    return name if name in names else next((other for other in names if other.lower() == name.lower()), None)
-
-
 def _merged(files: list[Opened], folders: dict[str, pa.Array]) -> pa.Schema:
     """Every column that any file has, and then the folders', which displace any of the same name."""
-    kinds: dict[str, list[pa.DataType]] = {}
-    for file in files:
-        earlier = [name for name in kinds if name not in file.columns.names]
-        for field in file.columns:
-            if _spelling(field.name, list(folders)) is None:
-                kinds.setdefault(_spelling(field.name, earlier) or field.name, []).append(field.type)
-    own = [(name, types.common(found)) for name, found in kinds.items()]
-    return pa.schema(own + [(name, values.type) for name, values in folders.items()])
+    own = [field for field in merged(file.columns for file in files) if spelling(field.name, list(folders)) is None]
+    return pa.schema(own + [pa.field(name, values.type) for name, values in folders.items()])
 
 
 def _read(files: list[Opened], folders: dict[str, pa.Array], wanted: list[str]) -> Iterator[pa.Table]:
     for number, file in enumerate(files):
-        spelt = {name: None if name in folders else _spelling(name, file.columns.names) for name in wanted}
+        spelt = {name: None if name in folders else spelling(name, file.columns.names) for name in wanted}
         constants = {name: values[number] for name, values in folders.items()}
         # Some column must be read, to count the rows.
         for chunk in file.read([own for own in spelt.values() if own] or file.columns.names[:1]):
@@ -93,15 +78,13 @@ def _read(files: list[Opened], folders: dict[str, pa.Array], wanted: list[str]) 
             )
 
 
-def open_typed(found: Found, paths: list[str], limits: Limits) -> Opened:
-    """A column that a file lacks is null in its rows."""
-    if not (folders := folder_table(paths, found.roots)):
-        # Spark goes into a subfolder only for its columns.
-        paths = [path for path in paths if "/" not in below(path, found.roots)]
-    if not paths:
-        raise DataError(f"The input {found.path} has data only in subfolders. Name one, or several with a glob.")
+def open_typed(found: Found, limits: Limits) -> Opened:
+    """A column that a file lacks is null in its rows. A file with no rows has no say in the types."""
+    paths = found.typed_files()
     if found.format == "json":
         n_bytes = sum(map(text_size, paths))
         limits.require_memory(n_bytes * JSON_COPIES, "the JSON files")
-    files = [READERS[found.format](path) for path in paths]
-    return Opened(_merged(files, folders), sum(file.n_rows for file in files), partial(_read, files, folders))
+    files = {path: READERS[found.format](path).with_leaves() for path in paths}
+    files = {path: file for path, file in files.items() if file.n_rows} or files
+    folders, kept = folder_table(list(files), found.roots), list(files.values())
+    return Opened(_merged(kept, folders), sum(file.n_rows for file in kept), partial(_read, kept, folders))

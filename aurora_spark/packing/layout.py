@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import pyarrow as pa
+
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.packing.metrics import Measure, Metric, find_measures
-from aurora_spark.read import numbers
+from aurora_spark.read import numbers, types
 from aurora_spark.read.names import find
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
@@ -23,6 +25,11 @@ class Column(NamedTuple):
     type: str
     numeric: bool = False
     nested: bool = False
+
+    @classmethod
+    def of_arrow(cls, field: pa.Field) -> Column:
+        plain = types.plain(field.type)
+        return cls(field.name, types.type_name(field.type), types.is_numeric(plain), pa.types.is_nested(plain))
 
 
 class Attribute(NamedTuple):
@@ -153,6 +160,6 @@ def resolve_columns(settings: Settings, columns: Sequence[Column], text: TextFil
 
 def key_types(layout: Layout, columns: Sequence[Column]) -> schema.Keys:
     """The group and unit columns as the output will have them."""
-    types = {column.name: column.type for column in columns}
-    by_key = {name: types[source] for name, source in zip(layout.keys, layout.key_sources, strict=True)}
+    kinds = {column.name: column.type for column in columns}
+    by_key = {name: kinds[source] for name, source in zip(layout.keys, layout.key_sources, strict=True)}
     return schema.Keys.among(by_key, layout.by, layout.unit)

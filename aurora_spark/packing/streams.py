@@ -80,10 +80,12 @@ def as_experiment(rows: pa.Table, schema: pa.Schema, layout: Layout) -> pa.Table
     shared = {*layout.identifiers, *used, WEIGHT}
     columns = []
     for field in schema:
+        if field.name not in shared:
+            empty = np.nan if pa.types.is_floating(field.type) else None
+            columns.append(pa.repeat(pa.scalar(empty, field.type), len(rows)))
+            continue
         try:
-            columns.append(
-                rows[field.name].cast(field.type) if field.name in shared else pa.nulls(len(rows), field.type)
-            )
+            columns.append(rows[field.name].cast(field.type))
         except pa.ArrowException as error:
             raise DataError(
                 f"The key {layout.identifiers[field.name]!r} has values that are not of the experiment's type, "

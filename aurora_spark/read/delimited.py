@@ -14,6 +14,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,24 +22,52 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from aurora_spark.errors import DataError
-from aurora_spark.read.dialect import GZIP, Dialect, split_line
+from aurora_spark.read import numbers, workbook
+from aurora_spark.read.dialect import GARBLED, GZIP, LINE_END, Dialect, split_line
 
 # The column in which `parse` reports the rows that it dropped or could not read.
 NOTE = "_aurora_note"
 EMPTY = ["", "--"]
 TOTAL = r"(?i)^((grand |sub-?)?(totals?|totaal|totale)|gesamt|summe)\s*([:(-].*)?$"
 BLOCK_BYTES = 8 << 20
+# A footer has two words or a copyright sign. A row that is cut short, or that has another delimiter, does not look so.
+WORDY = r"©|\pL\pL[.,:]? +\pL\pL|\pL\pL: "
+ROW_LIKE = r"[^ ],[^ ].*,[^ ]|[\t;|].*[\t;|]"
+LONGEST_FOOTER = 100
 
 
-def _decode(raw: bytes, dialect: Dialect) -> str:
+class Roles(NamedTuple):
+    """Positions among a file's columns."""
+
+    keys: Sequence[int]  # the unit, then the bucket and the arm where the file holds them
+    summed: Sequence[int]
+    used: Sequence[int]
+
+
+def _are_footers(lines: pa.Array) -> pa.Array:
+    return pc.and_not(pc.match_substring_regex(lines, WORDY), pc.match_substring_regex(lines, ROW_LIKE))
+
+
+def _footer(line: str) -> str:
+    """Its kind among the dropped rows."""
+    return f"footer:{line[:LONGEST_FOOTER]}"
+
+
+def _decode(raw: bytes, dialect: Dialect) -> tuple[str, bool]:
+    """And whether any bytes were garbled, which matters only in a column that is used."""
     try:
-        return raw.decode(dialect.encoding)
-    except UnicodeError as error:
-        start = getattr(error, "start", 0)
-        raise DataError(
-            f"The input is not {dialect.encoding} near {raw[max(start - 20, 0) : start + 20]!r}. "
-            "Name its encoding with --encoding, such as cp1252."
-        ) from None
+        return raw.decode(dialect.encoding), False
+    except UnicodeError:
+        return raw.decode(dialect.encoding, "replace"), True
+
+
+def _refuse_garbled(fields: Sequence[pa.Array], dialect: Dialect, roles: Roles) -> None:
+    for position in roles.used:
+        if len(bad := fields[position].filter(pc.match_substring(fields[position], GARBLED))):
+            raise DataError(
+                f"The input is not {dialect.encoding.upper()}: the column {dialect.columns[position]!r} holds "
+                f"{bad[0].as_py()!r}. Correct it, or name the code page with --encoding, such as cp1252 or shift_jis."
+            )
 
 
 def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[pa.RecordBatch]:
@@ -49,6 +78,11 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
         fields = [field for field in split_line(row.text, dialect.delimiter) if field not in EMPTY]
         if not fields or re.match(TOTAL, fields[0]):
             dropped["total" if fields else "blank"] += 1
+            return "skip"
+        # A footer's own commas may be unquoted, and have a space after them.
+        is_prose = len(fields) == 1 or (dialect.delimiter == "," and not re.search(r" ,|,[^ ]", row.text))
+        if is_prose and _are_footers(pa.array([line := ", ".join(fields)])).true_count:
+            dropped[_footer(line)] += 1
             return "skip"
         faults.append(
             f"The row {row.text[:200]!r} has {row.actual_columns} fields, and the header has "
@@ -88,15 +122,19 @@ def _tidy(
 
     keyless = reduce(pc.or_, (fields[i].is_null() for i in keys))
     total = says_total(fields[i] for i in keys[1:]) if keys[1:] else pc.and_(keyless, False)
+    footer = pc.and_(keyless, False)
     if pc.any(keyless).as_py():
         total = pc.or_(total, pc.and_(keyless, says_total(fields)))
+        alone = reduce(pc.and_, (values.is_null() for values in fields[1:]), pc.invert(total))
+        footer = pc.and_(alone, _are_footers(fields[0])).fill_null(False)
+        dropped.update(map(_footer, fields[0].filter(footer).to_pylist()))
     for kind, mask in (("blank", blank), ("total", total), ("title", repeated)):
         dropped[kind] += mask.true_count
-    return fields, pc.invert(pc.or_(pc.or_(blank, total), repeated))
+    return fields, pc.invert(reduce(pc.or_, (blank, total, repeated, footer)))
 
 
-def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> bytes:
-    """UTF-8 text of the lines that are not titles or the header."""
+def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
+    """As `_decode`, the lines that are not titles or the header."""
     lines = pc.replace_substring_regex(lines, b"^\xef\xbb\xbf", b"")
     header, *titles = (line.encode(dialect.encoding, "replace") for line in (dialect.header, *dialect.titles))
     is_title = pc.is_in(lines, pa.array([title for title in titles if title], lines.type))
@@ -105,11 +143,13 @@ def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> byt
     dropped["blank"] += is_blank.true_count
     kept = pc.invert(pc.or_(pc.or_(is_title, is_blank), pc.equal(lines, pa.scalar(header, lines.type))))
     raw = b"\n".join([*lines.filter(kept).to_pylist(), b""])
-    return _decode(raw, dialect).encode()
+    return _decode(raw, dialect)
 
 
-def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> bytes:
-    """UTF-8 text of a file below its header."""
+def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
+    """As `_decode`, a file below its header."""
+    if dialect.sheet is not None:
+        content = workbook.sheet_text(content, dialect.sheet, len(dialect.columns))
     try:
         if content.startswith(GZIP):
             content = gzip.decompress(content)
@@ -118,9 +158,10 @@ def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> bytes
     except (OSError, EOFError, ValueError) as error:
         raise DataError(f"A compressed input file is damaged: {error}") from None
     above = len(dialect.titles) + 1
-    parts = re.split(r"\r\n|\r|\n", _decode(content, dialect), maxsplit=above)
+    text, garbled = _decode(content, dialect)
+    parts = LINE_END.split(text, maxsplit=above)
     dropped["title"] += len(dialect.titles)
-    return parts[above].encode() if len(parts) > above else b""
+    return parts[above] if len(parts) > above else "", garbled
 
 
 def _has_line_break(records: pa.RecordBatch) -> bool:
@@ -128,7 +169,7 @@ def _has_line_break(records: pa.RecordBatch) -> bool:
 
 
 def _batch_rows(
-    batch: pa.RecordBatch, dialect: Dialect, keys: Sequence[int], dropped: Counter[str]
+    batch: pa.RecordBatch, dialect: Dialect, roles: Roles, dropped: Counter[str]
 ) -> Iterator[list[pa.Array]]:
     # Rows that share their folder columns are parsed together.
     folders = batch.columns[1:]
@@ -138,21 +179,28 @@ def _batch_rows(
     starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(batch)]
     for start, end in pairwise(starts):
         raw = batch.column(0)[start:end]
-        text = _from_file(raw[0].as_py(), dialect, dropped) if dialect.whole else _from_lines(raw, dialect, dropped)
-        for records in _records(text, dialect, dropped) if text else ():
-            if not dialect.whole and b'"' in text and _has_line_break(records):
+        text, garbled = (
+            _from_file(raw[0].as_py(), dialect, dropped) if dialect.whole else _from_lines(raw, dialect, dropped)
+        )
+        for records in _records(text.encode(), dialect, dropped) if text else ():
+            if not dialect.whole and '"' in text and _has_line_break(records):
                 raise DataError("A quoted value runs over a line end. Close its quote, or pass --multiline.")
-            fields, is_data = _tidy(records, dialect, keys, dropped)
-            n_rows = is_data.true_count
-            yield [values.filter(is_data) for values in fields] + [pa.repeat(v[start], n_rows) for v in folders]
+            fields, is_data = _tidy(records, dialect, roles.keys, dropped)
+            fields = [values.filter(is_data) for values in fields]
+            if garbled:
+                _refuse_garbled(fields, dialect, roles)
+            if dialect.decimal is not None:
+                for position in roles.summed:
+                    fields[position] = numbers.unambiguous(fields[position], dialect.decimal)
+            yield fields + [pa.repeat(values[start], is_data.true_count) for values in folders]
 
 
 def parse(
-    dialect: Dialect, keys: Sequence[int], names: Sequence[str], batches: Iterable[pa.RecordBatch]
+    dialect: Dialect, roles: Roles, names: Sequence[str], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """Batches of (raw bytes, folder columns...) as batches of (fields..., folder columns..., NOTE).
 
-    `keys` are the positions of the unit, then of the bucket and the arm where the file holds them.
+    A note reads "error:MESSAGE", or "KIND:COUNT:EXAMPLE" for rows that were dropped.
     """
     dropped: Counter[str] = Counter()
     notes: list[str] = []
@@ -160,10 +208,12 @@ def parse(
     for batch in batches:
         types = [pa.string()] * len(dialect.columns) + batch.schema.types[1:]
         try:
-            for columns in _batch_rows(batch, dialect, keys, dropped) if len(batch) and not notes else ():
+            for columns in _batch_rows(batch, dialect, roles, dropped) if len(batch) and not notes else ():
                 yield pa.record_batch([*columns, pa.nulls(len(columns[0]), pa.string())], [*names, NOTE])
         except DataError as error:
             notes.append(f"error:{error.template}")
-    notes += [f"{kind}:{count}" for kind, count in dropped.items() if count]
+    for key, count in (+dropped).items():
+        kind, _, example = key.partition(":")
+        notes.append(f"{kind}:{count}:{example}")
     if types and notes:
         yield pa.record_batch([*(pa.nulls(len(notes), kind) for kind in types), pa.array(notes)], [*names, NOTE])

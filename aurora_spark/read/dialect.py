@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.read.names import simplify
@@ -18,6 +19,9 @@ HEAD_BYTES = 1 << 18
 MAX_TITLE_LINES = 100
 DELIMITERS = ",\t;|"
 GZIP = b"\x1f\x8b"
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+# What a byte that does not fit the encoding is decoded to.
+GARBLED = "\ufffd"
 LINE_END = re.compile(r"\r\n|\r|\n")
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -30,11 +34,12 @@ MARKS = (
 
 @dataclass(frozen=True)
 class TextOptions:
-    """What the user has said about delimited files."""
+    """What the user has said about delimited files and workbooks."""
 
     encoding: str | None = None
     delimiter: str | None = None
     multiline: bool = False
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and not (len(self.delimiter) == 1 and self.delimiter.isascii()):
@@ -47,7 +52,10 @@ class TextOptions:
 
 @dataclass(frozen=True)
 class Dialect:
-    """`whole` files cannot be cut at line ends, so each is read by one task."""
+    """`whole` files cannot be cut at line ends, so each is read by one task.
+
+    A workbook has a `sheet`. `decimal` is the file's own mark, and is set only if the input's files differ in theirs.
+    """
 
     encoding: str
     guessed_encoding: bool
@@ -56,31 +64,41 @@ class Dialect:
     header: str
     columns: tuple[str, ...]
     whole: bool
+    sheet: str | None = None
+    decimal: str | None = None
 
 
-def _encoding(head: bytes, given: str | None, name: str) -> tuple[str, bool]:
+class Sniffed(NamedTuple):
+    """How a file was saved, and its first rows."""
+
+    dialect: Dialect
+    rows: list[list[str]]
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by a byte-order mark or by the zeros beside ASCII letters."""
+    if marked := next((encoding for mark, encoding in MARKS if head.startswith(mark)), None):
+        return None if marked == "utf-8" else marked
+    even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
+    return ("utf-16-be" if even > odd else "utf-16-le") if max(even, odd) > len(head[:2000]) / 8 else None
+
+
+def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
+    """And whether it is a guess. Bytes that fit no likely encoding are met later, if they are in a column in use."""
     for mark, encoding in MARKS:
         if head.startswith(mark):
             return encoding, False
-    if given is not None:
-        return codecs.lookup(given).name, False
-    even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
-    if max(even, odd) > len(head[:2000]) / 8:
-        return ("utf-16-be" if even > odd else "utf-16-le"), False
+    if named := (codecs.lookup(given).name if given else wide_encoding(head)):
+        return named, False
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError as error:
+    except UnicodeDecodeError:
         # Western text has accents here and there. Runs of high bytes are some other script.
         western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", head.replace(b"\xa0", b" "))
         # Valid sequences beside the bad byte mean damaged UTF-8, which a code page would garble throughout.
         damaged = re.search(rb"[\xc2-\xc5][\x80-\x9f\xa1-\xbf]", head)
         if western and not damaged and b"\0" not in head:
             return "cp1252", True
-        line = len(LINE_END.findall(head[: error.start].decode())) + 1
-        raise DataError(
-            f"{name} is not UTF-8 (line {line}), and its code page cannot be told. "
-            "Correct that line, or name the code page with --encoding, such as cp1251 or shift_jis."
-        ) from None
     return "utf-8", False
 
 
@@ -102,21 +120,21 @@ def _find_header(lines: list[str], delimiters: str, expected: Collection[str]) -
     return max(scores, key=scores.__getitem__)
 
 
-def sniff(head: bytes, name: str, expected: Collection[str], options: TextOptions) -> tuple[Dialect, list[list[str]]]:
-    """The dialect, and the first rows. `expected` holds simplified column names, which mark the header."""
+def sniff(head: bytes, name: str, expected: Collection[str], options: TextOptions) -> Sniffed | None:
+    """None for a blank file. `expected` holds simplified column names, which mark the header."""
     cut_short = len(head) >= HEAD_BYTES
     # Engines decompress by file name, so gzip under another name is left to the task that reads it.
     if disguised := head.startswith(GZIP):
         head = zlib.decompressobj(wbits=31).decompress(head)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{name} is a spreadsheet or a zip archive. Save or extract it as CSV.")
-    encoding, guessed = _encoding(head, options.encoding, name)
+    if head.startswith(OLD_WORKBOOK):
+        raise DataError(f"{name} is a spreadsheet in the old .xls format, or has a password. Save it as .xlsx or CSV.")
+    encoding, guessed = _encoding(head, options.encoding)
     text = head.decode(encoding, errors="replace").lstrip("\ufeff")
     lines = LINE_END.split(text)
     if cut_short and len(lines) > 1:
         lines.pop()
     if not text.strip():
-        raise DataError(f"{name} is empty: it has no header and no rows.")
+        return None
 
     number, delimiter = _find_header(lines, options.delimiter or DELIMITERS, expected)
     names = split_line(lines[number], delimiter)
@@ -136,4 +154,6 @@ def sniff(head: bytes, name: str, expected: Collection[str], options: TextOption
     wide = encoding.startswith(("utf-16", "utf-32"))
     whole = options.multiline or broken_rows or wide or disguised
     dialect = Dialect(encoding, guessed, delimiter, tuple(lines[:number]), lines[number], columns, whole)
-    return dialect, [row for row in rows if len(row) == len(columns)]
+    if not set(map(simplify, columns)).intersection(expected) and GARBLED in text:
+        raise DataError(f"{name} is not {encoding} text. Check --input, or name its encoding with --encoding.")
+    return Sniffed(dialect, [row for row in rows if len(row) == len(columns)])

@@ -55,9 +55,9 @@ class Files(ABC):
         return self.exists(folder) and any(re.fullmatch(pattern, entry.name) for entry in self.entries(folder))
 
     def data_files(self, path: str) -> Iterator[str]:
-        """Files at or under a path, lazily, less the empty ones and those that Spark takes as hidden."""
+        """Files at or under a path, lazily, less the empty ones and those that Spark or Excel keeps hidden."""
         for entry in self.entries(path):
-            if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
+            if entry.name.startswith((".", "~$")) or (entry.name.startswith("_") and "=" not in entry.name):
                 continue
             if entry.is_folder:
                 yield from self.data_files(entry.path)

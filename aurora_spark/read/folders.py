@@ -1,11 +1,21 @@
-"""Columns that folders named `name=value` give to the files in them."""
+"""Columns that folders named `name=value` give to the files in them, in the types that Spark would find."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from datetime import UTC, date, datetime
+from typing import Any
 from urllib.parse import unquote
 
+import pyarrow as pa
+
+from aurora_spark.errors import NeedsSparkError
+from aurora_spark.read.types import MAX_DIGITS
+
+NULL = "__HIVE_DEFAULT_PARTITION__"
+_DAY = r"\d{4}-\d\d-\d\d"
 # As a number, each of these would lose a zero, a sign or a letter.
 _ALTERED = re.compile(r"[+-]?(0\d+|\d*\.\d*|[\d.]+[eE][+-]?\d+|[\d.]+[dDfF])|\+\d+")
 
@@ -19,3 +29,46 @@ def folder_values(path: str) -> dict[str, str]:
 def stay_text(paths: Iterable[str]) -> bool:
     """Whether all folder columns must stay text, because one like `id=007` would not survive as a number."""
     return any(_ALTERED.fullmatch(value) for path in paths for value in folder_values(path).values())
+
+
+def _instant(text: str) -> datetime:
+    """Spark reads a time of day in the machine's zone."""
+    return datetime.fromisoformat(text).astimezone(UTC)
+
+
+def _typed(texts: list[str | None]) -> pa.Array:
+    given = [text for text in texts if text is not None]
+    digits = max((len(text.lstrip("-")) for text in given), default=0)
+    readings: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
+        (r"-?\d+", int, pa.int32()),
+        (r"-?\d+", int, pa.int64()),
+        (r"-?\d+", int, pa.decimal128(min(max(digits, 1), MAX_DIGITS), 0)),
+        (_DAY, date.fromisoformat, pa.date32()),
+        (rf"{_DAY}( \d\d:\d\d:\d\d(\.\d)?)?", _instant, pa.timestamp("us", "UTC")),
+    ]
+    for pattern, parse, kind in readings:
+        if given and all(re.fullmatch(pattern, text, re.ASCII) for text in given):
+            with suppress(ValueError, OverflowError):
+                return pa.array([None if text is None else parse(text) for text in texts], kind)
+    return pa.array(texts, pa.string())
+
+
+def below(path: str, roots: Sequence[str]) -> str:
+    """The part of a file's path under the nearest of the roots. It is empty for a root itself."""
+    return min((path[len(root) :] for root in roots if f"{path}/".startswith(f"{root}/")), key=len).lstrip("/")
+
+
+def folder_table(paths: Sequence[str], roots: Sequence[str]) -> dict[str, pa.Array]:
+    """For each column of the folders under the roots, its value for each file."""
+    found = [folder_values(below(path, roots)) for path in paths]
+    if any(list(values) != list(found[0]) for values in found):
+        raise NeedsSparkError("the input's files do not all lie under the same name=value folders")
+    texts = {name: [None if values[name] == NULL else values[name] for values in found] for name in found[0]}
+    as_text = stay_text(paths)
+    return {name: pa.array(values, pa.string()) if as_text else _typed(values) for name, values in texts.items()}
+
+
+def folder_rows(paths: Sequence[str], roots: Sequence[str]) -> list[dict[str, pa.Scalar]]:
+    """For each file, its row of `folder_table`."""
+    table = folder_table(paths, roots)
+    return [{name: values[row] for name, values in table.items()} for row in range(len(paths))]

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
+from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.read import folders, json_text, workbook
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.files import Files
 
-DELIMITED = ("csv", "tsv")
+DELIMITED = ("csv", "tsv", "xlsx")
 # Enough to pass a byte-order mark and blank lines, and see how the content starts.
-FORMAT_BYTES = 64
+FORMAT_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -29,21 +31,37 @@ class Location:
 
 @dataclass(frozen=True)
 class Found:
-    """An input that exists. `roots` is its path, or what its glob matches."""
+    """An input that exists. `roots` is its path, or what its glob matches.
+
+    For a partition's folder in a Delta table, `path` is the table, and `partition` has the values that pick its rows.
+    """
 
     files: Files
     path: str
     roots: list[str]
     format: str
+    partition: dict[str, str | None] = field(default_factory=dict)
+    notes: tuple[Finding, ...] = ()
 
     @property
     def record(self) -> dict[str, Any]:
         """What `models` keeps of it."""
-        return {"input": self.path, "input_format": self.format}
+        return {"input": self.path, "input_format": self.format} | (
+            {"input_partition": self.partition} if self.partition else {}
+        )
 
     def data_files(self) -> list[str]:
         """Every file of an input that is not a Delta table."""
         return sorted(_under(self.files, self.roots))
+
+    def typed_files(self) -> list[str]:
+        """Those that Spark would read as Parquet, ORC or JSON: it goes into a subfolder only for its columns."""
+        paths = self.data_files()
+        if not folders.folder_table(paths, self.roots):
+            paths = [path for path in paths if "/" not in folders.below(path, self.roots)]
+        if not paths:
+            raise DataError(f"The input {self.path} has data only in subfolders. Name one, or several with a glob.")
+        return paths
 
 
 def unreadable(name: str, cause: str) -> DataError:
@@ -61,7 +79,24 @@ def detect_format(head: bytes) -> str:
         return "parquet"
     if head.startswith(b"ORC") and not head[:16].decode("latin-1").replace("\n", "").isprintable():
         return "orc"
-    return "json" if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"{", b"[{")) else "csv"
+    return "xlsx" if head.startswith(workbook.ZIP) else "json" if json_text.starts_as_json(head) else "csv"
+
+
+def _enclosing_table(files: Files, folder: str) -> str | None:
+    """The Delta table that is this folder, or that has it as a partition."""
+    while not files.exists(f"{folder}/_delta_log"):
+        folder, _, name = folder.rpartition("/")
+        if "=" not in name:
+            return None
+    return folder
+
+
+def _raw_files_warning(table: str) -> Finding:
+    message = (
+        f"The input's files belong to the Delta table {table}, and are read without its log. Rows that it has replaced "
+        "or deleted are counted too. Name the table, or one partition's folder."
+    )
+    return Finding("input", "inside_delta_table", warning=True, message=message)
 
 
 def find_input(files: Files, given: str, location: Location) -> Found:
@@ -70,11 +105,18 @@ def find_input(files: Files, given: str, location: Location) -> Found:
     roots = [path] if files.exists(path) else files.glob(path)
     if not roots:
         raise DataError(f"The input {path} does not exist. Check --input.")
-    kind = location.format or ("delta" if files.is_folder(path) and files.exists(f"{path}/_delta_log") else None)
-    if kind == "delta":
-        return Found(files, path, roots, kind)
+    folder = roots[0] if files.is_folder(roots[0]) else roots[0].rpartition("/")[0]
+    table = _enclosing_table(files, folder)
+    if table is not None and folder == path and location.format in (None, "delta"):
+        values = folders.folder_values(f"{path[len(table) :]}/")
+        partition = {name: None if value == folders.NULL else value for name, value in values.items()}
+        return Found(files, table, [table], "delta", partition)
+    if location.format == "delta":
+        return Found(files, path, roots, "delta")
     if location.version is not None:
         raise SettingsError(f"--input-version needs a Delta table, and {path} is not one.")
     if (first := next(_under(files, roots), None)) is None:
         raise DataError(f"The input {path} is empty: it has no data. Names that start with _ or . are skipped.")
-    return Found(files, path, roots, kind or detect_format(files.head(first, FORMAT_BYTES)))
+    kind = location.format or detect_format(files.head(first, FORMAT_BYTES))
+    notes = (_raw_files_warning(table),) if table is not None and kind == "parquet" else ()
+    return Found(files, path, roots, kind, notes=notes)

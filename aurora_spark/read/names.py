@@ -56,8 +56,14 @@ def expected_names(settings: Settings) -> set[str]:
     return {*map(simplify, [*settings.by, *settings.unit, *identifying_names(settings)]), *measure_names(settings)}
 
 
-def used_names(settings: Settings) -> set[str]:
-    """Simplified names of every column that a run may read, apart from those in a row filter."""
+def summed_names(settings: Settings) -> set[str]:
+    """Simplified names that the metrics or the sample-ratio check may read."""
     exposures = EXPOSURES if settings.exposure is None else (settings.exposure, settings.exposure + MICROS)
-    others = [*exposures, *settings.covariates, *filter(None, [settings.variances])]
-    return expected_names(settings) | set(map(simplify, others))
+    return measure_names(settings) | set(map(simplify, exposures))
+
+
+def is_used(name: str, settings: Settings) -> bool:
+    """Whether a run may read the column. A row filter is not parsed, so any name that occurs in it counts."""
+    described = map(simplify, [*settings.covariates, *filter(None, [settings.variances])])
+    named = expected_names(settings) | summed_names(settings) | set(described)
+    return simplify(name) in named or (settings.where is not None and simplify(name) in simplify(settings.where))

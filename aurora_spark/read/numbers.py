@@ -6,6 +6,8 @@ their proper places, so 4,50 never becomes 450.
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,7 +22,20 @@ UNKNOWN = "unknown"
 
 BLANKS = ["", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
 _SPACE = r"\s\x{a0}\x{202f}\x{2009}"
-_CURRENCY = rf"[{_SPACE}]*(?:[A-Z]{{0,2}}\p{{Sc}}|[A-Z]{{3}}|kr\.?|zł|Kč)[{_SPACE}]*"
+# ISO 4217's codes, with some that were withdrawn lately and two in common use. Other letters may scale the number.
+CURRENCY_CODES = """
+AED AFN ALL AMD ANG AOA ARS AUD AWG AZN BAM BBD BDT BGN BHD BIF BMD BND BOB BRL BSD BTN BWP BYN BZD CAD CDF CHF CLP CNH
+CNY COP CRC CUP CVE CZK DJF DKK DOP DZD EGP ERN ETB EUR FJD FKP GBP GEL GHS GIP GMD GNF GTQ GYD HKD HNL HRK HTG HUF IDR
+ILS INR IQD IRR ISK JMD JOD JPY KES KGS KHR KMF KPW KRW KWD KYD KZT LAK LBP LKR LRD LSL LYD MAD MDL MGA MKD MMK MNT MOP
+MRU MUR MVR MWK MXN MYR MZN NAD NGN NIO NOK NPR NZD OMR PAB PEN PGK PHP PKR PLN PYG QAR RMB RON RSD RUB RWF SAR SBD SCR
+SDG SEK SGD SHP SLE SLL SOS SRD SSP STN SVC SYP SZL THB TJS TMT TND TOP TRY TTD TWD TZS UAH UGX USD UYU UZS VED VES VND
+VUV WST XAF XCD XCG XOF XPF YER ZAR ZMW ZWG ZWL
+""".split()  # noqa: SIM905
+# The letters that say whose dollar or yen it is. Those that mean thousands or millions, as in M€, are not among them.
+_COUNTRIES = "A|AR|AU|C|CA|CL|CN|CO|EC|HK|J|JP|MX|N|NT|NZ|R|RD|S|SG|TT|U|US"
+_CURRENCY = rf"[{_SPACE}]*(?:(?:{_COUNTRIES})?\p{{Sc}}|{'|'.join(CURRENCY_CODES)}|kr\.?|zł|Kč)[{_SPACE}]*"
+# With three decimals, a number could be read as thousands. A fourth settles it.
+_THREE_DECIMALS = r"(\.\d{3})(e|$)"
 
 
 class Unreadable(ValueError):
@@ -91,6 +106,23 @@ def detect(sample: pa.Array, comma_separated: bool) -> str:
     if only_point or only_comma:
         return "." if only_point >= only_comma else ","
     return PLAIN if comma_separated else UNKNOWN
+
+
+def is_ambiguous(sample: pa.Array) -> bool:
+    """Whether some value has two readings."""
+    point, comma, _ = _readings(sample)
+    return bool((np.abs(point - comma) > 0).any())
+
+
+def unambiguous_text(value: float) -> str:
+    """The number as text that has one reading."""
+    return re.sub(_THREE_DECIMALS, r"\g<1>0\2", repr(value))
+
+
+def unambiguous(text: pa.Array, mark: str) -> pa.Array:
+    """Numbers with this decimal mark, as text that has one reading. Other values stay as they are."""
+    values = pa.array(_read(_bare(text), mark), from_pandas=True).cast(text.type)
+    return pc.coalesce(pc.replace_substring_regex(values, _THREE_DECIMALS, r"\10\2"), text)
 
 
 def all_numbers(sample: pa.Array) -> bool:

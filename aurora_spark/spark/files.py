@@ -64,8 +64,20 @@ class HadoopFiles(Files):
         codec = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(location)
         stream = system.open(location)
         try:
-            source = stream if codec is None else codec.createInputStream(stream)
-            commons = self._jvm.org.apache.commons.io
-            return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(source, size)))
+            return self._read(stream if codec is None else codec.createInputStream(stream), size)
         finally:
             stream.close()
+
+    def tail(self, path: str, size: int) -> bytes:
+        """The last bytes of a file."""
+        system, location = self._open(path)
+        stream = system.open(location)
+        try:
+            stream.seek(max(system.getFileStatus(location).getLen() - size, 0))
+            return self._read(stream, size)
+        finally:
+            stream.close()
+
+    def _read(self, stream: Any, size: int) -> bytes:
+        commons = self._jvm.org.apache.commons.io
+        return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, size)))

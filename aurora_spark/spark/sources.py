@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
-from urllib.parse import unquote
 
 from delta.tables import DeltaTable
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
-from aurora_spark.read import folders
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
-from aurora_spark.spark.files import HadoopFiles, escape_glob
+from aurora_spark.spark.files import HadoopFiles
 from aurora_spark.spark.frames import frame_source
-from aurora_spark.spark.sql import table_name, temporarily
+from aurora_spark.spark.sql import named, table_name, temporarily
 from aurora_spark.spark.text_source import read_text
+from aurora_spark.spark.typed_source import folder_settings, read_typed
 from aurora_spark.wording import first_line
 
 
@@ -41,32 +41,20 @@ def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[D
     return spark.read.option("versionAsOf", version).table(name), {"input": given, "input_version": version}
 
 
-def _folder_settings(paths: Iterable[str]) -> dict[str, str]:
-    return {"spark.sql.sources.partitionColumnTypeInference.enabled": "false"} if folders.stay_text(paths) else {}
-
-
 def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> Source:
     found = find_input(HadoopFiles(spark), path, location)
     if found.format == "delta":
         version = _latest(DeltaTable.forPath(spark, found.path)) if location.version is None else location.version
         frame = spark.read.format("delta").option("versionAsOf", version).load(found.path)
+        for name, value in found.partition.items():
+            frame = frame.where(named(name).eqNullSafe(F.lit(value).cast(frame.select(named(name)).schema[0].dataType)))
         return frame_source(frame, settings, found.record | {"input_version": version})
     if found.format in DELIMITED:
         text = TextFiles.sniff(found, settings, location.text)
-        with temporarily(spark, _folder_settings(text.paths)):
+        with temporarily(spark, folder_settings(text.paths)):
             frame = read_text(spark, text, found.path if found.files.is_folder(found.path) else None, settings)
         return frame_source(frame, settings, found.record, text)
-
-    def load() -> DataFrame:
-        # Merging schemas finds columns that only later files have. FAILFAST drops no malformed line.
-        reader = spark.read.format(found.format).options(mode="FAILFAST", mergeSchema="true")
-        return reader.load([escape_glob(root) for root in found.roots])
-
-    frame = load()
-    if as_text := _folder_settings(map(unquote, frame.inputFiles())):
-        with temporarily(spark, as_text):
-            frame = load()
-    return frame_source(frame, settings, found.record)
+    return replace(frame_source(read_typed(spark, found, settings), settings, found.record), notes=found.notes)
 
 
 def open_source(spark: SparkSession, location: Location, settings: Settings) -> Source:

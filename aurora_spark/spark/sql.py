@@ -6,10 +6,12 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
+import pyarrow as pa
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_type
 
 from aurora_spark.errors import SettingsError
 from aurora_spark.wording import setting
@@ -47,6 +49,11 @@ def literal(text: str) -> str:
 def struct_fields(columns: Mapping[str, str]) -> list[T.StructField]:
     """Spark fields for one of the column lists in `schema`."""
     return [T.StructField(name, _TYPES[kind]) for name, kind in columns.items()]
+
+
+def arrow_schema(frame: DataFrame) -> pa.Schema:
+    """The frame's columns in Arrow's types."""
+    return pa.schema((field.name, to_arrow_type(field.dataType, timezone="UTC")) for field in frame.schema.fields)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 from aurora_spark.read import delimited
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.dialect import Dialect
-from aurora_spark.read.text import TextFiles, folder_columns, key_positions, positions_of
+from aurora_spark.read.text import TextFiles, folder_columns, positions_of, roles
 from aurora_spark.settings import Settings
 from aurora_spark.spark.files import escape_glob
 from aurora_spark.spark.shipping import ship_package
@@ -27,14 +27,17 @@ def _read(spark: SparkSession, paths: list[str], base: str | None, dialect: Dial
     raw = raw.select(F.col(own[-1]).cast("binary"), *map(named, folders))
     slots = [f"f{i}" for i in range(len(types))]
     schema = T.StructType([*map(T.StructField, slots, types), T.StructField(NOTE, T.StringType())])
-    parsed = raw.mapInArrow(partial(delimited.parse, dialect, key_positions(dialect, settings), slots), schema)
+    parsed = raw.mapInArrow(partial(delimited.parse, dialect, roles(dialect, settings), slots), schema)
     return parsed.toDF(*dialect.columns, *folders, NOTE)
 
 
-def _align(frame: DataFrame, first: DataFrame, path: str) -> DataFrame:
-    """A later file's columns in the order of the first's."""
-    order = positions_of(first.columns[:-1], frame.columns[:-1], path)
-    return frame if order == sorted(order) else frame.select(*(named(frame.columns[i]) for i in order), NOTE)
+def _align(frame: DataFrame, first: DataFrame, path: str, settings: Settings) -> DataFrame:
+    """A later file's columns in the order of the first's. An unused one that it lacks is null."""
+    order = positions_of(first.columns[:-1], frame.columns[:-1], path, settings)
+    # By position, since unused columns may share a name.
+    slots = [f"f{i}" for i in range(len(frame.columns) - 1)]
+    chosen = frame.toDF(*slots, NOTE).select(*(F.lit(None) if i is None else F.col(slots[i]) for i in order), NOTE)
+    return chosen.toDF(*first.columns)
 
 
 def read_text(spark: SparkSession, text: TextFiles, base: str | None, settings: Settings) -> DataFrame:
@@ -42,4 +45,6 @@ def read_text(spark: SparkSession, text: TextFiles, base: str | None, settings: 
     ship_package(spark)
     frames = {paths[0]: _read(spark, paths, base, dialect, settings) for dialect, paths in text.by_dialect.items()}
     first = next(iter(frames.values()))
-    return reduce(lambda left, right: left.union(right), (_align(frame, first, path) for path, frame in frames.items()))
+    return reduce(
+        lambda left, right: left.union(right), (_align(frame, first, path, settings) for path, frame in frames.items())
+    )

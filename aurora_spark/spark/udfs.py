@@ -64,6 +64,7 @@ def sum_partition(
             clean = (rows.clean(chunk, own, intake) for chunk in streams.gather_batches(batches))
             for cells in streams.summed(clean, own):
                 table = streams.as_experiment(cells, kinds, layout) if earlier else cells.select(kinds.names)
+                table = table.cast(kinds)
                 yield from table.append_column(CENSUS, pa.nulls(len(table), pa.binary())).to_batches(rows.CHUNK_ROWS)
     except DataError as error:
         census.errors.append(error.template)

@@ -4,6 +4,8 @@ import csv
 import gzip
 import io
 
+import pandas as pd
+
 from aurora_spark.simulate.ads import AdTraffic
 
 ROWS = AdTraffic(40, large=True).tables()[0].to_pandas()
@@ -24,7 +26,21 @@ def european(value):
     return f"{value:,.2f}".translate(str.maketrans(",.", ".,"))
 
 
+def workbook(sheets, **options):
+    out = io.BytesIO()
+    with pd.ExcelWriter(out) as writer:
+        for name, rows in sheets.items():
+            rows.to_excel(writer, sheet_name=name, index=False, **options)
+    return out.getvalue()
+
+
+def with_column(content, name, value, delimiter=","):
+    header, *lines = content.splitlines()
+    return "".join([f"{header}{delimiter}{name}\n", *(f"{line}{delimiter}{value}\n" for line in lines)])
+
+
 CLEAN = text()
+SUMS = "{:.0f},{:.0f},{:.2f}".format(*ROWS[["impressions", "clicks", "cost"]].sum())
 LINES = CLEAN.splitlines(keepends=True)
 ADS_EXPORT = 'Campaign report\n"May 1, 2026 - May 7, 2026"\n\n' + text("\t", number="{:,.2f}".format, empty=" --")
 
@@ -55,15 +71,25 @@ FORMS = {
     "packed.csv.gz": gzip.compress(CLEAN.encode()),
     "packed-utf16.csv.gz": gzip.compress(CLEAN.encode("utf-16")),
     "disguised.csv": gzip.compress(CLEAN.encode()),
+    "footers.csv": (CLEAN + '\n"©2026 Shop"\nMade on May 1, 2026\nAll rights reserved,,,,,\n').encode(),
+    "bare-total.csv": "".join([LINES[0], f",,,{SUMS}\n", *LINES[1:]]).encode(),
+    "garbled-note.csv": with_column(CLEAN, "note", "@").encode().replace(b"@", "кафе".encode("cp1251")),
+    "book.xlsx": workbook({"About": pd.DataFrame({"cost": ["in euros"]}), "Data": ROWS}, startrow=2, startcol=1),
 }
 
 REFUSED = {
     "cyrillic.csv": (CLEAN.replace("café", "кафе").encode("cp1251"), "not UTF-8.*--encoding"),
-    "stray-byte.csv": (CLEAN.encode() + b"caf\xe9,0,control,1,1,1\n", r"not UTF-8 \(line 322\)"),
+    "stray-byte.csv": (
+        CLEAN.encode() + b"caf\xe9,0,control,1,1,1\n",
+        "not UTF-8: the column 'advertiser_id' holds 'caf",
+    ),
     "ambiguous.csv": (b"advertiser_id;bucket;arm;clicks;cost\n1;0;0;5;1.250\n", "'1.250'.*`decimal=`"),
     "mixed.csv": ((CLEAN + 'x,0,control,1,1,"4,50"\n').encode(), "'cost' holds '4,50'"),
     "short-row.csv": ((CLEAN + "x,0,control,1\n").encode(), "'x,0,control,1' has 4 fields"),
-    "footer.csv": ((CLEAN + "Made by a tool\n").encode(), "'Made by a tool' has 1 fields"),
+    "other-delimiter.csv": ((CLEAN + "big shop;0;control;1;1;1\n").encode(), "has 1 fields"),
+    "wrong-total.csv": ((CLEAN + ",,,1,2,3\n").encode(), "not a total of the rest"),
+    "millions.csv": ((CLEAN + "x,0,control,1,1,1.2MLN\n").encode(), "'1.2MLN', which is not a number"),
+    "two-sheets.xlsx": (workbook({"May": ROWS[:9], "June": ROWS[:9]}), "'May', 'June'.*--sheet"),
     "no-bucket.csv": ((CLEAN + "Total Wine,,control,1,1,1\n").encode(), "'bucket' has a null"),
     "header-only.csv": (LINES[0].encode(), "no rows"),
     "book.csv": (b"PK\x03\x04....", "spreadsheet"),

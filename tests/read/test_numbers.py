@@ -40,6 +40,8 @@ def test_reads_numbers_as_people_write_them(text, reading, value):
         ("1,234", "plain", "1234 or 1.234.*Pass .decimal"),
         ("1.234", "unknown", "Pass .decimal"),
         ("12%", ".", "not a number"),
+        ("1.2MLN", ".", "not a number"),
+        ("1,2 M€", ",", "not a number"),
         ("1.2K", ".", "not a number"),
         ("1 2", ".", "not a number"),
     ],

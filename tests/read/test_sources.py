@@ -4,6 +4,7 @@ import gzip
 import json
 from decimal import Decimal
 
+import polars
 import pyarrow as pa
 import pytest
 from deltalake import write_deltalake
@@ -32,7 +33,8 @@ def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name
     assert_same_effects(result.effects, clean)
     counts = result.summary()["input_rows"]
     assert counts["read"] == len(exports.ROWS)
-    assert counts.get("total", 0) == {"totals.csv": 3, "utf16.csv": 1}.get(name, 0)
+    assert counts.get("total", 0) == {"totals.csv": 3, "utf16.csv": 1, "bare-total.csv": 1}.get(name, 0)
+    assert counts.get("footer", 0) == 3 * (name == "footers.csv")
     assert any("Windows-1252" in warning for warning in result.warnings) == (name == "windows.csv")
 
 
@@ -72,6 +74,64 @@ def test_a_partitioned_folder_of_files_saved_in_different_ways(engine, tmp_path,
         content = f"Day {bucket}\n{rows.to_csv(index=False)}".encode("utf-16" if bucket == 2 else "utf-8")
         saved(tmp_path, f"in [1]/bucket={bucket}/part.csv", content)
     assert_same_effects(fit_files(engine, tmp_path / "in [1]").effects, clean)
+
+
+def test_files_of_a_folder_may_differ_in_unused_columns_and_decimal_marks(engine, tmp_path, clean):
+    rows = exports.ROWS.assign(cost=exports.ROWS["cost"] / 10)
+    rows[:100].assign(note="a").to_csv(tmp_path / "a.csv", index=False, float_format="%.3f")
+    saved(tmp_path, "c.xlsx", exports.workbook({"Data": rows[200:]}))
+    european = {"index": False, "float_format": "%.3f", "sep": ";", "decimal": ","}
+    rows[100:200].to_csv(tmp_path / "b.csv", **european)
+    with pytest.raises(DataError, match="which could be"):
+        fit_files(engine, tmp_path)
+    rows[100:200].assign(rate=0.5).to_csv(tmp_path / "b.csv", **european)
+    saved(tmp_path, "d.csv", b"\r\n")
+    saved(tmp_path, "e.csv", exports.LINES[0].encode())
+    metrics = {"cpc": "10*cost/clicks", "ctr": "clicks/impressions"}
+    assert_same_effects(fit_files(engine, tmp_path, metrics=metrics).effects, clean)
+    rows.drop(columns="cost").to_csv(tmp_path / "f.csv", index=False)
+    with pytest.raises(DataError, match=r"f\.csv has the columns"):
+        fit_files(engine, tmp_path)
+
+
+@pytest.mark.parametrize(("rate", "expected"), [("3,5 %", 1500), ("3.5%", 1.5), ("0,25", 1500)])
+def test_an_unused_column_settles_the_decimal_mark(tmp_path, rate, expected):
+    content = exports.with_column("advertiser_id;bucket;z\na;0;1.250\na;1;1.750\n", "rate", rate, ";")
+    effects = fit_files("local", saved(tmp_path, "a.csv", content.encode()), value="z").effects
+    assert effects["estimate"].to_pylist() == [expected]
+
+
+def test_a_sheet_can_be_named(tmp_path, clean):
+    path = saved(tmp_path, "a.xlsx", exports.workbook({"May": exports.ROWS[:9], "June": exports.ROWS}))
+    assert_same_effects(fit_files("local", path, TextOptions(sheet="June")).effects, clean)
+    with pytest.raises(DataError, match="no sheet 'July'"):
+        fit_files("local", path, TextOptions(sheet="July"))
+
+
+def test_values_inside_structs_are_columns(engine, tmp_path, clean):
+    nested = [
+        {"campaign": {"id": unit}, "bucket": bucket, "arm": arm, "metrics": {"all": {"clicks": clicks}, "views": views}}
+        for unit, bucket, arm, views, clicks, _ in zip(*typed.TABLE.to_pydict().values(), strict=True)
+    ]
+    settings = {"unit": "campaign.id", "metrics": {"ctr": "metrics.all.clicks/metrics.views"}}
+    table = pa.Table.from_pylist(nested)
+    saved(tmp_path, "indented", json.dumps(nested, indent=1).encode())
+    typed.save(table, tmp_path / "lines", "json")
+    write_deltalake(tmp_path / "delta", table)
+    found = [fit_files(engine, tmp_path / name, **settings).effects for name in ("indented", "lines", "delta")]
+    found += [estimate_effects(frame, method="ccl", **settings).effects for frame in (table, polars.DataFrame(table))]
+    for effects in found:
+        effects = to_pandas(effects).rename(columns={"campaign.id": "advertiser_id"})
+        assert_same_effects(effects, clean[clean["metric"] == "ctr"])
+
+
+def test_a_delta_tables_files_read_without_its_log_give_a_warning(tmp_path):
+    write_deltalake(tmp_path, pa.concat_tables(map(typed.with_test, ["a' OR 'b'='b\\", "c"])), partition_by=["test"])
+    for folder in tmp_path.glob("test=*"):
+        result = fit_files("local", folder)
+        assert result.summary()["input_rows"]["read"] == len(exports.ROWS)
+        assert finding(result, "input", "inside_delta_table").empty
+    assert "without its log" in "".join(fit_files("local", tmp_path / "test=c" / "*.parquet").warnings)
 
 
 def test_covariates_in_text_files_are_numbers_or_categories_as_they_look(tmp_path, traffic):

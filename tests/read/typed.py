@@ -4,6 +4,7 @@ import gzip
 import json
 from datetime import date, datetime
 from decimal import Decimal
+from uuid import UUID
 
 import pyarrow as pa
 from deltalake import write_deltalake
@@ -72,6 +73,41 @@ def delta(folder):
     return folder / "in", "date"
 
 
+def partition_of_delta(folder):
+    write_deltalake(folder / "in", with_test(7)[:200], partition_by=["test"])
+    write_deltalake(folder / "in", pa.concat_tables([with_test(7), with_test(8)]), mode="overwrite")
+    return folder / "in" / "test=7", "bigint"
+
+
+def differing_files(kind):
+    def write(folder):
+        floats = HALVES[1].set_column(3, "impressions", HALVES[1]["impressions"].cast("double"))
+        for day, rows in enumerate(
+            [HALVES[0].append_column("x", HALVES[0]["arm"]), floats.append_column("x", floats["cost"])]
+        ):
+            save(rows, folder / "in" / f"day={day}" / "part", kind)
+        if kind == "parquet":
+            save(pa.table({name: pa.nulls(0) for name in TABLE.column_names}), folder / "in" / "day=2" / "part")
+        return folder / "in", None
+
+    return write
+
+
+def odd_unused_columns(folder):
+    odd = {"day": pa.timestamp("ns"), "hour": pa.time64("ns"), "wait": pa.duration("s"), "x": pa.int8(), "X": pa.int8()}
+    table = TABLE
+    for name, kind in odd.items():
+        table = table.append_column(name, pa.array([1] * len(TABLE), kind))
+    return save(table, folder / "in"), None
+
+
+def indented_json(folder):
+    saved(folder, "in/test=7/a.json", json.dumps(HALVES[0].to_pylist(), indent=2).encode("utf-16"))
+    saved(folder, "in/test=7/b.json", "".join(json.dumps(row, indent=2) for row in HALVES[1].to_pylist()).encode())
+    saved(folder, "in/test=7/c.json", b"[]")
+    return folder / "in", "int"
+
+
 FORMS = {
     **{f"{kind} in folders": in_folders(kind, "007", "string") for kind in ("parquet", "orc", "json")},
     "integer folders": in_folders("parquet", "7", "int"),
@@ -82,6 +118,13 @@ FORMS = {
     "several files": several_files,
     "glob": globbed,
     "delta": delta,
+    "partition of delta": partition_of_delta,
+    **{f"differing {kind} files": differing_files(kind) for kind in ("parquet", "orc")},
+    "odd unused columns": odd_unused_columns,
+    "indented json": indented_json,
+    "uuid": typed_key(UUID(int=2**127 + 10).bytes, pa.uuid(), "string"),
+    "nanoseconds": typed_key(NOON, pa.timestamp("ns"), "timestamp_ntz"),
+    "instant in nanoseconds": typed_key(NOON, pa.timestamp("ns", "UTC"), "timestamp"),
     "dates in json": lambda folder: (
         saved(folder, "a.json.gz", gzip.compress(as_json(with_test("2026-05-01")))),
         "string",

@@ -54,6 +54,7 @@ class Scale:
     relative: bool
     sign: float = 1.0
     offset: float = 0.0
+    adjusted: bool = False  # for an earlier period, so that a negative cell is no event of the other sign
 
     @classmethod
     def choose(cls, block: Block, problem: Problem | None = None) -> Scale:
@@ -61,8 +62,8 @@ class Scale:
         if block.cells is None:
             return cls(False)
         factor = 1.0 if problem is None else problem.factor
-        if problem is not None and problem.is_high_rate:
-            return cls(True, -1.0, factor)
+        if problem is not None and (counted := problem.as_counted):
+            return cls(counted.relative, counted.sign, counted.offset, adjusted=True)
         numerator, denominator = block.cells
         above, below = ((signed > 0).any(axis=(0, 1)) for signed in (numerator, -numerator))
         allowed = (1 - ONE_SIGNED) * np.count_nonzero(above | below)
@@ -85,8 +86,8 @@ class Scale:
         own = view(block, held_out=held_out, paired=paired)
         total = own.numerator
         if self.relative:
-            sizes = np.abs(block.arms.numerator).sum(axis=0)
-            total = sum_of_others(sizes) if held_out else sizes.sum(axis=0)
+            sizes = (block.arms.numerator if self.adjusted else np.abs(block.arms.numerator)).sum(axis=0)
+            total = sum_of_others(sizes) if held_out else np.abs(sizes.sum(axis=0))
         pooled = ratio(total, own.denominator, 0.0)
         divisor = pooled if self.relative else np.ones_like(pooled)
         known = ~np.isnan(own.estimate) & (divisor > 0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import wrightomega
 
-from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.block import Array, Block, Sums, ratio
 from aurora_spark.core.records import Term
 from aurora_spark.methods.adaptive.evidence import Evidence
 
@@ -137,10 +137,18 @@ def _refit(model: LevelModel, evidence: Evidence, size: Array) -> LevelModel:
     return replace(model, coefficients=model.coefficients + step, log_variance=float(variance), untracked=share)
 
 
-def fit_levels(block: Block, evidence: Evidence, size: Array) -> LevelModel:
-    """From an oriented sample on the relative scale, in which some unit is `known`."""
-    numerator, denominator = (cells.compress(evidence.known, axis=-1) for cells in block.arms)
-    power = 1 if np.mean(numerator[denominator > 0] == 0) > EMPTY_CELLS else 2
+def has_empty_cells(cells: Sums, known: Array) -> bool:
+    """Whether the metric is a sum of events, by the oriented cells of the units that are `known` to have some."""
+    numerator, denominator = (values.compress(known, axis=-1) for values in cells)
+    return bool(known.any() and np.mean(numerator[denominator > 0] == 0) > EMPTY_CELLS)
+
+
+def fit_levels(block: Block, evidence: Evidence, size: Array, has_empty: bool | None = None) -> LevelModel:
+    """From an oriented sample on the relative scale, in which some unit is `known`.
+
+    `has_empty` stands in for `has_empty_cells` where the block cannot show it.
+    """
+    power = 1 if (has_empty_cells(block.arms, evidence.known) if has_empty is None else has_empty) else 2
     phi = dispersion(evidence, power)
     typical = float(np.median(evidence.pooled[evidence.known]))
     evidence, size = Evidence(*(values[:FIT_UNITS] for values in evidence)), size[:FIT_UNITS]

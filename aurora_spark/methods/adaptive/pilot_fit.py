@@ -42,13 +42,13 @@ def _fit_noise(block: Block, scale: Scale, paired: bool, model: TraitModel) -> U
     return fit_unit_noise(evidence, blind, model.describe(block, evidence), scale.relative)
 
 
-def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitNoise) -> dict[str, Array]:
+def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitNoise, scale: Scale) -> dict[str, Array]:
     """Masks (N,), by cause, of the units that say nothing of the others' effects on the relative scale."""
     traits = model.describe(block, evidence)
     return {
         "no_events": ~evidence.known,
         "steady": is_steady(evidence, noise.trend(traits.size, traits.seen_level)),
-        "wrong_sign": block.arms.numerator.min(axis=(0, 1)) < 0,
+        "wrong_sign": (np.sum if scale.adjusted else np.min)(block.arms.numerator, axis=(0, 1)) < 0,
     }
 
 
@@ -68,10 +68,11 @@ def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
     scale = _choose_scale(block, paired, problem)
     block = scale.orient(block)
     evidence = scale.evidence(block, paired)
-    model = fit_traits(block, evidence, scale.relative)
+    counted = problem.as_counted if problem else None
+    model = fit_traits(block, evidence, scale.relative, counted.has_empty_cells if counted else None)
     noise = _fit_noise(block, scale, paired, model)
 
-    odd = _odd_units(block, evidence, model, noise) if scale.relative else {}
+    odd = _odd_units(block, evidence, model, noise, scale) if scale.relative else {}
     ordinary = evidence.known & ~np.any([*odd.values()], axis=0)
     block = block.take(ordinary if np.count_nonzero(ordinary) >= LEAST_ORDINARY else evidence.known)
     found_centre, found = PriorFit.of(block, scale, paired, model, noise).solve()

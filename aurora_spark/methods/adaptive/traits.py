@@ -86,13 +86,13 @@ class TraitModel:
         return self.level(safe_log(evidence.pooled))
 
 
-def fit_traits(block: Block, evidence: Evidence, relative: bool) -> TraitModel:
-    """From an oriented sample."""
+def fit_traits(block: Block, evidence: Evidence, relative: bool, has_empty: bool | None = None) -> TraitModel:
+    """From an oriented sample. `has_empty` is as for `fit_levels`."""
     log_size = safe_log(evidence.denominator)
     size = Axis.of(log_size, max(float(log_size.std()), LEAST_SIZE_WIDTH))
     if relative:
         level = Axis.of(safe_log(evidence.pooled[evidence.known]), 1.0)
-        return TraitModel(size, level, fit_levels(block, evidence, size(log_size)))
+        return TraitModel(size, level, fit_levels(block, evidence, size(log_size), has_empty))
     width = float(np.subtract(*np.quantile(evidence.pooled, [0.75, 0.25])))
     has_level = block.cells is not None and width > 1e-9 * np.abs(evidence.pooled).mean()
     return TraitModel(size, Axis.of(evidence.pooled, width) if has_level else None, None)

@@ -14,11 +14,12 @@ from scipy.special import stdtrit
 
 from aurora_spark.core.block import Array, Block, Sums, ratio
 from aurora_spark.core.passes import Pass
-from aurora_spark.core.problem import Problem
+from aurora_spark.core.problem import AsCounted, Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.core.sampling import Sample, Sampler
 from aurora_spark.methods.adaptive.evidence import Scale
+from aurora_spark.methods.adaptive.levels import has_empty_cells
 from aurora_spark.methods.adjustment.model import Adjustment, Habits, SlopeBasis, magnitude, oriented
 from aurora_spark.methods.adjustment.overlap import overlap_warning
 from aurora_spark.noise.variances import bounded_exp, gamma_regression, trend_weight
@@ -169,7 +170,8 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
             coefficients = regression.without_common().slopes()
             common = regression.common_part(coefficients, habits)
             if coefficients.any() or common.any():
-                adjustment = Adjustment(scale, basis, coefficients, common)
+                counted = AsCounted(scale.relative, scale.sign, scale.offset, has_empty_cells(now, magnitude(now) > 0))
+                adjustment = Adjustment(counted, basis, coefficients, common)
                 explained = regression.explained(adjustment)
     message = (
         f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance."

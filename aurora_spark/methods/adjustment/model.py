@@ -3,11 +3,9 @@
 A cell's habit is how far its users lay from the unit's level before the experiment. Users were dealt to arms by chance,
 so habits average zero in both arms, and removing any multiple of them leaves the effect as it is (Deng et al., 2013).
 
-    predicted = slope(sizes) × habit + the cell's common part
-    relative scale:  denominator × (1 + predicted)
-    absolute scale:  numerator - denominator × predicted
+    adjusted numerator = numerator - denominator × (slope(sizes) × habit + the cell's common part)
 
-On the relative scale the numerators stay as they were counted, so a rare event is still one, and a zero still zero.
+For a metric of one sign, habits are relative to the unit's level in their period, so that all units share the slopes.
 """
 
 from __future__ import annotations
@@ -19,19 +17,18 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, Sums, contrast, ratio
+from aurora_spark.core.problem import AsCounted
 from aurora_spark.core.records import Term
 from aurora_spark.methods.adaptive.evidence import Scale
 
-# A cell is predicted to bring at least this share of the usual, so that its denominator stays positive.
-LEAST_MULTIPLIER = 0.1
 # Sizes count up to this many standard deviations from the usual, so that no slope is extrapolated far.
 FURTHEST_SIZE = 2.5
 SIZES = ("cell", "events", "growth")
 SLOPE_TERMS = ("habit", *(f"habit*{size}" for size in SIZES), "habit*cell^2", "habit*events^2", "habit*cell*events")
 
 
-def oriented(sums: Sums, scale: Scale) -> Sums:
-    """The cells of the metric as the scale reads it. Doing this twice gives the cells back."""
+def oriented(sums: Sums, scale: Scale | AsCounted) -> Sums:
+    """The cells of the metric as the scale reads it."""
     return sums if scale.sign > 0 else Sums(scale.offset * sums.denominator - sums.numerator, sums.denominator)
 
 
@@ -86,7 +83,7 @@ class SlopeBasis:
 class Adjustment:
     """`common` (2, K) is what each cell is predicted to bring to every unit, beyond the unit's own habits."""
 
-    scale: Scale
+    as_counted: AsCounted
     basis: SlopeBasis
     coefficients: Array
     common: Array
@@ -94,26 +91,21 @@ class Adjustment:
     def apply(self, block: Block) -> Block:
         """The block without the noise that its earlier period predicts."""
         assert block.before is not None
-        now = oriented(block.arms, self.scale)
-        habits = Habits.of(now, oriented(block.before, self.scale), self.scale.relative)
+        scale = self.as_counted
+        now = oriented(block.arms, scale)
+        habits = Habits.of(now, oriented(block.before, scale), scale.relative)
         slope = sum(c * values for c, values in zip(self.coefficients, self.basis.of(habits), strict=True))
         predicted = np.maximum(slope, 0) * habits.habit + self.common[..., None]
-        # A unit whose cells agree within each arm, as with a fixed price, has no noise to remove.
-        predicted *= _varies(now)
         # The unit's level over both arms stays as it is.
-        total = now.denominator.sum(axis=(0, 1))
-        if self.scale.relative:
-            expected = now.denominator * np.maximum(1 + predicted, LEAST_MULTIPLIER)
-            adjusted = Sums(now.numerator, expected * ratio(total, expected.sum(axis=(0, 1)), 1.0))
-        else:
-            predicted -= ratio((now.denominator * predicted).sum(axis=(0, 1)), total, 0.0)
-            adjusted = Sums(now.numerator - now.denominator * predicted, now.denominator)
-        cells = oriented(adjusted, self.scale)
+        predicted -= ratio((now.denominator * predicted).sum(axis=(0, 1)), now.denominator.sum(axis=(0, 1)), 0.0)
+        # A unit whose cells agree within each arm, as with a fixed price, has no noise to remove.
+        predicted *= _varies(now) * (magnitude(now) if scale.relative else 1.0)
+        cells = Sums(block.arms.numerator - scale.sign * now.denominator * predicted, now.denominator)
         return replace(block, z=contrast(ratio(*cells)), cells=cells, before=None)
 
     def terms(self) -> Iterator[Term]:
         """Its rows of the `models` table."""
-        yield Term("before", "scale", setting="relative" if self.scale.relative else "absolute")
+        yield Term("before", "scale", setting="relative" if self.as_counted.relative else "absolute")
         yield from (Term("before", name, float(c)) for name, c in zip(SLOPE_TERMS, self.coefficients, strict=True))
         yield Term("before", "common_sd", float(self.common.std()))
 

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from uuid import UUID
 
 import pyarrow as pa
-
-from aurora_spark.packing.layout import Column
+from pyarrow import parquet
 
 _NAMED = {
     "boolean": pa.bool_(),
@@ -39,13 +38,14 @@ _WIDENED = {
 MAX_DIGITS = 38
 
 
-def _is_uuid(kind: pa.DataType) -> bool:
+def is_uuid(kind: pa.DataType) -> bool:
+    """Whether it is Arrow's extension type for UUIDs."""
     return getattr(kind, "extension_name", None) == "arrow.uuid"
 
 
 def plain(kind: pa.DataType) -> pa.DataType:
     """The type without its encoding: dictionaries, views and extensions are undone, and a UUID is its usual text."""
-    if _is_uuid(kind):
+    if is_uuid(kind):
         return pa.string()
     if pa.types.is_dictionary(kind):
         return plain(kind.value_type)
@@ -92,16 +92,17 @@ def is_numeric(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
-def column(name: str, kind: pa.DataType) -> Column:
-    """A column of a file, as `resolve_columns` takes it."""
-    return Column(name, type_name(kind), is_numeric(plain(kind)), pa.types.is_nested(plain(kind)))
+def parquet_schema(file: parquet.ParquetFile) -> pa.Schema:
+    """A Parquet file's columns. INT96 is how Spark stores an instant, which Arrow would take for a time in no zone."""
+    instants = {column.path for column in file.schema if column.physical_type == "INT96"}
+    return pa.schema(one.with_type(_NAMED["timestamp"]) if one.name in instants else one for one in file.schema_arrow)
 
 
 def cast(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
     """Arrow's cast, with the cases that it lacks. Raises an ArrowInvalid where a value would change."""
-    if _is_uuid(values.type):
+    if is_uuid(values.type):
         values = pa.array([None if one is None else str(one) for one in values.to_pylist()], pa.string())
-    if _is_uuid(kind):
+    if is_uuid(kind):
         return pa.array([UUID(one).bytes for one in values.to_pylist()], kind.storage_type).cast(kind)
     if pa.types.is_dictionary(values.type) and pa.types.is_string_view(values.type.value_type):
         values = values.cast(pa.dictionary(values.type.index_type, pa.large_string()))
