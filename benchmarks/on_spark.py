@@ -54,8 +54,15 @@ class Bench:
         started = time.perf_counter()
         job(self.spark, source, str(output), buckets)
         seconds = time.perf_counter() - started
-        shutil.rmtree(output)
+        if output.exists():
+            shutil.rmtree(output)
         return seconds
+
+    def shuffled_bytes(self) -> int:
+        """Since the session began. Spark reports it on the JVM side only."""
+        context = self.spark.sparkContext._jsc.sc()
+        context.listenerBus().waitUntilEmpty()
+        return int(context.statusStore().executorSummary("driver").totalShuffleWrite())
 
     def medians(self, jobs: dict[str, Job], source: str, buckets: int) -> dict[str, float]:
         """The jobs take turns, so that drift in the machine's speed touches all alike."""
@@ -105,18 +112,13 @@ class Bench:
         return pd.DataFrame(rows)
 
     def footprint(self) -> pd.DataFrame:
-        """Bytes that a fit shuffles and caches. Spark reports both on the JVM side only."""
+        """Bytes that a fit shuffles and caches."""
         context, rows = self.spark.sparkContext._jsc.sc(), []
-
-        def shuffled() -> int:
-            context.listenerBus().waitUntilEmpty()
-            return int(context.statusStore().executorSummary("driver").totalShuffleWrite())
-
         for units, buckets in ((1_000_000, 4), (200_000, 20)):
             frame = self.spark.read.format("delta").load(self.source(units, buckets))
-            n_rows, n_units, before = frame.count(), int(units * self.scale), shuffled()
+            n_rows, n_units, before = frame.count(), int(units * self.scale), self.shuffled_bytes()
             result = estimate_effects(frame, method="auroral")
-            moved = shuffled() - before
+            moved = self.shuffled_bytes() - before
             # Delta caches its log too, but that is far smaller.
             cached = max(rdd.memSize() + rdd.diskSize() for rdd in context.getRDDStorageInfo())
             result.release()

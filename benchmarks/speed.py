@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import in_process
+from benchmarks import events, in_process
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = ("in-process", "speed", "groups", "growth", "cold", "local-memory", "footprint")
+PARTS = ("in-process", "speed", "events", "groups", "growth", "cold", "local-memory", "footprint")
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--folder", type=Path, default=Path("benchmark-output"), help="inputs are kept here")
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported; the rival runs once")
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of units")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of units or events")
     parser.add_argument("--no-rival", action="store_true", help="leave out the slowest job")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
@@ -32,7 +32,10 @@ def main() -> None:
             table = cold.cold() if part == "cold" else cold.local_memory()
         else:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
-            table = bench.speed(not args.no_rival) if part == "speed" else getattr(bench, part)()
+            if part == "events":
+                table = events.measure(bench)
+            else:
+                table = bench.speed(not args.no_rival) if part == "speed" else getattr(bench, part)()
         print(markdown(table), end="\n\n", flush=True)
 
 

@@ -79,7 +79,11 @@ def test_raw_columns_stay_raw_and_absent_units_and_cells_are_handled(periods):
     pd.testing.assert_frame_equal(result.effects[raw], plain.effects[raw])
     assert np.isfinite(result.effects[["estimate", "ci_lower", "ci_upper"]]).all(axis=None)
     assert finding(result, "before", "units_matched")["value"].item() == 0.8
-    assert finding(result, "before", "variance_removed")["value"].item() > 0.4
+    removed, at_best = (
+        finding(one, "before", "variance_removed")["value"].item()
+        for one in (result, estimate_effects(now, before=earlier, **CPC))
+    )
+    assert removed / at_best == pytest.approx(0.8 * 0.9, abs=0.05)
     assert finding(result, "before_input_rows", "read")["value"].item() == len(gappy)
 
 

@@ -93,7 +93,8 @@ class _Regression(NamedTuple):
             return None
         # Weights that read a unit's own response would favour those that happen to be quiet, and shrink the slope.
         (_, trend), (own, habit_trend) = _scatter(response, now), _scatter(habit, earlier)
-        excess = (1 + own / habit_trend) / 2
+        # A unit that has no habits is taken for a usual one.
+        excess = np.where(own > 0, (1 + own / habit_trend) / 2, 1.0)
         weights = now.denominator * (magnitude(now) > 0) / (trend * excess)
         limit = FURTHEST_RESIDUAL * ratio(np.ones(1), np.sqrt(weights), 0.0)
         return cls(response.clip(-limit, limit), features, weights, earlier.denominator / (habit_trend * excess))
