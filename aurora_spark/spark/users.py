@@ -9,21 +9,23 @@ from pyspark.sql import types as T
 from aurora_spark.packing.users import LARGEST_FLOAT, PADDING, SALT, WHOLE
 
 
-def _id_text(ids: Column, kind: T.DataType) -> Column:
-    """Null for what is no id."""
+def _hashed(ids: Column, kind: T.DataType) -> tuple[Column, Column]:
+    """Whether each value is an id, and what is hashed of it. The first is kept cheap, since Spark shares no work."""
+    if isinstance(kind, T.BinaryType):
+        return ids.isNotNull(), ids
     if isinstance(kind, T.FloatType | T.DoubleType):
         ids, kind = F.when((F.abs(ids) < LARGEST_FLOAT) & (F.rint(ids) == ids), ids.cast("long")), T.LongType()
     if isinstance(kind, T.IntegralType):
-        return F.ltrim(ids.cast("string"), F.lit(PADDING))
+        return ids.isNotNull(), F.ltrim(ids.cast("string"), F.lit(PADDING))
     # Going through bytes drops any collation.
-    text = F.trim(ids.cast("string").cast("binary").cast("string"))
+    text = F.trim(ids if kind == T.StringType() else ids.cast("string").cast("binary").cast("string"))
     if isinstance(kind, T.DecimalType) and kind.scale > 0:
         text = F.regexp_replace(text, r"\.0+$|^0E-\d+$", WHOLE)
     bare = F.when(text.endswith(WHOLE), F.left(text, F.length(text) - len(WHOLE))).otherwise(text)
-    return F.when(text != "", F.ltrim(bare, F.lit(PADDING)))
+    return text != "", F.ltrim(bare, F.lit(PADDING))
 
 
 def hash_ids(ids: Column, kind: T.DataType) -> Column:
     """Each id's hash as a long, or null."""
-    raw = ids if isinstance(kind, T.BinaryType) else _id_text(ids, kind)
-    return F.when((ids if isinstance(kind, T.IntegralType) else raw).isNotNull(), F.xxhash64(F.lit(SALT), raw))
+    is_id, hashed = _hashed(ids, kind)
+    return F.when(is_id, F.xxhash64(F.lit(SALT), hashed))
