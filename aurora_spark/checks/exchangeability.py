@@ -32,6 +32,8 @@ REMEDY = (
     " Buckets should be equal, random splits of users, not periods or segments."
     " If they are, a few heavy users meet many units, which the intervals of auto and adaptive allow for."
 )
+# Buckets from a hash of the user are random, which leaves the second cause.
+SHARED_LUCK = "A few heavy users meet many units. The intervals of auto and adaptive allow for their shared luck."
 
 
 class Scores(NamedTuple):
@@ -69,8 +71,8 @@ def summarise(block: Block) -> Tally:
     )
 
 
-def findings(tally: Tally, equal_buckets: bool = True) -> list[Finding]:
-    """Buckets that were folded to unequal sizes are meant to differ in their spread."""
+def findings(tally: Tally, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
+    """Buckets that were folded to unequal sizes are meant to differ in their spread. Hashed ones raise no warning."""
     if not tally.replicates.any():
         return []
     tests = {}
@@ -84,7 +86,12 @@ def findings(tally: Tally, equal_buckets: bool = True) -> list[Finding]:
     total, squares = tally.serial
     if squares > 1e-9:
         tests["serial_correlation"] = chdtrc(1, total**2 / squares), abs(total) / tally.replicates.sum()
-    return [
-        Finding("exchangeability", name, float(p)).warn_if(p < ALARM and size > MATERIAL, MESSAGES[name] + REMEDY)
-        for name, (p, size) in tests.items()
-    ]
+    out = []
+    for name, (p, size) in tests.items():
+        finding, departs = Finding("exchangeability", name, float(p)), p < ALARM and size > MATERIAL
+        if not hashed_buckets:
+            finding = finding.warn_if(departs, MESSAGES[name] + REMEDY)
+        elif departs and name == "bucket_mean":
+            finding = finding._replace(message=SHARED_LUCK)
+        out.append(finding)
+    return out

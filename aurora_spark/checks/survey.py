@@ -29,6 +29,7 @@ class Design(NamedTuple):
     treated_share: float = 0.5  # of the two arms' traffic
     planned: bool = False  # whether that is known, and not just taken to be even
     equal_buckets: bool = True
+    hashed_buckets: bool = False  # whether the run made them itself, from user ids
 
 
 def status_codes(block: Block) -> Array:
@@ -89,7 +90,7 @@ def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
     numerator, denominator = tally.cells
     # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
     findings = _overall_effect(numerator, denominator / (problem.n_units if problem.is_total else 1), problem.level)
-    findings += exchangeability.findings(tally.exchange, design.equal_buckets)
+    findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
         findings += sample_ratio.findings(tally.exposure, design.treated_share)
     if problem.is_total and not design.planned:

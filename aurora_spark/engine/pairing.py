@@ -146,4 +146,5 @@ def pair(
     traffic = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1) * np.array(planned)[:, None] / whole
     places = tuple(_deal(every, n_buckets) | mine for mine in dealt)
     equal = bool((traffic.max(axis=1) <= EQUAL_WITHIN * traffic.min(axis=1)).all())
-    return Pairing(buckets, places, traffic, Design(planned[-1] / sum(planned), bool(weights), equal), tuple(findings))
+    design = Design(planned[-1] / sum(planned), bool(weights), equal, layout.by_user)
+    return Pairing(buckets, places, traffic, design, tuple(findings))

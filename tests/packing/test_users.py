@@ -51,6 +51,15 @@ def test_a_log_gives_the_effects_of_its_own_aggregate(monkeypatch, buckets):
     assert from_log.summary()["input_rows"]["read"] == len(LOG)
 
 
+def test_shared_luck_is_a_note_where_the_run_made_the_buckets():
+    log = UserTraffic(1000, users=5000, seed=3).events()[0].to_pandas()
+    for rows, settings, warns in ((log, {"user": "user_id"}, False), (summed_by_hand(log, 10), {}, True)):
+        found = estimate_effects(rows, metrics={"spend": "cost"}, **settings).diagnostics
+        checks = found[found["diagnostic"] == "exchangeability"]
+        assert checks["warning"].any() == warns
+        assert checks["message"].str.contains("heavy users").any()
+
+
 def test_the_hash_never_changes():
     assert user_buckets([1, 2, 3, 10**12], 256).tolist() == PINNED
     seed = xxh64_intdigest(b"aurora-spark buckets", 42)
