@@ -184,12 +184,19 @@ def _run(job: tuple[tuple[str, str], Job, int]) -> list[Row]:
 
 
 def table(results: pd.DataFrame) -> pd.DataFrame:
-    """Means over seeds. Errors are ratios: to the setting's first variant, to the raw estimate and to no effect."""
+    """Means over seeds. Errors are ratios: to the setting's first variant, to the raw estimate and to no effect.
+
+    One seed's largest unit can hold most of a total's mean error, so `by seed` is the geometric mean of seeds' ratios.
+    """
+    reference = results.groupby(["setting", "metric", "seed"])["error"].transform("first")
+    with np.errstate(divide="ignore"):
+        results = results.assign(log_ratio=np.log(results["error"] / reference))
     means = results.drop(columns=["part", "seed"]).groupby(["setting", "metric", "variant"], sort=False).mean()
     means = means.sort_index(level=[0, 1], sort_remaining=False, kind="stable")
     first = means.groupby(level=[0, 1]).transform("first")
     ratios = {
         "error": means["error"] / first["error"],
+        "by seed": np.exp(means["log_ratio"]),
         "weighted": means["weighted error"] / first["weighted error"],
         "over raw": means["error"] / means["raw error"],
         "over zero": (means["error"] / means["zero error"]).replace(np.inf, np.nan),
