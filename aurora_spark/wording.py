@@ -38,6 +38,11 @@ def listing(values: Iterable[object], most: int = 20) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
+def counted(number: int, noun: str) -> str:
+    """A count with its noun, as in "1 row" and "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def first_line(error: object) -> str:
     """The start of another library's error."""
     return (str(error).strip() or type(error).__name__).splitlines()[0][:LONGEST_CAUSE]

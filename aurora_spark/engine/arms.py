@@ -14,7 +14,7 @@ from aurora_spark.packing import labels
 from aurora_spark.packing.census import MAX_ARMS, Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings
-from aurora_spark.wording import listing, setting
+from aurora_spark.wording import counted, listing, setting
 
 # An arm is taken for a misspelling of another if it has under this share of the other's rows, and a name that is this
 # much alike: one slip in five letters.
@@ -115,7 +115,8 @@ class Arms:
             if like or n_rows < min(TINY_ROWS, TINY_SHARE * largest[0][1]):
                 guess = f"may be a misspelling of {self.name(like)!r}" if like else "may be a mistake"
                 message = (
-                    f"The arm {self.name(key)!r} has only {n_rows:,} rows, and {guess}. It is taken for an arm of its "
-                    f"own. Correct its rows, or confirm it by giving each arm's share with {setting('shares')}."
+                    f"The arm {self.name(key)!r} has only {counted(n_rows, 'row')}, and {guess}. "
+                    "It is taken for an arm of its own. "
+                    f"Correct its rows, or confirm it by giving each arm's share with {setting('shares')}."
                 )
                 yield Finding("input", "stray_arm", float(n_rows), warning=True, message=message)

@@ -24,6 +24,7 @@ from pyarrow import csv
 from aurora_spark.errors import DataError
 from aurora_spark.read import numbers, workbook
 from aurora_spark.read.dialect import GARBLED, GZIP, LINE_END, Dialect, split_line
+from aurora_spark.wording import counted
 
 # The column in which `parse` reports the rows that it dropped or could not read.
 NOTE = "_aurora_note"
@@ -85,7 +86,7 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
             dropped[_footer(line)] += 1
             return "skip"
         faults.append(
-            f"The row {row.text[:200]!r} has {row.actual_columns} fields, and the header has "
+            f"The row {row.text[:200]!r} has {counted(row.actual_columns, 'field')}, and the header has "
             f"{row.expected_columns}. Correct it, or pass --multiline if quoted values hold line breaks."
         )
         return "error"

@@ -86,7 +86,7 @@ REFUSED = {
     "ambiguous.csv": (b"advertiser_id;bucket;arm;clicks;cost\n1;0;0;5;1.250\n", "'1.250'.*`decimal=`"),
     "mixed.csv": ((CLEAN + 'x,0,control,1,1,"4,50"\n').encode(), "'cost' holds '4,50'"),
     "short-row.csv": ((CLEAN + "x,0,control,1\n").encode(), "'x,0,control,1' has 4 fields"),
-    "other-delimiter.csv": ((CLEAN + "big shop;0;control;1;1;1\n").encode(), "has 1 fields"),
+    "other-delimiter.csv": ((CLEAN + "big shop;0;control;1;1;1\n").encode(), "has 1 field,"),
     "wrong-total.csv": ((CLEAN + ",,,1,2,3\n").encode(), "not a total of the rest"),
     "millions.csv": ((CLEAN + "x,0,control,1,1,1.2MLN\n").encode(), "'1.2MLN', which is not a number"),
     "two-sheets.xlsx": (workbook({"May": ROWS[:9], "June": ROWS[:9]}), "'May', 'June'.*--sheet"),
