@@ -100,6 +100,14 @@ class Settings:
         flag="--covariate",
     )
     categorical: tuple[str, ...] = _define((), "Covariates whose numbers are categories.", "columns", repeatable=True)
+    segments: tuple[str, ...] = _define(
+        (),
+        "Columns that describe a unit, by whose values the results are also rolled up. They change no estimate.",
+        "columns",
+        repeatable=True,
+        flag="--segment",
+        kw_only=True,
+    )
     variances: str | None = _define(None, "A column with the known variance of one ready-made replicate.", None)
     method: Any = _define(
         "auto", "A method's name, or a scikit-learn regressor, which module:name can name.", "model", "NAME"
@@ -120,6 +128,17 @@ class Settings:
         "NAME",
     )
     level: float = _define(0.95, "The confidence of the intervals.", "model", "P", parse=float)
+    threshold: float = _define(
+        0.01, "The smallest relative change that matters: 0.05 is 5%.", "model", "T", parse=float, kw_only=True
+    )
+    fdr: float = _define(
+        0.1,
+        "The expected share of wrong calls among the verdicts up and down, in each group, arm and metric.",
+        "model",
+        "Q",
+        parse=float,
+        kw_only=True,
+    )
     shares: dict[Any, float] = _define(
         dict,
         "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or as the arms "
@@ -157,9 +176,10 @@ class Settings:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("unit", "by", "covariates", "categorical"):
+        for name in ("unit", "by", "covariates", "categorical", "segments"):
             setattr(self, name, _names(name, getattr(self, name)))
         self.covariates = tuple(dict.fromkeys(self.covariates + self.categorical))
+        self.segments = tuple(dict.fromkeys(self.segments))
         self.metrics = _pairs("metrics", self.metrics)
         self.options = _pairs("options", self.options)
         self.shares = {arm: _share(arm, v) for arm, v in _pairs("shares", self.shares).items()}
@@ -188,6 +208,18 @@ class Settings:
             )
         if not isinstance(self.level, Real) or not 0 < self.level < 1:
             raise SettingsError(f"{setting('level')} must lie between 0 and 1, such as 0.95, not {self.level!r}.")
+        if not isinstance(self.threshold, Real) or not 0 <= self.threshold < 1:
+            raise SettingsError(
+                f"{setting('threshold')} must be at least 0 and under 1, such as 0.05 for 5%, not {self.threshold!r}."
+            )
+        if not isinstance(self.fdr, Real) or not 0 < self.fdr < 1:
+            raise SettingsError(f"{setting('fdr')} must lie between 0 and 1, such as 0.1, not {self.fdr!r}.")
+        self.threshold, self.fdr = float(self.threshold), float(self.fdr)
+        if self.segments and self.value is not None:
+            raise SettingsError(
+                f"{setting('segments')} rolls up lifts, and ready-made replicates have no control level to give one. "
+                f"Drop it, or fit the values apart with {setting('by')}."
+            )
         if self.decimal not in (None, ".", ","):
             raise SettingsError(f"{setting('decimal')} must be '.' or ',', not {self.decimal!r}.")
         for name, bound in (("partitions", 1), ("seed", 0)):

@@ -20,7 +20,10 @@ OBSERVED = 0.3
 
 
 class Case(NamedTuple):
-    """`truth` has the unit columns, metric, truth, and truth_variance: the noise of a held-out truth."""
+    """`truth` has the unit columns, metric, truth, and truth_variance: the noise of a held-out truth.
+
+    Where the effects are known exactly, it also has truth_lift.
+    """
 
     rows: pd.DataFrame
     truth: pd.DataFrame
@@ -32,7 +35,7 @@ def ads(seed: int, **traffic: Any) -> Case:
 
 
 def from_traffic(traffic: AdTraffic) -> Case:
-    rows, truth = traffic.tables()
+    rows, truth = traffic.tables(lifts=True)
     return Case(rows.to_pandas(), truth.to_pandas().drop(columns="arm").assign(truth_variance=0.0), {})
 
 

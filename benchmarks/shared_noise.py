@@ -48,20 +48,29 @@ def flight_days() -> pd.DataFrame:
 
 
 def dealt(
-    load: Callable[[], pd.DataFrame], seed: int, buckets: int = 4, treated_share: float = 0.5, effects: bool = True
+    load: Callable[[], pd.DataFrame],
+    seed: int,
+    buckets: int = 4,
+    treated_share: float = 0.5,
+    effects: bool = True,
+    touched: float = 1.0,
 ) -> Case:
-    """Deals whole clusters to arms and buckets. With `effects`, each unit's treated numerators get a known lift."""
+    """Deals whole clusters to arms and buckets.
+
+    With `effects`, the treated numerators of a share of the units, those `touched`, get a known lift.
+    """
     events, rng = load(), np.random.default_rng(seed)
     (units, clusters), (unit, cluster) = events.index.levels, events.index.codes
     place = rng.permutation(len(clusters))[cluster]
     treated = place < treated_share * len(clusters)
     lift = rng.lognormal(*PLANTED, len(units)) if effects else np.ones(len(units))
+    lift[rng.random(len(units)) >= touched] = 1
     rows = events.reset_index().assign(bucket=place % buckets, arm=treated.astype(int))
     rows["numerator"] *= np.where(treated, lift[unit], 1)
     totals = events.groupby("unit").sum().loc[units]
     truth = (totals["numerator"] / totals["denominator"] * (lift - 1)).rename("truth").reset_index()
     settings = {"unit": "unit", "metrics": {"mean": "numerator/denominator"}}
-    return Case(rows, truth.assign(metric="mean", truth_variance=0.0), settings)
+    return Case(rows, truth.assign(metric="mean", truth_variance=0.0, truth_lift=lift - 1), settings)
 
 
 def settings(retail_path: Path | None) -> dict[tuple[str, str], Callable[[int], Case]]:

@@ -14,7 +14,7 @@ LAYERS = [
     ["settings", "outputs", "core"],
     ["noise", "checks", "read", "simulate"],
     ["methods", "tables"],
-    ["packing", "report"],
+    ["packing", "report", "rollup"],
     ["engine"],
     ["local", "spark"],
     ["engines"],

@@ -7,10 +7,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
-from aurora_spark.checks import exchangeability, noise_support, sample_ratio
-from aurora_spark.core.block import Array, Block, Sums, contrast, ratio
+from aurora_spark.checks import exchangeability, noise_support, overall, sample_ratio
+from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
@@ -89,7 +88,8 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
     numerator, denominator = tally.cells
     # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
-    findings = _overall_effect(numerator, denominator / (problem.n_units if problem.is_total else 1), problem.level)
+    pooled = Sums(numerator, denominator / (problem.n_units if problem.is_total else 1))
+    findings = overall.effect(pooled, problem.level) + overall.lift(pooled, problem.level)
     findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
         findings += sample_ratio.findings(tally.exposure, design.treated_share)
@@ -97,20 +97,5 @@ def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
         findings += _unplanned_split(numerator)
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
-        findings = [one._replace(std_error=None, ci_lower=None, ci_upper=None) for one in findings]
+        findings = [one.without_interval() for one in findings]
     return Survey(tally.counts, findings + support.findings, support)
-
-
-def _overall_effect(numerator: Array, denominator: Array, confidence: float) -> list[Finding]:
-    """The effect on all units pooled, with a jackknife interval over buckets. Inputs are (A, K)."""
-    total, weight = numerator.sum(axis=1, keepdims=True), denominator.sum(axis=1, keepdims=True)
-    effect = float(contrast(ratio(total, weight))[0])
-    if np.isnan(effect):
-        return []
-    without = contrast(ratio(total - numerator, weight - denominator))[denominator.any(axis=0)]
-    k = len(without)
-    if k < 2 or np.isnan(without).any():
-        return [Finding("overall_effect", None, effect)]
-    error = float(np.sqrt((k - 1) * without.var()))
-    margin = float(stdtrit(k - 1, (1 + confidence) / 2)) * error
-    return [Finding("overall_effect", None, effect, error, effect - margin, effect + margin)]

@@ -64,6 +64,7 @@ class Block:
     exposure: (2, K, N) counts that the treatment should not move, for the sample-ratio check.
     variances: (N,) known variances of one replicate.
     before: as `cells`, for the same users before the experiment.
+    segments: (S, N) for each segment column, the number of the unit's value.
     """
 
     z: Array
@@ -73,6 +74,7 @@ class Block:
     exposure: Array | None = None
     variances: Array | None = None
     before: Sums | None = None
+    segments: Array | None = None
 
     @classmethod
     def of_arms(cls, numerator: Array, denominator: Array, ids: Array, covariates: Array) -> Block:
@@ -101,6 +103,7 @@ class Block:
             None if self.exposure is None else pick(self.exposure),
             None if self.variances is None else pick(self.variances),
             None if self.before is None else Sums(*map(pick, self.before)),
+            None if self.segments is None else pick(self.segments),
         )
 
     @cached
@@ -164,6 +167,10 @@ class Block:
     def simple_estimate(self) -> Array:
         """(N,) the mean replicate, or the aggregate where the arms share no bucket."""
         return self.mean if self.cells is None else np.where(self.count > 0, self.mean, self.aggregate)
+
+    def sizes(self, is_total: bool) -> Array:
+        """(N,) each unit's volume over both arms: its denominator, or for a total its numerator."""
+        return (np.abs(self.totals.numerator) if is_total else self.totals.denominator).sum(axis=0)
 
     def held_out_means(self) -> Array:
         """(K, N) mean of the replicates other than j."""

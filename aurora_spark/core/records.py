@@ -32,5 +32,8 @@ class Finding(NamedTuple):
         """With the settings that its message names spelled out."""
         return self._replace(message=spell_out(self.message, spelling)) if self.message else self
 
+    def without_interval(self) -> Finding:
+        return self._replace(std_error=None, ci_lower=None, ci_upper=None)
+
     def warn_if(self, alarm: bool, message: str) -> Finding:
         return self._replace(warning=True, message=message) if alarm else self

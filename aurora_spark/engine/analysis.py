@@ -10,15 +10,17 @@ from dataclasses import fields, replace
 from itertools import count
 from typing import Any
 
-from aurora_spark.core.passes import Pass
+from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.engine import earlier, input_findings
 from aurora_spark.engine.arms import Arms
-from aurora_spark.engine.fitting import fit_task, require_a_fit, run_fits
+from aurora_spark.engine.fitting import Fitted, fit_task, require_a_fit, run_fits
 from aurora_spark.engine.packed import Source
 from aurora_spark.engine.plan import Task, check_census, make_plan
+from aurora_spark.engine.rolling_up import with_roll_up
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.metrics import formula_text
+from aurora_spark.rollup.segments import Segment
 from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
 from aurora_spark.tables.run import Run
@@ -51,8 +53,11 @@ class Analysis:
         self.n_units = sum(group.units for group in packed.census.groups.values())
         log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.intake.counts['rows', None]:,}")
 
-    def run(self, estimator: Estimator, adjusted: bool = True) -> Run:
-        """Fit every task, and give the three tables. Unless `adjusted`, any earlier period is ignored."""
+    def run(self, estimator: Estimator, adjusted: bool = True, rolled_up: bool = True) -> Run:
+        """Fit every task, and give the three tables.
+
+        Unless `adjusted`, any earlier period is ignored. Unless `rolled_up`, there are no lifts, verdicts or segments.
+        """
         plan, layout, rounds = self.plan, self.packed.layout, count(1)
         self.arms.require_treated(layout)
 
@@ -60,31 +65,48 @@ class Analysis:
             log.info("Fitting %s, pass %d", estimator.name, next(rounds))
             return self.packed.scan(plan, passes)
 
-        problems = {t.number: t.problem if adjusted else replace(t.problem, has_before=False) for t in plan.tasks}
-        fitted = run_fits(
-            {t.number: fit_task(estimator, problems[t.number], t.pairing.design) for t in plan.tasks}, scan
-        )
+        def fit(task: Task) -> Fit[Fitted]:
+            problem = task.problem if adjusted else replace(task.problem, has_before=False)
+            own, segmentations = (
+                fit_task(estimator, problem, task.pairing.design),
+                plan.groups[task.group].segmentations,
+            )
+            if rolled_up and layout.arm is not None and (estimator.method.gives_lifts or segmentations):
+                return with_roll_up(own, problem, segmentations, self.settings)
+            return own
+
+        fitted = run_fits({task.number: fit(task) for task in plan.tasks}, scan)
         require_a_fit(fitted.values())
 
         whole = (None,) * (len(layout.by) + 1)
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
-        findings = [(*whole, metric, *finding.spelled(self.spelling)) for metric, finding in self.input_findings()]
+        findings = [self._row((*whole, metric), finding) for metric, finding in self.input_findings()]
         for task in plan.tasks:
             key, one = (*task.group, task.arm, task.metric), fitted[task.number]
             if one.predictor.model is not None:
                 terms = [*one.predictor.model.terms(task.problem)]
                 terms += one.predictor.adjustment.terms() if one.predictor.adjustment else ()
                 models += [(*key, estimator.name, *term) for term in terms]
-            findings += [(*key[:-1], None, *note.spelled(self.spelling)) for note in self._comparison_findings(task)]
-            findings += [(*key, *finding.spelled(self.spelling)) for finding in one.findings]
+            findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
+            findings += [self._row(key, finding) for finding in one.findings]
+            findings += [self._row(key, finding, segment) for segment, finding in one.by_segment]
 
         run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
-        small = small_table(schema.MODELS, models, layout.by), small_table(schema.DIAGNOSTICS, findings, layout.by)
+        terms_table, diagnostics = small = [
+            small_table(schema.own_columns(table, layout.by), rows, layout.by)
+            for table, rows in (("models", models), ("diagnostics", findings))
+        ]
         for frame in small:
             for position, (name, value) in enumerate(run.items()):
                 frame.insert(position, name, value)
         effects = self.packed.effects(plan, {n: one.predictor for n, one in fitted.items()}, run)
-        return Run(effects, *small, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units)
+        return Run(
+            effects, terms_table, diagnostics, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units
+        )
+
+    def _row(self, key: tuple[Any, ...], finding: Finding, segment: Segment | None = None) -> tuple[Any, ...]:
+        """Of `diagnostics`. The `key` is the group, the arm and the metric."""
+        return *key, *finding.spelled(self.spelling), *(segment or (None, None))
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""

@@ -31,12 +31,14 @@ def naming_the_period() -> Iterator[None]:
 
 
 def _earlier_settings(settings: Settings, layout: Layout, where: str | None) -> Settings:
-    """The experiment's keys and metrics, with its own filter. It needs no covariates and no exposure."""
+    """The experiment's keys and metrics, with its own filter. It needs no covariates, segments or exposure."""
     if settings.value is not None or settings.target != Settings.target:
         other = setting("target" if settings.value is None else "value")
         raise SettingsError(f"An earlier period adjusts the mean effects of arms. Drop it, or drop {other}.")
     metrics = settings.metrics or {metric.name: DEFAULT_METRICS[metric.name] for metric in layout.metrics}
-    return replace(settings, metrics=metrics, where=where, covariates=(), categorical=(), exposure="count(*)")
+    return replace(
+        settings, metrics=metrics, where=where, covariates=(), categorical=(), segments=(), exposure="count(*)"
+    )
 
 
 def open_earlier(

@@ -28,13 +28,17 @@ from aurora_spark.core.targets import Target
 from aurora_spark.errors import DataError
 from aurora_spark.methods.adjustment.fit import learn_adjustment
 from aurora_spark.methods.adjustment.model import Adjustment
-from aurora_spark.methods.base import Model, Prediction, Problem, Uncertainty
+from aurora_spark.methods.base import LiftModel, Lifts, Model, Prediction, Problem, Uncertainty
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.rollup.segments import Segment
+from aurora_spark.rollup.verdicts import NONE, VERDICTS, Judge
 
 T = TypeVar("T")
 
 # Fewer units with two or more replicates say nothing reliable about how true effects vary.
 MIN_UNITS = 10
+# The columns that the first fields of `Lifts` fill.
+LIFT_COLUMNS = ("lift", "lift_lower", "lift_upper", "prob_beyond")
 
 
 def _unknown_noise(status: Array) -> Array:
@@ -43,7 +47,10 @@ def _unknown_noise(status: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Gives a block's output columns. Without a `model` they are the raw estimates, which have `raw_status`."""
+    """Gives a block's output columns. Without a `model` they are the raw estimates, which have `raw_status`.
+
+    Lifts and verdicts take a `judge`, which only a model with lifts and intervals is given.
+    """
 
     name: str
     target: Target | None
@@ -52,16 +59,30 @@ class Predictor:
     raw_status: int = TOO_FEW_UNITS
     is_total: bool = False
     adjustment: Adjustment | None = None
+    judge: Judge | None = None
+
+    @property
+    def lift_model(self) -> LiftModel | None:
+        """The model, if its lifts can be trusted."""
+        return self.model if isinstance(self.model, LiftModel) and self.gives_intervals else None
+
+    def adjusted(self, block: Block) -> Block:
+        """The block as the model reads it."""
+        return block if self.adjustment is None else self.adjustment.apply(block)
+
+    def _predict(self, model: Model, block: Block) -> tuple[Prediction, Lifts | None]:
+        if self.judge is None or self.lift_model is None:
+            return model.predict(self.adjusted(block)), None
+        return self.lift_model.predict_lifts(self.adjusted(block), self.judge.threshold)
 
     def columns(self, block: Block) -> dict[str, Any]:
-        """Arrays (N,); `method` and `status` are pairs of codes and names."""
+        """Arrays (N,); `method`, `status` and `verdict` are pairs of codes and names."""
         raw = block.aggregate if self.target is None else self.target.statistic(block)
         if self.model is None:
-            prediction, names = Prediction(raw), ["aggregate"]
+            prediction, lifts, names = Prediction(raw), None, ["aggregate"]
             status = np.full(len(block), self.raw_status)
         else:
-            adjusted = block if self.adjustment is None else self.adjustment.apply(block)
-            prediction, names, status = self.model.predict(adjusted), [self.name], status_codes(block)
+            (prediction, lifts), names, status = self._predict(self.model, block), [self.name], status_codes(block)
             if not self.gives_intervals:
                 prediction, status = prediction._replace(uncertainty=None), _unknown_noise(status)
         method = np.zeros(len(block), dtype=np.int8)
@@ -78,18 +99,24 @@ class Predictor:
             "n_replicates": block.count.astype(np.int32),
             "method": (method, names),
             "status": (status, list(STATUSES)),
-            "unit_size": (np.abs(numerator) if self.is_total else denominator).sum(axis=0),
+            "unit_size": block.sizes(self.is_total),
+            **dict(zip(LIFT_COLUMNS, lifts or [missing] * len(LIFT_COLUMNS), strict=False)),
+            "verdict": (self.judge.verdicts(lifts) if self.judge and lifts else np.full(len(block), NONE), VERDICTS),
         }
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """`withheld` says why the group gets no intervals, whatever the method. `failure` is the method's own error."""
+    """`withheld` says why the group gets no intervals, whatever the method. `failure` is the method's own error.
+
+    `by_segment` holds the findings that are about a part of the units.
+    """
 
     predictor: Predictor
     findings: list[Finding]
     withheld: str | None = None
     failure: str | None = None
+    by_segment: tuple[tuple[Segment, Finding], ...] = ()
 
 
 class _Failure(NamedTuple):

@@ -16,8 +16,10 @@ from aurora_spark.engine.arms import Arms
 from aurora_spark.errors import DataError
 from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.census import Census
+from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Group, Piece
+from aurora_spark.rollup.segments import Segmentation
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting
 
@@ -37,6 +39,7 @@ class Task(NamedTuple):
 
 class GroupPlan(NamedTuple):
     encoders: list[covariates.Encoder]
+    segmentations: list[Segmentation]
     tasks: list[Task]
 
 
@@ -78,8 +81,10 @@ class Plan:
 
     def blocks(self, piece: Piece, wanted: Container[int]) -> Iterator[tuple[Task, slice, Block]]:
         """Each wanted task's blocks, with their span of the piece's units."""
-        encoders, tasks = self.groups[piece.group]
+        encoders, segmentations, tasks = self.groups[piece.group]
         side = covariates.design(encoders, piece.attributes, len(piece.ids))
+        labelled = zip(segmentations, piece.attributes[len(encoders) :], strict=False)
+        segments = np.array([one.number(given.values, given.categories or []) for one, given in labelled])
         variances = piece.attributes[-1].values if self.known_variances else None
         for task in (task for task in tasks if task.number in wanted):
             now, *earlier = map(partial(_targets, piece, task), range(piece.n_periods))
@@ -96,6 +101,7 @@ class Plan:
                     exposure=None if exposure is None else _cells(task, span, now, exposure),
                     variances=None if variances is None else variances[span],
                     before=_sums(piece, task, span, earlier[0]) if earlier else None,
+                    segments=segments[:, span] if segmentations else None,
                 )
                 yield task, span, block
 
@@ -137,7 +143,11 @@ def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, ha
         ]
         names = tuple(name for encoder in encoders for name in encoder.names)
         owned = None if layout.by_user else pairing.ownership(group.cells, widest, len(ordered) == 1)
-        groups[key] = GroupPlan(encoders, [])
+        segmentations = [
+            Segmentation.learn(attribute.name, {text: tally[text] for text in natural_order(tally)}, group.units)
+            for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
+        ]
+        groups[key] = GroupPlan(encoders, segmentations, [])
         for arm_keys in arms.comparisons(group.cells):
             paired = pairing.pair(group.cells, arm_keys, owned, arms.shares, layout)
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None

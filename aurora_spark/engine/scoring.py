@@ -33,13 +33,13 @@ def choose_all(settings: Settings, methods: Sequence[Any]) -> list[Estimator]:
 
 def truth_settings(settings: Settings, where: str | None) -> Settings:
     """The settings by which the other period is read."""
-    return replace(settings, where=where, covariates=(), categorical=(), variances=None)
+    return replace(settings, where=where, covariates=(), categorical=(), segments=(), variances=None)
 
 
 def compare_periods(analysis: Analysis, reference: Analysis, estimators: list[Estimator]) -> pd.DataFrame:
     """`score` against the aggregate of `reference`. It releases both analyses."""
     try:
-        truth = reference.run(estimators[0]).effects
+        truth = reference.run(estimators[0], rolled_up=False).effects
         return score(analysis, estimators, truth, "raw_estimate")
     finally:
         analysis.packed.release()
@@ -51,7 +51,7 @@ def score(analysis: Analysis, estimators: list[Estimator], truth: Any, column: s
     rows = []
     for estimator in estimators:
         # The baseline is the raw estimate, with or without an earlier period.
-        run = analysis.run(estimator, adjusted=estimator.name != "aggregate")
+        run = analysis.run(estimator, adjusted=estimator.name != "aggregate", rolled_up=False)
         for sums in analysis.packed.error_sums(run.effects, truth, column):
             # The delta method for a ratio of two means over the same units.
             change = sums.own / sums.base if sums.base > 0 else np.nan

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, Schema, write_deltalake
 from deltalake.exceptions import CommitFailedError
 
 from aurora_spark.errors import NeedsSparkError, OutputError
@@ -100,6 +100,14 @@ class LocalDestination(Destination):
             configuration=schema.properties(table, columns),
             raise_if_key_not_exists=False,
         )
+
+    def add_columns(self, table: str, columns: Columns) -> None:
+        self._open(table).alter.add_columns(Schema.from_arrow(_arrow_schema(columns)).fields)
+        self._drop_stale_checksum(table)
+
+    def set_property(self, table: str, name: str, value: str) -> None:
+        self._open(table).alter.set_table_properties({name: value}, raise_if_not_exists=False)
+        self._drop_stale_checksum(table)
 
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
         target = self._open(table)

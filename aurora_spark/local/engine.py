@@ -59,7 +59,7 @@ class LocalEngine:
 
     def own_effects(self, result: Run) -> pa.Table:
         keys = [*result.by, *result.unit]
-        return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.EFFECTS], keys)
+        return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
 
     def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
         keys = [run.effects[name] for name in (*layout.keys, "arm", "metric")]

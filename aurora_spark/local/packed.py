@@ -125,7 +125,7 @@ class LocalPacked:
             parts = [part for found in in_threads(predict, self._jobs(plan, predictors), _replicates) for part in found]
         # Every part takes a slice of the same constant columns.
         constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
-        names = [*run, *self.layout.keys, *schema.EFFECTS]
+        names = [*run, *self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
         return pa.concat_tables(
             pa.table([*(constant[: len(part)] for constant in constants), *part.columns], names) for part in parts
         )

@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
+from numpy.random import Generator
+
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.errors import SettingsError
 
-__all__ = ["Method", "Model", "Prediction", "Problem", "Uncertainty", "require_at_least"]
+__all__ = ["LiftModel", "Lifts", "Method", "Model", "Prediction", "Problem", "Uncertainty", "require_at_least"]
 
 
 class Uncertainty(NamedTuple):
@@ -48,6 +50,44 @@ class Model(ABC):
         return ()
 
 
+class Lifts(NamedTuple):
+    """True effects over true control levels. Each is (N,), and NaN where the level is not positive.
+
+    Attributes:
+        lift, lower, upper: The estimate and its interval. 0.03 is +3%.
+        beyond: The chance that the true lift is past the threshold, on the side of `lift`.
+        control: The true control level, as estimated.
+        informed: Whether the unit's own data say anything of its lift.
+    """
+
+    lift: Array
+    lower: Array
+    upper: Array
+    beyond: Array
+    control: Array
+    informed: Array
+
+
+class LiftModel(Model):
+    """A model that also gives lifts, from which verdicts and the roll-up are made."""
+
+    @abstractmethod
+    def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        """What `predict` gives, and the lifts, for a block that has two arms."""
+
+    @abstractmethod
+    def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
+        """(D, N) joint draws of the true lifts from their posterior. The units of a draw share what is in doubt."""
+
+    @abstractmethod
+    def refitted(self, block: Block) -> LiftModel | None:
+        """A model whose prior is learnt from just these units, for drawing their lifts. None if they are too few."""
+
+    @abstractmethod
+    def chance_of_differing(self) -> float:
+        """That the true effects are not the same for all units, from even prior odds."""
+
+
 class Method(ABC):
     """An estimator. Subclasses are dataclasses, whose fields are the method's options.
 
@@ -73,6 +113,8 @@ class Method(ABC):
     takes_variances: ClassVar[bool] = False
     # Whether each unit is estimated from its own data alone, so that no group is too small.
     stands_alone: ClassVar[bool] = False
+    # Whether its models are `LiftModel`s.
+    gives_lifts: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, problem: Problem) -> Fit[Model]:

@@ -47,7 +47,7 @@ class UnitValues:
         if differs.any():
             pair = by_row[differs.argmax()], values[units[differs.argmax()]]
             shown = listing(categories[int(v)] if categories else float(v) for v in pair)
-            remedy = "A covariate describes a unit: give each unit one value."
+            remedy = f"A {attribute.role} describes a unit: give each unit one value."
             refuse(differs, rows, layout, attribute.source, f"varies within a unit ({shown})", remedy)
         return cls(values, categories)
 
@@ -69,8 +69,8 @@ class UnitValues:
 def check_categories(attribute: Attribute, tally: Any) -> None:
     if isinstance(tally, dict) and len(tally) > MAX_CATEGORIES:
         raise DataError(
-            f"The covariate {attribute.source!r} has over {MAX_CATEGORIES:,} categories, such as "
-            f"{listing(list(tally)[:3])}. Merge them, or give it as a number."
+            f"The {attribute.role} {attribute.source!r} has over {MAX_CATEGORIES:,} categories, such as "
+            f"{listing(list(tally)[:3])}. Merge them{', or give it as a number' * (attribute.role == 'covariate')}."
         )
 
 

@@ -38,6 +38,7 @@ class Attribute(NamedTuple):
     name: str
     source: str
     categorical: bool
+    role: str = "covariate"  # as messages call it
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Layout:
     metrics: tuple[Metric, ...]
     exposure: int | None
     covariates: tuple[Attribute, ...]
+    segments: tuple[Attribute, ...]
     variances: Attribute | None
     decimal: str
     notes: tuple[str, ...]
@@ -72,7 +74,7 @@ class Layout:
 
     @property
     def attributes(self) -> tuple[Attribute, ...]:
-        return self.covariates + ((self.variances,) if self.variances else ())
+        return self.covariates + self.segments + ((self.variances,) if self.variances else ())
 
     def is_total(self, metric: Metric) -> bool:
         """Whether the metric is a sum over all of the traffic."""
@@ -97,6 +99,11 @@ class Layout:
 
 
 def _check_keys(settings: Settings, identifiers: list[str]) -> None:
+    if schema.BY_SIZE in settings.segments:
+        raise SettingsError(
+            f"Results are always rolled up by fifths of {schema.BY_SIZE!r}. "
+            f"Drop it from {setting('segments')}, or rename the input's column."
+        )
     reserved = {*schema.RUN, *schema.EFFECTS}
     grouped = reserved | {*schema.MODELS, *schema.DIAGNOSTICS}
     for names, taken in ((settings.unit, reserved), (settings.by, grouped)):
@@ -136,6 +143,7 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         arm=arm,
         **summed._asdict(),
         covariates=tuple(map(covariate, settings.covariates)),
+        segments=tuple(Attribute(name, find(name, columns, "segments"), True, "segment") for name in settings.segments),
         variances=Attribute(known, find(known, columns, "variances"), False) if known else None,
         decimal=settings.decimal or decimal,
     )

@@ -64,6 +64,6 @@ def summed_names(settings: Settings) -> set[str]:
 
 def is_used(name: str, settings: Settings) -> bool:
     """Whether a run may read the column. A row filter is not parsed, so any name that occurs in it counts."""
-    described = map(simplify, [*settings.covariates, *filter(None, [settings.variances])])
+    described = map(simplify, [*settings.covariates, *settings.segments, *filter(None, [settings.variances])])
     named = expected_names(settings) | summed_names(settings) | set(described)
     return simplify(name) in named or (settings.where is not None and simplify(name) in simplify(settings.where))

@@ -92,12 +92,12 @@ class AdTraffic:
         """The most rows that there can be."""
         return 2 * self.buckets * self.units
 
-    def tables(self) -> tuple[pa.Table, pa.Table]:
-        """All rows, and the true effects, in memory."""
-        rows, truth = zip(*map(self.chunk, range(self.n_chunks)), strict=True)
+    def tables(self, lifts: bool = False) -> tuple[pa.Table, pa.Table]:
+        """All rows, and the true effects, in memory. With `lifts`, the truth also has the column `truth_lift`."""
+        rows, truth = zip(*(self.chunk(index, lifts) for index in range(self.n_chunks)), strict=True)
         return pa.concat_tables(rows), pa.concat_tables(truth)
 
-    def chunk(self, index: int) -> tuple[pa.Table, pa.Table]:
+    def chunk(self, index: int, lifts: bool = False) -> tuple[pa.Table, pa.Table]:
         """Rows and true effects for one chunk of advertisers. A cell with no impressions has no row."""
         rng = np.random.default_rng([self.seed, index])
         ids = np.arange(index * CHUNK_UNITS, min((index + 1) * CHUNK_UNITS, self.units))
@@ -116,6 +116,8 @@ class AdTraffic:
             "metric": pa.array(["cpc", "ctr"]).take(np.repeat([0, 1], n)),
             "truth": np.concatenate([prices[:, 1] - prices[:, 0], rates[:, 1] - rates[:, 0]]),
         }
+        if lifts:
+            truth["truth_lift"] = truth["truth"] / np.concatenate([prices[:, 0], rates[:, 0]])
         return pa.table(self._keys(ids[unit]) | rows), pa.table(self._keys(np.tile(ids, 2)) | truth)
 
     def _advertisers(self, rng: np.random.Generator, n: int) -> Advertisers:

@@ -44,6 +44,10 @@ def _types(frame: DataFrame) -> Columns:
     return {field.name: field.dataType.simpleString() for field in frame.schema}
 
 
+def _definitions(columns: Columns) -> str:
+    return ", ".join(f"{identifier(name)} {kind}" for name, kind in columns.items())
+
+
 class SparkDestination(Destination):
     """A folder on any file system that Spark can reach, or a catalog schema."""
 
@@ -88,18 +92,23 @@ class SparkDestination(Destination):
                     self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
             except AnalysisException as error:
                 raise OutputError(f"The schema {self.schema} cannot be created: {first_line(error)}") from None
-        fields = ", ".join(f"{identifier(name)} {kind}" for name, kind in columns.items())
         properties = ", ".join(f"'{key}' = '{value}'" for key, value in schema.properties(table, columns).items())
         self.spark.sql(
-            f"CREATE TABLE IF NOT EXISTS {self._name(table)} ({fields}) USING delta "
+            f"CREATE TABLE IF NOT EXISTS {self._name(table)} ({_definitions(columns)}) USING delta "
             f"PARTITIONED BY ({schema.PARTITION_COLUMN}) TBLPROPERTIES ({properties})"
         )
+
+    def add_columns(self, table: str, columns: Columns) -> None:
+        self.spark.sql(f"ALTER TABLE {self._name(table)} ADD COLUMNS ({_definitions(columns)})")
+
+    def set_property(self, table: str, name: str, value: str) -> None:
+        self.spark.sql(f"ALTER TABLE {self._name(table)} SET TBLPROPERTIES ('{name}' = '{value}')")
 
     def _rows(self, table: str, run: Run) -> DataFrame:
         if table == "effects":
             return run.effects
         by = [T.StructField(name, run.effects.schema[name].dataType) for name in run.by]
-        columns = T.StructType(struct_fields(schema.RUN) + by + struct_fields(schema.TABLES[table]))
+        columns = T.StructType(struct_fields(schema.RUN) + by + struct_fields(schema.own_columns(table, run.by)))
         rows = pa.Table.from_pandas(getattr(run, table), to_arrow_schema(columns), preserve_index=False)
         return self.spark.createDataFrame(rows, columns).coalesce(1)
 

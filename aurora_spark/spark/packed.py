@@ -105,10 +105,11 @@ class SparkPacked:
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> DataFrame:
         keys = [T.StructField(field.name, field.dataType) for field in self._key_fields]
-        output = T.StructType(keys + struct_fields(schema.EFFECTS))
+        output = T.StructType(keys + struct_fields(schema.own_columns("effects", self.layout.key_slots)))
         rows = self._over_pieces(partial(udfs.predict_partition, plan, predictors), output)
-        names = [F.col(slot).alias(name) for slot, name in zip(self.layout.key_slots, self.layout.keys, strict=True)]
-        return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *names, *schema.EFFECTS)
+        names = [*self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
+        renamed = [F.col(field.name).alias(name) for field, name in zip(output, names, strict=True)]
+        return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *renamed)
 
     def error_sums(self, effects: DataFrame, truth: DataFrame, column: str) -> list[ErrorSums]:
         slots = self.layout.key_slots

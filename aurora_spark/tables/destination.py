@@ -22,6 +22,7 @@ from aurora_spark.wording import listing, setting
 Selection = dict[str, str]
 # An error lists this many of the runs that do exist.
 LISTED_RUNS = 10
+KNOWN_VERSIONS = [str(version) for version in range(1, schema.FORMAT_VERSION + 1)]
 _ANOTHER = f"Choose another {setting('output')}."
 
 
@@ -44,7 +45,7 @@ class Destination(ABC):
                 )
             self.folder = files.qualify(self.folder) if files else self.folder
         self.is_local = bool(files and self.folder and self.folder.startswith("file:"))
-        self._ours: set[str] = set()
+        self._versions: dict[str, int] = {}  # of the tables that are known to be ours
 
     @abstractmethod
     def properties(self, table: str) -> dict[str, str]:
@@ -61,6 +62,14 @@ class Destination(ABC):
     @abstractmethod
     def create(self, table: str, columns: Columns) -> None:
         """One commit that makes an empty table, unless it exists."""
+
+    @abstractmethod
+    def add_columns(self, table: str, columns: Columns) -> None:
+        """One commit that appends columns, which are null in the rows that the table has."""
+
+    @abstractmethod
+    def set_property(self, table: str, name: str, value: str) -> None:
+        """One commit that sets a Delta property."""
 
     @abstractmethod
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
@@ -123,19 +132,28 @@ class Destination(ABC):
 
     def has(self, table: str) -> bool:
         """Whether the table exists. Refuses one that this release must not touch."""
-        if table not in self._ours:
+        if table not in self._versions:
             if not self.exists(table):
                 return False
             found = self.properties(table)
             if found.get(schema.ROLE_PROPERTY) != table:
                 raise OutputError(f"{self.address(table)} is not an aurora-spark table. Choose another output.")
-            if (version := found.get(schema.VERSION_PROPERTY)) != str(schema.FORMAT_VERSION):
+            if (version := found.get(schema.VERSION_PROPERTY, "none")) not in KNOWN_VERSIONS:
                 raise OutputError(
-                    f"{self.address(table)} has format version {version}, and this release knows version "
+                    f"{self.address(table)} has format version {version}, and this release knows versions up to "
                     f"{schema.FORMAT_VERSION}. Upgrade aurora-spark, or choose another output."
                 )
-            self._ours.add(table)
+            self._versions[table] = int(version)
         return True
+
+    def is_outdated(self, table: str) -> bool:
+        """Whether the table exists, in an earlier format."""
+        return self.has(table) and self._versions[table] < schema.FORMAT_VERSION
+
+    def lacking(self, table: str, keys: Keys) -> Columns:
+        """The columns of today's format that a table does not have."""
+        found = self.columns(table)
+        return {name: kind for name, kind in keys.columns(table).items() if name not in found}
 
     def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
         """Refuse what is not ours or has other keys, before a run is written. Returns the tables that are absent."""
@@ -173,10 +191,11 @@ class Destination(ABC):
             what, runs = "no run" if run_id is None else f"no run {run_id!r}", self.latest_runs(LISTED_RUNS)
             raise DataError(f"{self.address('effects')} holds {what}. Runs there: {listing(runs) or 'none'}.")
         fit = {"run_id": chosen, "fit_id": fit_id}
-        models, diagnostics = (
-            schema.from_arrow(self.read_small(table, fit), schema.TABLES[table]) for table in ("models", "diagnostics")
-        )
         by = tuple(schema.keys_of("models", self.columns("models")))
+        models, diagnostics = (
+            schema.from_arrow(self.read_small(table, fit), schema.own_columns(table, by))
+            for table in ("models", "diagnostics")
+        )
         unit = tuple(name for name in schema.keys_of("effects", self.columns("effects")) if name not in by)
         units = diagnostics["value"][(diagnostics["diagnostic"] == "input") & (diagnostics["subject"] == "units")]
         return Run(self.read("effects", fit), models, diagnostics, chosen, fit_id, by, unit, int(units.sum()))

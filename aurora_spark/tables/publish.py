@@ -2,6 +2,9 @@
 
 `models` and `diagnostics` are appended to under a new fit id. One commit on `effects` then
 publishes the run. Only after that are the rows of the fit that it replaced removed.
+
+A table in an earlier format is upgraded first: one commit adds the columns, and the next marks the version. Neither
+touches a data file, and a job that finds the first done goes on with the second.
 """
 
 from __future__ import annotations
@@ -45,6 +48,16 @@ def retrying(
             time.sleep(random.uniform(0, 0.25 * 2**attempt))
 
 
+def _add_lacking(destination: Destination, table: str, keys: schema.Keys) -> None:
+    """Another job may add the columns at any moment. Delta then reports a duplicate, and not a conflict."""
+    try:
+        if lacking := destination.lacking(table, keys):
+            destination.add_columns(table, lacking)
+    except Exception:
+        if destination.lacking(table, keys):
+            raise
+
+
 def publish(run: Run, destination: Destination) -> None:
     """Add the run to the tables, in place of any with its run id. Publishing the same fit again does nothing."""
     keys, this_run = destination.keys(run), {"run_id": run.run_id}
@@ -69,6 +82,12 @@ def publish(run: Run, destination: Destination) -> None:
                 if not alone:
                     # Another job may have won the creation, with other keys.
                     destination.check(keys, run.run_id, [table])
+            elif destination.is_outdated(table):
+                log.info("Upgrading %s to format version %d", table, schema.FORMAT_VERSION)
+                if destination.lacking(table, keys):
+                    commit(f"adding columns to {table}", _add_lacking, destination, table, keys)
+                version = schema.VERSION_PROPERTY, str(schema.FORMAT_VERSION)
+                commit(f"marking the version of {table}", destination.set_property, table, *version)
             if table != "effects":
                 log.info("Writing %s", table)
                 commit(f"writing {table}", destination.write, table, run, own_rows)

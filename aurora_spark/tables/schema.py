@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_PROPERTY = "aurora.formatVersion"
 ROLE_PROPERTY = "aurora.table"
 PARTITION_COLUMN = "run_id"
 
-# Each table has RUN, then its keys, then its own columns.
+# Each table has RUN, then its keys, then its columns in TABLES, then those in ADDED.
 RUN = {"run_id": "string", "fit_id": "string"}
 _TASK = {"arm": "string", "metric": "string"}
 
@@ -49,8 +50,34 @@ DIAGNOSTICS = _TASK | {
     "message": "string",
 }
 TABLES = {"effects": EFFECTS, "models": MODELS, "diagnostics": DIAGNOSTICS}
+# What format version 2 has, and version 1 lacks. `added_names` gives their names in a table.
+ADDED = {
+    "effects": dict.fromkeys(("lift", "lift_lower", "lift_upper", "prob_beyond"), "double") | {"verdict": "string"},
+    "models": {},
+    "diagnostics": {"segment_column": "string", "segment_value": "string"},
+}
+# The `segment_column` of the fifths by size.
+BY_SIZE = "unit_size"
 
 Columns = dict[str, str]
+
+
+def added_names(table: str, keys: Iterable[str]) -> dict[str, str]:
+    """The name that each column in ADDED has beside these keys.
+
+    A key may bear one of those names, as version 1 allows. Ours then takes underscores until it is free.
+    """
+    taken, names = {key.casefold() for key in keys}, {}
+    for name in ADDED[table]:
+        names[name] = name
+        while names[name] in taken:
+            names[name] += "_"
+    return names
+
+
+def own_columns(table: str, keys: Iterable[str]) -> Columns:
+    """The columns that follow these keys in a table."""
+    return TABLES[table] | {name: ADDED[table][usual] for usual, name in added_names(table, keys).items()}
 
 
 class Keys(NamedTuple):
@@ -66,12 +93,14 @@ class Keys(NamedTuple):
 
     def columns(self, table: str) -> Columns:
         """All the columns of a table, in order."""
-        return RUN | self.by | (self.unit if table == "effects" else {}) | TABLES[table]
+        keys = self.by | (self.unit if table == "effects" else {})
+        return RUN | keys | own_columns(table, keys)
 
 
 def keys_of(table: str, columns: Mapping[str, str]) -> Columns:
     """The columns of a table that came from the input."""
-    return {name: kind for name, kind in columns.items() if name not in RUN | TABLES[table]}
+    ours = RUN | own_columns(table, takewhile(lambda name: name != "arm", columns))
+    return {name: kind for name, kind in columns.items() if name not in ours}
 
 
 def properties(table: str, columns: Columns) -> dict[str, str]:
@@ -97,6 +126,7 @@ def small_table(columns: Mapping[str, str], rows: list[tuple[Any, ...]], by: Ite
 
 
 def from_arrow(rows: pa.Table, own: Mapping[str, str]) -> pd.DataFrame:
-    """Arrow rows as `small_table` gives them. They end with the columns in `own`."""
-    leading = rows.column_names[: -len(own)]
-    return small_table(own, list(zip(*(column.to_pylist() for column in rows.columns), strict=True)), leading)
+    """Arrow rows as `small_table` gives them. They end with the columns in `own`; any that they lack are null."""
+    leading = [name for name in rows.column_names if name not in own]
+    columns = (rows[name].to_pylist() if name in rows.column_names else [None] * len(rows) for name in [*leading, *own])
+    return small_table(own, list(zip(*columns, strict=True)), leading)

@@ -74,13 +74,18 @@ class Centre:
     doubt: Array  # (Q, P) rows whose squares sum to the variance of m, less that of the shared noise
     shocks: Array
     sharing: float
+    log_odds: tuple[float, ...] = ()  # the log Bayes factor of each term but the constant
 
     def mean(self, traits: Traits) -> Array:
         return np.asarray(sum(c * x for c, x in zip(self.coefficients, design(traits), strict=True)))
 
     def variance(self, traits: Traits) -> Array:
         """(N,) the doubt about m that a unit's own evidence can overcome."""
-        return ((self.doubt @ np.array(np.broadcast_arrays(*design(traits)))) ** 2).sum(axis=0)
+        return (self.deviations(traits) ** 2).sum(axis=0)
+
+    def deviations(self, traits: Traits) -> Array:
+        """(Q, N) how far m moves with one standard deviation of each independent coefficient."""
+        return self.doubt @ np.array(np.broadcast_arrays(*design(traits)))
 
     def terms(self, covariates: tuple[str, ...]) -> Iterable[Term]:
         names = ("constant", *covariates, *TRAIT_TERMS)
@@ -124,4 +129,5 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, rates: Arr
         doubt=np.sqrt(doubts)[:, None] * fit.rotation,
         shocks=rates * (sharing.weights @ (1 - 1 / sharing.inflations)),
         sharing=sharing.typical,
+        log_odds=tuple(one.log_odds for one in found[1:]),
     )

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ RELATIVE_SLOPE_BOUNDS = np.array([[-2.5, -1.0], [0.5, 1.0]])
 USUAL_TAU = 0.25
 # The posterior of τ² is cut at these quantiles, and each slice becomes one normal component of the prior.
 SLICES = np.array([0, 0.25, 0.65, 0.9, 0.985, 1])
+# The posterior of τ² is also kept whole, as this many equally likely values.
+MULTIPLES = 128
 # One component serves where the largest slice's τ² is within this factor of the smallest's.
 SHARP = 1.5
 # One round raises τ² by at most this factor. Where the data say nothing of it, it would otherwise overflow.
@@ -70,6 +72,7 @@ class Heterogeneity:
     log_odds: float = 0.0  # the log Bayes factor for effects that vary
     sharing: float = 1.0
     margin: float = 0.0  # what intervals add to the prior's variance, in the units of `doubt`
+    multiples: Array = field(default_factory=lambda: np.ones(1))  # equally likely values of τ², in those units, rising
 
     @classmethod
     def start(cls, variance: float) -> Heterogeneity:
@@ -194,4 +197,7 @@ def refit(before: Heterogeneity, excess: Excess, parts: Array, traits: Array, re
     slopes, shift = slope_step(before.slopes, excess, traits, inflation, multiple, relative)
     variance = before.variance * multiple * np.exp(shift)
     grid = grid / multiple
-    return Heterogeneity(float(variance), slopes, slices(grid, weights), log_odds, inflation, margin(grid, weights))
+    multiples = np.interp((np.arange(MULTIPLES) + 0.5) / MULTIPLES, np.cumsum(weights) - weights / 2, grid)
+    return Heterogeneity(
+        float(variance), slopes, slices(grid, weights), log_odds, inflation, margin(grid, weights), multiples
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from aurora_spark.core.block import Array
+from aurora_spark.core.block import Array, Block
 from aurora_spark.core.mixture import Mixture, Posterior
 from aurora_spark.methods.adaptive.levels import Level
 from aurora_spark.methods.adaptive.pilot import Reading
@@ -48,6 +48,17 @@ class Belief(NamedTuple):
 
     def prediction(self) -> Prediction:
         return Prediction(self.estimate, Uncertainty(self.error, self.lower, self.upper, self.positive))
+
+
+class Assessment(NamedTuple):
+    """What effects and lifts are both made from. The belief and the posterior are in units of y."""
+
+    oriented: Block
+    reading: Reading
+    belief: Belief  # given that the treatment does something, as is the posterior
+    posterior: Posterior
+    unaffected: Array  # the chance that it does not
+    steady: Array
 
 
 def _locate(values: Array, grid: Array) -> tuple[Array, Array]:
@@ -104,28 +115,37 @@ class Quantiles:
         return near + down * (far - near)
 
 
-def around(
-    estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
-) -> Belief:
+def _calibrated(reading: Reading, calibration: Calibration, applies: Array, doubt: Array) -> tuple[Array, Array]:
+    """The factor on the pilot's posterior of θ, and the normal variance that is added to it."""
+    scale = reading.tau * np.where(applies, calibration.narrowing, 1)
+    smooth = applies * calibration.smoothing
+    return np.sqrt(1 - smooth) * scale, smooth * calibration.normal_share * reading.normal_variance * scale**2 + doubt
+
+
+def moved(estimate: Array, reading: Reading, calibration: Calibration, applies: Array, doubt: Array) -> Posterior:
     """The pilot's posterior in units of y, moved to `estimate` and calibrated for the units where that `applies`.
 
     `doubt` is the variance that the fitted centre and the shared noise add.
     """
-    scale = reading.tau * np.where(applies, calibration.narrowing, 1)
-    smooth = applies * calibration.smoothing
-    own = (1 - smooth) * reading.variance * scale**2
-    plain = smooth * calibration.normal_share * reading.normal_variance * scale**2 + doubt
+    kept, plain = _calibrated(reading, calibration, applies, doubt)
+    weights, means, variances = reading.posterior
+    return Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
+
+
+def around(
+    estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
+) -> Belief:
+    """The summary of the `moved` posterior."""
+    kept, plain = _calibrated(reading, calibration, applies, doubt)
+    own = reading.variance * kept**2
     distances = quantiles.distances(reading.y, reading.noise)
     below, above = (np.sqrt(distance**2 * own + quantiles.normal**2 * plain) for distance in distances)
     lower, upper = estimate - below, estimate + above
-    weights, means, variances = reading.posterior
-    kept = np.sqrt(1 - smooth) * scale
-    moved = Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
     # The bounds are interpolated and this is exact, so near a bound they could disagree on the sign.
     tail = quantiles.tail
     least = np.where(lower > 0, 1 - tail, np.where(upper < 0, 0, tail))
     most = np.where(upper < 0, tail, np.where(lower > 0, 1, 1 - tail))
-    positive = (1 - moved.below(np.zeros(1))).clip(least, most)
+    positive = (1 - moved(estimate, reading, calibration, applies, doubt).below(np.zeros(1))).clip(least, most)
     return Belief(estimate, np.sqrt(own + plain), lower, upper, positive)
 
 

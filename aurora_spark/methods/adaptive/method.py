@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,11 +13,11 @@ from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.passes import Fit, Pass, combine
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.core.sampling import Sample, Sampler
-from aurora_spark.methods.adaptive import correction, features, held_out, intervals, pilot_fit
+from aurora_spark.methods.adaptive import correction, draws, features, held_out, intervals, lifts, pilot_fit
 from aurora_spark.methods.adaptive.correction import Correction
-from aurora_spark.methods.adaptive.intervals import Quantiles
-from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
-from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
+from aurora_spark.methods.adaptive.intervals import Assessment, Quantiles
+from aurora_spark.methods.adaptive.pilot import Pilot
+from aurora_spark.methods.base import LiftModel, Lifts, Method, Model, Prediction, Problem, require_at_least
 from aurora_spark.methods.linear.auroral import AuroralPooled
 from aurora_spark.methods.linear.stratified import StratifiedModel
 
@@ -28,16 +28,34 @@ REGRESSION_UNITS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptiveModel(Model):
+class AdaptiveModel(LiftModel):
     pilot: Pilot
     quantiles: Quantiles
     correction: Correction
     auroral: StratifiedModel | None
 
     def predict(self, block: Block) -> Prediction:
+        return self._effects(self._assess(block))
+
+    def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        assessment = self._assess(block)
+        found = lifts.lifts_of(assessment, self.pilot, self.quantiles, threshold)
+        return self._effects(assessment), found
+
+    def draw_lifts(self, block: Block, n_draws: int, rng: np.random.Generator) -> Array:
+        return draws.draw_lifts(self.pilot, block, n_draws, rng)
+
+    def refitted(self, block: Block) -> LiftModel | None:
+        pilot = pilot_fit.refit_prior(self.pilot, block)
+        return None if pilot is None else replace(self, pilot=pilot)
+
+    def chance_of_differing(self) -> float:
+        return self.pilot.effects_differ
+
+    def _assess(self, block: Block) -> Assessment:
         pilot = self.pilot
         oriented = pilot.scale.orient(block)
-        calm = without_shocks(oriented, pilot.centre.shocks, pilot.scale.relative)
+        calm = pilot.calm(oriented)
         reading = pilot.read(calm)
         level, tested = reading.traits.true_level, block.count > 1
         estimate = reading.estimate + self._averaged_correction(calm)
@@ -46,16 +64,20 @@ class AdaptiveModel(Model):
             rival = pilot.scale.sign * self.auroral.predict(block).estimate - shift
             estimate += self.correction.auroral * np.where(tested, rival - reading.estimate, 0)
 
-        from_prior = np.clip(1 - reading.variance / reading.noise, 0, 1)
         prior_doubt = pilot.centre.variance(reading.traits) + pilot.heterogeneity.margin * reading.tau**2
-        doubt = from_prior**2 * prior_doubt + pilot.centre.common.shared_variance
+        doubt = reading.from_prior**2 * prior_doubt + pilot.centre.common.shared_variance
         calibration = self.correction.calibration
-        found = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
-        if pilot.scale.relative:
-            found = intervals.times_level(found, level, self.quantiles.normal)
-        found = intervals.allow_for_no_effect(found, pilot.unaffected(reading), self.quantiles.tail)
-        found = intervals.keep_steady(found, pilot.steady(oriented), oriented.aggregate)
-        return (found if pilot.scale.sign > 0 else intervals.mirrored(found)).prediction()
+        belief = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
+        posterior = intervals.moved(belief.estimate, reading, calibration, tested, doubt)
+        return Assessment(oriented, reading, belief, posterior, pilot.unaffected(reading), pilot.steady(oriented))
+
+    def _effects(self, assessment: Assessment) -> Prediction:
+        scale, found = self.pilot.scale, assessment.belief
+        if scale.relative:
+            found = intervals.times_level(found, assessment.reading.traits.true_level, self.quantiles.normal)
+        found = intervals.allow_for_no_effect(found, assessment.unaffected, self.quantiles.tail)
+        found = intervals.keep_steady(found, assessment.steady, assessment.oriented.aggregate)
+        return (found if scale.sign > 0 else intervals.mirrored(found)).prediction()
 
     def _averaged_correction(self, block: Block) -> Array:
         """(N,) the correction averaged over the hold-outs, as in the paper, so it is applied just as it was learnt."""
@@ -90,6 +112,7 @@ class Adaptive(Method):
 
     max_rows: int = 1_000_000
     takes_covariates = True
+    gives_lifts = True
     with_auroral: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

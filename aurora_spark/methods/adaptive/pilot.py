@@ -6,7 +6,7 @@ effect = P × (m + τ θ),     y = m + τ θ + shared noise + own noise,     θ 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from aurora_spark.methods.adaptive.centre import Centre
 from aurora_spark.methods.adaptive.evidence import Evidence, Scale
 from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
 from aurora_spark.methods.adaptive.outliers import noise_inflation
+from aurora_spark.methods.adaptive.sparsity import Seen, Sparsity
 from aurora_spark.methods.adaptive.traits import TraitModel, Traits, safe_log
 from aurora_spark.methods.adaptive.unit_noise import UnitNoise, is_steady
 
@@ -55,6 +56,11 @@ class Reading(NamedTuple):
         return self.traits.true_level.mean * (self.centre + self.tau * self.mean)
 
     @property
+    def from_prior(self) -> Array:
+        """The share of a move in m that the posterior mean follows."""
+        return np.clip(1 - self.variance / self.noise, 0, 1)
+
+    @property
     def level_doubt(self) -> Array:
         """The variance that the doubt about the level adds to `estimate`."""
         return np.expm1(self.traits.true_level.log_variance) * (self.centre / self.tau + self.mean) ** 2
@@ -76,11 +82,24 @@ class Pilot:
     prior: Mixture
     n_units: int
     set_aside: dict[str, float]  # the shares of the sample that the prior was not learnt from, by cause
+    treated_share: float  # of the denominators of a typical unit
+    sparsity: Sparsity = field(default_factory=Sparsity.unknown)
 
     @property
     def no_effect(self) -> float:
         """The chance that the treatment does nothing, from even prior odds."""
         return float(expit(-self.centre.common.log_odds - self.heterogeneity.log_odds))
+
+    @property
+    def effects_differ(self) -> float:
+        """The chance that they do, from even prior odds. τ has half of the prior's weight, and m's terms the rest."""
+        scatter, terms = self.heterogeneity.log_odds, self.centre.log_odds
+        trend = np.logaddexp.reduce(terms) - np.log(len(terms)) if terms else scatter
+        return float(expit(np.logaddexp(scatter, trend) - np.log(2)))
+
+    def calm(self, oriented: Block) -> Block:
+        """An oriented block with its shocks removed."""
+        return without_shocks(oriented, self.centre.shocks, self.scale.relative)
 
     def read(self, block: Block, held_out: bool = False) -> Reading:
         """From an oriented block, with its shocks removed."""
@@ -99,6 +118,12 @@ class Pilot:
         posterior = self.prior.posterior(y.ravel(), noise.ravel())
         mean, variance = (values.reshape(y.shape) for values in posterior.moments())
         return Reading(evidence, traits, trend, moderated, centre, tau, y, own_noise, noise, mean, variance, posterior)
+
+    def seen(self, reading: Reading) -> Seen:
+        """The reading as the two-part shapes take it."""
+        blur = self.centre.common.shared_variance / reading.tau**2
+        dof = self.noise.prior.dof + reading.evidence.dof
+        return Seen(reading.y, reading.noise, dof, -reading.centre / reading.tau, blur)
 
     def steady(self, block: Block) -> Array:
         """(N,) which units of an oriented block, with its shocks still in, have no noise to remove."""

@@ -15,6 +15,7 @@ from aurora_spark.methods.adaptive.evidence import Evidence, Scale
 from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
 from aurora_spark.methods.adaptive.prior_fit import PriorFit
 from aurora_spark.methods.adaptive.shape import fit_shape
+from aurora_spark.methods.adaptive.sparsity import fit_sparsity
 from aurora_spark.methods.adaptive.traits import TraitModel, fit_traits
 from aurora_spark.methods.adaptive.unit_noise import UnitNoise, fit_unit_noise, is_steady
 from aurora_spark.noise.model import require_scatter
@@ -22,6 +23,8 @@ from aurora_spark.noise.views import view
 
 # Odd units are left out only if this many ordinary ones remain.
 LEAST_ORDINARY = 5
+# A segment with fewer units says too little of its own prior, and keeps the group's.
+SEGMENT_UNITS = 30
 
 
 def gather(sampler: Sampler, block: Block) -> Sample:
@@ -56,7 +59,30 @@ def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
     reading = pilot.read(calm)
     usual = np.maximum(reading.own_noise, reading.trend * reading.evidence.reach / reading.tau**2)
     dof, zero = pilot.noise.prior.dof + reading.evidence.dof, float(np.median(-reading.centre / reading.tau))
-    return replace(pilot, prior=fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity))
+    prior = fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity)
+    seen = pilot.seen(reading)._replace(noise=reading.own_noise)
+    return replace(pilot, prior=prior, sparsity=fit_sparsity(seen, usual, pilot.heterogeneity, prior))
+
+
+def _teaching(block: Block, evidence: Evidence, odd: dict[str, Array]) -> Block:
+    """The units that the prior is learnt from."""
+    ordinary = evidence.known & ~np.any([*odd.values()], axis=0)
+    return block.take(ordinary if np.count_nonzero(ordinary) >= LEAST_ORDINARY else evidence.known)
+
+
+def refit_prior(pilot: Pilot, block: Block) -> Pilot | None:
+    """With the centre, τ and shape of these units alone, or None if they are too few. The noise model stays."""
+    scale = pilot.scale
+    block = scale.orient(block.take(~np.isnan(block.aggregate)))
+    if len(block) < SEGMENT_UNITS:
+        return None
+    evidence = scale.evidence(block, pilot.paired)
+    odd = _odd_units(block, evidence, pilot.traits, pilot.noise, scale) if scale.relative else {}
+    if len(block := _teaching(block, evidence, odd)) < SEGMENT_UNITS:
+        return None
+    found_centre, found = PriorFit.of(block, scale, pilot.paired, pilot.traits, pilot.noise).solve()
+    pilot = replace(pilot, centre=found_centre, heterogeneity=found, prior=found.doubt)
+    return _with_shape(pilot, pilot.calm(block))
 
 
 def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
@@ -73,10 +99,11 @@ def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
     noise = _fit_noise(block, scale, paired, model)
 
     odd = _odd_units(block, evidence, model, noise, scale) if scale.relative else {}
-    ordinary = evidence.known & ~np.any([*odd.values()], axis=0)
-    block = block.take(ordinary if np.count_nonzero(ordinary) >= LEAST_ORDINARY else evidence.known)
+    share = float(evidence.treated_share[evidence.known].mean())
+    block = _teaching(block, evidence, odd)
     found_centre, found = PriorFit.of(block, scale, paired, model, noise).solve()
 
     calm = without_shocks(block, found_centre.shocks, scale.relative)
     noise, set_aside = _fit_noise(calm, scale, paired, model), {cause: float(odd[cause].mean()) for cause in odd}
-    return _with_shape(Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids), set_aside), calm)
+    pilot = Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids), set_aside, share)
+    return _with_shape(pilot, calm)

@@ -46,6 +46,10 @@ SHAPE_UNITS = 30
 EXCEPTIONS = np.array([6.0, 30.0])
 
 
+class LearntShape(Mixture):
+    """A prior from one of the richer families."""
+
+
 class Family(NamedTuple):
     """Components (J,) on offer beside the centred ones."""
 
@@ -117,8 +121,9 @@ def fit_shape(y: Array, noise: Array, usual: Array, dof: Array, zero: float, het
     n_units, blur = len(y), 1 / max(float((1 / (1 + noise)).sum()), 1.0)
     # τ² is taken from the lowest slice of its posterior, which is near zero unless the effects clearly vary.
     clear = np.flatnonzero(usual <= NOISIEST * heterogeneity.doubt.variances[0])[:MAX_UNITS]
-    best = _richer_shape(y[clear], noise[clear], dof[clear], zero, heterogeneity.sharing) or heterogeneity.doubt
+    richer = _richer_shape(y[clear], noise[clear], dof[clear], zero, heterogeneity.sharing)
+    best, kind = (heterogeneity.doubt, Mixture) if richer is None else (richer, LearntShape)
     weights = np.append(best.weights, np.full(len(EXCEPTIONS), 0.5 / n_units))
     # No point mass is placed more exactly than the centre is.
     variances = np.maximum(np.append(best.variances, EXCEPTIONS**2), blur)
-    return Mixture(weights / weights.sum(), np.append(best.centres, np.zeros(len(EXCEPTIONS))), variances)
+    return kind(weights / weights.sum(), np.append(best.centres, np.zeros(len(EXCEPTIONS))), variances)

@@ -1,0 +1,156 @@
+"""Shapes of the prior that the data cannot rule out, in which most units are alike and the rest carry the effect.
+
+Estimates barely depend on the shape. Verdicts do: under a normal prior no effect is exactly zero, so if half of them
+are, the calls are wrong far more often than stated. Each shape here has the mean and the variance of θ that the
+buckets show, and two parts:
+
+    untouched:  a share π has no effect at all, and the rest are normal
+    peaked:     a share π lies close to the centre, and the rest are normal and wider
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from aurora_spark.core.block import Array
+from aurora_spark.core.mixture import Mixture, Posterior
+from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
+from aurora_spark.methods.adaptive.shape import LearntShape
+
+# The log odds of π that are tried, from 8% to 98%.
+LOG_ODDS_STEP = 0.5
+LOG_ODDS = np.arange(-2.5, 4.01, LOG_ODDS_STEP)
+# The variance of a peak, over that of all θ. With it, two normals come close to Student's t and to Laplace.
+PEAK_VARIANCE = 0.25
+# No part but the untouched one is taken to be narrower than this share of the variance.
+NARROWEST = 0.02
+# One unit may be an exception, whose θ has this variance, so that a single wild value cannot choose the shape.
+EXCEPTION_VARIANCE = 100.0
+# Only units whose noise is at most this many times the mean square of the effects tell shapes apart.
+NOISIEST = 2.0
+# More of them than this would rule out every shape but one, though none of these is exactly right.
+MAX_UNITS = 2000
+# Quantiles of τ² at which each shape's likelihood is taken.
+NODES = (0.15, 0.5, 0.85)
+# The prior chances of a normal shape, of the untouched ones together, and of the peaked ones together.
+PRIOR_CHANCES = (0.4, 0.3, 0.3)
+# A shape is plausible if its log likelihood is within this of the best.
+PLAUSIBLE = 1.0
+# What a shape that was fitted freely must gain in log likelihood, and the bounds on its chance.
+LEARNT_PENALTY, LEARNT_CHANCES = 4.0, (0.1, 0.75)
+# Student's t has a variance only above two degrees of freedom.
+LEAST_DOF = 3.0
+
+
+class Seen(NamedTuple):
+    """Units' evidence in units of τ about m. Each is (N,), or (D, N) for draws."""
+
+    y: Array
+    noise: Array
+    dof: Array  # of the noise
+    zero: Array  # the θ of no effect
+    blur: Array  # the variance of the noise that all units share
+
+
+class Shapes(NamedTuple):
+    """Each (H, 1), for H shapes. With a `share` of zero a shape is normal."""
+
+    share: Array  # π
+    untouched: Array  # whether that share has no effect, or else is a peak
+    variance: Array  # of θ
+
+    def parts(self, zero: Array) -> list[tuple[Array, Array, Array]]:
+        """The weight, the centre and the variance of the share π, and of the rest."""
+        share, odds = self.share, self.share / (1 - self.share)
+        centre, peak = self.untouched * zero, ~self.untouched * PEAK_VARIANCE * self.variance
+        rest = (self.variance - share * peak - odds * centre**2) / (1 - share)
+        return [(share, centre, peak), (1 - share, -odds * centre, np.maximum(rest, NARROWEST * self.variance))]
+
+    def posterior(self, seen: Seen, n_units: int) -> Posterior:
+        """Of θ, with arrays (3, H, N). The first part's variance is zero where the units are untouched."""
+        parts = _with_exception(self.parts(seen.zero), n_units)
+        weights = np.array(np.broadcast_arrays(*(weight * density(seen, *part) for weight, *part in parts)))
+        means, variances = np.empty_like(weights), np.empty_like(weights)
+        for j, (_, centre, variance) in enumerate(parts):
+            pull = variance / (variance + seen.noise)
+            means[j], variances[j] = centre + pull * (seen.y - centre), pull * seen.noise
+        return Posterior(weights / weights.sum(axis=0), means, variances)
+
+
+def _with_exception(parts: list[tuple[Array, Array, Array]], n_units: int) -> list[tuple[Array, Array, Array]]:
+    return [*parts, (np.array(1 / n_units), np.zeros(()), np.array(EXCEPTION_VARIANCE))]
+
+
+def density(seen: Seen, centre: Array, variance: Array) -> Array:
+    """Of y under one normal part, up to a constant, and never zero.
+
+    The noise is only an estimate, so this is Student's t, with Satterthwaite's degrees of freedom.
+    """
+    dof = np.maximum(seen.dof, LEAST_DOF)
+    noise = seen.noise * (1 - 2 / dof)
+    total = np.maximum(variance, seen.blur) + noise
+    dof = dof * np.minimum(total / noise, 1e6) ** 2
+    exponent = (dof + 1) / 2 * np.log1p((seen.y - centre) ** 2 / (total * dof)) + 0.25 / dof
+    return np.exp(-np.minimum(exponent, 600)) / np.sqrt(total)
+
+
+def _log_likelihood(seen: Seen, parts: list[tuple[Array, Array, Array]]) -> Array:
+    parts = _with_exception(parts, max(len(seen.y), 1))
+    densities = sum(weight * density(seen, centre, variance) for weight, centre, variance in parts)
+    return np.log(densities / (1 + parts[-1][0])).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """The posterior over H shapes, of which the first is normal. Arrays are (H,)."""
+
+    shares: Array
+    untouched: Array
+    chances: Array
+    sparsest: Shapes | None  # the plausible shape of each kind with the largest π; None if only the normal one is
+    learnt: float = 0.0  # the chance that the pilot's own shape is right, and none of these
+
+    @classmethod
+    def unknown(cls) -> Sparsity:
+        """Before any fit, the shape is normal."""
+        return cls(np.zeros(1), np.zeros(1, dtype=bool), np.ones(1), None)
+
+
+def fit_sparsity(seen: Seen, usual: Array, heterogeneity: Heterogeneity, prior: Mixture) -> Sparsity:
+    """`usual` is the larger of each unit's noise and its trend. `prior` is the pilot's."""
+    multiples, sharing = heterogeneity.multiples, heterogeneity.sharing
+    nodes = np.quantile(multiples, NODES)
+    zero_square = float(np.average(seen.zero**2, weights=1 / (1 + usual) ** 2))
+    clear = np.flatnonzero(usual <= NOISIEST * (nodes[0] + zero_square))[:MAX_UNITS]
+    seen = Seen(*(values[clear] for values in seen))
+
+    n_shares = len(LOG_ODDS)
+    shares = np.concatenate([[0], expit(LOG_ODDS), expit(LOG_ODDS)])
+    untouched = np.repeat([False, True, False], [1, n_shares, n_shares])
+    # Untouched units lie off the centre, so τ² must be at least what they alone would give.
+    needed = untouched * zero_square * shares / (1 - shares)
+    possible = multiples >= needed[:, None]
+    at_nodes = [
+        _log_likelihood(seen, Shapes(shares[:, None], untouched[:, None], variance[:, None]).parts(seen.zero))
+        for variance in np.maximum(nodes[:, None], needed)
+    ]
+    fit = np.logaddexp.reduce(np.array(at_nodes) / sharing) - np.log(len(nodes))
+    fit += np.log(np.maximum(possible.mean(axis=1), 1e-300))
+    chances = np.repeat(np.divide(PRIOR_CHANCES, [1, n_shares, n_shares]), [1, n_shares, n_shares])
+    chances *= np.exp(fit - fit.max())
+
+    learnt = 0.0
+    if isinstance(prior, LearntShape):
+        own = _log_likelihood(seen, list(zip(prior.weights, prior.centres, prior.variances, strict=True))) / sharing
+        learnt = float(np.clip(expit(own - LEARNT_PENALTY - fit.max() - np.log(chances.sum())), *LEARNT_CHANCES))
+
+    plausible = (fit >= fit.max() - PLAUSIBLE) & (shares > 0)
+    kinds = (np.flatnonzero(plausible & kind) for kind in (untouched, ~untouched))
+    chosen = [found[-1] for found in kinds if len(found)]
+    variances = np.array([np.median(multiples[possible[h]]) for h in chosen])
+    sparsest = Shapes(shares[chosen, None], untouched[chosen, None], variances[:, None]) if chosen else None
+    return Sparsity(shares, untouched, chances / chances.sum(), sparsest, learnt)

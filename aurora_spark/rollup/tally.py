@@ -1,0 +1,94 @@
+"""The exact sums of the roll-up, over every unit: by segment, and by how sure a call would be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.block import Array, Block, Sums
+from aurora_spark.methods.base import Lifts, Prediction
+from aurora_spark.rollup import verdicts
+from aurora_spark.rollup.verdicts import RANKS, VERDICTS
+
+
+class Totals(NamedTuple):
+    """By the S values of one segmentation."""
+
+    units: Array  # (S,)
+    volume: Array  # (S,)
+    cells: Sums  # each (S, 2, K)
+
+    @classmethod
+    def of(cls, block: Block, sizes: Array, numbers: Array, n_values: int) -> Totals:
+        """`numbers` (N,) gives each unit's value."""
+
+        def by_value(cells: Array) -> Array:
+            sums = [np.bincount(numbers, row, n_values) for row in cells.reshape(-1, len(block))]
+            return np.array(sums).T.reshape(n_values, *cells.shape[:2])
+
+        units, volume = np.bincount(numbers, minlength=n_values), np.bincount(numbers, sizes, n_values)
+        return cls(units, volume, Sums(*map(by_value, block.arms)))
+
+
+class Amounts(NamedTuple):
+    """What is summed for the calls. The last three are in the units of the metric's numerator."""
+
+    units: Array
+    risk: Array
+    effect: Array
+    variance: Array
+    control: Array
+
+    @classmethod
+    def of(cls, prediction: Prediction, lifts: Lifts, weights: Array) -> Amounts:
+        """`weights` (N,) turn a unit's metric into its numerator."""
+        assert prediction.uncertainty is not None, "a model with lifts gives intervals"
+        effect, error = prediction.estimate * weights, prediction.uncertainty.std_error * weights
+        return cls(*np.nan_to_num([np.ones(len(weights)), 1 - lifts.beyond, effect, error**2, lifts.control * weights]))
+
+
+# A unit's kind is its rank, then its side, then its verdict if it is not called.
+KINDS = (RANKS + 1, 2, len(VERDICTS))
+
+
+def kinds(lifts: Lifts, threshold: float) -> Array:
+    """(N,) flat positions in KINDS."""
+    parts = verdicts.ranks(lifts), verdicts.sides(lifts), verdicts.if_not_called(lifts, threshold)
+    return np.ravel_multi_index(parts, KINDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """`Amounts` (5, M) summed by value and kind, for the M `keys` that occur. Most do not, in a small group."""
+
+    keys: Array
+    sums: Array
+
+    @classmethod
+    def summed(cls, keys: Array, amounts: Array | Amounts) -> Ranked:
+        occurs = np.bincount(keys) > 0
+        places = (np.cumsum(occurs) - 1)[keys]
+        return cls(np.flatnonzero(occurs), np.array([np.bincount(places, row) for row in amounts]))
+
+    @classmethod
+    def of(cls, numbers: Array, unit_kinds: Array, amounts: Amounts) -> Ranked:
+        """`numbers` (N,) gives each unit's value."""
+        return cls.summed(numbers * int(np.prod(KINDS)) + unit_kinds, amounts)
+
+    def __add__(self, other: Ranked) -> Ranked:
+        return Ranked.summed(np.append(self.keys, other.keys), np.hstack([self.sums, other.sums]))
+
+    def ranks_to_call(self, fdr: float) -> int:
+        """For all values together."""
+        rank, amounts = np.unravel_index(self.keys % np.prod(KINDS), KINDS)[0], Amounts(*self.sums)
+        counts, risks = (np.bincount(rank, row, RANKS) for row in (amounts.units, amounts.risk))
+        return verdicts.ranks_to_call(counts, risks, fdr)
+
+    def by_verdict(self, called_ranks: int, n_values: int) -> Array:
+        """(S, 5, V) the `Amounts` of each value, by verdict."""
+        value, rank, side, otherwise = np.unravel_index(self.keys, (n_values, *KINDS))
+        place = value * len(VERDICTS) + np.where(rank < called_ranks, side, otherwise)
+        sums = [np.bincount(place, row, n_values * len(VERDICTS)).reshape(n_values, -1) for row in self.sums]
+        return np.stack(sums, axis=1)

@@ -1,0 +1,56 @@
+"""Verdicts, with the false discovery rate held.
+
+A call is wrong with chance 1 - `prob_beyond`. So the surest units are called, for as long as the mean of that stays
+within the rate (Newton, Noueiry, Sarkar and Ahlquist, 2004). Units are counted in ranks of sureness, and not sorted.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.block import Array
+from aurora_spark.methods.base import Lifts
+
+VERDICTS = ("up", "down", "within", "unclear", None)
+UP, DOWN, WITHIN, UNCLEAR, NONE = range(len(VERDICTS))
+# However many sure calls there are to make up for it, a call must be more likely right than wrong.
+LARGEST_RISK = 0.5
+# Ranks are even in the root of the risk, so they are finest where a strict rate needs them. The next one is of
+# units that are never called.
+RANKS = 128
+
+
+def ranks(lifts: Lifts) -> Array:
+    """(N,) from 0, the surest, to RANKS."""
+    risk = np.where(lifts.informed, 1 - lifts.beyond, 1.0)
+    return np.minimum(np.sqrt(risk / LARGEST_RISK) * RANKS, RANKS).astype(np.intp)
+
+
+def ranks_to_call(counts: Array, risks: Array, fdr: float) -> int:
+    """How many of the first ranks to call, from the units in each and the sum of their risks."""
+    allowed = np.cumsum(risks[:RANKS]) <= fdr * np.cumsum(counts[:RANKS])
+    return int(np.logical_and.accumulate(allowed).sum())
+
+
+def sides(lifts: Lifts) -> Array:
+    """(N,) the verdict of each unit if it is called."""
+    return np.where(lifts.lift < 0, DOWN, UP)
+
+
+def if_not_called(lifts: Lifts, threshold: float) -> Array:
+    """(N,) the verdict of each unit if it is not."""
+    within = (lifts.lower >= -threshold) & (lifts.upper <= threshold)
+    return np.where(np.isnan(lifts.lift), NONE, np.where(within, WITHIN, UNCLEAR))
+
+
+class Judge(NamedTuple):
+    """Gives one task's verdicts."""
+
+    threshold: float
+    called_ranks: int
+
+    def verdicts(self, lifts: Lifts) -> Array:
+        """(N,) positions in VERDICTS."""
+        return np.where(ranks(lifts) < self.called_ranks, sides(lifts), if_not_called(lifts, self.threshold))
