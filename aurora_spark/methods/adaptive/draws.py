@@ -16,10 +16,12 @@ from aurora_spark.core.block import BLOCK_CELLS, Array, Block, ratio
 from aurora_spark.core.mixture import Posterior
 from aurora_spark.methods.adaptive.lifts import Conversion
 from aurora_spark.methods.adaptive.pilot import Pilot, Reading
-from aurora_spark.methods.adaptive.sparsity import LOG_ODDS_STEP, Shapes
+from aurora_spark.methods.adaptive.sparsity import Shapes
 
 # The doubt about the slope of log τ² on size. Small units say little of their own τ, so it is carried down to them.
 SIZE_SLOPE_SD = 0.3
+# The doubt about the log odds of π that its likelihood does not show: the grid is coarse, and no shape is exact.
+SHARE_SD = 0.25
 # Draws are made this many values at a time, so that the temporaries stay in the processor's cache.
 BATCH_VALUES = BLOCK_CELLS // 8
 
@@ -49,7 +51,7 @@ class Common(NamedTuple):
             shared=ndtri(evenly()) * np.sqrt(pilot.centre.common.shared_variance),
             centre=ndtri(np.hstack([evenly() for _ in pilot.centre.doubt])),
             size_slope=ndtri(evenly()) * SIZE_SLOPE_SD,
-            share=expit(logit(sparsity.shares[shape]) + (evenly() - 0.5) * LOG_ODDS_STEP),
+            share=expit(logit(sparsity.shares[shape]) + ndtri(evenly()) * SHARE_SD),
             untouched=sparsity.untouched[shape],
             variance=multiples[(evenly() * len(multiples)).astype(int)],
             learnt=evenly() < sparsity.learnt,
@@ -105,6 +107,6 @@ def draw_lifts(pilot: Pilot, block: Block, n_draws: int, rng: Generator) -> Arra
         numbers = np.flatnonzero(chosen)
         for batch in (numbers[start : start + step] for start in range(0, len(numbers), step)):
             own = common.take(batch)
-            u = np.where(steady, raw, draw(own) * (own.luck > unaffected))
+            u = np.where(steady, raw, draw(own)) * (own.luck > unaffected)
             lifts[batch] = conversion.lift(conversion.gain * u)
     return lifts

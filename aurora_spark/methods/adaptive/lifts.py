@@ -3,7 +3,8 @@
     v = gain × u is the effect over the pooled level,     control = pooled × (1 - s v),     lift = v / (1 - s v)
 
 where s is the treated arm's share of the denominator. So the control level is shrunk together with the effect, and
-nothing is divided by a control that happened to have no events.
+nothing is divided by a control that happened to have no events. The gain is itself in doubt: y was divided by levels
+that were only estimated, so the scale of u is known no better than those of the units that τ was learnt from.
 """
 
 from __future__ import annotations
@@ -50,11 +51,11 @@ class Conversion(NamedTuple):
             # The level that was modelled is that of the failures, or of minus the metric.
             pooled = scale.offset - level.mean
             positive = pooled > 0
-            log_variance = level.log_variance * ratio(np.array(scale.offset), pooled, 0.0) ** 2
+            log_variance = pilot.level_variance + level.log_variance * ratio(np.array(scale.offset), pooled, 0.0) ** 2
         else:
             # The level that was modelled counts refunds as if they were sales.
             net = np.ones_like(seen) if scale.adjusted else ratio(seen, evidence.pooled, 1.0)
-            pooled, positive, log_variance = net * level.mean, net > 0, np.zeros_like(seen)
+            pooled, positive, log_variance = net * level.mean, net > 0, np.full_like(seen, pilot.level_variance)
         gain = scale.sign * np.where(positive, ratio(level.mean, pooled), 1.0)
         return cls(positive, gain, np.where(positive, log_variance.clip(max=1), 0.0), share, pooled, floor)
 

@@ -83,6 +83,7 @@ class Pilot:
     n_units: int
     set_aside: dict[str, float]  # the shares of the sample that the prior was not learnt from, by cause
     treated_share: float  # of the denominators of a typical unit
+    level_variance: float = 0.0  # of the log level, in the units that τ was learnt from, as they were weighted
     sparsity: Sparsity = field(default_factory=Sparsity.unknown)
 
     @property

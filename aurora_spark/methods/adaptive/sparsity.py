@@ -22,8 +22,7 @@ from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
 from aurora_spark.methods.adaptive.shape import LearntShape
 
 # The log odds of π that are tried, from 8% to 98%.
-LOG_ODDS_STEP = 0.5
-LOG_ODDS = np.arange(-2.5, 4.01, LOG_ODDS_STEP)
+LOG_ODDS = np.linspace(-2.5, 4, 14)
 # The variance of a peak, over that of all θ. With it, two normals come close to Student's t and to Laplace.
 PEAK_VARIANCE = 0.25
 # No part but the untouched one is taken to be narrower than this share of the variance.
@@ -37,11 +36,15 @@ MAX_UNITS = 2000
 # Quantiles of τ² at which each shape's likelihood is taken.
 NODES = (0.15, 0.5, 0.85)
 # The prior chances of a normal shape, of the untouched ones together, and of the peaked ones together.
-PRIOR_CHANCES = (0.4, 0.3, 0.3)
+PRIOR_CHANCES = (1 / 3, 1 / 3, 1 / 3)
 # A shape is plausible if its log likelihood is within this of the best.
 PLAUSIBLE = 1.0
-# What a shape that was fitted freely must gain in log likelihood, and the bounds on its chance.
-LEARNT_PENALTY, LEARNT_CHANCES = 4.0, (0.1, 0.75)
+# Each unit of log odds above even costs this much of that margin. So where the data say nothing, π is 82% and not 98%.
+SPARSE_PENALTY = 0.6
+# What the pilot's own shape must gain in log likelihood, since it was fitted freely to these units.
+LEARNT_PENALTY = 8.0
+# It carries no doubt of its own, so the other shapes keep some chance however well it fits.
+LARGEST_LEARNT = 0.75
 # Student's t has a variance only above two degrees of freedom.
 LEAST_DOF = 3.0
 
@@ -139,15 +142,18 @@ def fit_sparsity(seen: Seen, usual: Array, heterogeneity: Heterogeneity, prior: 
         for variance in np.maximum(nodes[:, None], needed)
     ]
     fit = np.logaddexp.reduce(np.array(at_nodes) / sharing) - np.log(len(nodes))
-    fit += np.log(np.maximum(possible.mean(axis=1), 1e-300))
-    chances = np.repeat(np.divide(PRIOR_CHANCES, [1, n_shares, n_shares]), [1, n_shares, n_shares])
+    room = possible.mean(axis=1)
+    fit += np.log(np.maximum(room, 1e-300))
+    # The untouched shapes that have room share their kind's whole prior chance.
+    chances = np.repeat(np.divide(PRIOR_CHANCES, [1, max(room[untouched].sum(), 1), n_shares]), [1, n_shares, n_shares])
     chances *= np.exp(fit - fit.max())
 
     learnt = 0.0
     if isinstance(prior, LearntShape):
         own = _log_likelihood(seen, list(zip(prior.weights, prior.centres, prior.variances, strict=True))) / sharing
-        learnt = float(np.clip(expit(own - LEARNT_PENALTY - fit.max() - np.log(chances.sum())), *LEARNT_CHANCES))
+        learnt = min(float(expit(own - LEARNT_PENALTY - fit.max() - np.log(chances.sum()))), LARGEST_LEARNT)
 
+    fit[1:] -= SPARSE_PENALTY * np.tile(np.maximum(LOG_ODDS, 0), 2)
     plausible = (fit >= fit.max() - PLAUSIBLE) & (shares > 0)
     kinds = (np.flatnonzero(plausible & kind) for kind in (untouched, ~untouched))
     chosen = [found[-1] for found in kinds if len(found)]
