@@ -11,6 +11,7 @@ import pandas as pd
 from aurora_spark import outputs
 from aurora_spark.core.block import Array
 from aurora_spark.engines import engine_for
+from aurora_spark.report import notebook
 from aurora_spark.report.output import write_page
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
@@ -19,12 +20,14 @@ from aurora_spark.tables.run import Run
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Run):
-    """The three tables of a run, as `estimate_effects` returns them. It prints as the run's summary.
+    """The three tables of a run, as `estimate_effects` returns them.
+
+    It prints as the run's summary, and shows in a notebook as a table of its comparisons.
 
     Attributes:
         effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
         models: The settings and the fitted terms, in pandas.
-        diagnostics: Counts, checks and held-out errors, in pandas.
+        diagnostics: The roll-up of the lifts, counts, checks and held-out errors, in pandas.
         run_id: The run's name.
         fit_id: Tells this fit from others under the same run id.
         by, unit: The names of the key columns.
@@ -39,6 +42,9 @@ class Result(Run):
     """
 
     _release: Callable[[], None]
+
+    def _repr_html_(self) -> str:
+        return notebook.as_table(self)
 
     def write(self, output: str | os.PathLike[str] | None = None, *, output_schema: str | None = None) -> None:
         """Publish the run as three Delta tables, in place of any earlier run with its id.

@@ -8,11 +8,20 @@ from deltalake import DeltaTable
 from aurora_spark import DataError
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
+from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.spark.sql import temporarily
 from aurora_spark.tables.schema import TABLES
 from tests.local.test_engine import BAD_DATA, TYPED
 from tests.read import exports, typed
-from tests.support import assert_same_effects, assert_same_small_tables, engine_named, fit_files, read_delta, saved
+from tests.support import (
+    NASTY,
+    assert_same_effects,
+    assert_same_small_tables,
+    engine_named,
+    fit_files,
+    read_delta,
+    saved,
+)
 
 pytestmark = pytest.mark.usefixtures("spark")
 ENGINES = ("local", "spark")
@@ -50,6 +59,13 @@ def test_on_a_large_file_that_spark_splits(spark, tmp_path, traffic):
     with temporarily(spark, {"spark.sql.files.maxPartitionBytes": "100000"}):
         assert spark.read.text(str(path)).rdd.getNumPartitions() > 3
         assert_agree(path, covariates=["age", "code"])
+
+
+def test_on_lifts_verdicts_and_segments(tmp_path):
+    rows = AdTraffic(9000, effects="sparse").tables()[0].to_pandas()
+    number = rows["advertiser_id"]
+    rows.assign(region=(number % 3).map({0: "north", 1: NASTY}), code=number % 2).to_parquet(tmp_path / "in.parquet")
+    assert_agree(tmp_path / "in.parquet", method="auto", segments=["region", "code"], threshold=0.05, partitions=3)
 
 
 def assert_same_refusal(path):

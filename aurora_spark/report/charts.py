@@ -7,15 +7,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from aurora_spark.report.content import Section
 
-INK, GREY = "#1f5fa8", "#8a93a0"
+INK, GREY, ORANGE = "#1f5fa8", "#8a93a0", "#d9822b"
 # Fixed, since fitting them to the labels would take as long as all the drawing. Bars have their names at the left.
 MARGINS = {"left": 0.19, "right": 0.97, "bottom": 0.15, "top": 0.94}
 LEFT_OF_BARS = 0.24
+# An odd number, so that lifts of zero lie in the middle of a bin.
+LIFT_BINS = 51
+# The chart of lifts reaches this many times as far as the true ones, and holds at least half of the raw ones.
+LIFT_REACH = 2.0
 
 
 def _axes(**labels: Any) -> tuple[Figure, Any]:
@@ -25,6 +31,27 @@ def _axes(**labels: Any) -> tuple[Figure, Any]:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set(**labels)
     return figure, axes
+
+
+def true_against_raw_lifts(section: Section, threshold: float) -> Figure | None:
+    """The share of units in each bin. For the true lifts it is read off their quantiles."""
+    found, raw = section.found("lift_quantile"), section.raw_lifts
+    if found.empty or raw.empty:
+        return None
+    levels, quantiles = np.sort(found["subject"].astype(float)), np.sort(found["value"])
+    reach = max(LIFT_REACH * np.abs(quantiles).max(), LIFT_REACH * threshold, raw.abs().median()) or 1.0
+    edges = np.linspace(-reach, reach, LIFT_BINS + 1)
+    figure, axes = _axes(xlabel="lift", ylabel="share of units", xlim=(max(-reach, min(raw.min(), -1)), reach))
+    true = np.diff(np.interp(edges, quantiles, levels))
+    axes.stairs(true, edges, fill=True, color=INK, alpha=0.85, label="true")
+    axes.stairs(np.histogram(raw, edges)[0] / len(raw), edges, color=ORANGE, linewidth=1.6, label="raw")
+    for edge in (-threshold, threshold):
+        axes.axvline(edge, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(nbins=6)
+    axes.legend(frameon=False)
+    return figure
 
 
 def _both(section: Section) -> pd.DataFrame:

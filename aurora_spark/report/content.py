@@ -2,49 +2,75 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from aurora_spark.tables import answer, schema
+from aurora_spark.tables.answer import Answer, Criteria, Scope
 from aurora_spark.tables.run import Run
 
-# These keep the page near a megabyte, and quick to read, however large the run.
+# These keep the page to a few megabytes, and quick to read, however large the run.
 MAX_SECTIONS = 6
 MAX_NOTES = 50
 SAMPLE_UNITS = 3000
+# Called units on the whole page, shared evenly between its sections and their two sides.
+MAX_CALLED = 4000
 EXTREMES = 10
-FIGURES = dict.fromkeys(("estimate", "raw_estimate", "ci_lower", "ci_upper", "prob_positive", "unit_size"), "double")
+FIGURES = (
+    dict.fromkeys(("estimate", "raw_estimate", "ci_lower", "ci_upper", "control_value", "unit_size"), "double")
+    | schema.ADDED["effects"]
+)
 
-# The values of the group columns, the arm and the metric that make one task.
-Scope = dict[str, Any]
+
+def unit_slots(unit: Collection[str]) -> list[str]:
+    """Names for the unit's keys that no figure has."""
+    return [f"key {position}" for position in range(len(unit))]
+
+
+def selection(run: Run, present: Collection[str]) -> dict[str, str]:
+    """For each slot, figure and "status", its column in `effects`. Format version 1 lacks some that are `present`."""
+    usual = {name: name for name in [*FIGURES, "status"]} | schema.added_names("effects", [*run.by, *run.unit])
+    wanted = dict(zip(unit_slots(run.unit), run.unit, strict=True)) | usual
+    return {name: column for name, column in wanted.items() if column in present}
+
+
+class Request(NamedTuple):
+    """What is wanted of one task's rows of `effects`."""
+
+    scope: Scope
+    n_units: int
+    called: int | None  # how many of the surest calls on each side; None for the EXTREMES largest estimates
 
 
 class Highlights(NamedTuple):
-    """From one task's rows of `effects`. Each frame ends with the FIGURES."""
+    """The rows for a `Request`, with the columns of the `selection`."""
 
-    clear: tuple[int, int] | None  # the intervals above zero and those below it; None if there are no intervals
-    sample: pd.DataFrame  # about SAMPLE_UNITS units
-    gains: pd.DataFrame  # the EXTREMES largest estimates of units with data, after their keys
-    losses: pd.DataFrame
+    sample: pa.Table  # about SAMPLE_UNITS units
+    listed: pa.Table  # those that went up, and then those that went down
 
 
 class Section(NamedTuple):
     """One group, arm and metric: its `Highlights`, and its rows of `models` and `diagnostics`."""
 
-    scope: Scope
-    n_units: int
-    clear: tuple[int, int] | None
+    answer: Answer
+    segments: dict[str, list[Answer]]  # by column
     sample: pd.DataFrame
-    gains: pd.DataFrame
-    losses: pd.DataFrame
+    listed: pd.DataFrame
     terms: pd.DataFrame
     findings: pd.DataFrame
 
     def found(self, diagnostic: str) -> pd.DataFrame:
         return self.findings[self.findings["diagnostic"] == diagnostic]
+
+    @property
+    def raw_lifts(self) -> pd.Series:
+        """Of the sampled units that have one."""
+        control = self.sample["control_value"]
+        return (self.sample["raw_estimate"] / control.where(control > 0)).dropna()
 
 
 class Content(NamedTuple):
@@ -54,10 +80,15 @@ class Content(NamedTuple):
     by: list[str]
     unit: list[str]
     settings: dict[str, str]
-    n_tasks: int
+    criteria: Criteria
+    answers: list[Answer]  # of every task, the largest first
     notes: pd.DataFrame
     n_notes: int
     sections: list[Section]
+
+    @property
+    def unit_slots(self) -> list[str]:
+        return unit_slots(self.unit)
 
 
 def _rows_of(table: pd.DataFrame, scope: Scope) -> pd.DataFrame:
@@ -65,29 +96,39 @@ def _rows_of(table: pd.DataFrame, scope: Scope) -> pd.DataFrame:
     return table[np.logical_and.reduce(own)]
 
 
-def gather(run: Run, highlights: Callable[[Scope, int], Highlights]) -> Content:
-    """Of many tasks, the largest are shown. `highlights` is given a task's scope and its count of units."""
-    names, diagnostics = [*run.by, "arm", "metric"], run.diagnostics
-    counted = diagnostics[diagnostics["diagnostic"] == "status_count"]
-    sizes: Counter[tuple[Any, ...]] = Counter()
-    for *task, units in counted[[*names, "value"]].itertuples(index=False, name=None):
-        sizes[tuple(task)] += int(units)
-    largest = sorted(sizes, key=lambda task: (-sizes[task], [(value is not None, value) for value in task]))
+def _segments(findings: pd.DataFrame, names: list[str]) -> dict[str, list[Answer]]:
+    """The user's own columns come before the fifths."""
+    found: dict[str, list[Answer]] = {}
+    for one in answer.answers_by(findings, names):
+        found.setdefault(one.scope[names[0]], []).append(one)
+    return dict(sorted(found.items(), key=lambda column: column[0] == schema.BY_SIZE))
 
-    def section(task: tuple[Any, ...]) -> Section:
-        scope = dict(zip(names, task, strict=True))
-        small = _rows_of(run.models, scope), _rows_of(diagnostics, scope)
-        return Section(scope, sizes[task], *highlights(scope, sizes[task]), *small)
+
+def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
+    """Of many tasks, the largest get a section."""
+    diagnostics, names = run.diagnostics, answer.segment_columns(run.by)
+    answers = answer.headlines(diagnostics, run.by)
+    shown = answers[:MAX_SECTIONS]
+
+    def section(headline: Answer) -> Section:
+        scope, called = headline.scope, MAX_CALLED // (2 * len(shown)) if headline.has_verdicts else None
+        rows = _rows_of(diagnostics, scope)
+        findings, by_segment = rows[rows[names[0]].isna()], rows[rows[names[0]].notna()]
+        sample, listed = (
+            schema.from_arrow(one, FIGURES) for one in highlights(Request(scope, headline.n_units, called))
+        )
+        (whole,) = answer.answers_by(findings, list(scope))
+        return Section(whole, _segments(by_segment, names), sample, listed, _rows_of(run.models, scope), findings)
 
     notes = diagnostics[diagnostics["message"].notna()].sort_values("warning", ascending=False, kind="stable")
-    settings = run.models[run.models["component"] == "settings"]
     return Content(
         run_id=run.run_id,
         by=list(run.by),
         unit=list(run.unit),
-        settings=dict(zip(settings["term"], settings["setting"], strict=True)),
-        n_tasks=len(sizes),
+        settings=answer.setting_texts(run.models),
+        criteria=Criteria.of(run.models),
+        answers=answers,
         notes=notes.head(MAX_NOTES),
         n_notes=len(notes),
-        sections=[section(task) for task in largest[:MAX_SECTIONS]],
+        sections=[*map(section, shown)],
     )

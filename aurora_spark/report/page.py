@@ -1,20 +1,19 @@
-"""One self-contained HTML page. It is built as a tree of elements, so users' text can only ever be text."""
+"""One self-contained HTML page: the answer first, then each comparison, and the method last."""
 
 from __future__ import annotations
 
 import base64
-import io
+import hashlib
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from importlib import resources
-from typing import Any
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
-import pandas as pd
-
-from aurora_spark.report import charts
+from aurora_spark.report import charts, section
 from aurora_spark.report.content import Content, Section
-from aurora_spark.tables import summary
+from aurora_spark.report.elements import as_html, panel, picture, plain_table, tag
+from aurora_spark.report.overview import overview
+from aurora_spark.tables import sentences, summary
 
 CHARTS = (
     (
@@ -43,120 +42,82 @@ CHARTS = (
         "Flat is a mean, a peak in the middle a median, and high ends a midrange. A sum under one is shrinkage.",
     ),
 )
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# The page may load nothing, and run no script but its own, which the hash names.
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 
 
-def _tag(name: str, *children: Element | str, **attributes: str) -> Element:
-    element = Element(name, {key.strip("_").replace("_", "-"): value for key, value in attributes.items()})
-    for child in children:
-        if not isinstance(child, str):
-            element.append(child)
-        elif len(element):
-            element[-1].tail = (element[-1].tail or "") + child
-        else:
-            element.text = (element.text or "") + child
+def _packaged(name: str, file: str) -> Element:
+    """A style sheet or a script of our own, whole."""
+    element = tag(name)
+    element.text = resources.files("aurora_spark.report").joinpath(file).read_text(encoding="utf-8")
     return element
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> Element:
-    body = (_tag("tr", *(_tag("td", cell) for cell in row)) for row in rows)
-    return _tag("table", _tag("tr", *(_tag("th", name) for name in header)), *body, class_=kind)
+def _messages(content: Content, warnings: bool) -> list[Element]:
+    """The warnings, or else the notes. Warnings come first among those that are kept."""
+    rows = content.notes[content.notes["warning"] == warnings]
+    items = [tag("li", text, class_="warning" * warnings) for text in summary.messages(rows, content.by)]
+    if (more := content.n_notes - len(content.notes)) and content.notes["warning"].iloc[-1] == warnings:
+        items.append(tag("li", f"{more:,} more messages are in the diagnostics table."))
+    return items
 
 
-def _panel(title: str, how: str, body: Element) -> Element:
-    return _tag("div", _tag("h3", title), _tag("p", how, class_="how"), body)
+def _opening(content: Content) -> Iterator[Element]:
+    yield from (tag("p", text, class_="answer") for text in sentences.lead(content.answers, content.criteria))
+    if warnings := _messages(content, warnings=True):
+        how = "A warning means that an assumption looks broken. Settle it before acting."
+        yield panel("Warnings", how, tag("ul", *warnings, class_="warnings"))
+    if sentences.are_many(content.answers):
+        yield overview(content.answers, content.criteria)
+    if len(content.answers) > len(content.sections):
+        yield tag("p", f"The largest {len(content.sections)} comparisons follow in full.")
 
 
-def _number(value: float) -> str:
-    return "–" if pd.isna(value) else f"{value:+.3g}"
+def _how_it_was_fitted(one: Section, content: Content) -> Iterator[Element]:
+    counts = one.found("status_count").query("value > 0")
+    text = "Units by status: " + ", ".join(f"{row.value:,.0f} {row.subject}" for row in counts.itertuples()) + "."
+    for row in one.found("gain_over_aggregate").itertuples():
+        text += f" The held-out error is {row.value:.0%} ± {row.std_error:.1%} less than that of the raw effects."
+    drawn = ((draw(one), title, how) for draw, title, how in CHARTS)
+    panels = (panel(title, how, picture(figure, title)) for figure, title, how in drawn if figure is not None)
+    yield from (tag("h2", summary.scope(one.answer.scope, content.by)), tag("p", text))
+    yield tag("div", *panels, class_="grid")
 
 
-def _interval(row: Any) -> str:
-    return "–" if pd.isna(row["ci_lower"]) else f"{_number(row['ci_lower'])} to {_number(row['ci_upper'])}"
-
-
-def _extremes(title: str, rows: pd.DataFrame, unit: list[str], confidence: str) -> Element:
-    cells = [
-        [
-            ", ".join(str(row[name]) for name in unit),
-            _number(row["estimate"]),
-            _interval(row),
-            _number(row["raw_estimate"]),
-            f"{row['unit_size']:,.0f}",
-        ]
-        for row in rows.to_dict("records")
-    ]
-    table = _table([", ".join(unit), "effect", f"{confidence} interval", "raw", "size"], cells, "effects")
-    how = "Ranked by denoised effect. Trust the sign where the interval excludes zero."
-    return _panel(title, how, table if cells else _tag("p", "None."))
-
-
-def _tiles(section: Section, confidence: str) -> Iterator[tuple[str, str]]:
-    counts = section.found("status_count").query("value > 0")
-    yield f"{section.n_units:,} units", ", ".join(f"{row.value:,.0f} {row.subject}" for row in counts.itertuples())
-    for row in section.found("overall_effect").to_dict("records"):
-        yield _number(row["value"]), f"effect on all units pooled ({_interval(row)})"
-    if section.clear is not None:
-        yield "{:,} up, {:,} down".format(*section.clear), f"units whose {confidence} interval excludes zero"
-    for row in section.found("gain_over_aggregate").to_dict("records"):
-        yield f"{row['value']:.0%} ± {row['std_error']:.1%}", "less held-out error than the raw effects"
-
-
-def _section(section: Section, content: Content, confidence: str) -> Element:
-    panels = []
-    for draw, title, how in CHARTS:
-        if (figure := draw(section)) is not None:
-            figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
-            source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-            panels.append(_panel(title, how, _tag("img", src=source, alt=title)))
-    tables = (("Largest gains", section.gains), ("Largest losses", section.losses))
-    tiles = (_tag("div", _tag("b", figure), text, class_="tile") for figure, text in _tiles(section, confidence))
-    return _tag(
-        "section",
-        _tag("h2", summary.scope(section.scope, content.by)),
-        _tag("div", *tiles, class_="tiles"),
-        _tag("div", *panels, class_="grid"),
-        _tag("div", *(_extremes(title, rows, content.unit, confidence) for title, rows in tables), class_="grid"),
+def _details(content: Content) -> Element:
+    settings = {name: json.loads(text) for name, text in content.settings.items()}
+    method = (
+        f"Method: {settings['method']}. Target: {settings['target']}. An effect is treated minus control, in the "
+        "metric's units, and a lift is that over the control level. A unit's interval holds on average over similar "
+        "units, not for each one alone."
     )
-
-
-def _warnings(content: Content) -> Element:
-    lines = zip(summary.messages(content.notes, content.by), content.notes["warning"], strict=True)
-    items = [_tag("li", text, class_="warning" if warning else "note") for text, warning in lines]
+    notes = _messages(content, warnings=False)
     if not content.notes["warning"].any():
-        items.insert(0, _tag("li", "No check raised a warning."))
-    if more := content.n_notes - len(content.notes):
-        items.append(_tag("li", f"{more:,} more are in the diagnostics table."))
-    return _panel(
-        "Warnings", "A warning means that an assumption looks broken. Settle it before acting.", _tag("ul", *items)
+        notes.insert(0, tag("li", "No check raised a warning."))
+    given = [(name, text) for name, text in content.settings.items() if settings[name] not in (None, [], {})]
+    return tag(
+        "details",
+        tag("summary", "Method details"),
+        tag("p", method),
+        tag("ul", *notes),
+        *(part for one in content.sections for part in _how_it_was_fitted(one, content)),
+        tag("h2", "Settings"),
+        plain_table(["setting", "value"], given),
     )
 
 
 def render(content: Content) -> str:
-    settings = {name: json.loads(text) for name, text in content.settings.items()}
-    confidence, title = f"{100 * settings['level']:g}%", f"Effects for run {content.run_id}"
-    lead = (
-        f"Method: {settings['method']}. Target: {settings['target']}. Effects are treated minus control, in each "
-        "metric's units. Intervals hold on average over similar units, not for each one alone."
-    )
-    if content.n_tasks > len(content.sections):
-        lead += f" These are the largest {len(content.sections)} of {content.n_tasks:,} comparisons."
-    given = [(name, text) for name, text in content.settings.items() if settings[name] not in (None, [], {})]
-    head = _tag(
+    """The page's markup."""
+    title, script = f"Effects for run {content.run_id}", _packaged("script", "table.js")
+    digest = base64.b64encode(hashlib.sha256((script.text or "").encode()).digest()).decode()
+    head = tag(
         "head",
-        _tag("meta", charset="utf-8"),
-        _tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
-        Element("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        _tag("title", title),
-        _tag("style", resources.files("aurora_spark.report").joinpath("page.css").read_text()),
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=POLICY.format(digest)),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        _packaged("style", "page.css"),
     )
-    body = _tag(
-        "body",
-        _tag("h1", title),
-        _tag("p", lead),
-        _warnings(content),
-        *(_section(section, content, confidence) for section in content.sections),
-        _tag("h2", "Settings"),
-        _table(["setting", "value"], given),
-    )
-    return "<!DOCTYPE html>\n" + tostring(_tag("html", head, body, lang="en"), encoding="unicode", method="html")
+    sections = (section.render(one, content) for one in content.sections)
+    body = tag("body", tag("h1", title), *_opening(content), *sections, _details(content), script)
+    return "<!DOCTYPE html>\n" + as_html(tag("html", head, body, lang="en"))

@@ -35,8 +35,10 @@ class Run:
         """The run in brief, ready for JSON.
 
         Returns:
-            `run_id`, `fit_id`, `method` and `units`; the counts in `input_rows` and `statuses`; `overall_effects` and
-            `gains`, with an entry for each group, arm and metric; and the texts in `notes` and `warnings`.
+            `run_id`, `fit_id`, `method` and `units`; the sentences in `lead`; the counts in `input_rows` and
+            `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and metric; and the
+            texts in `notes` and `warnings`.
         """
         run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
-        return run | {"units": self.n_units} | summary.digest(self.diagnostics, self.by)
+        words = summary.in_words(self.diagnostics, self.models, self.by)
+        return run | {"units": self.n_units} | words | summary.digest(self.diagnostics, self.by)

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from aurora_spark.tables import answer, sentences
+
 # A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
 MAX_LINES = 8
 
@@ -48,9 +50,34 @@ def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
+    """The `lead`, and the `answers`: each comparison's sentence with the figures in it, the largest first."""
+    answers, criteria = answer.headlines(diagnostics, by), answer.Criteria.of(models)
+
+    def figure(estimate: answer.Estimate | None) -> dict[str, float | None] | None:
+        values = (None if pd.isna(value) else value for value in estimate or ())
+        return dict(zip(("value", "ci_lower", "ci_upper"), values, strict=False)) or None
+
+    def entry(one: answer.Answer) -> dict[str, Any]:
+        found: dict[str, Any] = {"scope": scope(one.scope, by), "sentence": sentences.sentence(one, criteria)}
+        found["overall_lift"] = figure(one.get("overall_lift"))
+        for side, n_called in zip(answer.SIDES, one.calls, strict=True):
+            found[f"share_{side}"] = figure(one.get("share_of_units", side))
+            found[f"called_{side}"] = n_called if one.has_verdicts else None
+        return found
+
+    return {"lead": sentences.lead(answers, criteria), "answers": [*map(entry, answers)]}
+
+
+def first_lines(lines: list[str]) -> list[str]:
+    """With a count of the rest."""
+    return lines[:MAX_LINES] + [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (
+        len(lines) > MAX_LINES
+    )
+
+
 def _capped(title: str, lines: list[str]) -> list[str]:
-    more = [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (len(lines) > MAX_LINES)
-    return [f"  {title:<10}{line}" for line in lines[:MAX_LINES] + more]
+    return [f"  {title:<10}{line}" for line in first_lines(lines)]
 
 
 def _effect(row: Mapping[str, Any]) -> str:
@@ -75,6 +102,7 @@ def as_text(summary: Mapping[str, Any]) -> str:
 
     return "\n".join(
         [
+            *first_lines(summary["lead"]),
             f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
             *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
             *_capped("rows", counted("input_rows")),

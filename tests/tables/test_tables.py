@@ -1,4 +1,3 @@
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -10,8 +9,7 @@ from pyspark.sql import functions as F
 
 from aurora_spark import AuroraError, OutputError, estimate_effects
 from aurora_spark.tables import publish
-from aurora_spark.tables.schema import TABLES
-from tests.support import NASTY, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, saved
+from tests.support import NASTY, assert_same_effects, engine_named, fits, read_delta, renamed, saved
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +34,7 @@ def test_a_rerun_replaces_its_own_run_and_no_other(result, tmp_path):
         renamed(result, run_id, fit_id).write(tmp_path)
     assert fits(tmp_path) == [{"first": {"1"}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
     assert_same_effects(read_delta(tmp_path / "effects").query("fit_id == '3'"), result.effects)
-    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "1"
+    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "2"
 
 
 def test_odd_names_and_ids_come_back_unchanged(spark, traffic, tmp_path):
@@ -98,9 +96,9 @@ def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, t
         assert (status, message in printed, "Reading" in printed) == (2, True, False)
     assert sorted(tmp_path.rglob("*")) == before
 
-    newer = {"aurora.formatVersion": "2"}
+    newer = {"aurora.formatVersion": "3"}
     DeltaTable(tmp_path / "keys" / "effects").alter.set_table_properties(newer, raise_if_not_exists=False)
-    with pytest.raises(OutputError, match="format version 2"):
+    with pytest.raises(OutputError, match="format version 3"):
         result.write(tmp_path / "keys")
 
 
@@ -148,28 +146,6 @@ def test_retries_are_bounded_and_only_for_conflicts():
     with pytest.raises(RuntimeError, match="disk"):
         publish.retrying("writing", lambda: fail("disk"), is_conflict)
     assert len(calls) == 3
-
-
-def test_format_version_1_opens_whole_and_takes_new_runs_and_reruns(engine, cli, traffic_file, tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "format-1", tmp_path / "tables")
-    old = {table: read_delta(folder / table) for table in TABLES}
-    assert old["effects"].groupby("run_id").size().to_dict() == {"version-1": 120}
-    estimate = ["estimate", "--engine", engine, "--input", traffic_file, "--output", folder, "--method", "ccl"]
-    assert cli(*estimate, "--run-id", "new")[0] == 0
-    assert (
-        cli(
-            "report", "--engine", engine, "--output", folder, "--run-id", "version-1", "--report", tmp_path / "old.html"
-        )[0]
-        == 0
-    )
-    for table, rows in old.items():
-        now = read_delta(folder / table)
-        assert set(now["run_id"]) == {"version-1", "new"}
-        assert now[now["run_id"] == "version-1"].reset_index(drop=True).equals(rows)
-    assert cli(*estimate, "--run-id", "version-1")[0] == 0
-    effects, models, diagnostics = fits(folder)
-    assert effects == models == diagnostics
-    assert not effects["version-1"] & set(old["effects"]["fit_id"])
 
 
 def test_writing_a_result_twice_changes_nothing(results, tmp_path):

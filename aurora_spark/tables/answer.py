@@ -1,0 +1,111 @@
+"""What `diagnostics` says of each comparison and segment, as small records."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from aurora_spark.tables import schema
+
+# The values of the group columns, the arm and the metric that make one task.
+Scope = dict[str, Any]
+SIDES = ("up", "down")
+# What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
+HEADLINES = ("status_count", "overall_effect", "overall_lift", "verdict_count", "share_of_units")
+
+
+class Estimate(NamedTuple):
+    """The bounds are NaN where there is no interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @property
+    def has_interval(self) -> bool:
+        return not math.isnan(self.lower)
+
+    @property
+    def clear_sign(self) -> int:
+        """1 or -1 if the interval lies on that side of zero, and otherwise 0."""
+        return (self.lower > 0) - (self.upper < 0)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The figures of one task, or of a segment of it, by diagnostic and subject."""
+
+    scope: Scope
+    figures: dict[tuple[str, str | None], Estimate] = field(default_factory=dict)
+
+    def get(self, diagnostic: str, subject: str | None = None) -> Estimate | None:
+        return self.figures.get((diagnostic, subject))
+
+    def count(self, diagnostic: str, subject: str | None = None) -> int:
+        """Over all subjects unless one is given."""
+        own = (one for key, one in self.figures.items() if key[0] == diagnostic and subject in (None, key[1]))
+        return round(sum(one.value for one in own))
+
+    @property
+    def n_units(self) -> int:
+        return self.count("status_count") or self.count("segment_size", "units")
+
+    @property
+    def has_verdicts(self) -> bool:
+        return self.get("verdict_count", SIDES[0]) is not None
+
+    @property
+    def calls(self) -> list[int]:
+        """The units called on each of the SIDES."""
+        return [self.count("verdict_count", side) for side in SIDES]
+
+
+def segment_columns(by: Sequence[str]) -> list[str]:
+    """The names of `segment_column` and `segment_value` beside these group columns."""
+    return list(schema.added_names("diagnostics", by).values())
+
+
+def answers_by(rows: pd.DataFrame, names: Sequence[str]) -> list[Answer]:
+    """One for each combination of these columns' values in some rows of `diagnostics`, in order of appearance."""
+    found: dict[tuple[Any, ...], Answer] = {}
+    keys = zip(*(rows[name].tolist() for name in names), strict=True)
+    figures = rows[["diagnostic", "subject", "value", "ci_lower", "ci_upper"]].itertuples(index=False, name=None)
+    for key, (diagnostic, subject, *estimate) in zip(keys, figures, strict=True):
+        if key not in found:
+            found[key] = Answer(dict(zip(names, key, strict=True)))
+        found[key].figures[diagnostic, subject] = Estimate(*estimate)
+    return list(found.values())
+
+
+def headlines(diagnostics: pd.DataFrame, by: Sequence[str]) -> list[Answer]:
+    """The HEADLINES of every task, the largest first."""
+    whole = diagnostics[diagnostics["diagnostic"].isin(HEADLINES) & diagnostics[segment_columns(by)[0]].isna()]
+
+    def order(answer: Answer) -> tuple[Any, ...]:
+        return -answer.n_units, [(value is not None, value) for value in answer.scope.values()]
+
+    return sorted(answers_by(whole, [*by, "arm", "metric"]), key=order)
+
+
+def setting_texts(models: pd.DataFrame) -> dict[str, str]:
+    """The run's settings, each as JSON."""
+    rows = models[models["component"] == "settings"]
+    return dict(zip(rows["term"], rows["setting"], strict=True))
+
+
+class Criteria(NamedTuple):
+    """The settings that an answer is worded with. Runs in format version 1 have only the first."""
+
+    level: float
+    threshold: float = math.nan
+    fdr: float = math.nan
+
+    @classmethod
+    def of(cls, models: pd.DataFrame) -> Criteria:
+        texts = setting_texts(models)
+        return cls(**{name: json.loads(texts[name]) for name in cls._fields if name in texts})

@@ -1,0 +1,145 @@
+"""Tables of each format version open whole, and those of version 1 are upgraded by their first write."""
+
+import shutil
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+from deltalake import DeltaTable
+
+from aurora_spark import estimate_effects
+from aurora_spark.tables import publish, schema
+from aurora_spark.tables.schema import ADDED, TABLES
+from tests.support import PROGRAMS, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, run
+
+# Columns are added to two tables, three versions are marked, and three tables are written.
+UPGRADE_COMMITS = 8
+
+
+def fixture(version, tmp_path):
+    """A copy, and its rows."""
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / f"format-{version}", tmp_path / "tables")
+    return folder, {table: read_delta(folder / table) for table in TABLES}
+
+
+def versions(folder):
+    return {DeltaTable(folder / table).metadata().configuration["aurora.formatVersion"] for table in TABLES}
+
+
+def assert_kept(folder, old):
+    for table, rows in old.items():
+        now = read_delta(folder / table)
+        now = now[now["run_id"] == rows["run_id"][0]].reset_index(drop=True)
+        assert now[rows.columns].equals(rows)
+        assert now.drop(columns=rows.columns).isna().all(axis=None)
+
+
+@pytest.mark.parametrize("version", range(1, schema.FORMAT_VERSION + 1))
+def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, traffic, traffic_file, tmp_path, version):
+    (folder, old), run_id = fixture(version, tmp_path), f"version-{version}"
+    assert old["effects"].groupby("run_id").size().to_dict() == {run_id: 120}
+    common = ["--engine", engine, "--output", folder]
+    report = ["report", *common, "--run-id", run_id, "--report"]
+
+    files = sorted(folder.rglob("*"))
+    assert cli(*report, tmp_path / "before.html")[0] == 0
+    assert (sorted(folder.rglob("*")), versions(folder)) == (files, {str(version)})
+
+    assert cli("estimate", *common, "--input", traffic_file, "--run-id", "new")[0] == 0
+    assert versions(folder) == {"2"}
+    assert_kept(folder, old)
+    assert_same_effects(read_delta(folder / "effects").query("run_id == 'new'"), estimate_effects(traffic).effects)
+    assert cli(*report, tmp_path / "after.html")[0] == 0
+    page = (tmp_path / "after.html").read_text()
+    assert page == (tmp_path / "before.html").read_text()
+    assert ("Largest effects" in page, "Called units" in page) == (version == 1, version > 1)
+
+    assert cli("estimate", *common, "--input", traffic_file, "--method", "ccl", "--run-id", run_id)[0] == 0
+    effects, models, diagnostics = fits(folder)
+    assert effects == models == diagnostics
+    assert not effects[run_id] & set(old["effects"]["fit_id"])
+
+
+@pytest.mark.parametrize(
+    ("killed", "commits"),
+    [
+        *(("local", n) for n in range(1, UPGRADE_COMMITS)),
+        *(pytest.param("spark", n, marks=[pytest.mark.jvm, pytest.mark.slow]) for n in (1, 2, 4, 6)),
+    ],
+)
+def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_file, tmp_path, killed, commits):
+    folder, old = fixture(1, tmp_path)
+    flags = ["--input", traffic_file, "--output", folder, "--method", "ccl", "--run-id", "new"]
+    status, printed = run(sys.executable, PROGRAMS / "die_after.py", commits, "--engine", killed, *flags)
+    assert status == -signal.SIGKILL, printed
+    assert_kept(folder, old)
+    assert set(fits(folder)[0]) == {"version-1"}
+    assert cli("report", "--output", folder, "--report", tmp_path / "page.html")[0] == 0
+
+    assert cli("estimate", *flags)[0] == 0
+    assert versions(folder) == {"2"}
+    assert_kept(folder, old)
+    new = read_delta(folder / "effects").query("run_id == 'new'")
+    assert_same_effects(new, estimate_effects(traffic, method="ccl").effects)
+
+
+def test_a_dry_run_and_a_refused_run_upgrade_nothing(cli, traffic_file, tmp_path):
+    folder, _ = fixture(1, tmp_path)
+    files, flags = sorted(folder.rglob("*")), ["estimate", "--input", traffic_file, "--output", folder]
+    assert (cli(*flags, "--dry-run")[0], cli(*flags, "--unit", "clicks")[0]) == (0, 2)
+    assert sorted(folder.rglob("*")) == files
+
+
+def test_writers_that_do_not_take_turns_upgrade_together(engine, traffic, tmp_path):
+    (folder, old), used = fixture(1, tmp_path), engine_named(engine)
+    result = estimate_effects(traffic if engine == "local" else used.spark.createDataFrame(traffic), method="ccl")
+
+    def write(run_id):
+        destination, own = used.destination(folder, None), renamed(result, run_id, run_id)
+        destination.is_local = False
+        publish.publish(replace(own, effects=used.own_effects(own)), destination)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(write, "abc"))
+    assert [set(table) for table in fits(folder)] == [{"version-1", "a", "b", "c"}] * 3
+    assert_kept(folder, old)
+
+
+def as_version_1(result, folder):
+    """The tables that the first release wrote for these keys."""
+    for table in TABLES:
+        rows = result.effects if table == "effects" else getattr(result, table)
+        keys = schema.Keys(dict.fromkeys(result.by, "bigint"), dict.fromkeys(result.unit, "bigint"))
+        columns = dict(list(keys.columns(table).items())[: -len(ADDED[table]) or None])
+        destination = engine_named("local").destination(folder, None)
+        destination.create(table, columns)
+        destination.set_property(table, "aurora.formatVersion", "1")
+        destination.write(table, replace(result, **{table: rows[list(columns)]}), None)
+    return {table: read_delta(folder / table) for table in TABLES}
+
+
+@pytest.mark.parametrize(
+    ("by", "unit", "ours"),
+    [
+        ("segment_value", "Lift", ["lift_", "verdict"]),
+        ("verdict", "verdict_", ["lift", "verdict__"]),
+        # This turns on column mapping.
+        ("test id", "lift", ["lift_", "verdict"]),
+    ],
+)
+def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tmp_path, by, unit, ours):
+    rows, folder = traffic.rename(columns={"advertiser_id": unit}).assign(**{by: 7}), tmp_path / "out"
+    rows.to_parquet(tmp_path / "in.parquet")
+    expected = estimate_effects(rows, by=by, unit=unit, run_id="old")
+    old = as_version_1(expected, folder)
+    flags = ["--input", tmp_path / "in.parquet", "--by", by, "--unit", unit, "--run-id", "new"]
+    assert cli("estimate", "--engine", engine, "--output", folder, *flags, "--report", tmp_path / "a.html")[0] == 0
+    assert_kept(folder, old)
+    new = read_delta(folder / "effects").query("run_id == 'new'")
+    assert_same_effects(new, expected.effects)
+    assert [new.columns[-5], new.columns[-1]] == ours
+    assert set(new[unit]) == set(rows[unit])
+    assert cli("report", "--engine", engine, "--output", folder, "--report", tmp_path / "b.html")[0] == 0
+    assert "called up</b>" in (tmp_path / "b.html").read_text()
