@@ -97,8 +97,9 @@ def _roll_up_measures(units: pd.DataFrame, findings: pd.DataFrame, threshold: fl
 
 def _segment_coverage(units: pd.DataFrame, findings: pd.DataFrame, threshold: float) -> dict[str, float]:
     """How often the shares of units held, over the fifths and over the values of the segment column."""
-    limits = findings.query("diagnostic == 'segment_size' and subject == 'limit'")["value"]
-    parts = {"unit_size": np.searchsorted(limits, units["unit_size"]) + 1, "part": units["part"]}
+    limits = findings.query("diagnostic == 'segment_size' and subject == 'limit'")
+    fifths = np.append(limits["segment_value"].astype(int), 5)[np.searchsorted(limits["value"], units["unit_size"])]
+    parts = {"unit_size": fifths, "part": units["part"]}
     out = {}
     for column, values in parts.items():
         shares = findings.query("diagnostic == 'share_of_units' and segment_column == @column")

@@ -119,7 +119,7 @@ def test_a_total_from_a_log_with_an_earlier_period():
 
 
 def test_unusable_segments_are_refused(traffic):
-    with pytest.raises(DataError, match="'day' varies within a unit.*A segment describes a unit"):
+    with pytest.raises(DataError, match=r"'day' varies within a unit.*A segment describes a unit"):
         estimate_effects(traffic.assign(day=traffic["bucket"]), segments="day")
     with pytest.raises(DataError, match="'regoin'"):
         estimate_effects(traffic, segments="regoin")

@@ -22,6 +22,8 @@ from aurora_spark.methods.adaptive.sparsity import Shapes
 SIZE_SLOPE_SD = 0.3
 # The doubt about the log odds of π that its likelihood does not show: the grid is coarse, and no shape is exact.
 SHARE_SD = 0.25
+# At most this share of the draws has no effect, so that intervals still reach effects too small to detect.
+MOST_UNAFFECTED = 0.6
 # Draws are made this many values at a time, so that the temporaries stay in the processor's cache.
 BATCH_VALUES = BLOCK_CELLS // 8
 
@@ -33,9 +35,7 @@ class Common(NamedTuple):
     shared: Array  # the shared noise that is left in y
     centre: Array
     size_slope: Array
-    share: Array
-    untouched: Array
-    variance: Array
+    shapes: Shapes
     learnt: Array  # whether the shape is the pilot's own
 
     @classmethod
@@ -45,20 +45,21 @@ class Common(NamedTuple):
             return (rng.permutation(n_draws)[:, None] + 0.5) / n_draws
 
         sparsity, multiples = pilot.sparsity, pilot.heterogeneity.multiples
-        shape = np.searchsorted(np.cumsum(sparsity.chances)[:-1], evenly())
+        shapes = sparsity.shapes.take(np.searchsorted(np.cumsum(sparsity.chances)[:-1], evenly()[:, 0]))
         return cls(
             luck=evenly(),
             shared=ndtri(evenly()) * np.sqrt(pilot.centre.common.shared_variance),
             centre=ndtri(np.hstack([evenly() for _ in pilot.centre.doubt])),
             size_slope=ndtri(evenly()) * SIZE_SLOPE_SD,
-            share=expit(logit(sparsity.shares[shape]) + ndtri(evenly()) * SHARE_SD),
-            untouched=sparsity.untouched[shape],
-            variance=multiples[(evenly() * len(multiples)).astype(int)],
+            shapes=shapes._replace(
+                share=expit(logit(shapes.share) + ndtri(evenly()) * SHARE_SD),
+                variance=multiples[(evenly() * len(multiples)).astype(int)],
+            ),
             learnt=evenly() < sparsity.learnt,
         )
 
     def take(self, draws: Array) -> Common:
-        return Common(*(values[draws] for values in self))
+        return Common._make(one.take(draws) if isinstance(one, Shapes) else one[draws] for one in self)
 
 
 def _pick(posterior: Posterior, shape: tuple[int, ...], rng: Generator) -> Array:
@@ -89,9 +90,9 @@ class _Sampler:
         reading, moved = self.reading, common.centre @ self.deviations
         centre = reading.centre + moved - common.shared
         seen = self.seen._replace(y=self.seen.y - moved / reading.tau, zero=-centre / reading.tau)
-        shapes = Shapes(common.share, common.untouched, common.variance * np.exp(common.size_slope * self.size))
+        shapes = common.shapes._replace(variance=common.shapes.variance * np.exp(common.size_slope * self.size))
         theta = _pick(shapes.posterior(seen, self.pilot.n_units), moved.shape, self.rng)
-        return reading.tau * (theta - seen.zero)
+        return reading.tau * (theta - shapes.real * seen.zero)
 
 
 def draw_lifts(pilot: Pilot, block: Block, n_draws: int, rng: Generator) -> Array:
@@ -99,7 +100,7 @@ def draw_lifts(pilot: Pilot, block: Block, n_draws: int, rng: Generator) -> Arra
     oriented = pilot.scale.orient(block)
     reading = pilot.read(pilot.calm(oriented))
     conversion, sampler = Conversion.of(pilot, oriented, reading), _Sampler(pilot, reading, rng)
-    unaffected, steady = pilot.unaffected(reading), pilot.steady(oriented)
+    unaffected, steady = np.minimum(pilot.unaffected(reading), MOST_UNAFFECTED), pilot.steady(oriented)
     raw = ratio(oriented.aggregate, reading.evidence.divisor)
     common, lifts = Common.draw(pilot, n_draws, rng), np.empty((n_draws, len(block)))
     step = max(BATCH_VALUES // len(block), 1)

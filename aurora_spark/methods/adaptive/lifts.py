@@ -77,7 +77,7 @@ def _past_under(shapes: Shapes, pilot: Pilot, reading: Reading, edge: Array, sid
     seen = pilot.seen(reading)
     weights, means, variances = shapes.posterior(seen, pilot.n_units)
     doubt = seen.blur + reading.from_prior**2 * pilot.centre.variance(reading.traits) / reading.tau**2
-    past = ndtr(side * (means - seen.zero - edge / reading.tau) / np.sqrt(variances + doubt + 1e-300))
+    past = ndtr(side * (means - shapes.real * seen.zero - edge / reading.tau) / np.sqrt(variances + doubt + 1e-300))
     past[0] *= ~shapes.untouched
     return (weights * past).sum(axis=0).min(axis=0)
 

@@ -61,7 +61,10 @@ def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
     dof, zero = pilot.noise.prior.dof + reading.evidence.dof, float(np.median(-reading.centre / reading.tau))
     prior = fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity)
     seen = pilot.seen(reading)._replace(noise=reading.own_noise)
-    sparsity = fit_sparsity(seen, usual, pilot.heterogeneity, prior)
+    common = pilot.centre.common
+    sparsity = fit_sparsity(
+        seen, usual, abs(common.mean) / np.sqrt(common.variance + 1e-300), pilot.heterogeneity, prior
+    )
     level_variance = float(np.average(reading.traits.true_level.log_variance, weights=(1 + usual) ** -2.0))
     return replace(pilot, prior=prior, sparsity=sparsity, level_variance=level_variance)
 

@@ -6,6 +6,9 @@ buckets show, and two parts:
 
     untouched:  a share π has no effect at all, and the rest are normal
     peaked:     a share π lies close to the centre, and the rest are normal and wider
+
+Luck that all units share moves the untouched ones off zero together, and passes for a common effect. So the untouched
+shapes are also tried with only a part of the centre m taken for real.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.mixture import Mixture, Posterior
@@ -35,8 +38,13 @@ NOISIEST = 2.0
 MAX_UNITS = 2000
 # Quantiles of τ² at which each shape's likelihood is taken.
 NODES = (0.15, 0.5, 0.85)
-# The prior chances of a normal shape, of the untouched ones together, and of the peaked ones together.
-PRIOR_CHANCES = (1 / 3, 1 / 3, 1 / 3)
+# The shares of m that are tried as real.
+REAL_SHARES = (1.0, 0.5, 0.0)
+# The size of the luck is itself estimated, from as few as six degrees of freedom.
+LUCK_DOF = 6
+# Luck that costs more log likelihood than the first is not tried. Up to the second, about 1.4 standard errors, it
+# leaves a shape as plausible as before.
+LARGEST_LUCK_PENALTY, FREE_LUCK = 6.0, 1.0
 # A shape is plausible if its log likelihood is within this of the best.
 PLAUSIBLE = 1.0
 # Each unit of log odds above even costs this much of that margin. So where the data say nothing, π is 82% and not 98%.
@@ -65,11 +73,16 @@ class Shapes(NamedTuple):
     share: Array  # π
     untouched: Array  # whether that share has no effect, or else is a peak
     variance: Array  # of θ
+    real: Array  # the share of m that is an effect, and not luck
+
+    def take(self, which: Array) -> Shapes:
+        """The shapes at these positions."""
+        return Shapes(*(values[which] for values in self))
 
     def parts(self, zero: Array) -> list[tuple[Array, Array, Array]]:
         """The weight, the centre and the variance of the share π, and of the rest."""
         share, odds = self.share, self.share / (1 - self.share)
-        centre, peak = self.untouched * zero, ~self.untouched * PEAK_VARIANCE * self.variance
+        centre, peak = self.untouched * self.real * zero, ~self.untouched * PEAK_VARIANCE * self.variance
         rest = (self.variance - share * peak - odds * centre**2) / (1 - share)
         return [(share, centre, peak), (1 - share, -odds * centre, np.maximum(rest, NARROWEST * self.variance))]
 
@@ -109,54 +122,72 @@ def _log_likelihood(seen: Seen, parts: list[tuple[Array, Array, Array]]) -> Arra
 
 @dataclass(frozen=True, eq=False)
 class Sparsity:
-    """The posterior over H shapes, of which the first is normal. Arrays are (H,)."""
+    """The posterior over shapes, of which the first is normal."""
 
-    shares: Array
-    untouched: Array
-    chances: Array
+    shapes: Shapes
+    chances: Array  # (H,)
     sparsest: Shapes | None  # the plausible shape of each kind with the largest π; None if only the normal one is
     learnt: float = 0.0  # the chance that the pilot's own shape is right, and none of these
 
     @classmethod
     def unknown(cls) -> Sparsity:
         """Before any fit, the shape is normal."""
-        return cls(np.zeros(1), np.zeros(1, dtype=bool), np.ones(1), None)
+        return cls(_on_offer([]).take(np.zeros(1, dtype=int)), np.ones(1), None)
 
 
-def fit_sparsity(seen: Seen, usual: Array, heterogeneity: Heterogeneity, prior: Mixture) -> Sparsity:
-    """`usual` is the larger of each unit's noise and its trend. `prior` is the pilot's."""
-    multiples, sharing = heterogeneity.multiples, heterogeneity.sharing
-    nodes = np.quantile(multiples, NODES)
+def _on_offer(real_shares: list[float]) -> Shapes:
+    """The normal shape, the peaked ones, then the untouched ones. Those of each kind end with the most cautious."""
+    shares = expit(LOG_ODDS).tolist()
+    rows = [(share, False, 1.0, 1.0) for share in (0.0, *shares)]
+    rows += [(share, True, 1.0, real) for share in shares for real in real_shares]
+    return Shapes(*(np.array(column)[:, None] for column in zip(*rows, strict=True)))
+
+
+def _luck_penalty(real: Array | float, centre_errors: float) -> Array:
+    """Minus the log density, by Student's t, of luck that made all of m but this share."""
+    return (LUCK_DOF + 1) / 2 * np.log1p(((1 - real) * centre_errors) ** 2 / LUCK_DOF)
+
+
+def _sparsest(shapes: Shapes, fit: Array, variances: Array) -> Shapes | None:
+    """`fit` (H,) is each shape's log likelihood, less its penalty for luck. `variances` (H,) are those to give them."""
+    share, untouched = shapes.share[:, 0], shapes.untouched[:, 0]
+    fit = fit - SPARSE_PENALTY * logit(np.maximum(share, 0.5))
+    plausible = (fit >= fit.max() - PLAUSIBLE) & (share > 0)
+    chosen = [found[-1] for kind in (untouched, ~untouched) if len(found := np.flatnonzero(plausible & kind))]
+    return shapes._replace(variance=variances[:, None]).take(np.array(chosen)) if chosen else None
+
+
+def fit_sparsity(seen: Seen, usual: Array, centre_errors: float, found: Heterogeneity, prior: Mixture) -> Sparsity:
+    """`usual` is the larger of each unit's noise and its trend, and `prior` is the pilot's.
+
+    `centre_errors` is how many standard errors the common effect lies from zero.
+    """
+    multiples, nodes = found.multiples, np.quantile(found.multiples, NODES)
     zero_square = float(np.average(seen.zero**2, weights=1 / (1 + usual) ** 2))
     clear = np.flatnonzero(usual <= NOISIEST * (nodes[0] + zero_square))[:MAX_UNITS]
     seen = Seen(*(values[clear] for values in seen))
+    shapes = _on_offer([real for real in REAL_SHARES if _luck_penalty(real, centre_errors) < LARGEST_LUCK_PENALTY])
+    share, untouched, _, real = (values[:, 0] for values in shapes)
 
-    n_shares = len(LOG_ODDS)
-    shares = np.concatenate([[0], expit(LOG_ODDS), expit(LOG_ODDS)])
-    untouched = np.repeat([False, True, False], [1, n_shares, n_shares])
     # Untouched units lie off the centre, so τ² must be at least what they alone would give.
-    needed = untouched * zero_square * shares / (1 - shares)
-    possible = multiples >= needed[:, None]
+    needed = untouched * real**2 * zero_square * share / (1 - share)
+    first_possible = np.searchsorted(multiples, needed)
+    room, luck = 1 - first_possible / len(multiples), _luck_penalty(real, centre_errors)
     at_nodes = [
-        _log_likelihood(seen, Shapes(shares[:, None], untouched[:, None], variance[:, None]).parts(seen.zero))
-        for variance in np.maximum(nodes[:, None], needed)
+        _log_likelihood(seen, shapes._replace(variance=np.maximum(node, needed)[:, None]).parts(seen.zero))
+        for node in nodes
     ]
-    fit = np.logaddexp.reduce(np.array(at_nodes) / sharing) - np.log(len(nodes))
-    room = possible.mean(axis=1)
-    fit += np.log(np.maximum(room, 1e-300))
-    # The untouched shapes that have room share their kind's whole prior chance.
-    chances = np.repeat(np.divide(PRIOR_CHANCES, [1, max(room[untouched].sum(), 1), n_shares]), [1, n_shares, n_shares])
-    chances *= np.exp(fit - fit.max())
+    fit = np.logaddexp.reduce(np.array(at_nodes) / found.sharing) + np.log(np.maximum(room, 1e-300) / len(nodes))
 
+    # The three kinds are equally likely beforehand, and the shapes that have room share their kind's chance.
+    kind = untouched + 2 * (share == 0)
+    chances = np.exp(fit - fit.max() - luck) / np.maximum(np.bincount(kind, room * np.exp(-luck)), 1)[kind] / 3
     learnt = 0.0
     if isinstance(prior, LearntShape):
-        own = _log_likelihood(seen, list(zip(prior.weights, prior.centres, prior.variances, strict=True))) / sharing
-        learnt = min(float(expit(own - LEARNT_PENALTY - fit.max() - np.log(chances.sum()))), LARGEST_LEARNT)
+        own = _log_likelihood(seen, list(zip(prior.weights, prior.centres, prior.variances, strict=True)))
+        log_odds = own / found.sharing - LEARNT_PENALTY - fit.max() - np.log(chances.sum())
+        learnt = min(float(expit(log_odds)), LARGEST_LEARNT)
 
-    fit[1:] -= SPARSE_PENALTY * np.tile(np.maximum(LOG_ODDS, 0), 2)
-    plausible = (fit >= fit.max() - PLAUSIBLE) & (shares > 0)
-    kinds = (np.flatnonzero(plausible & kind) for kind in (untouched, ~untouched))
-    chosen = [found[-1] for found in kinds if len(found)]
-    variances = np.array([np.median(multiples[possible[h]]) for h in chosen])
-    sparsest = Shapes(shares[chosen, None], untouched[chosen, None], variances[:, None]) if chosen else None
-    return Sparsity(shares, untouched, chances / chances.sum(), sparsest, learnt)
+    middle_possible = multiples[np.minimum((first_possible + len(multiples)) // 2, len(multiples) - 1)]
+    sparsest = _sparsest(shapes, fit - np.maximum(luck - FREE_LUCK, 0), middle_possible)
+    return Sparsity(shapes, chances / chances.sum(), sparsest, learnt)

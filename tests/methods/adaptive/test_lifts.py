@@ -98,7 +98,7 @@ def seen(y, noise, zero, dof=1e6):
 
 
 def test_two_part_shapes_have_the_mean_and_the_variance_that_they_are_given():
-    shapes = Shapes(np.array([[0.0], [0.6], [0.9]]), np.array([[False], [True], [False]]), np.full((3, 1), 1.7))
+    shapes = Shapes(np.array([[0.0], [0.6], [0.9]]), np.array([[False], [True], [False]]), np.full((3, 1), 1.7), 1)
     parts = shapes.parts(np.array([-0.5]))
     assert sum(weight * centre for weight, centre, _ in parts) == pytest.approx(0)
     assert sum(weight * (centre**2 + variance) for weight, centre, variance in parts) == pytest.approx(1.7)
@@ -118,6 +118,6 @@ def test_the_sparsest_shape_follows_the_data_and_is_cautious_without_them(untouc
     effect = (rng.random(2000) >= untouched) * rng.normal(0.3, 1, 2000)
     theta, zero = (effect - effect.mean()) / effect.std(), -effect.mean() / effect.std()
     units = seen(theta + rng.normal(0, noise**0.5, 2000), noise, zero)
-    found = fit_sparsity(units, units.noise, Heterogeneity.start(1), Mixture(np.ones(1), np.zeros(1), np.ones(1)))
+    found = fit_sparsity(units, units.noise, 20, Heterogeneity.start(1), Mixture(np.ones(1), np.zeros(1), np.ones(1)))
     share = 0 if found.sparsest is None else found.sparsest.share[found.sparsest.untouched].max(initial=0)
     assert low <= share <= high
