@@ -15,7 +15,7 @@ from deltalake import DeltaTable, Schema, write_deltalake
 from deltalake.exceptions import CommitFailedError
 
 from aurora_spark.errors import NeedsSparkError, OutputError
-from aurora_spark.local import delta
+from aurora_spark.local import delta, mapped_columns
 from aurora_spark.local.files import LocalFiles, on_disk
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.read import types
@@ -102,7 +102,14 @@ class LocalDestination(Destination):
         )
 
     def add_columns(self, table: str, columns: Columns) -> None:
-        self._open(table).alter.add_columns(Schema.from_arrow(_arrow_schema(columns)).fields)
+        target = self._open(table)
+        # Another job may have added them since they were found lacking, and nothing else here would notice.
+        present = delta.arrow_schema(target).names
+        added = Schema.from_arrow(_arrow_schema({name: kind for name, kind in columns.items() if name not in present}))
+        if mapped_columns.is_mapped(target):
+            mapped_columns.add_columns(target, on_disk(self._path(table)), added)
+        else:
+            target.alter.add_columns(added.fields)
         self._drop_stale_checksum(table)
 
     def set_property(self, table: str, name: str, value: str) -> None:

@@ -107,8 +107,8 @@ def test_a_method_with_no_intervals_still_gives_overall_lifts(regions):
 
 
 def test_a_total_from_a_log_with_an_earlier_period():
-    log, truth = (table.to_pandas() for table in UserTraffic(units=600, users=50_000, seed=2).events())
-    before = UserTraffic(units=600, users=50_000, seed=2, effects="none").events()[0].to_pandas()
+    log, truth = (table.to_pandas() for table in UserTraffic(units=2000, users=500_000, seed=3).events())
+    before = UserTraffic(units=2000, users=500_000, seed=3, effects="none").events()[0].to_pandas()
     log["odd"] = log["advertiser_id"] % 2 == 1
     result = estimate_effects(log, before=before, user="user_id", metrics={"spend": "cost"}, segments="odd")
     called = result.effects.query("verdict == 'up'").merge(truth)

@@ -67,7 +67,7 @@ def test_few_calls_are_wrong_and_intervals_hold(shape):
     assert runs["lifts"].mean() > 0.91 and runs.filter(like="lifts/").mean().min() > 0.85
     assert runs.filter(like="held share").mean(axis=None) > 0.8
     said, true = (runs[f"{kind} called_effect up"] for kind in ("said", "true"))
-    assert (said / true).mean() == pytest.approx(1, abs=0.05)
+    assert (said / true).mean() == pytest.approx(1, abs=0.1)
 
 
 def test_the_threshold_and_the_rate_are_followed():

@@ -7,9 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, Field, Schema
+from deltalake.exceptions import CommitFailedError
 
 from aurora_spark import estimate_effects
+from aurora_spark.local import mapped_columns
 from aurora_spark.tables import publish, schema
 from aurora_spark.tables.schema import ADDED, TABLES
 from tests.support import PROGRAMS, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, run
@@ -118,6 +120,29 @@ def as_version_1(result, folder):
         destination.set_property(table, "aurora.formatVersion", "1")
         destination.write(table, replace(result, **{table: rows[list(columns)]}), None)
     return {table: read_delta(folder / table) for table in TABLES}
+
+
+def test_spark_takes_a_table_with_column_mapping_that_the_local_engine_upgraded(spark, traffic, tmp_path):
+    rows, settings = traffic.rename(columns={"advertiser_id": "Ad ID"}), {"unit": "Ad ID"}
+    old = as_version_1(local := estimate_effects(rows, run_id="old", **settings), tmp_path)
+    renamed(local, "local", "1").write(tmp_path)
+    estimate_effects(spark.createDataFrame(rows), run_id="spark", **settings).write(tmp_path)
+    effects = spark.read.format("delta").load(str(tmp_path / "effects"))
+    for run_id in ("local", "spark"):
+        assert_same_effects(effects.where(effects.run_id == run_id), local.effects)
+    assert effects.where("run_id = 'old' AND lift IS NULL AND estimate IS NOT NULL").count() == len(old["effects"])
+    assert spark.sql(f"DESCRIBE HISTORY delta.`{tmp_path}/effects`").where("operation = 'ADD COLUMNS'").count() == 1
+
+
+def test_adding_mapped_columns_never_replaces_another_writers_commit(traffic, tmp_path):
+    as_version_1(estimate_effects(traffic.rename(columns={"advertiser_id": "Ad ID"}), unit="Ad ID"), tmp_path)
+    stale, destination = DeltaTable(tmp_path / "effects"), engine_named("local").destination(tmp_path, None)
+    for _ in range(2):
+        destination.add_columns("effects", {"first": "double"})
+    with pytest.raises(CommitFailedError) as lost:
+        mapped_columns.add_columns(stale, tmp_path / "effects", Schema([Field("second", "double")]))
+    assert destination.is_conflict(lost.value)
+    assert list(destination.columns("effects"))[-2:] == ["unit_size", "first"]
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,9 @@ PEAK_VARIANCE = 0.25
 NARROWEST = 0.02
 # One unit may be an exception, whose θ has this variance, so that a single wild value cannot choose the shape.
 EXCEPTION_VARIANCE = 100.0
-# Only units whose noise is at most this many times the mean square of the effects tell shapes apart.
-NOISIEST = 2.0
+# Shapes are told apart by units whose noise is at most the first of these times the mean square of the effects, and
+# where those are few, up to the second. In noisier units, the shape of the noise would pass for that of the effects.
+CLEAR, NOISIEST = 2.0, 6.0
 # More of them than this would rule out every shape but one, though none of these is exactly right.
 MAX_UNITS = 2000
 # Quantiles of τ² at which each shape's likelihood is taken.
@@ -143,6 +144,13 @@ def _on_offer(real_shares: list[float]) -> Shapes:
     return Shapes(*(np.array(column)[:, None] for column in zip(*rows, strict=True)))
 
 
+def _clearest(seen: Seen, noise_over_signal: Array) -> Seen:
+    """The units that the likelihood is taken over. Those that are CLEAR keep their order, which is random."""
+    usable = np.flatnonzero(noise_over_signal <= NOISIEST)
+    chosen = usable[np.argsort(np.maximum(noise_over_signal[usable], CLEAR), kind="stable")[:MAX_UNITS]]
+    return Seen(*(values[chosen] for values in seen))
+
+
 def _luck_penalty(real: Array | float, centre_errors: float) -> Array:
     """Minus the log density, by Student's t, of luck that made all of m but this share."""
     return (LUCK_DOF + 1) / 2 * np.log1p(((1 - real) * centre_errors) ** 2 / LUCK_DOF)
@@ -164,8 +172,7 @@ def fit_sparsity(seen: Seen, usual: Array, centre_errors: float, found: Heteroge
     """
     multiples, nodes = found.multiples, np.quantile(found.multiples, NODES)
     zero_square = float(np.average(seen.zero**2, weights=1 / (1 + usual) ** 2))
-    clear = np.flatnonzero(usual <= NOISIEST * (nodes[0] + zero_square))[:MAX_UNITS]
-    seen = Seen(*(values[clear] for values in seen))
+    seen = _clearest(seen, usual / (nodes[0] + zero_square))
     shapes = _on_offer([real for real in REAL_SHARES if _luck_penalty(real, centre_errors) < LARGEST_LUCK_PENALTY])
     share, untouched, _, real = (values[:, 0] for values in shapes)
 

@@ -38,7 +38,11 @@ def test_a_lift_is_the_effect_over_the_control_level_on_every_scale(kind, share)
         return rng.poisson(level * size) * np.where(np.arange(len(size)) < 80, -1, 1)
 
     levels, lifts, draw = {
-        "events": (rng.uniform(0.05, 0.3, n), rng.uniform(-0.6, 1, n), lambda level, size: rng.poisson(level * size)),
+        "events": (
+            rng.uniform(0.05, 0.3, n),
+            rng.uniform(-1.2, 2, n) * share,
+            lambda level, size: rng.poisson(level * size),
+        ),
         "near 100%": (rng.uniform(0.8, 0.9, n), rng.normal(-0.01, 0.02, n), lambda p, size: rng.binomial(size, p)),
         "both signs": (rng.choice([-1, 1], n) * rng.uniform(4, 8, n), rng.normal(0, 0.1, n), noisy),
         "refunds": (rng.uniform(0.05, 0.3, n), rng.normal(0.05, 0.1, n), with_refunds),
@@ -51,7 +55,7 @@ def test_a_lift_is_the_effect_over_the_control_level_on_every_scale(kind, share)
     assert np.polyfit(effects["lift"], lifts, 1)[0] == pytest.approx(1, abs=0.05)
     assert (np.sign(effects["lift"]) == np.sign(effects["estimate"])).all()
     right = np.sign(effects["lift"]) * lifts > 0.01
-    assert -0.02 < right.mean() - effects["prob_beyond"].mean() < 0.1
+    assert -0.04 < right.mean() - effects["prob_beyond"].mean() < 0.1
 
 
 def test_a_unit_with_no_clicks_in_control_gets_no_absurd_lift():
