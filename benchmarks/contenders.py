@@ -21,10 +21,10 @@ ARMS = ("control", "treatment")
 def _write_effects(units: DataFrame, per_metric: dict[str, dict[str, Column]], output: str) -> None:
     """One row per unit and metric, with every column of `effects`. Columns that are not given are null."""
     fixed = {"arm": F.lit("treatment"), "method": F.lit("auroral"), "status": F.lit("ok")}
-    structs = []
+    columns, structs = schema.own_columns("effects", ["advertiser_id"]), []
     for metric, given in per_metric.items():
         values = fixed | {"metric": F.lit(metric)} | given
-        structs.append(F.struct(*(values.get(c, F.lit(None)).cast(t).alias(c) for c, t in schema.EFFECTS.items())))
+        structs.append(F.struct(*(values.get(c, F.lit(None)).cast(t).alias(c) for c, t in columns.items())))
     run = F.lit("benchmark").alias("run_id"), F.lit("0" * 32).alias("fit_id")
     rows = units.select(*run, "advertiser_id", F.inline(F.array(*structs)))
     # Like ours, the table keeps file statistics on its keys alone.

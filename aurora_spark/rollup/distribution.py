@@ -54,7 +54,10 @@ def _summary(values: Array, confidence: float) -> Array:
 
 
 def _quantiles(draws: Draws, levels: Sequence[float]) -> Array:
-    """(D, Q)."""
+    """(D, Q). Where every unit is taken, a plain sort gives the same in a fraction of the time."""
+    if (draws.units.inclusion == 1).all():
+        places = np.searchsorted(np.arange(1, len(draws.units.lift) + 1), np.multiply(levels, len(draws.units.lift)))
+        return np.sort(draws.lifts, axis=1)[:, places]
     order = np.argsort(draws.lifts, axis=1)
     below = np.cumsum(np.take_along_axis(draws.weights, order, axis=1), axis=1)
     places = np.array([np.searchsorted(row, np.multiply(levels, row[-1])) for row in below])

@@ -31,7 +31,7 @@ def as_size(value: float) -> str:
 
 def as_share(value: float) -> str:
     """In whole percent, but near the ends, where that would hide the difference from none or all."""
-    return f"{value:.{1 if 0 < min(value, 1 - value) < 0.0095 else 0}%}"
+    return f"{value:.{1 if 0.0005 <= min(value, 1 - value) < 0.0095 else 0}%}"
 
 
 def as_setting(value: float) -> str:

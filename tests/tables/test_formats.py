@@ -148,23 +148,23 @@ def test_adding_mapped_columns_never_replaces_another_writers_commit(traffic, tm
 @pytest.mark.parametrize(
     ("by", "unit", "ours"),
     [
-        ("segment_value", "Lift", ["lift_", "verdict"]),
-        ("verdict", "verdict_", ["lift", "verdict__"]),
-        # This turns on column mapping.
-        ("test id", "lift", ["lift_", "verdict"]),
+        ("verdict", ["verdict_"], ["lift", "verdict__"]),
+        # The space turns on column mapping.
+        ("segment_value", ["Lift", "the shop"], ["lift_", "verdict"]),
     ],
 )
 def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tmp_path, by, unit, ours):
-    rows, folder = traffic.rename(columns={"advertiser_id": unit}).assign(**{by: 7}), tmp_path / "out"
+    folder = tmp_path / "out"
+    rows = traffic.assign(**dict.fromkeys(unit, traffic["advertiser_id"]), **{by: 7})
     rows.to_parquet(tmp_path / "in.parquet")
     expected = estimate_effects(rows, by=by, unit=unit, run_id="old")
     old = as_version_1(expected, folder)
-    flags = ["--input", tmp_path / "in.parquet", "--by", by, "--unit", unit, "--run-id", "new"]
+    flags = ["--input", tmp_path / "in.parquet", "--by", by, *(f"--unit={name}" for name in unit), "--run-id", "new"]
     assert cli("estimate", "--engine", engine, "--output", folder, *flags, "--report", tmp_path / "a.html")[0] == 0
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, expected.effects)
     assert [new.columns[-5], new.columns[-1]] == ours
-    assert set(new[unit]) == set(rows[unit])
+    assert set(new[unit[0]]) == set(rows[unit[0]])
     assert cli("report", "--engine", engine, "--output", folder, "--report", tmp_path / "b.html")[0] == 0
     assert "called up</b>" in (tmp_path / "b.html").read_text()
