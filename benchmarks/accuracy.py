@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +19,7 @@ from aurora_spark.settings import Settings
 from benchmarks import datasets, shared_noise
 from benchmarks.accuracy_tables import each_setting, overview
 from benchmarks.baselines import BASELINES
+from benchmarks.jobs import measure_all
 
 RIVALS: dict[str, tuple[str, dict[str, str]]] = {
     "auroral": ("auroral", {}),
@@ -112,14 +111,7 @@ def main() -> None:
         if re.search(args.only, " ".join(key))
         for seed in range(args.seeds * (1 if key[0] in STEADY_FAMILIES else MORE_SEEDS))
     ]
-    rows = []
-    with ProcessPoolExecutor() as pool:
-        for done, found in enumerate(pool.map(measure, jobs), 1):
-            rows += found
-            print(f"\r{done} of {len(jobs)}", end="\n" * (done == len(jobs)), file=sys.stderr)
-    if args.csv:
-        pd.DataFrame(rows).to_csv(args.csv, index=False)
-    print((each_setting if args.each else overview)(pd.DataFrame(rows), list(RIVALS)))
+    print((each_setting if args.each else overview)(measure_all(measure, jobs, args.csv), list(RIVALS)))
 
 
 if __name__ == "__main__":

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -23,6 +21,7 @@ from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.simulate.ads import AdTraffic
 from benchmarks import shared_noise, t_tests
 from benchmarks.datasets import Case, ads, from_traffic
+from benchmarks.jobs import measure_all
 from benchmarks.verdict_tables import tables
 
 SIDES = {"up": 1, "down": -1}
@@ -153,14 +152,7 @@ def main() -> None:
         if re.search(args.only, " ".join(key))
         for seed in range(args.seeds)
     ]
-    rows = []
-    with ProcessPoolExecutor() as pool:
-        for done, found in enumerate(pool.map(measure, jobs), 1):
-            rows += found
-            print(f"\r{done} of {len(jobs)}", end="\n" * (done == len(jobs)), file=sys.stderr)
-    if args.csv:
-        pd.DataFrame(rows).to_csv(args.csv, index=False)
-    print(tables(pd.DataFrame(rows), args.each))
+    print(tables(measure_all(measure, jobs, args.csv), args.each))
 
 
 if __name__ == "__main__":
