@@ -49,7 +49,8 @@ def _distribution(section: Section, content: Content) -> Iterator[Element]:
     title, threshold = "True lifts against raw ones", as_setting(content.criteria.threshold)
     how = (
         "Raw lifts are scattered by noise. Each unit's estimate is shrunk, so the estimates understate how far the "
-        f"true lifts reach. The dashed lines are at ±{threshold}."
+        f"true lifts reach. The chart leaves out the furthest 1% of those each way. "
+        f"Its dashed lines are at ±{threshold}."
     )
     notes = [tag("p", _differing(section.answer))]
     up, down = (section.answer.get("share_of_volume", side) for side in SIDES)

@@ -87,6 +87,18 @@ def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_fil
     assert_same_effects(new, estimate_effects(traffic, method="ccl").effects)
 
 
+@pytest.mark.slow
+def test_tables_in_a_catalog_schema_are_upgraded(spark, traffic, tmp_path):
+    folder, old = fixture(1, tmp_path)
+    spark.sql("CREATE SCHEMA released")
+    for table in TABLES:
+        spark.sql(f"CREATE TABLE released.{table} USING delta LOCATION '{folder / table}'")
+    estimate_effects(spark.createDataFrame(traffic), run_id="new").write(output_schema="released")
+    assert versions(folder) == {"2"}
+    assert_kept(folder, old)
+    assert_same_effects(spark.table("released.effects").where("run_id = 'new'"), estimate_effects(traffic).effects)
+
+
 def test_a_dry_run_and_a_refused_run_upgrade_nothing(cli, traffic_file, tmp_path):
     folder, _ = fixture(1, tmp_path)
     files, flags = sorted(folder.rglob("*")), ["estimate", "--input", traffic_file, "--output", folder]
