@@ -20,7 +20,7 @@ WORKING_MULTIPLE = 8
 # While rows wait to be packed, each takes about this much for each column that is read, and two more for its unit.
 BYTES_PER_VALUE = 12
 # A row of `effects`, with its share of the writer's and the report's copies.
-BYTES_PER_EFFECT = 320
+BYTES_PER_EFFECT = 360
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 # For version 2 and version 1: the controller, the files with the limit and the use, and the name of the page cache.
