@@ -64,7 +64,7 @@ class RollUp:
     def _inclusion(self, segmentation: Segmentation, numbers: Array, sizes: Array) -> Array:
         n_units = self.problem.n_units
         over_mean = ratio(sizes * n_units, np.array(self.sizes.volume), 0.0)
-        if not segmentation.units:
+        if segmentation.is_by_size:
             return sample.inclusion(sample.GROUP_UNITS, n_units, over_mean)
         wanted = sample.segment_units(len(segmentation.values), len(self.problem.buckets))
         return sample.inclusion(wanted, np.array(segmentation.units)[numbers], over_mean)
@@ -111,7 +111,7 @@ class RollUp:
             yield Finding("input", "merged_segments", float(one.merged), message=message)
 
     def _totals(self, segmentation: Segmentation, totals: Totals) -> Iterator[tuple[Segment, Finding]]:
-        limits = [] if segmentation.units else self.sizes.limits.tolist()
+        limits = self.sizes.limits.tolist() if segmentation.is_by_size else []
         for number in np.flatnonzero(totals.units):
             found = [
                 Finding("segment_size", "units", float(totals.units[number])),
@@ -128,7 +128,7 @@ class RollUp:
         assert own.ranked is not None and own.drawn is not None
         sums, drawn = own.ranked.by_verdict(judge.called_ranks, len(segmentation.values)), Drawn.of(own.drawn)
         whole = None
-        if not segmentation.units:
+        if segmentation.is_by_size:
             whole = self._draw(model, drawn)
             yield from ((None, one) for one in self._describe(judge, sums.sum(axis=0), whole, GROUP_QUANTILES, model))
         for number in np.flatnonzero(own.totals.units):
