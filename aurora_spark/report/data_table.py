@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from aurora_spark.report.elements import clipped, tag
+from aurora_spark.report.elements import clipped, scrolling, table, tag
 from aurora_spark.tables import sentences
 from aurora_spark.tables.answer import Estimate
 
@@ -52,7 +52,6 @@ def data_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], name: str)
     rows = list(rows)
     numeric = [isinstance(one, Number) for one in rows[0]]
     head = (tag("th", tag("button", text), class_="number" * flag) for text, flag in zip(header, numeric, strict=True))
-    body = (tag("tr", *map(cell, row)) for row in rows)
     controls = tag(
         "div",
         tag("input", type="search", placeholder="Filter", aria_label="Filter the rows"),
@@ -61,5 +60,5 @@ def data_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], name: str)
         class_="controls",
         hidden="",
     )
-    table = tag("table", tag("thead", tag("tr", *head)), tag("tbody", *body), class_=name)
-    return tag("div", controls, tag("div", table, class_="scroll"), class_="data", data_file=f"{name}.csv")
+    shown = scrolling(table(head, (map(cell, row) for row in rows), class_=name))
+    return tag("div", controls, shown, class_="data", data_file=f"{name}.csv")

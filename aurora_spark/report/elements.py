@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
@@ -32,11 +32,15 @@ def tag(name: str, /, *children: Element | str, **attributes: str) -> Element:
     return element
 
 
-def plain_table(header: Sequence[str], rows: Iterable[Sequence[Element | str]], kind: str = "") -> Element:
+def table(headings: Iterable[Element], rows: Iterable[Iterable[Element]], **attributes: str) -> Element:
+    """From its `th` elements, and each row's `td` elements."""
+    body = tag("tbody", *(tag("tr", *row) for row in rows))
+    return tag("table", tag("thead", tag("tr", *headings)), body, **attributes)
+
+
+def scrolling(wide: Element) -> Element:
     """It scrolls sideways if the screen is too narrow."""
-    head = tag("thead", tag("tr", *(tag("th", name) for name in header)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body, class_=kind), class_="scroll")
+    return tag("div", wide, class_="scroll")
 
 
 def panel(title: str, how: str, *body: Element) -> Element:

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 
 from aurora_spark.report import charts, section
 from aurora_spark.report.content import Content, Section
-from aurora_spark.report.elements import as_html, panel, picture, plain_table, tag
+from aurora_spark.report.elements import as_html, panel, picture, scrolling, table, tag
 from aurora_spark.report.overview import overview
 from aurora_spark.tables import sentences, summary
 
@@ -95,6 +95,7 @@ def _details(content: Content) -> Element:
     if not content.notes["warning"].any():
         notes.insert(0, tag("li", "No check raised a warning."))
     given = [(name, text) for name, text in content.settings.items() if settings[name] not in (None, [], {})]
+    rows = ([tag("td", name), tag("td", text)] for name, text in given)
     return tag(
         "details",
         tag("summary", "Method details"),
@@ -102,7 +103,7 @@ def _details(content: Content) -> Element:
         tag("ul", *notes),
         *(part for one in content.sections for part in _how_it_was_fitted(one, content)),
         tag("h2", "Settings"),
-        plain_table(["setting", "value"], given),
+        scrolling(table([tag("th", "setting"), tag("th", "value")], rows)),
     )
 
 

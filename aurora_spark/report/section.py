@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from aurora_spark.report import charts, overview
 from aurora_spark.report.content import Content, Section
 from aurora_spark.report.data_table import MISSING, Cell, Number, cell, data_table
-from aurora_spark.report.elements import panel, picture, tag
+from aurora_spark.report.elements import panel, picture, scrolling, table, tag
 from aurora_spark.tables import schema, sentences, summary
 from aurora_spark.tables.answer import SIDES, Answer, Estimate
 from aurora_spark.tables.sentences import as_amount, as_lift, as_setting, as_share, as_size, with_interval
@@ -33,14 +33,13 @@ def _differing(answer: Answer) -> str:
 
 
 def _percentiles(section: Section) -> Element:
-    def row(percentile: int) -> Element:
+    def row(percentile: int) -> list[Element]:
         true = Number.estimated(section.answer.get("lift_quantile", f"{percentile / 100:g}"), as_lift)
         seen = (lifts.quantile(percentile / 100) for lifts in (section.sample["lift"], section.raw_lifts))
-        return tag("tr", cell(f"{percentile}th"), cell(true), *(cell(Number.of(one, as_lift)) for one in seen))
+        return [cell(f"{percentile}th"), cell(true), *(cell(Number.of(one, as_lift)) for one in seen)]
 
     names = (tag("th", name, class_="number") for name in ("true", "estimated", "raw"))
-    head, body = tag("thead", tag("tr", tag("th", "percentile"), *names)), tag("tbody", *map(row, PERCENTILES))
-    return tag("div", tag("table", head, body, class_="percentiles"), class_="scroll")
+    return scrolling(table([tag("th", "percentile"), *names], map(row, PERCENTILES), class_="percentiles"))
 
 
 def _distribution(section: Section, content: Content) -> Iterator[Element]:
@@ -148,8 +147,8 @@ def _extremes(section: Section, content: Content) -> Element:
         [*_keys(row, content), _effect(row), Number.of(row["raw_estimate"], as_amount), Number.of(row["unit_size"])]
         for row in section.listed.to_dict("records")
     ]
-    table = data_table([*content.unit, "effect", "raw", "size"], rows, "effects") if rows else tag("p", "None.")
-    return panel("Largest effects", how, table)
+    listed = data_table([*content.unit, "effect", "raw", "size"], rows, "effects") if rows else tag("p", "None.")
+    return panel("Largest effects", how, listed)
 
 
 def render(section: Section, content: Content) -> Element:
