@@ -83,13 +83,14 @@ def measure(job: tuple[tuple[str, str], Any, int, dict[str, Any]]) -> list[dict[
     with threadpool_limits(1):
         analysis = analyse(case.rows, settings)
         for label, estimator in (estimators | BASELINES).items():
-            errors = scored(case, analysis.run(estimator).effects.to_pandas()).groupby("metric")["error"].mean()
+            effects = analysis.run(estimator, rolled_up=False).effects.to_pandas()
+            errors = scored(case, effects).groupby("metric")["error"].mean()
             for metric, error in errors.items():
                 setting = f"{metric}, {name}" if len(errors) > 1 else name
                 out.setdefault(metric, {"family": family, "setting": setting})[label] = error
         for level in LEVELS:
             at_level = replace(settings, level=level)
-            effects = analyse(case.rows, at_level).run(choose(at_level)).effects.to_pandas()
+            effects = analyse(case.rows, at_level).run(choose(at_level), rolled_up=False).effects.to_pandas()
             for metric, rows in scored(case, effects).groupby("metric"):
                 out[metric] |= _interval_measures(rows, level)
     return list(out.values())

@@ -67,10 +67,8 @@ class Analysis:
 
         def fit(task: Task) -> Fit[Fitted]:
             problem = task.problem if adjusted else replace(task.problem, has_before=False)
-            own, segmentations = (
-                fit_task(estimator, problem, task.pairing.design),
-                plan.groups[task.group].segmentations,
-            )
+            own = fit_task(estimator, problem, task.pairing.design)
+            segmentations = plan.groups[task.group].segmentations
             if rolled_up and layout.arm is not None and (estimator.method.gives_lifts or segmentations):
                 return with_roll_up(own, problem, segmentations, self.settings)
             return own

@@ -30,7 +30,7 @@ def summarise(
 
 def _arrow(values: Any) -> pa.Array:
     if isinstance(values, tuple):
-        return pa.array(list(values[1]), pa.string()).take(values[0])
+        return pa.array(values[1], pa.string()).take(values[0])
     missing = np.isnan(values)
     return pa.array(values, mask=missing if missing.any() else None)
 

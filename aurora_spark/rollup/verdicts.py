@@ -1,7 +1,7 @@
 """Verdicts, with the false discovery rate held.
 
 A call is wrong with chance 1 - `prob_beyond`. So the surest units are called, for as long as the mean of that stays
-within the rate (Newton, Noueiry, Sarkar and Ahlquist, 2004). Units are counted in ranks of sureness, and not sorted.
+within the rate. Units are counted in ranks of sureness, and not sorted.
 """
 
 from __future__ import annotations

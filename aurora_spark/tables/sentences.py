@@ -20,7 +20,7 @@ def as_lift(value: float) -> str:
     """Signed, in percent, with the digits that its size calls for."""
     if abs(value) < ROUNDS_TO_ZERO:
         return "0%"
-    digits = 0 if abs(value) >= 0.9995 else 2 if 0 < abs(value) < 0.00095 else 1
+    digits = 0 if abs(value) >= 0.9995 else 2 if abs(value) < 0.00095 else 1
     return f"{value:+,.{digits}%}"
 
 

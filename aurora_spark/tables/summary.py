@@ -71,9 +71,8 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
 
 def first_lines(lines: list[str]) -> list[str]:
     """With a count of the rest."""
-    return lines[:MAX_LINES] + [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (
-        len(lines) > MAX_LINES
-    )
+    more = [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (len(lines) > MAX_LINES)
+    return lines[:MAX_LINES] + more
 
 
 def _capped(title: str, lines: list[str]) -> list[str]:

@@ -94,11 +94,8 @@ def _chance_past(assessment: Assessment, pilot: Pilot, edge: Array, side: Array)
 def _over_pooled(assessment: Assessment, conversion: Conversion, quantiles: Quantiles) -> Belief:
     """The belief about v."""
     found, size, log_variance = assessment.belief, np.abs(conversion.gain), conversion.log_variance
-    if log_variance.any():
-        gain = Level(np.log(size) - log_variance / 2, log_variance, np.zeros_like(size))
-        found = intervals.times_level(found, gain, quantiles.normal)
-    else:
-        found = Belief._make([*(size * values for values in found[:-1]), found.positive])
+    gain = Level(np.log(size) - log_variance / 2, log_variance, np.zeros_like(size))
+    found = intervals.times_level(found, gain, quantiles.normal)
     found = intervals.allow_for_no_effect(found, assessment.unaffected, quantiles.tail)
     evidence = assessment.reading.evidence
     return intervals.keep_steady(

@@ -58,9 +58,8 @@ def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitN
 def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
     reading = pilot.read(calm)
     usual = np.maximum(reading.own_noise, reading.trend * reading.evidence.reach / reading.tau**2)
-    dof, zero = pilot.noise.prior.dof + reading.evidence.dof, float(np.median(-reading.centre / reading.tau))
-    prior = fit_shape(reading.y, reading.own_noise, usual, dof, zero, pilot.heterogeneity)
     seen = pilot.seen(reading)._replace(noise=reading.own_noise)
+    prior = fit_shape(seen.y, seen.noise, usual, seen.dof, float(np.median(seen.zero)), pilot.heterogeneity)
     common = pilot.centre.common
     sparsity = fit_sparsity(
         seen, usual, abs(common.mean) / np.sqrt(common.variance + 1e-300), pilot.heterogeneity, prior
