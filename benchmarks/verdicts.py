@@ -139,7 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--retail", type=Path, help="the Online Retail file; those settings are left out without it")
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=13_000)
+    parser.add_argument("--first-seed", type=int, default=13_100)
     parser.add_argument("--threshold", type=float, default=Settings.threshold)
     parser.add_argument("--fdr", type=float, default=Settings.fdr)
     parser.add_argument("--each", action="store_true", help="a row for each setting, in place of each family")

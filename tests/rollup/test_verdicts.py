@@ -70,6 +70,15 @@ def test_few_calls_are_wrong_and_intervals_hold(shape):
     assert (said / true).mean() == pytest.approx(1, abs=0.1)
 
 
+def test_small_units_stay_covered_where_tau_seems_by_luck_to_grow_with_size():
+    case = from_traffic(HalfUntouched(units=20_000, seed=534))
+    result = estimate_effects(case.rows, metrics={"cpc": "cost/clicks"})
+    assert result.models.query("component == 'prior_log_variance' and term == 'size'")["value"].item() > 0.9
+    units = result.effects.merge(case.truth).dropna(subset="raw_estimate").nsmallest(4000, "unit_size")
+    assert units["truth_lift"].between(units["lift_lower"], units["lift_upper"]).mean() > 0.85
+    assert units["truth"].between(units["ci_lower"], units["ci_upper"]).mean() > 0.85
+
+
 def test_the_threshold_and_the_rate_are_followed():
     usual, strict, far = (
         measured(TRAFFIC["dense"], range(3), **given) for given in ({}, {"fdr": 0.02}, {"threshold": 0.05})

@@ -62,6 +62,31 @@ class Excess(NamedTuple):
         return self.weight * (self.squares - self.own_variance - self.visible * self.signal)
 
 
+class SlopeDoubt(NamedTuple):
+    """Each (2,), in the order of SLOPE_TERMS.
+
+    A slope is learnt from the few units with little noise, and carried far beyond them. One that is steep by luck
+    would give all the small units too narrow a prior. So intervals also allow for a flatter one.
+    """
+
+    flattening: Array  # how far each slope moves in going one standard deviation towards zero, and no further
+    pivots: Array  # the mean traits of the units that τ² was learnt from, at which no slope changes it
+
+    @classmethod
+    def none(cls) -> SlopeDoubt:
+        return cls(np.zeros(len(SLOPE_TERMS)), np.zeros(len(SLOPE_TERMS)))
+
+    def rise(self, traits: Traits) -> Array:
+        """(N,) the share by which the flatter slopes raise τ²(unit). A slope that would lower it stays as it is."""
+        rises = self.flattening[:, None] * (slope_traits(traits) - self.pivots[:, None])
+        return np.expm1(np.maximum(rises, 0).sum(axis=0))
+
+
+def slope_traits(traits: Traits) -> Array:
+    """(2, N) in the order of SLOPE_TERMS."""
+    return np.array([traits.level, traits.bounded_size])
+
+
 @dataclass(frozen=True, eq=False)
 class Heterogeneity:
     """`variance` is the working τ², which is never below its standard error. `doubt` is in units of it."""
@@ -73,6 +98,7 @@ class Heterogeneity:
     sharing: float = 1.0
     margin: float = 0.0  # what intervals add to the prior's variance, in the units of `doubt`
     multiples: Array = field(default_factory=lambda: np.ones(1))  # equally likely values of τ², in those units, rising
+    slope_doubt: SlopeDoubt = field(default_factory=SlopeDoubt.none)
 
     @classmethod
     def start(cls, variance: float) -> Heterogeneity:
@@ -154,11 +180,11 @@ def margin(grid: Array, weights: Array) -> float:
 
 def slope_step(
     before: Array, excess: Excess, traits: Array, inflation: float, multiple: float, relative: bool
-) -> tuple[Array, float]:
-    """One scoring step for each slope, shrunk. Also the shift in log τ² that keeps its weighted mean."""
+) -> tuple[Array, float, SlopeDoubt]:
+    """One scoring step for each slope, shrunk. Also the shift in log τ² that keeps its weighted mean, and the doubt."""
     information = excess.weight * excess.visible * excess.signal * multiple
     if not information.any():
-        return before, 0.0
+        return before, 0.0, SlopeDoubt.none()
     scores = excess.scores + information * (1 / multiple - 1)
     means = traits @ information / information.sum()
     centred = traits - means[:, None]
@@ -167,12 +193,13 @@ def slope_step(
     influence = inverse @ centred
     variances = inflation * np.maximum(influence**2 @ scores**2, 2 * np.diag(inverse))
     certain = Sharing(np.ones(1), np.ones(1))
-    slopes = [
-        shrink(estimate, np.array([variance]), certain, USUAL_SLOPE, SLOPE_CHANCE).mean
+    shrunk = [
+        shrink(estimate, np.array([variance]), certain, USUAL_SLOPE, SLOPE_CHANCE)
         for estimate, variance in zip(before + influence @ scores, variances, strict=True)
     ]
+    slopes, errors = [one.mean for one in shrunk], np.sqrt([one.variance for one in shrunk])
     after = np.clip(slopes, before - 1, before + 1).clip(*(RELATIVE_SLOPE_BOUNDS if relative else SLOPE_BOUNDS))
-    return after, float((before - after) @ means)
+    return after, float((before - after) @ means), SlopeDoubt(-after.clip(-errors, errors), means)
 
 
 def refit(before: Heterogeneity, excess: Excess, parts: Array, traits: Array, relative: bool) -> Heterogeneity:
@@ -194,10 +221,9 @@ def refit(before: Heterogeneity, excess: Excess, parts: Array, traits: Array, re
     inflation = float(np.exp(sharing.weights @ np.log(variances / independent)))
     multiple = max(estimate, np.sqrt(independent * inflation) / slope)
     multiple = float(min(multiple, np.interp(SLICES[-2], np.cumsum(weights), grid), LARGEST_STEP))
-    slopes, shift = slope_step(before.slopes, excess, traits, inflation, multiple, relative)
+    slopes, shift, slope_doubt = slope_step(before.slopes, excess, traits, inflation, multiple, relative)
     variance = before.variance * multiple * np.exp(shift)
     grid = grid / multiple
     multiples = np.interp((np.arange(MULTIPLES) + 0.5) / MULTIPLES, np.cumsum(weights) - weights / 2, grid)
-    return Heterogeneity(
-        float(variance), slopes, slices(grid, weights), log_odds, inflation, margin(grid, weights), multiples
-    )
+    doubt, added = slices(grid, weights), margin(grid, weights)
+    return Heterogeneity(float(variance), slopes, doubt, log_odds, inflation, added, multiples, slope_doubt)

@@ -64,9 +64,7 @@ class AdaptiveModel(LiftModel):
             rival = pilot.scale.sign * self.auroral.predict(block).estimate - shift
             estimate += self.correction.auroral * np.where(tested, rival - reading.estimate, 0)
 
-        prior_doubt = pilot.centre.variance(reading.traits) + pilot.heterogeneity.margin * reading.tau**2
-        doubt = reading.from_prior**2 * prior_doubt + pilot.centre.common.shared_variance
-        calibration = self.correction.calibration
+        doubt, calibration = pilot.doubt(reading), self.correction.calibration
         belief = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
         posterior = intervals.moved(belief.estimate, reading, calibration, tested, doubt)
         return Assessment(oriented, reading, belief, posterior, pilot.unaffected(reading), pilot.steady(oriented))

@@ -120,6 +120,13 @@ class Pilot:
         mean, variance = (values.reshape(y.shape) for values in posterior.moments())
         return Reading(evidence, traits, trend, moderated, centre, tau, y, own_noise, noise, mean, variance, posterior)
 
+    def doubt(self, reading: Reading) -> Array:
+        """(N,) the variance in units of y that intervals add, for the shared noise and for a prior that was fitted."""
+        of_prior = self.centre.variance(reading.traits) + self.heterogeneity.margin * reading.tau**2
+        # A larger τ stretches the posterior that a unit has. So one that is surely unaffected stays narrow.
+        of_slopes = self.heterogeneity.slope_doubt.rise(reading.traits) * reading.variance * reading.tau**2
+        return reading.from_prior**2 * of_prior + reading.from_prior * of_slopes + self.centre.common.shared_variance
+
     def seen(self, reading: Reading) -> Seen:
         """The reading as the two-part shapes take it."""
         blur = self.centre.common.shared_variance / reading.tau**2

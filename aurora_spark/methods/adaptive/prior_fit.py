@@ -109,7 +109,7 @@ class PriorFit:
 
     def solve(self) -> tuple[Centre, Heterogeneity]:
         """Alternates until the heterogeneity settles, then shrinks the centre's coefficients."""
-        y, slope_traits = self.evidence.y, np.array([self.traits.level, self.traits.bounded_size])
+        y, slope_traits = self.evidence.y, heterogeneity.slope_traits(self.traits)
         residual = y - np.median(y)
         # Taking all the variation for real is a safe start, since it weights units about equally.
         found = Heterogeneity.start(float(np.median(residual**2 + self.trend * self.evidence.reach)))

@@ -1,5 +1,7 @@
 """Steps 5 to 7 of docs/adaptive.md, each against a literal version."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -87,6 +89,26 @@ def test_rounds_of_the_equation_recover_tau_and_its_slope():
         excess = Excess(y**2, (parts**2).sum(axis=(0, 1)), np.ones(40_000), signal, signal + 1)
         found = heterogeneity.refit(found, excess, parts, traits, relative=False)
     assert (found.variance, *found.slopes) == pytest.approx((0.5, -0.8, 0), abs=0.08)
+
+
+@pytest.mark.parametrize(("slope", "units"), [(-0.8, 40_000), (0.8, 40_000), (0.0, 300)])
+def test_a_slope_is_flattened_by_its_error_and_never_past_zero(slope, units):
+    rng = np.random.default_rng(0)
+    traits, ones = rng.uniform(0, 1, (2, units)), np.ones(units)
+    signal = np.exp(slope * traits[1])
+    excess = Excess(rng.normal(0, np.sqrt(1 + signal)) ** 2, ones, ones, signal, signal + 1)
+    slopes, _, doubt = heterogeneity.slope_step(np.array([0, slope]), excess, traits, 1.0, 1.0, relative=False)
+    information = (signal / (signal + 1)) ** 2
+    pivot = np.average(traits[1], weights=information)
+    error = np.sqrt(2 / (information @ (traits[1] - pivot) ** 2))
+    assert doubt.pivots[1] == pytest.approx(pivot)
+    assert doubt.flattening[1] == pytest.approx(-np.sign(slopes[1]) * min(error, abs(slopes[1])), rel=0.1)
+
+
+def test_flatter_slopes_only_ever_raise_tau():
+    doubt = heterogeneity.SlopeDoubt(flattening=np.array([0.2, -0.5]), pivots=np.array([0, 0.6]))
+    traits = SimpleNamespace(level=np.array([0, 0, 0, 1, -1]), bounded_size=np.array([0.6, 1, -1, -1, -1]))
+    np.testing.assert_allclose(1 + doubt.rise(traits), np.exp([0, 0, 0.8, 1, 0.8]))
 
 
 def prior_fit_of(block, pilot):
