@@ -72,16 +72,22 @@ SPOILERS = {
 }
 
 
+def level_dispersion(result):
+    return result.models.query("component == 'level' and term == 'dispersion'")["value"].item()
+
+
 @pytest.mark.parametrize("name", SPOILERS)
 def test_odd_units_leave_the_others_as_if_they_were_absent(name):
     share, metrics, cause, spoil = SPOILERS[name]
     case = datasets.ads(0, units=6000)
     odd = (np.random.default_rng(0).random(6000) < share)[case.rows["advertiser_id"]]
     result = estimate_effects(spoil(case.rows, odd), metrics=metrics)
-    alone = accuracy.scored(case, estimate_effects(case.rows[~odd], metrics=metrics).effects)
+    without = estimate_effects(case.rows[~odd], metrics=metrics)
+    alone = accuracy.scored(case, without.effects)
     beside = accuracy.scored(case, result.effects[result.effects["advertiser_id"].isin(alone["advertiser_id"])])
     assert beside["error"].mean() < 1.05 * alone["error"].mean()
-    assert accuracy.covered(beside, 0.95).mean() == pytest.approx(accuracy.covered(alone, 0.95).mean(), abs=0.02)
+    assert accuracy.covered(beside, 0.95).mean() == pytest.approx(accuracy.covered(alone, 0.95).mean(), abs=0.005)
+    assert level_dispersion(result) == pytest.approx(level_dispersion(without), rel=0.05)
     if cause:
         assert finding(result, "odd_units", cause)["value"].item() == pytest.approx(share, rel=0.4)
 

@@ -12,11 +12,12 @@ from aurora_spark.core.sampling import Sample, Sampler
 from aurora_spark.methods.adaptive import cells
 from aurora_spark.methods.adaptive.cells import BlindScatter
 from aurora_spark.methods.adaptive.evidence import Evidence, Scale
+from aurora_spark.methods.adaptive.levels import fit_levels
 from aurora_spark.methods.adaptive.pilot import Pilot, without_shocks
 from aurora_spark.methods.adaptive.prior_fit import PriorFit
 from aurora_spark.methods.adaptive.shape import fit_shape
 from aurora_spark.methods.adaptive.sparsity import fit_sparsity
-from aurora_spark.methods.adaptive.traits import TraitModel, fit_traits
+from aurora_spark.methods.adaptive.traits import TraitModel, fit_traits, safe_log
 from aurora_spark.methods.adaptive.unit_noise import UnitNoise, fit_unit_noise, is_steady
 from aurora_spark.noise.model import require_scatter
 from aurora_spark.noise.views import view
@@ -45,14 +46,49 @@ def _fit_noise(block: Block, scale: Scale, paired: bool, model: TraitModel) -> U
     return fit_unit_noise(evidence, blind, model.describe(block, evidence), scale.relative)
 
 
+def _has_wrong_sign(block: Block, scale: Scale) -> Array:
+    return (np.sum if scale.adjusted else np.min)(block.arms.numerator, axis=(0, 1)) < 0
+
+
 def _odd_units(block: Block, evidence: Evidence, model: TraitModel, noise: UnitNoise, scale: Scale) -> dict[str, Array]:
     """Masks (N,), by cause, of the units that say nothing of the others' effects on the relative scale."""
     traits = model.describe(block, evidence)
     return {
         "no_events": ~evidence.known,
         "steady": is_steady(evidence, noise.trend(traits.size, traits.seen_level)),
-        "wrong_sign": (np.sum if scale.adjusted else np.min)(block.arms.numerator, axis=(0, 1)) < 0,
+        "wrong_sign": _has_wrong_sign(block, scale),
     }
+
+
+def _can_leave_out(odd: Array, evidence: Evidence) -> bool:
+    """Whether there are odd units, and enough others to learn from."""
+    return bool(odd.any() and np.count_nonzero(evidence.known & ~odd) >= LEAST_ORDINARY)
+
+
+def _first_fit(
+    block: Block, evidence: Evidence, scale: Scale, paired: bool, has_empty: bool | None
+) -> tuple[TraitModel, UnitNoise]:
+    """The traits and the noise, by which steady units are told. Refunds would pass for noise, so they are left out."""
+    if scale.relative and _can_leave_out(wrong_sign := _has_wrong_sign(block, scale), evidence):
+        block = block.take(~wrong_sign)
+        evidence = scale.evidence(block, paired)
+    model = fit_traits(block, evidence, scale.relative, has_empty)
+    return model, _fit_noise(block, scale, paired, model)
+
+
+def _with_ordinary_levels(
+    model: TraitModel, block: Block, evidence: Evidence, odd: dict[str, Array], has_empty: bool | None
+) -> TraitModel:
+    """Fits the levels again if some units are steady, since those make the others' levels seem surer than they are.
+
+    Units with no events stay in: they show how low a level can be.
+    """
+    left_out = odd["steady"] | odd["wrong_sign"]
+    if not (odd["steady"].any() and _can_leave_out(left_out, evidence)):
+        return model
+    evidence = Evidence(*(values[~left_out] for values in evidence))
+    size = model.size(safe_log(evidence.denominator))
+    return replace(model, levels=fit_levels(block.take(~left_out), evidence, size, has_empty))
 
 
 def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
@@ -98,11 +134,13 @@ def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
     scale = _choose_scale(block, paired, problem)
     block = scale.orient(block)
     evidence = scale.evidence(block, paired)
-    counted = problem.as_counted if problem else None
-    model = fit_traits(block, evidence, scale.relative, counted.has_empty_cells if counted else None)
-    noise = _fit_noise(block, scale, paired, model)
+    has_empty = problem.as_counted.has_empty_cells if problem and problem.as_counted else None
+    model, noise = _first_fit(block, evidence, scale, paired, has_empty)
 
-    odd = _odd_units(block, evidence, model, noise, scale) if scale.relative else {}
+    odd: dict[str, Array] = {}
+    if scale.relative:
+        odd = _odd_units(block, evidence, model, noise, scale)
+        model = _with_ordinary_levels(model, block, evidence, odd, has_empty)
     share = float(evidence.treated_share[evidence.known].mean())
     block = _teaching(block, evidence, odd)
     found_centre, found = PriorFit.of(block, scale, paired, model, noise).solve()
