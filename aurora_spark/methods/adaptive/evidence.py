@@ -37,6 +37,10 @@ class Evidence(NamedTuple):
     denominator: Array
     treated_share: Array  # of the denominator
 
+    def take(self, units: Array | slice) -> Evidence:
+        """The evidence of these units alone."""
+        return Evidence(*(values[..., units] for values in self))
+
     def arm_levels(self) -> tuple[Array, Array]:
         """On the relative scale, the control's and the treated arm's metric over the pooled one."""
         return 1 - self.treated_share * self.y, 1 + (1 - self.treated_share) * self.y

@@ -151,7 +151,7 @@ def fit_levels(block: Block, evidence: Evidence, size: Array, has_empty: bool | 
     power = 1 if (has_empty_cells(block.arms, evidence.known) if has_empty is None else has_empty) else 2
     phi = dispersion(evidence, power)
     typical = float(np.median(evidence.pooled[evidence.known]))
-    evidence, size = Evidence(*(values[:FIT_UNITS] for values in evidence)), size[:FIT_UNITS]
+    evidence, size = evidence.take(slice(FIT_UNITS)), size[:FIT_UNITS]
     model = LevelModel(power, phi, np.array([np.log(typical), 0.0]), 1.0)
     for _ in range(ROUNDS):
         model = _refit(model, evidence, size)

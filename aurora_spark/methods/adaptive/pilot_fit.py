@@ -40,8 +40,7 @@ def _choose_scale(block: Block, paired: bool, problem: Problem | None) -> Scale:
     return scale if scale.evidence(scale.orient(block), paired).known.sum() >= LEAST_ORDINARY else Scale(False)
 
 
-def _fit_noise(block: Block, scale: Scale, paired: bool, model: TraitModel) -> UnitNoise:
-    evidence = scale.evidence(block, paired)
+def _fit_noise(block: Block, evidence: Evidence, scale: Scale, paired: bool, model: TraitModel) -> UnitNoise:
     blind = BlindScatter.of(block, evidence, paired)
     return fit_unit_noise(evidence, blind, model.describe(block, evidence), scale.relative)
 
@@ -70,10 +69,9 @@ def _first_fit(
 ) -> tuple[TraitModel, UnitNoise]:
     """The traits and the noise, by which steady units are told. Refunds would pass for noise, so they are left out."""
     if scale.relative and _can_leave_out(wrong_sign := _has_wrong_sign(block, scale), evidence):
-        block = block.take(~wrong_sign)
-        evidence = scale.evidence(block, paired)
+        block, evidence = block.take(~wrong_sign), evidence.take(~wrong_sign)
     model = fit_traits(block, evidence, scale.relative, has_empty)
-    return model, _fit_noise(block, scale, paired, model)
+    return model, _fit_noise(block, evidence, scale, paired, model)
 
 
 def _with_ordinary_levels(
@@ -86,7 +84,7 @@ def _with_ordinary_levels(
     left_out = odd["steady"] | odd["wrong_sign"]
     if not (odd["steady"].any() and _can_leave_out(left_out, evidence)):
         return model
-    evidence = Evidence(*(values[~left_out] for values in evidence))
+    evidence = evidence.take(~left_out)
     size = model.size(safe_log(evidence.denominator))
     return replace(model, levels=fit_levels(block.take(~left_out), evidence, size, has_empty))
 
@@ -106,8 +104,8 @@ def _with_shape(pilot: Pilot, calm: Block) -> Pilot:
 
 def _teaching(block: Block, evidence: Evidence, odd: dict[str, Array]) -> Block:
     """The units that the prior is learnt from."""
-    ordinary = evidence.known & ~np.any([*odd.values()], axis=0)
-    return block.take(ordinary if np.count_nonzero(ordinary) >= LEAST_ORDINARY else evidence.known)
+    left_out = np.any([*odd.values()], axis=0)
+    return block.take(evidence.known & ~left_out if _can_leave_out(left_out, evidence) else evidence.known)
 
 
 def refit_prior(pilot: Pilot, block: Block) -> Pilot | None:
@@ -146,6 +144,7 @@ def fit_pilot(sample: Sample, problem: Problem | None = None) -> Pilot:
     found_centre, found = PriorFit.of(block, scale, paired, model, noise).solve()
 
     calm = without_shocks(block, found_centre.shocks, scale.relative)
-    noise, set_aside = _fit_noise(calm, scale, paired, model), {cause: float(odd[cause].mean()) for cause in odd}
+    noise = _fit_noise(calm, scale.evidence(calm, paired), scale, paired, model)
+    set_aside = {cause: float(odd[cause].mean()) for cause in odd}
     pilot = Pilot(scale, paired, model, noise, found_centre, found, found.doubt, len(ids), set_aside, share)
     return _with_shape(pilot, calm)
