@@ -3,9 +3,16 @@ VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # The tests that need no JVM run beside those that do. BLAS's own threads would only contend with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadgroup
+PYTEST_ON = OPENBLAS_NUM_THREADS=1 AURORA_MATRIX_TABLES=$(abspath $(MATRIX))/tables $(MATRIX)/$(1)/bin/python -m pytest
 # spark-submit finds Spark and Python through the PATH.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
+# `make test-matrix SPARKS=3.5` takes one. Each has its pins in matrix/, and an environment of its own.
+SPARKS ?= 3.5 4.0 4.1 4.2
+MATRIX ?= .matrix
+MATRIX_TESTS = $(SPARKS:%=test-spark-%)
+
+.PHONY: $(MATRIX_TESTS) no-matrix-tables test-matrix
 .PHONY: demo test test-slow test-all test-fast lint benchmark python java
 
 demo: $(VENV)/.installed
@@ -22,6 +29,16 @@ test-all: java $(VENV)/.installed-dev
 
 test-fast: $(VENV)/.installed-dev
 	$(PYTEST) -m "not jvm"
+
+# Each Spark leaves tables behind. Then each opens those of all.
+test-matrix: $(MATRIX_TESTS)
+	for spark in $(SPARKS); do $(call PYTEST_ON,$$spark) -m last || exit; done
+
+$(MATRIX_TESTS): test-spark-%: java no-matrix-tables $(MATRIX)/%/.installed
+	$(call PYTEST_ON,$*) -n 2 --dist loadgroup -m "$(if $(filter 3.5,$*),core or not jvm and not newest,core)"
+
+no-matrix-tables:
+	rm -rf $(MATRIX)/tables
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -48,3 +65,12 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/python
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(VENV)/bin/python
 	$(PIP) -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+# pyspark goes in first, as a user's own would, and installing this package must leave it there.
+$(MATRIX)/%/.installed: matrix/spark-%.txt pyproject.toml constraints.txt | python
+	$(PYTHON) -m venv --clear $(@D)
+	awk -F== '/==/ && !seen[$$1]++' $< constraints.txt | grep -v -e ^pyspark= -e ^py4j= > $(@D)/constraints.txt
+	$(@D)/bin/pip install --quiet --disable-pip-version-check $$(grep ^pyspark= $<)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check -c $(@D)/constraints.txt -e '.[test]'
+	$(@D)/bin/pip freeze | grep -xF $$(grep ^pyspark= $<)
+	touch $@

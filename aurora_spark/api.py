@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from aurora_spark.engines import analyse, engine_for
 from aurora_spark.errors import DataError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.local.arrays import fit_array
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing import users
@@ -138,6 +139,7 @@ def estimate_means(
         >>> bool(np.mean((found.estimates - truth) ** 2) < np.mean((z.mean(axis=1) - truth) ** 2) / 2)
         True
     """
+    require_libraries()
     settings = Settings.of(
         method=method,
         options=options,

@@ -16,6 +16,7 @@ from importlib import import_module
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.commands.flag import add_flags, as_flag
 from aurora_spark.errors import AuroraError, SettingsError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.spark.configuration import under_spark_submit
 from aurora_spark.wording import spell_out
 
@@ -81,6 +82,7 @@ def main(argv: Sequence[str] | None = None, *, spark_only: str | None = None) ->
         sys.path.append(os.getcwd())
     try:
         with _progress():
+            require_libraries()
             _check_not_garbled(argv)
             if spark_only:
                 if args.engine == "local":

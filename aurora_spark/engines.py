@@ -12,6 +12,7 @@ from aurora_spark.engine.analysis import Analysis
 from aurora_spark.engine.earlier import open_earlier
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
@@ -20,6 +21,9 @@ from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
+
+# The modules with a DataFrame of Spark's. The second is not a kind of the first on every version.
+SPARK_FRAMES = ("pyspark.sql", "pyspark.sql.connect.dataframe")
 
 
 class Engine(Protocol):
@@ -57,7 +61,8 @@ class Engine(Protocol):
 
 def engine_for(frame: Any) -> Engine:
     """Spark for its own DataFrames, and otherwise the local engine. Neither is imported unless it is used."""
-    if "pyspark.sql" in sys.modules and isinstance(frame, sys.modules["pyspark.sql"].DataFrame):
+    require_libraries()
+    if any(name in sys.modules and isinstance(frame, sys.modules[name].DataFrame) for name in SPARK_FRAMES):
         from aurora_spark.spark.engine import SparkEngine
 
         return SparkEngine(frame.sparkSession)

@@ -50,6 +50,12 @@ class DataError(AuroraError, ValueError):
     exit_status = 2
 
 
+class ReadError(DataError):
+    """A read failed for a cause that may pass, such as a timeout, or the input changed while it was in use."""
+
+    exit_status = 1
+
+
 class OutputError(AuroraError, ValueError):
     """The destination holds something that this run must not write over."""
 
@@ -58,3 +64,9 @@ class OutputError(AuroraError, ValueError):
 
 class SetupError(AuroraError, RuntimeError):
     """Java or Delta is not available."""
+
+
+class VersionError(SetupError):
+    """Spark, Delta or a library has a version that cannot work."""
+
+    exit_status = 2

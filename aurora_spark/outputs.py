@@ -1,8 +1,9 @@
-"""Local files that are written beside the tables."""
+"""Files that are read or written beside the tables. A path with a scheme, such as `s3a://`, goes through Spark."""
 
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,22 +12,72 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark.errors import SettingsError
+from aurora_spark.libraries import require_libraries
+from aurora_spark.read.files import has_scheme
+from aurora_spark.report.content import Content
+from aurora_spark.spark.configuration import under_spark_submit
+
+log = logging.getLogger("aurora_spark")
+
+
+def _local(path: str | os.PathLike[str]) -> Path | None:
+    """The file on this machine, unless the path is on another file system."""
+    text = os.fspath(path)
+    if not has_scheme(text):
+        return Path(text)
+    return Path("/", text.removeprefix("file:").lstrip("/")) if text.startswith("file:") else None
 
 
 def check_writable(name: str, path: str | os.PathLike[str] | None) -> None:
     """Fail now, and not after the run, if the file cannot be written. `name` is what the caller knows it as."""
     if path is None:
         return
-    nearest = next(place for place in Path(path).absolute().parents if place.exists())
-    if Path(path).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
+    if (local := _local(path)) is None:
+        from aurora_spark.spark import small_files
+
+        writable = small_files.is_writable(os.fspath(path))
+    else:
+        nearest = next(place for place in local.absolute().parents if place.exists())
+        writable = not local.is_dir() and nearest.is_dir() and os.access(nearest, os.W_OK)
+        _warn_if_left_behind(name, path)
+    if not writable:
         raise SettingsError(
             f"{name} {os.fspath(path)!r} cannot be written. Name a file in a folder that you can write to."
         )
 
 
+def _warn_if_left_behind(name: str, path: str | os.PathLike[str]) -> None:
+    if under_spark_submit() and not os.path.isabs(path) and not has_scheme(os.fspath(path)):
+        from aurora_spark.spark.session import driver_is_on_the_cluster
+
+        if driver_is_on_the_cluster():
+            remedy = "To keep it, give a path such as hdfs:///folder/file."
+            log.warning("%s %r is in the driver's container, and goes with it. %s", name, os.fspath(path), remedy)
+
+
+def check_page(name: str, path: str | os.PathLike[str] | None) -> None:
+    """`check_writable` for a report, which also needs a library."""
+    if path is not None:
+        require_libraries("matplotlib")
+        check_writable(name, path)
+
+
+def read_bytes(path: str) -> bytes:
+    """Raises an OSError if there is no such file."""
+    if (local := _local(path)) is not None:
+        return local.read_bytes()
+    from aurora_spark.spark import small_files
+
+    return small_files.read_bytes(path)
+
+
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Replace the file in one step, so that no reader sees half of it."""
-    target = Path(path)
+    """Replace the file so that no reader sees half of it."""
+    if (target := _local(path)) is None:
+        from aurora_spark.spark import small_files
+
+        small_files.write_bytes(os.fspath(path), text.encode())
+        return
     if target.exists() and not target.is_file():
         target.write_text(text, encoding="utf-8")
         return
@@ -35,6 +86,14 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     draft = target.with_name(f".{target.name}.{os.getpid()}")
     draft.write_text(text, encoding="utf-8")
     draft.replace(target)
+
+
+def write_page(path: str | os.PathLike[str], content: Content) -> None:
+    """Draw a report's charts, and replace the file."""
+    # Matplotlib is slow to import, and most runs draw nothing.
+    from aurora_spark.report.page import render
+
+    write_text(path, render(content))
 
 
 def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:

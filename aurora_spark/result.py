@@ -12,7 +12,6 @@ from aurora_spark import outputs
 from aurora_spark.core.block import Array
 from aurora_spark.engines import engine_for
 from aurora_spark.report import notebook
-from aurora_spark.report.output import write_page
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.run import Run
@@ -59,6 +58,7 @@ class Result(Run):
         Raises:
             SettingsError: If both places or neither are given, or only Spark can write there.
             OutputError: If the place holds other data, or tables with other keys. Nothing is then written.
+            DataError: If Spark had to read the input again, and it has changed since the fit or cannot be read.
 
         Example:
             >>> from aurora_spark import estimate_effects
@@ -75,7 +75,7 @@ class Result(Run):
         """Write one self-contained HTML page about the run. It needs no tables.
 
         Args:
-            path: A file on this machine. It is replaced if it exists.
+            path: A file on this machine, or with a scheme such as `s3a://` one that Spark can reach. It is replaced.
 
         Raises:
             SettingsError: If the file cannot be written.
@@ -87,12 +87,12 @@ class Result(Run):
             >>> os.path.exists("report.html")
             True
         """
-        outputs.check_writable("The path", path)
+        outputs.check_page("The path", path)
         engine = engine_for(self.effects)
-        write_page(path, engine.content(replace(self, effects=engine.own_effects(self))))
+        outputs.write_page(path, engine.content(replace(self, effects=engine.own_effects(self))))
 
     def release(self) -> None:
-        """Free the packed input. A Spark `effects` stays valid, but would read the input again."""
+        """Free the packed input. A Spark `effects` stays valid, but is slower and may read the input again."""
         self._release()
 
 

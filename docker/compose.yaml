@@ -1,15 +1,17 @@
 # A standalone master, two workers and the job. All share ./data, and no port is published.
 x-node: &node
   image: aurora-spark
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  pull_policy: never
   volumes:
     - ./data:/data
 
 services:
   master:
     <<: *node
+    # One service builds the image. Several that built one name at once would clash.
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
     command: [master]
     environment: { MASTER_HOST: master, NODE_HOST: master }
   worker-1:

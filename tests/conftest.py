@@ -21,6 +21,15 @@ for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PY
     os.environ.pop(name, None)
 
 
+# The Spark tests that `make test-matrix` runs on every version, by how their ids begin.
+CORE = (
+    "tests/spark/",
+    "tests/deploy/test_every_spark.py",
+    "tests/tables/test_across_engines.py",
+    "tests/test_engines_agree.py",
+)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
@@ -29,6 +38,8 @@ def pytest_collection_modifyitems(items):
         # One of the two workers takes all of these, so that there is one Spark session.
         if item.get_closest_marker("jvm"):
             item.add_marker(pytest.mark.xdist_group("jvm"))
+            if item.nodeid.startswith(CORE):
+                item.add_marker(pytest.mark.core)
 
 
 @pytest.fixture(scope="session")

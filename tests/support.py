@@ -89,7 +89,28 @@ def fit_files(engine, path, text=None, **given):
 def to_pandas(frame):
     if isinstance(frame, pd.DataFrame):
         return frame
-    return (frame.toArrow() if hasattr(frame, "toArrow") else frame).to_pandas()
+    if hasattr(frame, "sparkSession"):
+        from aurora_spark.spark.versions import collect_arrow
+
+        frame = collect_arrow(frame)
+    return frame.to_pandas()
+
+
+def persisted(spark):
+    """The ids of the RDDs that are marked to be kept."""
+    return set(spark.sparkContext._jsc.getPersistentRDDs().keySet().toArray())
+
+
+def mounted(folder):
+    """The Hadoop setting, and its value, that show a folder as viewfs://test/mount."""
+    return "fs.viewfs.mounttable.test.link./mount", folder.as_uri()
+
+
+def delta_jars(spark):
+    """The coordinates of the jars for the session's Spark, with their places in the cache."""
+    from aurora_spark.spark import jars
+
+    return {one: jars.cache_folder() / jars.file_name(one) for one in jars.coordinates(spark._jvm)}
 
 
 def in_order(effects):

@@ -11,13 +11,14 @@ PACKAGE = ROOT / "aurora_spark"
 LAYERS = [
     ["wording"],
     ["errors"],
-    ["settings", "outputs", "core"],
+    ["libraries"],
+    ["settings", "core"],
     ["noise", "checks", "read", "simulate"],
     ["methods", "tables"],
     ["packing", "report", "rollup"],
     ["engine"],
     ["local", "spark"],
-    ["engines"],
+    ["engines", "outputs"],
     ["result"],
     ["api", "aa", "evaluation"],
     ["figures"],
@@ -27,7 +28,7 @@ LAYERS = [
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 # The only packages that may import each of these.
-USERS = {"pyspark": {"spark"}, "delta": {"spark"}, "py4j": {"spark"}, "deltalake": {"local"}, "polars": set()}
+USERS = {"pyspark": {"spark"}, "delta": set(), "py4j": {"spark"}, "deltalake": {"local"}, "polars": set()}
 
 
 def imports(path):

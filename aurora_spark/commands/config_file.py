@@ -5,11 +5,11 @@ from __future__ import annotations
 import tomllib
 from argparse import Namespace
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
+from aurora_spark import outputs
 from aurora_spark.commands.flag import Flag, Sections
-from aurora_spark.errors import SettingsError
+from aurora_spark.errors import AuroraError, SettingsError
 
 # A flag on the command line also displaces the file's choice of its alternative.
 ALTERNATIVES = [
@@ -49,7 +49,9 @@ def _convert(flag: Flag, key: str, value: Any) -> Any:
 def apply_config(sections: Sections, args: Namespace) -> None:
     """Fill in the flags that `args` lacks from the file that it names."""
     try:
-        settings = tomllib.loads(Path(args.config).read_text(encoding="utf-8-sig"))
+        settings = tomllib.loads(outputs.read_bytes(args.config).decode("utf-8-sig"))
+    except AuroraError:
+        raise
     except (OSError, ValueError) as error:
         raise SettingsError(f"The config file {args.config!r} cannot be read as UTF-8 TOML: {error}") from None
     flags = {

@@ -52,7 +52,8 @@ class Choice(NamedTuple):
 
 def _spark(args: Namespace) -> Engine:
     from aurora_spark.spark.engine import SparkEngine
-    from aurora_spark.spark.session import silence_handled_errors, start_session
+    from aurora_spark.spark.session import start_session
+    from aurora_spark.spark.versions import silence_handled_errors
 
     silence_handled_errors()
     catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "before_table", "output_schema"))

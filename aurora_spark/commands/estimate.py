@@ -62,7 +62,7 @@ def _estimate(args: Namespace, outcome: dict[str, Any]) -> None:
     outcome["run_id"] = settings.run_id
     estimator = choose(settings)
     shared_flags.exactly_one(args, "output", "output_schema")
-    outputs.check_writable("--report", args.report)
+    outputs.check_page("--report", args.report)
     run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator, outcome))
 
 

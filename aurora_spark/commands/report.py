@@ -10,7 +10,6 @@ from aurora_spark.commands import engine_choice, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
 from aurora_spark.engines import Engine
-from aurora_spark.report.output import write_page
 from aurora_spark.tables.run import Run
 
 FLAGS = {
@@ -25,13 +24,13 @@ FLAGS = {
 
 def write_report(engine: Engine, published: Run, path: str | Path) -> None:
     """Write the page, and print the summary's line for it."""
-    write_page(path, engine.content(published))
+    outputs.write_page(path, engine.content(published))
     print(f"  report    {path}")
 
 
 def run(args: Namespace) -> None:
     shared_flags.exactly_one(args, "output", "output_schema")
-    outputs.check_writable("--report", args.report)
+    outputs.check_page("--report", args.report)
 
     def draw(choice: Choice) -> None:
         published = choice.engine.destination(args.output or None, args.output_schema or None).read_run(args.run_id)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.libraries import require_libraries
 
 GB = 10**9
 # `--engine auto` leaves a larger input to Spark, which spills to disk and whose start-up no longer dominates.
@@ -50,6 +51,7 @@ def container_room(root: Path = _CGROUP_ROOT, membership: Path = Path("/proc/sel
 
 def free_memory() -> int:
     """The bytes that this process can still take: the least that the machine, its container and `ulimit` allow."""
+    require_libraries("psutil")
     import psutil
 
     room, process = [psutil.virtual_memory().available, *container_room()], psutil.Process()

@@ -69,7 +69,7 @@ class LocalPacked:
         if before is None:
             yield from streams.summed(chunks, self.layout) if self.layout.by_user else chunks
             return
-        kinds = streams.summed_schema(given.schema, self.layout)
+        kinds = streams.clean_schema(given.schema, self.layout, is_summed=True)
         for chunk in streams.summed(chunks, self.layout):
             yield streams.in_period(chunk.select(kinds.names), before=False)
         with naming_the_period():

@@ -62,22 +62,25 @@ def in_period(rows: pa.Table, before: bool) -> pa.Table:
     return rows.append_column(BEFORE, pa.repeat(before, len(rows)))
 
 
-def summed_schema(slots: pa.Schema, layout: Layout) -> pa.Schema:
-    """That of what `summed` gives, from that of the rows before they are cleaned."""
-    kinds = {slot: slots.field(slot).type for slot in layout.key_slots} | {"bucket": pa.string(), "arm": pa.string()}
+def clean_schema(slots: pa.Schema, layout: Layout, is_summed: bool) -> pa.Schema:
+    """That of clean rows, or of what `summed` makes of them, from that of the rows before they are cleaned."""
+    kinds = {slot: slots.field(slot).type for slot in (*layout.identifiers, ORDER) if slot in slots.names}
+    if is_summed:
+        kinds |= {"bucket": pa.string(), "arm": pa.string()}
     kinds |= {f"m{i}": pa.float64() for i in range(len(layout.measures))}
-    for i, attribute in enumerate(layout.attributes):
-        kinds[f"a{i}"] = slots.field(f"a{i}").type if attribute.categorical else pa.float64()
-    return pa.schema(kinds | {WEIGHT: pa.int64()})
+    categories = [f"a{i}" for i, attribute in enumerate(layout.attributes) if attribute.categorical]
+    for slot in (f"a{i}" for i in range(len(layout.attributes))):
+        kinds[slot] = slots.field(slot).type if slot in categories else pa.float64()
+    return pa.schema(pa.field(slot, kind, slot in categories) for slot, kind in (kinds | {WEIGHT: pa.int64()}).items())
 
 
 def as_experiment(rows: pa.Table, schema: pa.Schema, layout: Layout) -> pa.Table:
-    """Summed rows of the earlier period, in the experiment's `summed_schema` and `layout`.
+    """Summed rows of the earlier period, in the experiment's `clean_schema` and `layout`.
 
     They have the metrics' measures alone, so they lack the exposure and the covariates.
     """
     used = {f"m{i}" for metric in layout.metrics for i in (metric.numerator, metric.denominator)}
-    shared = {*layout.identifiers, *used, WEIGHT}
+    shared = {*layout.identifiers, *used, WEIGHT, ORDER, BEFORE}
     columns = []
     for field in schema:
         if field.name not in shared:

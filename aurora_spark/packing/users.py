@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
+from aurora_spark.libraries import require_libraries
 from aurora_spark.packing import labels
 from aurora_spark.wording import setting
 
@@ -46,6 +47,7 @@ def _id_text(ids: pa.Array) -> pa.Array:
 
 def hash_ids(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Each id's hash as a signed 64-bit integer, or null."""
+    require_libraries("xxhash")
     # Executors hash in the JVM, so they need not have this package.
     from xxhash import xxh64_intdigest
 

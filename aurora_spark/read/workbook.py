@@ -14,6 +14,7 @@ from zipfile import BadZipFile
 from zlib import error as ZlibError
 
 from aurora_spark.errors import DataError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.read.names import simplify
 from aurora_spark.read.numbers import unambiguous_text
 from aurora_spark.wording import first_line, listing
@@ -40,6 +41,7 @@ def _text(value: Any) -> str:
 
 @contextmanager
 def _opened(content: bytes, name: str) -> Iterator[Any]:
+    require_libraries("openpyxl")
     # It is slow to import, and few runs read a workbook.
     from openpyxl import load_workbook
 

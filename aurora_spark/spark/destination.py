@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import reduce
 from operator import and_
 
 import pyarrow as pa
-from pyspark import inheritable_thread_target
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from aurora_spark.errors import OutputError
+from aurora_spark.spark import faults, versions
+from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles
 from aurora_spark.spark.sql import identifier, literal, struct_fields, table_name
 from aurora_spark.tables import schema
@@ -27,6 +29,9 @@ from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 from aurora_spark.wording import first_line
 
+log = logging.getLogger("aurora_spark")
+
+S3_SCHEMES = ("s3", "s3a", "s3n")
 CONFLICT = re.compile(
     r"DELTA_CONCURRENT|DELTA_PROTOCOL_CHANGED|DELTA_METADATA_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
     r"|DELTA_(TABLE|LOG)_ALREADY_EXISTS|Concurrent(Append|Delete\w+|Write|Transaction)Exception"
@@ -48,6 +53,20 @@ def _definitions(columns: Columns) -> str:
     return ", ".join(f"{identifier(name)} {kind}" for name, kind in columns.items())
 
 
+def lone_writer_warning(folder: str | None, setting: Callable[[str], str | None]) -> str | None:
+    """On S3, Delta's default log store orders the commits of one driver only. Databricks has a service for that."""
+    scheme = (folder or "").partition(":")[0]
+    own_store = f"spark.delta.logStore.{scheme}.impl"
+    if scheme not in S3_SCHEMES or any(map(setting, (own_store, "spark.delta.logStore.class"))):
+        return None
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return None
+    return (
+        f"Run one job at a time on {folder}: with Delta's default log store for S3, two at once can lose data. "
+        f"For more, set {own_store} to io.delta.storage.S3DynamoDBLogStore in every job."
+    )
+
+
 class SparkDestination(Destination):
     """A folder on any file system that Spark can reach, or a catalog schema."""
 
@@ -55,7 +74,9 @@ class SparkDestination(Destination):
         self.spark = spark
         self.schema = None if in_schema is None else table_name(in_schema, "output_schema")
         # Under Spark Connect the server resolves paths.
-        super().__init__(folder, HadoopFiles(spark) if hasattr(spark, "_jsparkSession") else None)
+        super().__init__(folder, None if versions.is_connect(spark) else HadoopFiles(spark))
+        if warning := lone_writer_warning(self.folder, lambda key: spark.conf.get(key, None)):
+            log.warning(warning)
 
     def address(self, table: str) -> str:
         return super().address(table) if self.folder else f"{self.schema}.{table}".replace("`", "")
@@ -91,6 +112,8 @@ class SparkDestination(Destination):
                 if not self.spark.catalog.databaseExists(self.schema):
                     self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.schema}")
             except AnalysisException as error:
+                if not faults.would_recur(error):
+                    raise
                 raise OutputError(f"The schema {self.schema} cannot be created: {first_line(error)}") from None
         properties = ", ".join(f"'{key}' = '{value}'" for key, value in schema.properties(table, columns).items())
         self.spark.sql(
@@ -109,17 +132,20 @@ class SparkDestination(Destination):
             return run.effects
         by = [T.StructField(name, run.effects.schema[name].dataType) for name in run.by]
         columns = T.StructType(struct_fields(schema.RUN) + by + struct_fields(schema.own_columns(table, run.by)))
-        rows = pa.Table.from_pandas(getattr(run, table), to_arrow_schema(columns), preserve_index=False)
-        return self.spark.createDataFrame(rows, columns).coalesce(1)
+        kinds = pa.schema((field.name, versions.arrow_type(field.dataType)) for field in columns.fields)
+        rows = pa.Table.from_pandas(getattr(run, table), kinds, preserve_index=False)
+        return as_frame(self.spark, rows.replace_schema_metadata(), columns)
 
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
         writer = self._rows(table, run).write.format("delta").mode("append" if replacing is None else "overwrite")
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
-        if self.folder is None:
-            writer.saveAsTable(self._name(table))
-        else:
-            writer.save(f"{self.folder}/{table}")
+        # Where the packed input was lost or released, predicting reads it again.
+        with faults.reading_rows() if table == "effects" else nullcontext():
+            if self.folder is None:
+                writer.saveAsTable(self._name(table))
+            else:
+                writer.save(f"{self.folder}/{table}")
 
     def delete(self, table: str, rows: Selection) -> None:
         self.spark.sql(f"DELETE FROM {self._name(table)} WHERE {_condition(rows)}")
@@ -130,7 +156,7 @@ class SparkDestination(Destination):
     def for_each(self, tables: Iterable[str], work: Callable[[str], None]) -> None:
         # A small commit is mostly waiting on the driver, so the tables go side by side.
         with ThreadPoolExecutor() as pool:
-            list(pool.map(inheritable_thread_target(self.spark)(work), tables))
+            list(pool.map(versions.inheriting(self.spark, work), tables))
 
     def published_fit(self, run_id: str) -> str | None:
         return next((row.fit_id for row in self.read("effects", {"run_id": run_id}).select("fit_id").take(1)), None)
@@ -144,7 +170,7 @@ class SparkDestination(Destination):
         return self._table(table).where(reduce(and_, (F.col(name) == value for name, value in rows.items())))
 
     def read_small(self, table: str, rows: Selection) -> pa.Table:
-        return self.read(table, rows).toArrow()
+        return versions.collect_arrow(self.read(table, rows))
 
     def cheapest_copy(self, run: Run) -> Run:
         # The run's own `effects` would predict every unit again for each query.

@@ -20,6 +20,8 @@ from aurora_spark.spark.files import HadoopFiles
 from aurora_spark.spark.frames import frame_source
 from aurora_spark.spark.report import highlights
 from aurora_spark.spark.simulate import simulate
+from aurora_spark.spark.sources import open_source
+from aurora_spark.spark.versions import require_supported
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
 
@@ -30,15 +32,13 @@ class SparkEngine:
     name = "spark"
 
     def __init__(self, spark: SparkSession) -> None:
+        require_supported(spark.version)
         self.spark = spark
 
     def files(self) -> Files:
         return HadoopFiles(self.spark)
 
     def open(self, location: Location, settings: Settings) -> Source:
-        # It imports Delta's Python package, which the library does not need.
-        from aurora_spark.spark.sources import open_source
-
         return open_source(self.spark, location, settings)
 
     def open_frame(self, frame: DataFrame, settings: Settings) -> Source:

@@ -22,7 +22,7 @@ from aurora_spark.spark.sql import named
 
 def _column(field: T.StructField) -> Column:
     kind = plain_type(field.dataType)
-    nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType | T.VariantType)
+    nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType) or kind.typeName() == "variant"
     return Column(field.name, kind.simpleString(), isinstance(kind, T.NumericType), nested)
 
 

@@ -1,7 +1,6 @@
-"""Finds Delta's jars and puts them on a running JVM's class path.
+"""Finds the jars of the Delta that suits the running Spark, and puts them on its JVM's class path.
 
-Under spark-submit the JVM starts before any Python does, so `spark.jars.packages` comes too late. This is
-the only module that leans on Spark's internals.
+Under spark-submit the JVM starts before any Python does, so `spark.jars.packages` comes too late.
 """
 
 from __future__ import annotations
@@ -17,22 +16,11 @@ from pyspark import SparkConf
 from pyspark.errors import PySparkException
 
 from aurora_spark.errors import SetupError
+from aurora_spark.spark import versions
 
 log = logging.getLogger("aurora_spark")
 
-DELTA_VERSION = "4.4.1"
 EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
-# Resolved without their dependencies, which are mostly second copies of libraries that Spark ships.
-COORDINATES = [
-    f"io.delta:delta-spark_4.2_2.13:{DELTA_VERSION}",
-    f"io.delta:delta-storage:{DELTA_VERSION}",
-    f"io.delta:delta-kernel-api:{DELTA_VERSION}",
-    f"io.delta:delta-kernel-defaults:{DELTA_VERSION}",
-    f"io.delta:delta-kernel-unitycatalog:{DELTA_VERSION}",
-    "io.unitycatalog:unitycatalog-client:0.6.0",
-    "io.unitycatalog:unitycatalog-hadoop:0.6.0",
-]
-FILE_NAMES = ["{}_{}-{}.jar".format(*coordinate.split(":")) for coordinate in COORDINATES]
 # Spark's default settings also try a second repository, and print a page of errors where it is unreachable.
 IVY_SETTINGS = """<ivysettings><settings defaultResolver="central"/>
 <resolvers><ibiblio name="central" m2compatible="true"/></resolvers></ivysettings>"""
@@ -46,50 +34,76 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aurora-spark" / "jars"
 
 
+def running_versions(jvm: Any) -> tuple[str, str]:
+    """The JVM's Spark, such as 3.5.3, and its Scala, such as 2.12."""
+    spark = getattr(getattr(jvm.org.apache.spark, "package$"), "MODULE$").SPARK_VERSION()
+    return spark, jvm.scala.util.Properties.versionNumberString().rpartition(".")[0]
+
+
+def coordinates(jvm: Any) -> list[str]:
+    """Those of the jars that suit the JVM. Raises a VersionError if there are none."""
+    spark, scala = running_versions(jvm)
+    return versions.pair_for(spark).coordinates(scala)
+
+
+def file_name(coordinate: str) -> str:
+    """As Spark's resolver names a jar."""
+    return "{}_{}-{}.jar".format(*coordinate.split(":"))
+
+
 def has_delta(jvm: Any) -> bool:
+    """Whether Delta is on the class path. Raises a VersionError if it is built for another Spark."""
     loader = jvm.java.lang.Thread.currentThread().getContextClassLoader()
-    return loader.getResource(EXTENSION.replace(".", "/") + ".class") is not None
+    if (found := loader.getResource(EXTENSION.replace(".", "/") + ".class")) is not None:
+        versions.require_matching_delta(found.toString(), *running_versions(jvm))
+    return found is not None
+
+
+def _in_folder(jvm: Any, folder: str) -> list[Path]:
+    found = sorted(Path(folder).resolve().glob("*.jar"))
+    for needed in ("delta-spark", "delta-storage"):
+        if not any(needed in jar.name for jar in found):
+            raise SetupError(f"The folder {folder!r} has no {needed} jar. {REMEDY}")
+    for jar in found:
+        versions.require_matching_delta(jar.name, *running_versions(jvm))
+    return found
 
 
 def locate(jvm: Any, conf: SparkConf, folder: str | None = None) -> list[Path]:
     """The jars in the user's folder, or else in the cache, which is filled on first use."""
     if folder := folder or os.environ.get("AURORA_DELTA_JARS"):
-        found = sorted(Path(folder).resolve().glob("*.jar"))
-        for needed in ("delta-spark", "delta-storage"):
-            if not any(needed in jar.name for jar in found):
-                raise SetupError(f"The folder {folder!r} has no {needed} jar. {REMEDY}")
-        return found
-    cached = [cache_folder() / name for name in FILE_NAMES]
+        return _in_folder(jvm, folder)
+    wanted = coordinates(jvm)
+    cached = [cache_folder() / file_name(coordinate) for coordinate in wanted]
     if not all(jar.is_file() for jar in cached):
         log.info("Downloading Delta's jars, once, to %s", cache_folder())
         try:
-            _download(jvm, conf, cache_folder())
+            _download(jvm, conf, wanted, cache_folder())
         except (Py4JError, PySparkException, OSError) as error:
-            message = f"Could not download the jars of Delta {DELTA_VERSION} ({_cause(error)}). {REMEDY}"
+            message = f"Could not download the jars of Delta {wanted[0].rpartition(':')[2]} ({_cause(error)}). {REMEDY}"
             raise SetupError(message) from error
     return cached
 
 
-def _download(jvm: Any, conf: SparkConf, folder: Path) -> None:
+def _download(jvm: Any, conf: SparkConf, wanted: list[str], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     # Each download has its own folder, and files arrive by rename, so concurrent first runs are safe.
     with tempfile.TemporaryDirectory(dir=folder) as name:
         work = Path(name)
         (work / "ivy.xml").write_text(IVY_SETTINGS)
         settings = conf.get("spark.jars.ivySettings") or str(work / "ivy.xml")
-        _resolve(jvm, settings, conf.get("spark.jars.repositories"), work)
-        for jar in FILE_NAMES:
+        _resolve(jvm, wanted, settings, conf.get("spark.jars.repositories"), work)
+        for jar in map(file_name, wanted):
             os.replace(work / "jars" / jar, folder / jar)
 
 
-def _resolve(jvm: Any, settings_file: str, repositories: str | None, work: Path) -> None:
+def _resolve(jvm: Any, wanted: list[str], settings_file: str, repositories: str | None, work: Path) -> None:
     """Spark's own resolver, which leaves the jars in `work`/jars."""
-    maven, option = jvm.org.apache.spark.util.MavenUtils, jvm.scala.Option.apply
-    # Ivy prints pages of progress. Spark sends them to the stream that it is given.
-    quiet = jvm.java.io.PrintStream(jvm.java.io.ByteArrayOutputStream())
-    settings = maven.loadIvySettings(settings_file, option(repositories), option(str(work)), quiet)
-    transitive, exclusions, is_test = False, jvm.PythonUtils.toSeq([]), False
-    maven.resolveMavenCoordinates(",".join(COORDINATES), settings, option(None), transitive, exclusions, is_test, quiet)
+    option = jvm.scala.Option.apply
+    with versions.quiet_resolver(jvm) as (maven, rest):
+        settings = maven.loadIvySettings(settings_file, option(repositories), option(str(work)), *rest)
+        transitive, exclusions, is_test = False, jvm.PythonUtils.toSeq([]), False
+        maven.resolveMavenCoordinates(",".join(wanted), settings, option(None), transitive, exclusions, is_test, *rest)
 
 
 def _cause(error: Exception) -> str:

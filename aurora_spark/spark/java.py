@@ -5,22 +5,31 @@ import re
 import subprocess
 import sys
 
-ADVICE = (
-    "Spark needs Java 17 or later: run `apt install openjdk-17-jre-headless` or `brew install openjdk@17`, "
-    "or point JAVA_HOME at one."
-)
+# It suits every supported Spark.
+USUAL = 17
 
 
-def java_is_usable() -> bool:
+def _installed() -> int | None:
     home = os.environ.get("JAVA_HOME")
     try:
         command = [os.path.join(home, "bin", "java") if home else "java", "-version"]
         printed = subprocess.run(command, capture_output=True, text=True, check=False).stderr
     except OSError:
-        return False
-    version = re.search(r'version "(\d+)', printed)
-    return version is not None and int(version[1]) >= 17
+        return None
+    # Java 8 calls itself 1.8.
+    version = re.search(r'version "(?:1\.)?(\d+)', printed)
+    return None if version is None else int(version[1])
 
 
-if __name__ == "__main__" and not java_is_usable():
-    sys.exit(ADVICE)
+def advice(oldest: int = USUAL, newest: int | None = None) -> str | None:
+    """What to do if no Java in this range is installed, and otherwise None."""
+    if (found := _installed()) is not None and oldest <= found <= (newest or found):
+        return None
+    return (
+        f"Spark needs Java {oldest} {f'to {newest}' if newest else 'or later'}: run "
+        f"`apt install openjdk-{USUAL}-jre-headless` or `brew install openjdk@{USUAL}`, or point JAVA_HOME at one."
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(advice())

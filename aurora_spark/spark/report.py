@@ -13,15 +13,16 @@ from pyspark.sql import functions as F
 
 from aurora_spark.report.content import EXTREMES, SAMPLE_UNITS, Highlights, Request, selection, unit_slots
 from aurora_spark.spark.sql import named
+from aurora_spark.spark.versions import collect_arrow
 from aurora_spark.tables.run import Run
 
 
 def _listed(effects: DataFrame, verdict: str, sign: int, called: int | None) -> pa.Table:
     if called is not None:
         surest = F.desc("prob_beyond"), -sign * F.col("lift")
-        return effects.where(F.col("verdict") == verdict).orderBy(*surest).limit(called).toArrow()
+        return collect_arrow(effects.where(F.col("verdict") == verdict).orderBy(*surest).limit(called))
     on_side = effects.where((F.col("status") != "no_data") & (sign * F.col("estimate") > 0))
-    return on_side.orderBy(-sign * F.col("estimate")).limit(EXTREMES).toArrow()
+    return collect_arrow(on_side.orderBy(-sign * F.col("estimate")).limit(EXTREMES))
 
 
 def highlights(run: Run, request: Request) -> Highlights:
@@ -33,7 +34,7 @@ def highlights(run: Run, request: Request) -> Highlights:
         effects.persist()
     try:
         draw = F.pmod(F.xxhash64(*unit_slots(run.unit)), F.lit(request.n_units))
-        sample = effects.where(draw < SAMPLE_UNITS).limit(2 * SAMPLE_UNITS).toArrow()
+        sample = collect_arrow(effects.where(draw < SAMPLE_UNITS).limit(2 * SAMPLE_UNITS))
         sides = (_listed(effects, *side, request.called) for side in (("up", 1), ("down", -1)))
         return Highlights(sample, pa.concat_tables(sides))
     finally:

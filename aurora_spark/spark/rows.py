@@ -1,22 +1,17 @@
-"""An input's rows on their way to the one shuffle: filtered, under their slot names, and summed if they are events."""
+"""An input's rows on their way to the one shuffle: filtered, and under their slot names."""
 
 from __future__ import annotations
-
-from functools import partial
 
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
-from aurora_spark.packing import streams
 from aurora_spark.packing.layout import Layout
 from aurora_spark.read.delimited import NOTE
-from aurora_spark.spark import udfs, users
-from aurora_spark.spark.sql import arrow_schema, named
+from aurora_spark.spark import users
+from aurora_spark.spark.sql import named
 from aurora_spark.wording import first_line, setting
 
 
@@ -60,22 +55,3 @@ def in_slots(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
         if _is_collated(field.dataType):
             rows = _one_spelling(rows, field.name)
     return rows
-
-
-def summed(rows: DataFrame, layout: Layout, before: Source | None) -> DataFrame:
-    """Each partition's clean rows as cells, with those of any earlier period. One more row holds its census."""
-    kinds = streams.summed_schema(arrow_schema(rows), layout)
-    given = {field.name: field.dataType for field in rows.schema.fields}
-    # Arrow's types do not tell all of Spark's apart, so the columns that pass through keep their own.
-    kept = {*layout.key_slots, *(f"a{i}" for i, one in enumerate(layout.attributes) if one.categorical)}
-    fields = [T.StructField(f.name, given[f.name] if f.name in kept else f.dataType) for f in from_arrow_schema(kinds)]
-    output = T.StructType([*fields, T.StructField(udfs.CENSUS, T.BinaryType())])
-
-    def period(own_rows: DataFrame, own_layout: Layout | None) -> DataFrame:
-        return own_rows.mapInArrow(partial(udfs.sum_partition, kinds, layout, own_layout), output)
-
-    if before is None:
-        return period(rows, None)
-    earlier = before.rows.withColumns({slot: F.col(slot).cast(given[slot]) for slot in layout.key_slots})
-    now, then = period(rows, None), period(earlier, before.layout)
-    return now.withColumn(streams.BEFORE, F.lit(False)).union(then.withColumn(streams.BEFORE, F.lit(True)))

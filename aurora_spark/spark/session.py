@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from pyspark import SparkConf, SparkContext
-from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SetupError
-from aurora_spark.spark import jars, java
+from aurora_spark.spark import jars, java, versions
 from aurora_spark.spark.configuration import under_spark_submit
 
 DEFAULTS = {
@@ -33,8 +32,8 @@ LOCAL_DEFAULTS = {
 
 def start_jvm(verbose: bool = False) -> Any:
     if SparkContext._jvm is None and not under_spark_submit():
-        if not java.java_is_usable():
-            raise SetupError(java.ADVICE)
+        if advice := java.advice(*versions.java_range()):
+            raise SetupError(advice)
         # Spark's scripts and workers must use this interpreter even if its environment is not activated.
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         # In the C locale, as under cron, Java cannot open a file with a non-ASCII name.
@@ -70,6 +69,7 @@ def start_session(
     if (active := SparkSession.getActiveSession()) is not None:
         return active
     jvm = start_jvm(verbose)
+    versions.require_supported(jars.running_versions(jvm)[0])
     conf = SparkConf().setAll(list((settings or {}).items()))
     if not jars.has_delta(jvm):
         jars.attach(jvm, conf, jars.locate(jvm, conf, delta_jars))
@@ -93,15 +93,17 @@ def start_session(
     return SparkSession.builder.config(conf=conf).getOrCreate()
 
 
-def silence_handled_errors() -> None:
-    """pyspark logs each SQL error as a page of JSON, even those that are handled."""
-    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
-        PySparkLogger.getLogger(name).disabled = True
-
-
 def file_name_encoding() -> str:
     """The encoding in which the JVM received its arguments."""
     return start_jvm().java.lang.System.getProperty("sun.jnu.encoding")
+
+
+def driver_is_on_the_cluster() -> bool:
+    """Whether this process runs in cluster deploy mode. Kubernetes starts such a driver as a client, in its own pod."""
+    if SparkContext._jvm is None:
+        start_jvm()
+    conf = SparkConf()
+    return conf.get("spark.submit.deployMode") == "cluster" or conf.get("spark.kubernetes.submitInDriver") == "true"
 
 
 def delta_jar_paths(folder: str | None = None) -> list[Path]:

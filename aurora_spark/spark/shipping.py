@@ -19,6 +19,8 @@ from pathlib import Path
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from aurora_spark.spark.versions import add_python_file
+
 log = logging.getLogger("aurora_spark")
 _served: weakref.WeakSet[SparkSession] = weakref.WeakSet()
 
@@ -49,7 +51,7 @@ def ship_package(spark: SparkSession) -> None:
     if spark in _served:
         return
     try:
-        spark.addArtifacts(str(_archive()), pyfile=True)
+        add_python_file(spark, str(_archive()))
     except PySparkException as error:
         log.warning("Could not send aurora_spark to the executors, so it must be installed there: %s", error)
     _served.add(spark)

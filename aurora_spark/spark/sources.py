@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from delta.tables import DeltaTable
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -16,24 +14,29 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
+from aurora_spark.spark import faults
 from aurora_spark.spark.files import HadoopFiles
 from aurora_spark.spark.frames import frame_source
-from aurora_spark.spark.sql import named, table_name, temporarily
+from aurora_spark.spark.overrides import temporarily
+from aurora_spark.spark.sql import identifier, named, table_name
 from aurora_spark.spark.text_source import read_text
 from aurora_spark.spark.typed_source import folder_settings, read_typed
-from aurora_spark.wording import first_line
 
 
-def _latest(table: DeltaTable) -> int:
-    return table.history(1).select("version").collect()[0][0]
+def _latest(spark: SparkSession, name: str) -> int:
+    # A path may hold "${", which is no variable.
+    with temporarily(spark, {"spark.sql.variable.substitute": "false"} if "${" in name else {}):
+        return spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
 
 
 def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[DataFrame, dict[str, Any]]:
     name = table_name(given, "input_table")
     frame = spark.table(name)
     try:
-        latest = _latest(DeltaTable.forName(spark, name))
-    except AnalysisException:
+        latest = _latest(spark, name)
+    except AnalysisException as error:
+        if not faults.would_recur(error):
+            raise
         if version is not None:
             raise SettingsError(f"--input-version needs a Delta table, and {given} is not one.") from None
         return frame, {"input": given}
@@ -44,7 +47,7 @@ def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[D
 def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> Source:
     found = find_input(HadoopFiles(spark), path, location)
     if found.format == "delta":
-        version = _latest(DeltaTable.forPath(spark, found.path)) if location.version is None else location.version
+        version = _latest(spark, f"delta.{identifier(found.path)}") if location.version is None else location.version
         frame = spark.read.format("delta").option("versionAsOf", version).load(found.path)
         for name, value in found.partition.items():
             frame = frame.where(named(name).eqNullSafe(F.lit(value).cast(frame.select(named(name)).schema[0].dataType)))
@@ -64,6 +67,8 @@ def open_source(spark: SparkSession, location: Location, settings: Settings) -> 
             return _open_path(spark, location.path, location, settings)
         frame, record = _open_table(spark, location.table or "", location.version)
         return frame_source(frame, settings, record)
-    except (PySparkException, Py4JJavaError) as error:
-        cause = first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
-        raise unreadable(str(location.path or location.table), cause) from None
+    except faults.SPARK_ERRORS as error:
+        name = str(location.path or location.table)
+        if faults.would_recur(error):
+            raise unreadable(name, faults.cause(error)) from None
+        raise faults.may_pass(f"Reading {name}", error) from error

@@ -1,19 +1,17 @@
-"""Keeps users' text out of Spark's parser, and Spark's settings as the user had them."""
+"""Keeps users' text out of Spark's parser, and gives our columns their Spark types."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 
 import pyarrow as pa
-from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import to_arrow_type
 
 from aurora_spark.errors import SettingsError
+from aurora_spark.spark.versions import arrow_type
 from aurora_spark.wording import setting
 
 _TYPES = {
@@ -53,23 +51,4 @@ def struct_fields(columns: Mapping[str, str]) -> list[T.StructField]:
 
 def arrow_schema(frame: DataFrame) -> pa.Schema:
     """The frame's columns in Arrow's types."""
-    return pa.schema((field.name, to_arrow_type(field.dataType, timezone="UTC")) for field in frame.schema.fields)
-
-
-@contextmanager
-def temporarily(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[None]:
-    """Apply settings and then restore them. A platform that refuses one goes without it."""
-    before: dict[str, str | None] = {}
-    for key, value in settings.items():
-        with suppress(PySparkException):
-            previous = spark.conf.get(key, None)
-            spark.conf.set(key, value)
-            before[key] = previous
-    try:
-        yield
-    finally:
-        for key, previous in before.items():
-            if previous is None:
-                spark.conf.unset(key)
-            else:
-                spark.conf.set(key, previous)
+    return pa.schema((field.name, arrow_type(field.dataType)) for field in frame.schema.fields)

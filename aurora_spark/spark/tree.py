@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from aurora_spark.errors import AuroraError
 from aurora_spark.spark import udfs
+from aurora_spark.spark.routes import as_array, routes
 
 # The most partial results that the driver, or one node of the tree, merges for a task.
 FAN_IN = 32
@@ -22,7 +23,8 @@ Solvers = Mapping[int, Callable[[Any], Any]]
 def _tier(partials: DataFrame, branches: int, width: int, solvers: Solvers) -> DataFrame:
     # By partition and not by content: a retried task must send its rows where they went before.
     branch = F.spark_partition_id() % branches if branches > 1 else F.lit(0)
-    shuffled = partials.withColumn("branch", branch).repartitionById(width, F.col("task") + F.col("branch"))
+    route = as_array(routes(width))[(F.col("task") + F.col("branch")) % width]
+    shuffled = partials.withColumn("branch", branch).repartition(width, route)
     ordered = shuffled.sortWithinPartitions("task", "branch")
     return ordered.mapInPandas(partial(udfs.merge_partition, solvers), udfs.PARTIALS)
 

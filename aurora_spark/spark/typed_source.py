@@ -14,7 +14,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_type
+from pyspark.sql.pandas.types import from_arrow_schema, from_arrow_type
 
 from aurora_spark.errors import DataError
 from aurora_spark.read import folders, json_text, schemas, types
@@ -22,9 +22,11 @@ from aurora_spark.read.dialect import HEAD_BYTES
 from aurora_spark.read.location import Found, unreadable
 from aurora_spark.read.names import is_used
 from aurora_spark.settings import Settings
+from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles, escape_glob
 from aurora_spark.spark.frames import with_leaves
-from aurora_spark.spark.sql import arrow_schema, named, temporarily
+from aurora_spark.spark.overrides import temporarily
+from aurora_spark.spark.sql import arrow_schema, named
 from aurora_spark.wording import first_line
 
 # Spark's errors for files that are sound, but have types that it lacks, or columns that it will not merge.
@@ -131,9 +133,8 @@ def _on_driver(spark: SparkSession, found: Found, paths: list[str], settings: Se
         plain = pa.schema(field for field in table.schema if not pa.types.is_nested(field.type))
         columns = {f.name: table[f.name] for f in _needed(plain, settings) if not pa.types.is_null(f.type)}
         if len(table):
-            frames.append(
-                spark.createDataFrame(pa.table(columns | {n: pa.repeat(v, len(table)) for n, v in constants.items()}))
-            )
+            rows = pa.table(columns | {name: pa.repeat(value, len(table)) for name, value in constants.items()})
+            frames.append(as_frame(spark, rows, from_arrow_schema(rows.schema)))
     return frames
 
 

@@ -9,6 +9,10 @@ from pyspark.sql import types as T
 from aurora_spark.packing.users import LARGEST_FLOAT, PADDING, SALT, WHOLE
 
 
+def _unpadded(text: Column) -> Column:
+    return F.call_function("ltrim", F.lit(PADDING), text)
+
+
 def _hashed(ids: Column, kind: T.DataType) -> tuple[Column, Column]:
     """Whether each value is an id, and what is hashed of it. The first is kept cheap, since Spark shares no work."""
     if isinstance(kind, T.BinaryType):
@@ -16,13 +20,13 @@ def _hashed(ids: Column, kind: T.DataType) -> tuple[Column, Column]:
     if isinstance(kind, T.FloatType | T.DoubleType):
         ids, kind = F.when((F.abs(ids) < LARGEST_FLOAT) & (F.rint(ids) == ids), ids.cast("long")), T.LongType()
     if isinstance(kind, T.IntegralType):
-        return ids.isNotNull(), F.ltrim(ids.cast("string"), F.lit(PADDING))
+        return ids.isNotNull(), _unpadded(ids.cast("string"))
     # Going through bytes drops any collation.
     text = F.trim(ids if kind == T.StringType() else ids.cast("string").cast("binary").cast("string"))
     if isinstance(kind, T.DecimalType) and kind.scale > 0:
         text = F.regexp_replace(text, r"\.0+$|^0E-\d+$", WHOLE)
     bare = F.when(text.endswith(WHOLE), F.left(text, F.length(text) - len(WHOLE))).otherwise(text)
-    return text != "", F.ltrim(bare, F.lit(PADDING))
+    return text != "", _unpadded(bare)
 
 
 def hash_ids(ids: Column, kind: T.DataType) -> Column:

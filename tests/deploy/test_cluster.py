@@ -15,7 +15,7 @@ from aurora_spark import estimate_effects
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.spark import jars
 from aurora_spark.spark.session import DEFAULTS, LOCAL_DEFAULTS
-from tests.support import PROGRAMS, QUICK_START, ROOT, assert_same_effects, finish, read_delta, run, start
+from tests.support import PROGRAMS, QUICK_START, ROOT, assert_same_effects, delta_jars, finish, read_delta, run, start
 
 # Unlike Spark's own variables, this one reaches the executors too.
 EVERY_JVM = {"JAVA_TOOL_OPTIONS": QUICK_START}
@@ -86,7 +86,7 @@ def test_connect_gives_the_local_results(spark, bare_python, traffic, traffic_fi
     settings = DEFAULTS | LOCAL_DEFAULTS | {"spark.sql.extensions": jars.EXTENSION}
     settings |= {"spark.connect.grpc.binding.address": "127.0.0.1", "spark.connect.grpc.binding.port": port}
     flags = [word for key, value in settings.items() for word in ("--conf", f"{key}={value}")]
-    flags += ["--jars", ",".join(str(jars.cache_folder() / name) for name in jars.FILE_NAMES)]
+    flags += ["--jars", ",".join(map(str, delta_jars(spark).values()))]
     flags += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
     env = EVERY_JVM | {"PYSPARK_PYTHON": str(bare_python), "PYSPARK_DRIVER_PYTHON": sys.executable}
     with (tmp_path / "server.log").open("w") as log:
@@ -110,6 +110,7 @@ def test_the_image_and_compose_file_use_files_and_roles_that_exist():
     services = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
     assert sorted(service["command"][0] for service in services.values()) == ["job", "master", "worker", "worker"]
     assert all(s["environment"] == {"MASTER_HOST": "master", "NODE_HOST": name} for name, s in services.items())
+    assert [name for name, service in services.items() if "build" in service] == ["master"]
     lines = (ROOT / "docker" / "Dockerfile").read_text().splitlines()
     copied = [source for line in lines if line.startswith("COPY") for source in line.split()[1:-1]]
     assert "docker/spark-role" in copied

@@ -1,12 +1,15 @@
 """The package as a user installs it, away from the checkout."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, fits, run
+from tests.support import JOB, ROOT, fits, mounted, run
+
+pytestmark = pytest.mark.newest
 
 
 @pytest.fixture(scope="module")
@@ -32,10 +35,15 @@ def install(what, folder):
 
 
 @pytest.fixture(scope="module")
-def wheel(source, tmp_path_factory):
+def wheel_file(source, tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
     assert run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, source)[0] == 0
-    return install(next(folder.glob("*.whl")), folder / "site")
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture(scope="module")
+def wheel(wheel_file):
+    return install(wheel_file, wheel_file.parent / "site")
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +70,30 @@ def test_a_built_wheel_runs_the_demo_on_spark(spark, wheel, bare_python, tmp_pat
     assert (status, "auroral-pooled" in printed) == (0, True), printed
     assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
     assert [set(table) for table in fits(tmp_path / "demo-output")] == [{"demo"}] * 3
+
+
+def test_the_lone_job_file_says_how_to_ship_the_package(bare_python, tmp_path):
+    status, printed = run(bare_python, shutil.copy(JOB, tmp_path), cwd=tmp_path)
+    assert (status, "--py-files" in printed, "Traceback" in printed) == (2, True, False), printed
+
+
+def test_a_driver_with_only_the_job_file_and_the_wheel_leaves_nothing_in_its_own_folder(
+    spark, wheel_file, bare_python, traffic_file, tmp_path
+):
+    """As in cluster deploy mode. The shared storage is a file system that only Hadoop can reach."""
+    (container := tmp_path / "container").mkdir()
+    (shared := tmp_path / "shared").mkdir()
+    (shared / "run.toml").write_text(f'input = "{traffic_file}"\noutput = "{shared}/out"\nrun_id = "a"')
+    flags = ["--py-files", wheel_file, "--conf", "spark.hadoop.{}={}".format(*mounted(shared))]
+    flags += [shutil.copy(JOB, container)]
+    for flag, name in (("--config", "run.toml"), ("--report", "new/page.html"), ("--summary-json", "summary.json")):
+        flags += [flag, f"viewfs://test/mount/{name}"]
+    status, printed = run("spark-submit", *flags, cwd=container, env={"PYSPARK_PYTHON": str(bare_python)})
+    assert status == 0, printed
+    assert [set(table) for table in fits(shared / "out")] == [{"a"}] * 3
+    assert "Raw against denoised" in (shared / "new" / "page.html").read_text()
+    assert json.loads((shared / "summary.json").read_text())["status"] == "succeeded"
+    assert [file.name for file in container.rglob("*") if file.is_file()] == [JOB.name]
 
 
 def test_make_demo_needs_no_java(tmp_path):

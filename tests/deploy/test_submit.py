@@ -9,7 +9,7 @@ import pytest
 from aurora_spark import estimate_effects
 from aurora_spark.spark import jars
 from benchmarks import accuracy, datasets, shared_noise
-from tests.support import JOB, PROGRAMS, assert_same_effects, fits, read_delta, run
+from tests.support import JOB, PROGRAMS, assert_same_effects, delta_jars, fits, read_delta, run
 
 # The session has already fetched Delta's jars.
 pytestmark = pytest.mark.usefixtures("spark")
@@ -67,21 +67,21 @@ def test_the_job_is_quiet_when_spark_finds_its_own_address(tmp_path, monkeypatch
     assert (status, "does not exist" in printed, " INFO " in printed) == (2, True, False), printed
 
 
-def test_missing_jars_get_a_short_message_with_the_remedy(traffic_file, tmp_path, offline):
+def test_missing_jars_get_a_short_message_with_the_remedy(spark, traffic_file, tmp_path, offline):
     env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     status, printed = run("spark-submit", *offline, JOB, "--input", traffic_file, "--output", tmp_path / "out", env=env)
     assert (status, "--delta-jars DIR" in printed, len(printed.splitlines()) < 8) == (1, True, True), printed
-    assert f"io.delta#delta-spark_4.2_2.13;{jars.DELTA_VERSION}: not found" in printed
+    assert "{}#{};{}: not found".format(*next(iter(delta_jars(spark))).split(":")) in printed
     assert list((tmp_path / "cache" / "aurora-spark" / "jars").iterdir()) == []
 
 
 @pytest.mark.slow
-def test_jars_are_downloaded_once_into_an_empty_cache(traffic_file, tmp_path, offline):
+def test_jars_are_downloaded_once_into_an_empty_cache(spark, traffic_file, tmp_path, offline):
     mirror = tmp_path / "mirror"
-    for coordinate, name in zip(jars.COORDINATES, jars.FILE_NAMES, strict=True):
+    for coordinate, jar in delta_jars(spark).items():
         group, artifact, version = coordinate.split(":")
         (folder := mirror.joinpath(*group.split("."), artifact, version)).mkdir(parents=True)
-        shutil.copy(jars.cache_folder() / name, folder / f"{artifact}-{version}.jar")
+        shutil.copy(jar, folder / f"{artifact}-{version}.jar")
     env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     job = [JOB, "--input", traffic_file, "--output", tmp_path / "out", "--method", "mean"]
     status, printed = run(
@@ -89,14 +89,14 @@ def test_jars_are_downloaded_once_into_an_empty_cache(traffic_file, tmp_path, of
     )
     assert (status, "Downloading" in printed, len(printed.splitlines()) < 30) == (0, True, True), printed
     assert sorted(jar.name for jar in (tmp_path / "cache" / "aurora-spark" / "jars").iterdir()) == sorted(
-        jars.FILE_NAMES
+        jar.name for jar in delta_jars(spark).values()
     )
     status, printed = run("spark-submit", *offline, *job, "--dry-run", env=env)
     assert (status, "Downloading" in printed) == (0, False), printed
 
 
 @pytest.mark.parametrize("has_delta", [False, True])
-def test_the_users_jars_and_settings_are_kept(cli, tmp_path, offline, has_delta):
+def test_the_users_jars_and_settings_are_kept(spark, cli, tmp_path, offline, has_delta):
     assert cli("jars", tmp_path / "jars")[0] == 0
     zipfile.ZipFile(own := tmp_path / "own.jar", "w").close()
     given = [own, *sorted((tmp_path / "jars").iterdir())] if has_delta else [own]
@@ -116,7 +116,9 @@ def test_the_users_jars_and_settings_are_kept(cli, tmp_path, offline, has_delta)
     )
     assert status == 0, printed
     found, extensions, partitions = json.loads(printed.splitlines()[-1])
-    assert sorted(path.rsplit("/")[-1] for path in found.split(",")) == sorted(["own.jar", *jars.FILE_NAMES])
+    assert sorted(path.rsplit("/")[-1] for path in found.split(",")) == sorted(
+        ["own.jar", *(jar.name for jar in delta_jars(spark).values())]
+    )
     assert (extensions, partitions) == (f"my.Extension,{jars.EXTENSION}", "7")
 
 

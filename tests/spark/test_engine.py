@@ -8,9 +8,10 @@ from sklearn.tree import DecisionTreeRegressor
 
 from aurora_spark import DataError, estimate_effects, evaluate
 from aurora_spark.spark import tree
+from aurora_spark.spark.overrides import temporarily
 from aurora_spark.spark.packed import PACKING_SETTINGS
-from aurora_spark.spark.sql import temporarily
-from tests.support import assert_same_effects
+from aurora_spark.spark.routes import routes
+from tests.support import assert_same_effects, persisted
 
 
 @pytest.fixture(scope="module")
@@ -60,23 +61,23 @@ def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_fil
     context = spark.sparkContext
     settings_before = {key: spark.conf.get(key) for key in PACKING_SETTINGS}
     context.setJobGroup("once", "")
-    estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3).write(tmp_path)
+    estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3, method="auroral").write(tmp_path)
     context.setJobGroup("other", "")
     context._jsc.sc().listenerBus().waitUntilEmpty()
     tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
     ids = {stage for job in tracker.getJobIdsForGroup("once") for stage in tracker.getJobInfo(job).stageIds}
     stages = [store.lastStageAttempt(stage) for stage in ids]
-    # All other stages handle blocks, partial sums or Delta's log, which come in tens.
-    assert [n for stage in stages if (n := stage.inputRecords()) > 100] == [len(traffic)]
-    assert [n for stage in stages if (n := stage.shuffleWriteRecords()) > 100] == [len(traffic)]
+    # All other stages handle strips, partial sums or Delta's log, which are far fewer. One more row lists the lanes.
+    assert [n for stage in stages if (n := stage.inputRecords()) > 1000] == [len(traffic) + 1]
+    assert len([stage for stage in stages if stage.shuffleWriteBytes() > 5 * len(traffic)]) == 1
     assert {key: spark.conf.get(key) for key in PACKING_SETTINGS} == settings_before
 
 
 def test_a_refusal_leaves_nothing_cached(spark, traffic):
-    spark.catalog.clearCache()
+    before = persisted(spark)
     with pytest.raises(DataError, match="limit is 256"):
         estimate_effects(spark.createDataFrame(traffic.assign(bucket=traffic.index)))
-    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+    assert persisted(spark) <= before
 
 
 def test_evaluate_agrees_with_pandas(spark, traffic):
@@ -86,8 +87,7 @@ def test_evaluate_agrees_with_pandas(spark, traffic):
 
 
 def test_a_result_writes_its_report_with_no_tables_and_leaves_no_cache(spark, described, tmp_path):
-    spark.catalog.clearCache()
-    pages = []
+    before, pages = persisted(spark), []
     for rows in (spark.createDataFrame(described), described):
         result = estimate_effects(rows, by="test", metrics={"ctr": "clicks/impressions"}, method="ccl", run_id="a")
         result.report(tmp_path / "page.html")
@@ -95,4 +95,16 @@ def test_a_result_writes_its_report_with_no_tables_and_leaves_no_cache(spark, de
         pages.append(re.sub(r'src="[^"]*"', "", (tmp_path / "page.html").read_text()))
     assert pages[0].count("<section>") == 3
     assert pages[0] == pages[1]
-    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+    assert persisted(spark) <= before
+
+
+@pytest.mark.parametrize("width", [2, 7, 200])
+def test_each_route_leads_to_its_own_partition(spark, width):
+    values = spark.range(1).select(F.explode(F.lit(list(routes(width)))).alias("route"))
+    assert [row[0] for row in values.select(F.pmod(F.hash("route"), F.lit(width))).collect()] == list(range(width))
+
+
+def test_many_lanes_in_few_partitions_give_the_same_result(spark, described):
+    with temporarily(spark, {"spark.sql.shuffle.partitions": "200"}):
+        found = estimate_effects(spark.createDataFrame(described), by="test", method="ccl")
+        assert_same_effects(found.effects, estimate_effects(described, by="test", method="ccl").effects)

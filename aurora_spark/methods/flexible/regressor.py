@@ -20,6 +20,7 @@ from aurora_spark.core.records import Finding, Term
 from aurora_spark.core.sampling import Sample, Sampler, uniform
 from aurora_spark.core.targets import Target
 from aurora_spark.errors import DataError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
 from aurora_spark.methods.linear.auroral import AuroralPooled
 from aurora_spark.methods.targets.regression import TargetRegression
@@ -100,6 +101,7 @@ class Regressor(Method):
     def __post_init__(self) -> None:
         require_at_least("max_rows", self.max_rows, 1000)
         require_at_least("folds", self.folds, 0)
+        require_libraries("scikit-learn")
 
     def make(self, n_monotone: int, n_features: int, n_rows: int) -> Any:
         """An unfitted regressor. The first `n_monotone` features should not lower the prediction."""

@@ -1,0 +1,87 @@
+"""Shows whether rows that are read again are the ones that were fitted.
+
+Spark reads the input again when it loses an executor, or may not cache. By then the input may have changed. A seal is
+a sum over a lane's rows, so it depends neither on their order nor on how they were split or summed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.errors import ReadError
+from aurora_spark.packing.keys import unit_ids
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.rows import WEIGHT, column
+from aurora_spark.packing.streams import BEFORE
+from aurora_spark.packing.strips import Run, mixed
+
+CHANGED = (
+    "The input had to be read again, and is no longer what was fitted. No effects were published. Run the fit again, "
+    "on input that stays the same while it runs."
+)
+# An input that is itself a sum of floats differs in its last digits from one read to the next.
+TOLERANCE = 1e-11
+# Odd, so that multiplying by it loses nothing. It keeps two columns from standing in for each other.
+_BASE = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Seal(NamedTuple):
+    """It merges, as statistics do."""
+
+    cells: Array  # (1,) the sum of a hash of each row's unit, labels and empty values, modulo 2⁶⁴
+    values: Array  # of each column of numbers, its sum with weights drawn from that hash
+    sizes: Array  # and the sum of its absolute values
+
+    def matches(self, other: Seal) -> bool:
+        """Whether both are of the same rows."""
+        with np.errstate(invalid="ignore"):
+            moved = np.abs(self.values - other.values) > TOLERANCE * self.sizes
+        return bool(self.cells == other.cells) and not moved.any()
+
+
+# By lane. One that has no rows has None.
+Seals = Mapping[int, Seal | None]
+
+
+def _label_hashes(labels: pa.Array) -> Array:
+    encoded = labels.dictionary_encode(null_encoding="encode")
+    return unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
+
+
+def of_run(run: Run, order: str, layout: Layout) -> dict[int, Seal]:
+    """The seal of each lane that has rows. The column `order` stands for the unit."""
+    rows, weights = run.rows, column(run.rows, WEIGHT).to_numpy()
+    attributes = {f"a{i}": one.categorical for i, one in enumerate(layout.attributes)}
+    numbers = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
+    numbers += [column(rows, slot).to_numpy() * weights for slot, is_label in attributes.items() if not is_label]
+
+    hashes = column(rows, order).to_numpy().astype(np.uint64)
+    for slot in rows.column_names:
+        if slot in ("bucket", "arm", BEFORE) or attributes.get(slot):
+            hashes *= _BASE
+            hashes += _label_hashes(column(rows, slot))
+    for i, values in enumerate(numbers):
+        if (empty := np.isnan(values)).any():
+            hashes[empty] += mixed(np.array([i + 1]))
+            numbers[i] = np.where(empty, 0, values)
+    hashes = mixed(hashes)
+
+    cells = np.add.reduceat(hashes * weights.view(np.uint64), run.starts)
+    shares = hashes.view(np.int64) * 2.0**-63
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array([np.add.reduceat(shares * one, run.starts) for one in numbers])
+        sizes = np.array([np.add.reduceat(np.abs(one), run.starts) for one in numbers])
+    return {lane: Seal(cells[[i]], values[:, i], sizes[:, i]) for i, lane in enumerate(run.lanes.tolist())}
+
+
+def require_unchanged(found: Seals, fitted: Seals) -> None:
+    """Raises a ReadError unless every lane that is `found` has the rows that it had."""
+    for lane, seal in found.items():
+        known = fitted[lane]
+        if not (known is seal if known is None or seal is None else known.matches(seal)):
+            raise ReadError(CHANGED)

@@ -1,0 +1,156 @@
+"""Clean rows as strips for the shuffle, and back.
+
+A strip is a few kilobytes of neighbouring rows, which an engine moves as one row of binary columns. The rows of a run
+are sorted, dealt to lanes by unit, and cut into strips. Once a partition's strips are sorted on their first rows, all
+rows up to the latest strip's first have arrived, so merging holds only about one strip for each run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.packing.keys import is_text
+from aurora_spark.packing.rows import WEIGHT, column
+
+# Spark 3.5 bounds an Arrow batch by its rows and not by its bytes. Ten thousand of these are 40 MB.
+STRIP_BYTES = 4096
+# A strip's lane, and where its first row lies in the order.
+LANE, FIRST = "lane", "first"
+
+
+def mixed(values: Array) -> Array:
+    """A hash of 64-bit integers, in which every bit depends on all of theirs. The constants are SplitMix64's."""
+    out = values.astype(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        out ^= out >> np.uint64(shift)
+        out *= np.uint64(factor)
+    return out ^ (out >> np.uint64(31))
+
+
+def _is_sorted(values: Array) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def _is_sized(kind: pa.DataType) -> bool:
+    """Whether values differ in size."""
+    return is_text(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
+
+
+def _offsets(values: pa.Array) -> Array:
+    """Of a large binary array, into its data."""
+    return np.frombuffer(values.buffers()[1], np.int64, len(values) + 1, 8 * values.offset)
+
+
+def _cut(values: pa.Array, bounds: Array) -> pa.Array:
+    """The bytes of the values between each bound and the next. They are not copied."""
+    if _is_sized(values.type):
+        values = values.cast(pa.large_binary())
+        offsets = _offsets(values)[bounds]
+    else:
+        values = values.cast(pa.uint8()) if pa.types.is_boolean(values.type) else values
+        offsets = (bounds + values.offset) * (values.type.bit_width // 8)
+    buffers = [None, pa.py_buffer(offsets.astype(np.int64)), values.buffers()[-1] or pa.py_buffer(b"")]
+    return pa.Array.from_buffers(pa.large_binary(), len(bounds) - 1, buffers).cast(pa.binary())
+
+
+def _joined(strips: pa.ChunkedArray) -> pa.Buffer:
+    """The reverse of `_cut`. The copy is aligned, as Arrow wants numbers to be."""
+    whole = pa.concat_arrays(strips.cast(pa.large_binary()).chunks)
+    return (whole.buffers()[2] or pa.py_buffer(b""))[: int(_offsets(whole)[-1])]
+
+
+class Run(NamedTuple):
+    """Rows sorted by lane and order. The rows of `lanes[i]` begin at `starts[i]`."""
+
+    rows: pa.Table
+    lanes: Array
+    starts: Array
+
+
+class Cutter(NamedTuple):
+    """`kinds` is the schema of the clean rows, which are sorted on the column `order`.
+
+    Unless rows are `weighted`, each stands for one row of the input, and the weights need not travel.
+    """
+
+    kinds: pa.Schema
+    order: str
+    lanes: tuple[int, ...]
+    weighted: bool
+
+    @property
+    def _travelling(self) -> list[pa.Field]:
+        return [field for field in self.kinds if self.weighted or field.name != WEIGHT]
+
+    @property
+    def names(self) -> list[str]:
+        """Of a strip's binary columns."""
+        names = []
+        for field in self._travelling:
+            names += [field.name] + [f"{field.name}_sizes"] * _is_sized(field.type)
+            names += [f"{field.name}_valid"] * field.nullable
+        return names
+
+    def sort(self, rows: pa.Table) -> Run:
+        """All rows of a unit go to one lane, whichever run they are in."""
+        order = column(rows, self.order).to_numpy()
+        lane = (mixed(order) % np.uint64(len(self.lanes))).astype(np.min_scalar_type(len(self.lanes)))
+        if _is_sorted(order):
+            places = np.argsort(lane, kind="stable")
+        else:
+            places = np.argsort(order)
+            places = places[np.argsort(lane[places], kind="stable")]
+        sizes = np.bincount(lane)
+        used = np.flatnonzero(sizes)
+        return Run(rows.take(places), np.array(self.lanes, np.int32)[used], (np.cumsum(sizes) - sizes)[used])
+
+    def cut(self, run: Run) -> pa.Table:
+        """With the columns LANE, FIRST and `names`."""
+        rows = run.rows
+        step = max(STRIP_BYTES * len(rows) // rows.nbytes, 1)
+        firsts = np.union1d(run.starts, np.arange(0, len(rows), step))
+        bounds, parts = np.append(firsts, len(rows)), []
+        for field in self._travelling:
+            parts.append(values := column(rows, field.name))
+            if _is_sized(field.type):
+                parts.append(pa.array(np.diff(_offsets(values.cast(pa.large_binary()))).astype(np.int32)))
+            if field.nullable:
+                parts.append(values.is_valid())
+        lanes = run.lanes[np.searchsorted(run.starts, firsts, "right") - 1]
+        first = column(rows, self.order).take(firsts).cast(pa.int64())
+        return pa.table([lanes, first, *(_cut(part, bounds) for part in parts)], [LANE, FIRST, *self.names])
+
+    def _values(self, strips: pa.Table, field: pa.Field) -> pa.Array:
+        data, valid = _joined(strips[field.name]), None
+        if field.nullable:
+            flags = np.frombuffer(_joined(strips[f"{field.name}_valid"]), np.uint8)
+            valid = pa.py_buffer(np.packbits(flags, bitorder="little"))
+        if _is_sized(field.type):
+            sizes = np.frombuffer(_joined(strips[f"{field.name}_sizes"]), np.int32)
+            offsets = pa.py_buffer(np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]))
+            kind = pa.large_string() if is_text(field.type) else pa.large_binary()
+            return pa.Array.from_buffers(kind, len(sizes), [valid, offsets, data]).cast(field.type)
+        kind = pa.uint8() if pa.types.is_boolean(field.type) else field.type
+        return pa.Array.from_buffers(kind, 8 * data.size // kind.bit_width, [valid, data]).cast(field.type)
+
+    def _rows(self, strips: pa.Table) -> pa.Table:
+        rows = pa.table({field.name: self._values(strips, field) for field in self._travelling})
+        return rows if self.weighted else rows.append_column(WEIGHT, pa.array(np.ones(len(rows), np.int64)))
+
+    def merge(self, sorted_strips: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """The rows in order, from strips that are sorted on FIRST."""
+        held: list[pa.Table] = []
+        for strips in filter(len, sorted_strips):
+            rows = pa.concat_tables([*held, self._rows(strips)]).combine_chunks()
+            if not _is_sorted(order := column(rows, self.order).to_numpy()):
+                places = np.argsort(order, kind="stable")
+                rows, order = rows.take(places), order[places]
+            arrived = int(np.searchsorted(order, strips[FIRST][-1].as_py(), "right"))
+            yield rows.slice(0, arrived)
+            held = [rows.slice(arrived)]
+        yield from held

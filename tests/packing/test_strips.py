@@ -1,0 +1,98 @@
+"""The shuffle's two sides, with a sort in Arrow between them."""
+
+import datetime as dt
+from decimal import Decimal
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aurora_spark.core.passes import merge
+from aurora_spark.errors import ReadError
+from aurora_spark.packing import seals, streams
+from aurora_spark.packing.layout import resolve
+from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
+from aurora_spark.settings import Settings
+
+VALUES = {
+    pa.string(): st.text(max_size=3),
+    pa.large_string(): st.just(""),
+    pa.binary(): st.binary(max_size=3000),
+    pa.bool_(): st.booleans(),
+    pa.int8(): st.integers(-128, 127),
+    pa.float32(): st.floats(width=32, allow_nan=False),
+    pa.date32(): st.dates(),
+    pa.timestamp("us"): st.datetimes(dt.datetime(1900, 1, 1), dt.datetime(2200, 1, 1)),
+    pa.decimal128(20, 2): st.integers(-(10**19), 10**19).map(lambda cents: Decimal(cents) / 100),
+}
+
+
+def through_the_shuffle(cutter, runs, batch):
+    strips = pa.concat_tables(cutter.cut(cutter.sort(run)) for run in runs).sort_by(FIRST)
+    for lane in cutter.lanes:
+        own = strips.filter(np.equal(strips[LANE], lane))
+        yield list(cutter.merge(own.slice(start, batch) for start in range(0, len(own), batch)))
+
+
+@given(st.data(), st.sampled_from(list(VALUES)), st.booleans(), st.integers(1, 3))
+def test_every_row_arrives_in_order_in_its_units_lane(data, kind, nullable, batch):
+    kinds = pa.schema([pa.field("order", pa.int64(), False), pa.field("x", kind, nullable), ("weight", pa.int64())])
+    values = st.none() | VALUES[kind] if nullable else VALUES[kind]
+    row = st.fixed_dictionaries({"order": st.integers(-5, 5), "x": values, "weight": st.integers(1, 9)})
+    runs = data.draw(st.lists(st.lists(row, min_size=1, max_size=20), min_size=1, max_size=3))
+    tables = [pa.Table.from_pylist(run, kinds) for run in runs]
+    lanes = through_the_shuffle(Cutter(kinds, "order", (4, 9, 2), True), tables, batch)
+    arrived = [[row for table in lane for row in table.to_pylist()] for lane in lanes]
+    assert sorted(map(repr, sum(arrived, []))) == sorted(map(repr, pa.concat_tables(tables).to_pylist()))  # noqa: RUF017
+    orders = [[row["order"] for row in lane] for lane in arrived]
+    assert orders == [sorted(lane) for lane in orders]
+    assert sum(len(set(lane)) for lane in orders) == len(set().union(*orders))
+
+
+def test_merging_holds_about_one_strip_for_each_run():
+    kinds, rng = pa.schema([pa.field("order", pa.int64(), False)]), np.random.default_rng(0)
+    runs = [pa.table([rng.integers(0, 10**9, 50_000)], schema=kinds) for _ in range(5)]
+    [tables] = through_the_shuffle(Cutter(kinds, "order", (0,), False), runs, batch=1)
+    assert sum(map(len, tables)) == 250_000
+    assert max(map(len, tables)) <= 5 * STRIP_BYTES // 8
+
+
+class TestSeals:
+    LAYOUT = resolve(Settings.of(metrics={"m": "x/y"}), ["advertiser_id", "bucket", "arm", "x", "y"], [], ".")
+    UNIT = np.arange(6000) // 6
+    ROWS = pa.table(
+        {"k0": UNIT, "bucket": np.arange(6000) % 3, "arm": ["a", "b"] * 3000}
+        | {"m0": np.sqrt(np.arange(6000)), "m1": UNIT * 0.0, "weight": np.ones(6000, np.int64)}
+    )
+
+    def sealed(self, *runs):
+        cutter = Cutter(self.ROWS.schema, "k0", (0, 1), True)
+        return reduce(merge, (seals.of_run(cutter.sort(run), "k0", self.LAYOUT) for run in runs))
+
+    def test_neither_order_nor_splits_nor_summing_nor_rounding_break_one(self):
+        twice = pa.concat_tables([self.ROWS] * 2).take(np.random.default_rng(0).permutation(12_000))
+        [summed] = streams.summed([twice], self.LAYOUT)
+        summed = summed.set_column(3, "m0", [summed["m0"].to_numpy() * (1 + 1e-15)])
+        found, fitted = self.sealed(twice[:5000], twice[5000:]), self.sealed(summed)
+        assert [found[lane].matches(fitted[lane]) for lane in (0, 1)] == [True, True]
+
+    @pytest.mark.parametrize(
+        ("slot", "changes"),
+        [
+            ("k0", {9: 2}),
+            ("bucket", {9: 7}),
+            ("arm", {0: "b", 3: "a"}),
+            ("m0", {9: 3.01}),
+            ("m0", {1: 2.0, 4: 1.0}),
+            ("m1", {9: np.nan}),
+            ("weight", {9: 2}),
+        ],
+    )
+    def test_any_change_breaks_one(self, slot, changes):
+        rows = self.ROWS.to_pydict()
+        rows[slot] = [changes.get(place, value) for place, value in enumerate(rows[slot])]
+        with pytest.raises(ReadError):
+            seals.require_unchanged(self.sealed(pa.table(rows)), self.sealed(self.ROWS))
