@@ -26,7 +26,8 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = np.nan) -> Ar
     # Dividing everything and then patching is twice as fast as a masked division.
     with np.errstate(divide="ignore", invalid="ignore"):
         out = np.asarray(np.divide(numerator, denominator, dtype=float))
-    np.copyto(out, otherwise, where=np.logical_not(denominator > 0))
+    if not (positive := np.greater(denominator, 0)).all():
+        np.copyto(out, otherwise, where=~positive)
     return out
 
 

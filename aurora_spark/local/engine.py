@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.local.files import LocalFiles
 from aurora_spark.local.frames import Frame, as_frame
 from aurora_spark.local.limits import Limits, return_memory
@@ -79,6 +80,7 @@ class LocalEngine:
         if folder is None:
             raise NeedsSparkError(f"{in_schema} is a schema in a catalog")
         # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+        require_libraries("deltalake")
         from aurora_spark.local.destination import LocalDestination
 
         return LocalDestination(folder, self.limits)

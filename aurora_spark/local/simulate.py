@@ -10,6 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from aurora_spark.libraries import require_libraries
 from aurora_spark.local.files import on_disk
 from aurora_spark.packing.streams import gather_batches
 from aurora_spark.simulate.ads import ROWS_PER_FILE, AdTraffic
@@ -40,6 +41,7 @@ def _batches(traffic: AdTraffic, which: int) -> Iterator[pa.RecordBatch]:
 
 
 def _save_delta(traffic: AdTraffic, paths: Sequence[str]) -> None:
+    require_libraries("deltalake")
     from deltalake import write_deltalake
 
     from aurora_spark.local.delta import table_uri

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.libraries import require_libraries
 from aurora_spark.local.files import LocalFiles, on_disk
 from aurora_spark.local.frames import Frame
 from aurora_spark.local.limits import Limits
@@ -72,6 +73,7 @@ def file_source(location: Location, settings: Settings, limits: Limits) -> Sourc
         record = found.record
         if found.format == "delta":
             # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+            require_libraries("deltalake")
             from aurora_spark.local.delta_source import open_delta
 
             opened, record["input_version"] = open_delta(found, location.version, limits)

@@ -22,6 +22,7 @@ from aurora_spark.errors import OutputError
 from aurora_spark.spark import faults, versions
 from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles
+from aurora_spark.spark.overrides import temporarily
 from aurora_spark.spark.sql import identifier, literal, struct_fields, table_name
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination, Selection
@@ -31,6 +32,8 @@ from aurora_spark.wording import first_line
 
 log = logging.getLogger("aurora_spark")
 
+# With one writer at a time, Spark first sorts all of the rows on the run id, which they share.
+WRITING_SETTINGS = {"spark.sql.maxConcurrentOutputFileWriters": "2"}
 S3_SCHEMES = ("s3", "s3a", "s3n")
 CONFLICT = re.compile(
     r"DELTA_CONCURRENT|DELTA_PROTOCOL_CHANGED|DELTA_METADATA_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
@@ -141,7 +144,7 @@ class SparkDestination(Destination):
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
         # Where the packed input was lost or released, predicting reads it again.
-        with faults.reading_rows() if table == "effects" else nullcontext():
+        with faults.reading_rows() if table == "effects" else nullcontext(), temporarily(self.spark, WRITING_SETTINGS):
             if self.folder is None:
                 writer.saveAsTable(self._name(table))
             else:

@@ -122,21 +122,16 @@ def _calibrated(reading: Reading, calibration: Calibration, applies: Array, doub
     return np.sqrt(1 - smooth) * scale, smooth * calibration.normal_share * reading.normal_variance * scale**2 + doubt
 
 
-def moved(estimate: Array, reading: Reading, calibration: Calibration, applies: Array, doubt: Array) -> Posterior:
+def around(
+    estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
+) -> tuple[Belief, Posterior]:
     """The pilot's posterior in units of y, moved to `estimate` and calibrated for the units where that `applies`.
 
-    `doubt` is the variance that the fitted centre and the shared noise add.
+    Its summary comes first. `doubt` is the variance that the fitted centre and the shared noise add.
     """
     kept, plain = _calibrated(reading, calibration, applies, doubt)
     weights, means, variances = reading.posterior
-    return Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
-
-
-def around(
-    estimate: Array, reading: Reading, quantiles: Quantiles, calibration: Calibration, applies: Array, doubt: Array
-) -> Belief:
-    """The summary of the `moved` posterior."""
-    kept, plain = _calibrated(reading, calibration, applies, doubt)
+    moved = Posterior(weights, estimate + (means - reading.mean) * kept, variances * kept**2 + plain)
     own = reading.variance * kept**2
     distances = quantiles.distances(reading.y, reading.noise)
     below, above = (np.sqrt(distance**2 * own + quantiles.normal**2 * plain) for distance in distances)
@@ -145,8 +140,8 @@ def around(
     tail = quantiles.tail
     least = np.where(lower > 0, 1 - tail, np.where(upper < 0, 0, tail))
     most = np.where(upper < 0, tail, np.where(lower > 0, 1, 1 - tail))
-    positive = (1 - moved(estimate, reading, calibration, applies, doubt).below(np.zeros(1))).clip(least, most)
-    return Belief(estimate, np.sqrt(own + plain), lower, upper, positive)
+    positive = (1 - moved.below(np.zeros(1))).clip(least, most)
+    return Belief(estimate, np.sqrt(own + plain), lower, upper, positive), moved
 
 
 def times_level(found: Belief, level: Level, normal: float) -> Belief:
@@ -158,9 +153,10 @@ def times_level(found: Belief, level: Level, normal: float) -> Belief:
     estimate, error, lower, upper, positive = found
     mean, median, width = level.mean, np.exp(level.log_mean), normal * np.sqrt(level.log_variance)
     lowest, highest = mean * estimate, mean * estimate
+    middle, *distances = median * estimate, median * (lower - estimate), median * (upper - estimate)
     for angle in ANGLES:
         stretch = np.exp(width * np.sin(angle))
-        low, high = (median * (estimate + np.cos(angle) * (bound - estimate)) for bound in (lower, upper))
+        low, high = (middle + np.cos(angle) * distance for distance in distances)
         lowest = np.minimum(lowest, np.minimum(low * stretch, low / stretch))
         highest = np.maximum(highest, np.maximum(high * stretch, high / stretch))
     error = mean * np.sqrt(error**2 + np.expm1(level.log_variance) * (error**2 + estimate**2))

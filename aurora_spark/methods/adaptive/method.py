@@ -65,8 +65,7 @@ class AdaptiveModel(LiftModel):
             estimate += self.correction.auroral * np.where(tested, rival - reading.estimate, 0)
 
         doubt, calibration = pilot.doubt(reading), self.correction.calibration
-        belief = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
-        posterior = intervals.moved(belief.estimate, reading, calibration, tested, doubt)
+        belief, posterior = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
         return Assessment(oriented, reading, belief, posterior, pilot.unaffected(reading), pilot.steady(oriented))
 
     def _effects(self, assessment: Assessment) -> Prediction:

@@ -29,7 +29,7 @@ def test_tabulated_bounds_are_the_posteriors_quantiles(y, noise):
 def test_a_normal_posterior_narrows_and_then_gains_the_doubt(fitted):
     block, pilot = fitted
     reading, quantiles = pilot.read(block), Quantiles(0.025, None)
-    found = intervals.around(reading.centre, reading, quantiles, Calibration(narrowing=0.5), block.count > 1, 1e-3)
+    found, _ = intervals.around(reading.centre, reading, quantiles, Calibration(narrowing=0.5), block.count > 1, 1e-3)
     error = np.sqrt(0.25 * reading.variance * reading.tau**2 + 1e-3)
     np.testing.assert_allclose(found[1:4], [error, reading.centre - Z * error, reading.centre + Z * error], atol=1e-6)
 
