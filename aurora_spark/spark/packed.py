@@ -21,6 +21,7 @@ from aurora_spark.spark import udfs
 from aurora_spark.spark.faults import reading_rows
 from aurora_spark.spark.kept import keep
 from aurora_spark.spark.overrides import temporarily
+from aurora_spark.spark.pickles import parcel
 from aurora_spark.spark.shipping import ship_package
 from aurora_spark.spark.shuffle import packed_pieces
 from aurora_spark.spark.sql import named, struct_fields
@@ -66,7 +67,7 @@ class SparkPacked:
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
         functions = {number: one.summarise for number, one in passes.items()}
-        partials = self._over_pieces(partial(udfs.summarise_partition, plan, functions), udfs.PARTIALS)
+        partials = self._over_pieces(partial(udfs.summarise_partition, parcel(plan), parcel(functions)), udfs.PARTIALS)
         widest = max(len(task.problem.buckets) for task in plan.tasks)
         light = widest <= LIGHT_BUCKETS and not any(one.bulky for one in passes.values())
         solvers = {number: one.solve for number, one in passes.items()}
@@ -76,7 +77,7 @@ class SparkPacked:
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> DataFrame:
         keys = [T.StructField(field.name, field.dataType) for field in self._key_fields]
         output = T.StructType(keys + struct_fields(schema.own_columns("effects", self.layout.key_slots)))
-        rows = self._over_pieces(partial(udfs.predict_partition, plan, predictors), output)
+        rows = self._over_pieces(partial(udfs.predict_partition, parcel(plan), parcel(predictors)), output)
         names = [*self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
         renamed = [F.col(field.name).alias(name) for field, name in zip(output, names, strict=True)]
         return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *renamed)

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from aurora_spark.errors import AuroraError
 from aurora_spark.spark import udfs
+from aurora_spark.spark.pickles import parcel
 from aurora_spark.spark.routes import as_array, routes
 
 # The most partial results that the driver, or one node of the tree, merges for a task.
@@ -26,7 +27,7 @@ def _tier(partials: DataFrame, branches: int, width: int, solvers: Solvers) -> D
     route = as_array(routes(width))[(F.col("task") + F.col("branch")) % width]
     shuffled = partials.withColumn("branch", branch).repartition(width, route)
     ordered = shuffled.sortWithinPartitions("task", "branch")
-    return ordered.mapInPandas(partial(udfs.merge_partition, solvers), udfs.PARTIALS)
+    return ordered.mapInPandas(partial(udfs.merge_partition, parcel(solvers)), udfs.PARTIALS)
 
 
 def reduce_partials(partials: DataFrame, n_partitions: int, solvers: Solvers, light: bool) -> dict[int, Any]:

@@ -13,7 +13,6 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyspark import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from aurora_spark.core.block import Block
@@ -24,6 +23,7 @@ from aurora_spark.engine.plan import Plan
 from aurora_spark.errors import AuroraError
 from aurora_spark.packing.pieces import Piece
 from aurora_spark.packing.seals import Seals, require_unchanged
+from aurora_spark.spark import pickles
 
 PARTIALS = "task int, branch int, payload binary"
 # Small outputs are gathered to about this size, since each batch has a fixed cost.
@@ -60,8 +60,7 @@ def _pieces(fitted: Seals, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:
 
 
 def _partials(items: Iterable[tuple[int, int, Any]]) -> Iterator[pd.DataFrame]:
-    # Models may hold a user's own function, which only cloudpickle can carry.
-    pickled = ((task, branch, cloudpickle.dumps(value)) for task, branch, value in items)
+    pickled = ((task, branch, pickles.dumps(value)) for task, branch, value in items)
     for held in batched(pickled, lambda row: len(row[2])):
         yield pd.DataFrame(held, columns=["task", "branch", "payload"])
 
