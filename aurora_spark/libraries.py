@@ -1,4 +1,4 @@
-"""The oldest libraries that the tests pass with. A platform's own may be older, and `pip --no-deps` keeps those."""
+"""The oldest libraries that the tests pass with. A platform's own may be older."""
 
 from __future__ import annotations
 

@@ -96,7 +96,7 @@ def flight_delays(seed: int) -> Case:
     """A truth needs five held-out flights in each half of the year, so that its own variance can be estimated."""
     rng, every = np.random.default_rng(seed), _all_flights()
     observed = rng.random(len(every)) < OBSERVED
-    delays = every[~observed].groupby([*flights.UNIT, "arm"], as_index=False)["arr_delay"].agg(["mean", "var", "size"])
+    delays = every[~observed].groupby([*flights.UNIT, "arm"])["arr_delay"].agg(["mean", "var", "size"]).reset_index()
     delays = delays[delays["size"] >= 5].assign(variance=lambda d: d["var"] / d["size"])
     truth = _contrast(delays, flights.UNIT, "first_half", "second_half", "delay")
     settings = {"unit": flights.UNIT, "control": "first_half", "metrics": {"delay": "delay/flights"}}

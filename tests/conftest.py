@@ -25,6 +25,7 @@ for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PY
 CORE = (
     "tests/spark/",
     "tests/deploy/test_every_spark.py",
+    "tests/packing/test_users.py",
     "tests/tables/test_across_engines.py",
     "tests/test_engines_agree.py",
 )
@@ -50,6 +51,8 @@ def spark(tmp_path_factory):
         settings={
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
+            # So that `createDataFrame` keeps pandas's types and nulls on every version.
+            "spark.sql.execution.arrow.pyspark.enabled": "true",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         }
     )

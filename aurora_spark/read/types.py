@@ -36,6 +36,7 @@ _WIDENED = {
 }
 # The most digits in one of Spark's decimals.
 MAX_DIGITS = 38
+_VIEWS = (pa.types.is_string_view, pa.types.is_binary_view)
 
 
 def is_uuid(kind: pa.DataType) -> bool:
@@ -108,4 +109,11 @@ def cast(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa
         values = values.cast(pa.dictionary(values.type.index_type, pa.large_string()))
     if pa.types.is_dictionary(kind):
         values = values.dictionary_encode()
-    return values.cast(kind)
+    try:
+        return values.cast(kind)
+    except pa.ArrowNotImplementedError:
+        if not any(is_view(one) for one in (values.type, kind) for is_view in _VIEWS):
+            raise
+    # Before 18, PyArrow has no casts to or from views, which are how deltalake and Polars give text.
+    copy = pa.array(values.to_numpy(zero_copy_only=False), plain(values.type))
+    return pa.array(copy.to_pylist(), kind) if any(is_view(kind) for is_view in _VIEWS) else copy.cast(kind)

@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from aurora_spark.report.content import EXTREMES, SAMPLE_UNITS, Highlights, Request, selection, unit_slots
+from aurora_spark.spark.faults import reading_rows
 from aurora_spark.spark.sql import named
 from aurora_spark.spark.versions import collect_arrow
 from aurora_spark.tables.run import Run
@@ -34,8 +35,9 @@ def highlights(run: Run, request: Request) -> Highlights:
         effects.persist()
     try:
         draw = F.pmod(F.xxhash64(*unit_slots(run.unit)), F.lit(request.n_units))
-        sample = collect_arrow(effects.where(draw < SAMPLE_UNITS).limit(2 * SAMPLE_UNITS))
-        sides = (_listed(effects, *side, request.called) for side in (("up", 1), ("down", -1)))
+        with reading_rows():
+            sample = collect_arrow(effects.where(draw < SAMPLE_UNITS).limit(2 * SAMPLE_UNITS))
+            sides = [_listed(effects, *side, request.called) for side in (("up", 1), ("down", -1))]
         return Highlights(sample, pa.concat_tables(sides))
     finally:
         with suppress(PySparkException):

@@ -90,14 +90,14 @@ def test_a_master_in_a_comment_is_none(tmp_path, monkeypatch):
 def test_without_java_a_run_that_needs_spark_says_why_and_how_to_get_it(traffic_file, no_java):
     no_java["env"]["MASTER"] = "local[1]"
     status, printed = run("aurora-spark", "estimate", "--input", traffic_file, "--output", "out", **no_java)
-    assert (status, "since MASTER sets a master" in printed, "needs Java 17" in printed) == (1, True, True), printed
+    assert (status, "since MASTER sets a master" in printed, "needs Java" in printed) == (1, True, True), printed
 
 
 def test_the_job_always_uses_spark(traffic_file, tmp_path, no_java):
     (tmp_path / "run.toml").write_text('engine = "local"')
     job = [sys.executable, JOB, "--input", traffic_file, "--output", "out", "--summary-json", "s.json"]
     status, printed = run(*job, "--config", "run.toml", **no_java)
-    assert (status, "needs Java 17" in printed) == (1, True), printed
+    assert (status, "needs Java" in printed) == (1, True), printed
     status, printed = run(*job, "--engine", "local", **no_java)
     assert (status, "always uses Spark" in printed) == (2, True), printed
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from aurora_spark import estimate_effects
-from tests.support import JOB, assert_same_effects, engine_named, fits, read_delta, run
+from tests.support import JOB, assert_same_effects, assert_same_small_tables, engine_named, fits, read_delta, run
 
 pytestmark = [pytest.mark.usefixtures("spark"), pytest.mark.slow]
 
@@ -41,7 +41,8 @@ def test_the_tables_of_every_spark_open_and_take_another_run(spark, traffic, tab
         copy = shutil.copytree(output, tmp_path / output.name)
         theirs = engine_named("spark").destination(copy, None).read_run("nightly")
         assert_same_effects(theirs.effects, own.effects)
-        assert (len(theirs.models), len(theirs.diagnostics)) == (len(own.models), len(own.diagnostics))
+        assert_same_small_tables(theirs.diagnostics, own.diagnostics)
+        assert_same_small_tables(*(one.models.query("component != 'settings'") for one in (theirs, own)))
         own.write(copy)
         assert fits(copy) == [{"nightly": {own.fit_id}}] * 3
 

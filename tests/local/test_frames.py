@@ -87,6 +87,7 @@ def test_arrow_keys_keep_their_types(traffic, kind):
     assert estimate_effects(rows, by="test", method="mean").effects["test"].type == kind
 
 
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="this PyArrow has no UUID type")
 def test_a_uuid_key_stays_one_in_arrow_and_is_written_as_its_text(cli, traffic, tmp_path):
     key = UUID(int=7)
     rows = pa.table(traffic).append_column("test", pa.array([key.bytes] * len(traffic), pa.binary(16)).cast(pa.uuid()))

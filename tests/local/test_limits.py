@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pandas as pd
@@ -61,7 +62,8 @@ def test_a_demo_that_no_machine_could_hold_names_spark(cli, tmp_path):
 def test_ulimit_counts_as_the_machines_memory(tmp_path):
     command = "ulimit -d 2000000; aurora-spark demo --engine local --units 3000000"
     status, printed = run("bash", "-c", command, cwd=tmp_path)
-    assert (status, "GB of memory, and 1." in printed, "--engine spark" in printed) == (2, True, True), printed
+    free = re.search(r"GB of memory, and ([\d.]+) GB", printed)
+    assert (status, float(free[1]) <= 2, "--engine spark" in printed) == (2, True, True), printed
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_it_gains_what_halving_the_noise_would_and_costs_nothing_if_useless(job)
     assert error["plain"] - error["before"] >= 0.75 * (error["plain"] - error["halved"])
     assert error["useless"] <= 1.02 * error["plain"]
     assert found["covered"].min() >= 0.91
-    assert found[inputs.FIFTHS].min(axis=None) >= 0.85
+    assert found[inputs.FIFTHS].min().min() >= 0.85
 
 
 def test_intervals_hold_on_real_orders_split_at_mid_year(retail_path):

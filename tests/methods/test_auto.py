@@ -25,7 +25,7 @@ def assert_best_and_calibrated(means):
     assert (means["auto"] < means[list(accuracy.RIVALS)].min(axis=1)).all()
     for level in accuracy.LEVELS:
         assert (means[f"{level}"] - level).abs().max() < 0.03
-        assert (means[[f"{level}/{i}" for i in range(5)]] - level).abs().max(axis=None) < 0.06
+        assert (means[[f"{level}/{i}" for i in range(5)]] - level).abs().max().max() < 0.06
 
 
 def test_beats_every_rival_on_long_tailed_ad_traffic():

@@ -72,10 +72,13 @@ def test_a_user_is_the_same_in_any_type(ids):
 
 
 def test_spark_hashes_alike(spark):
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    from aurora_spark.spark.driver_rows import as_frame
     from aurora_spark.spark.users import hash_ids
 
     for ids in SAME_USERS + OTHER_IDS:
-        frame = spark.createDataFrame(pa.table({"id": ids}))
+        frame = as_frame(spark, rows := pa.table({"id": ids}), from_arrow_schema(rows.schema))
         hashes = frame.select(hash_ids(frame["id"], frame.schema["id"].dataType)).collect()
         assert [row[0] for row in hashes] == users.hash_ids(ids).to_pylist(), ids
 

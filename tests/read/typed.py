@@ -122,7 +122,7 @@ FORMS = {
     **{f"differing {kind} files": differing_files(kind) for kind in ("parquet", "orc")},
     "odd unused columns": odd_unused_columns,
     "indented json": indented_json,
-    "uuid": typed_key(UUID(int=2**127 + 10).bytes, pa.uuid(), "string"),
+    **({"uuid": typed_key(UUID(int=2**127 + 10).bytes, pa.uuid(), "string")} if hasattr(pa, "uuid") else {}),
     "nanoseconds": typed_key(NOON, pa.timestamp("ns"), "timestamp_ntz"),
     "instant in nanoseconds": typed_key(NOON, pa.timestamp("ns", "UTC"), "timestamp"),
     "dates in json": lambda folder: (

@@ -65,7 +65,7 @@ def test_few_calls_are_wrong_and_intervals_hold(shape):
     assert 0.04 < wrong_share(runs) < 0.13
     assert runs["right"].sum() > 1.8 * runs["rival right"].sum()
     assert runs["lifts"].mean() > 0.91 and runs.filter(like="lifts/").mean().min() > 0.85
-    assert runs.filter(like="held share").mean(axis=None) > 0.8
+    assert runs.filter(like="held share").stack().mean() > 0.8
     said, true = (runs[f"{kind} called_effect up"] for kind in ("said", "true"))
     assert (said / true).mean() == pytest.approx(1, abs=0.1)
 

@@ -59,7 +59,7 @@ def test_decimals_dates_and_zero_clicks_with_ansi_off(spark, traffic):
 
 def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_file, tmp_path):
     context = spark.sparkContext
-    settings_before = {key: spark.conf.get(key) for key in PACKING_SETTINGS}
+    settings_before = {key: spark.conf.get(key, None) for key in PACKING_SETTINGS}
     context.setJobGroup("once", "")
     estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3, method="auroral").write(tmp_path)
     context.setJobGroup("other", "")
@@ -70,7 +70,7 @@ def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_fil
     # All other stages handle strips, partial sums or Delta's log, which are far fewer. One more row lists the lanes.
     assert [n for stage in stages if (n := stage.inputRecords()) > 1000] == [len(traffic) + 1]
     assert len([stage for stage in stages if stage.shuffleWriteBytes() > 5 * len(traffic)]) == 1
-    assert {key: spark.conf.get(key) for key in PACKING_SETTINGS} == settings_before
+    assert {key: spark.conf.get(key, None) for key in PACKING_SETTINGS} == settings_before
 
 
 def test_a_refusal_leaves_nothing_cached(spark, traffic):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.isotonic import isotonic_regression
 
 from aurora_spark.core.block import Array
 
@@ -14,7 +14,8 @@ def _link(index: Array, y: Array) -> tuple[Array, Array]:
     edges = np.unique(np.quantile(index, np.linspace(0, 1, int(2 * len(y) ** 0.2) + 3)[1:-1]))
     bins = np.unique(np.searchsorted(edges, index), return_inverse=True)[1]
     sizes = np.bincount(bins)
-    knots, values = np.bincount(bins, index) / sizes, isotonic_regression(np.bincount(bins, y) / sizes, weights=sizes).x
+    knots = np.bincount(bins, index) / sizes
+    values = isotonic_regression(np.bincount(bins, y) / sizes, sample_weight=sizes)
     if len(knots) < 2 or np.diff(knots).min() <= 0:
         return np.array([0.0, 1.0]), np.full(2, y.mean())
     slopes = np.diff(values) / np.diff(knots)
