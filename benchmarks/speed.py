@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process
+from benchmarks import events, in_process, phases
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = ("in-process", "speed", "events", "groups", "growth", "cold", "local-memory", "footprint")
+PARTS = ("in-process", "speed", "phases", "events", "groups", "growth", "cold", "local-memory", "footprint")
 
 
 def main() -> None:
@@ -34,6 +34,8 @@ def main() -> None:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
             if part == "events":
                 table = events.measure(bench)
+            elif part == "phases":
+                table = phases.measure(bench)
             else:
                 table = bench.speed(not args.no_rival) if part == "speed" else getattr(bench, part)()
         print(markdown(table), end="\n\n", flush=True)
