@@ -24,8 +24,6 @@ from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 
-# The longest file name on common file systems. `deltalake` names a folder after the run id.
-LONGEST_NAME = 255
 # The same error class also reports a commit that could never succeed.
 CONFLICT = re.compile(r"(?i)concurrent|(protocol|metadata) changed|already exists")
 
@@ -84,12 +82,20 @@ class LocalDestination(Destination):
         for name, kind in (keys.by | keys.unit).items():
             if types.named_type(kind) is None:
                 raise OutputError(f"The key column {name!r} has the type {kind}, which Delta lacks. Make it text.")
-        if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > LONGEST_NAME:
+        if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > schema.LONGEST_FILE_NAME:
             raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
         absent = super().check(keys, run_id, tables)
         for table in set(tables) - set(absent):
             delta.require_writable(self._path(table))
+            if not run_id.isascii():
+                self._require_removable(table, run_id)
         return absent
+
+    def _require_removable(self, table: str, run_id: str) -> None:
+        """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
+        files = delta.data_files(self._open(table)).to_pylist()
+        if any(file["partition.run_id"] == run_id and not file["path"].isascii() for file in files):
+            raise NeedsSparkError("the deltalake package cannot replace a run that Spark put in a non-ASCII folder")
 
     def create(self, table: str, columns: Columns) -> None:
         DeltaTable.create(

@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import reduce
 from operator import and_
+from urllib.parse import quote
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -18,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from aurora_spark.errors import OutputError
+from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.spark import faults, versions
 from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles
@@ -28,12 +29,14 @@ from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
-from aurora_spark.wording import first_line
+from aurora_spark.wording import first_line, setting
 
 log = logging.getLogger("aurora_spark")
 
 # With one writer at a time, Spark first sorts all of the rows on the run id, which they share.
 WRITING_SETTINGS = {"spark.sql.maxConcurrentOutputFileWriters": "2"}
+# Under column mapping, a partition's folder begins with `col-`, a UUID and `=`.
+LONGEST_RUN_ID = schema.LONGEST_FILE_NAME - 41
 S3_SCHEMES = ("s3", "s3a", "s3n")
 CONFLICT = re.compile(
     r"DELTA_CONCURRENT|DELTA_PROTOCOL_CHANGED|DELTA_METADATA_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
@@ -56,11 +59,11 @@ def _definitions(columns: Columns) -> str:
     return ", ".join(f"{identifier(name)} {kind}" for name, kind in columns.items())
 
 
-def lone_writer_warning(folder: str | None, setting: Callable[[str], str | None]) -> str | None:
+def lone_writer_warning(folder: str | None, conf: Callable[[str], str | None]) -> str | None:
     """On S3, Delta's default log store orders the commits of one driver only. Databricks has a service for that."""
     scheme = (folder or "").partition(":")[0]
     own_store = f"spark.delta.logStore.{scheme}.impl"
-    if scheme not in S3_SCHEMES or any(map(setting, (own_store, "spark.delta.logStore.class"))):
+    if scheme not in S3_SCHEMES or any(map(conf, (own_store, "spark.delta.logStore.class"))):
         return None
     if "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return None
@@ -108,6 +111,22 @@ class SparkDestination(Destination):
 
     def keys(self, run: Run) -> Keys:
         return Keys.among(_types(run.effects), run.by, run.unit)
+
+    def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
+        if versions.names_folders_after_partitions(self.spark):
+            self._require_folder_name(run_id)
+        return super().check(keys, run_id, tables)
+
+    def _require_folder_name(self, run_id: str) -> None:
+        # Spark percent-encodes some of ASCII's punctuation, and nothing else.
+        escaped = "".join(quote(letter, safe="") if letter.isascii() else letter for letter in run_id)
+        if len(escaped.encode()) > LONGEST_RUN_ID:
+            raise SettingsError(
+                f"Spark {self.spark.version} names a folder after {setting('run_id')}, so it may have at most "
+                f"{LONGEST_RUN_ID} bytes, with three for each punctuation mark or space. Choose a shorter one."
+            )
+        if self.is_local and isinstance(self.files, HadoopFiles):
+            self.files.require_spellable(run_id)
 
     def create(self, table: str, columns: Columns) -> None:
         if self.schema is not None:

@@ -25,10 +25,15 @@ class HadoopFiles(Files):
         self._jvm: Any = spark._jvm
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
 
-    def _open(self, path: str) -> tuple[Any, Any]:
+    def require_spellable(self, name: str) -> None:
+        """Raises a SettingsError if Java's locale cannot spell a path on this machine, or a part of one."""
         encoding = self._jvm.java.lang.System.getProperty("sun.jnu.encoding")
-        if not path.isascii() and not has_scheme(path) and "UTF" not in encoding.upper():
-            raise SettingsError(f"Java cannot open {path!r} in this locale ({encoding}). Set LC_ALL=C.UTF-8.")
+        if not name.isascii() and "UTF" not in encoding.upper():
+            raise SettingsError(f"Java cannot open {name!r} in this locale ({encoding}). Set LC_ALL=C.UTF-8.")
+
+    def _open(self, path: str) -> tuple[Any, Any]:
+        if not has_scheme(path):
+            self.require_spellable(path)
         location = self._jvm.org.apache.hadoop.fs.Path(path)
         return location.getFileSystem(self._conf), location
 

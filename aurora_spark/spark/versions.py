@@ -141,6 +141,11 @@ def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__
 
 
+def names_folders_after_partitions(spark: SparkSession) -> bool:
+    """The Deltas for Spark 3.5 and 4.0 do so even if a table asks for random prefixes."""
+    return parse(spark.version) < (4, 1)
+
+
 def add_python_file(spark: SparkSession, path: str) -> None:
     """Put a zip on the path of the executors' Python workers."""
     if PYSPARK >= (4,) or is_connect(spark):

@@ -14,6 +14,8 @@ FORMAT_VERSION = 2
 VERSION_PROPERTY = "aurora.formatVersion"
 ROLE_PROPERTY = "aurora.table"
 PARTITION_COLUMN = "run_id"
+# In bytes, on common file systems. Some writers name a folder after the run id.
+LONGEST_FILE_NAME = 255
 
 # Each table has RUN, then its keys, then its columns in TABLES, then those in ADDED.
 RUN = {"run_id": "string", "fit_id": "string"}
@@ -108,7 +110,7 @@ def properties(table: str, columns: Columns) -> dict[str, str]:
     chosen = {
         VERSION_PROPERTY: str(FORMAT_VERSION),
         ROLE_PROPERTY: table,
-        # Keeps run ids out of the names of Spark's files, which the C locale and the length limit would both break.
+        # From Spark 4.1 on, keeps run ids out of folders' names, which the C locale and the length limit would break.
         "delta.randomizeFilePrefixes": "true",
         # Only the keys are clustered in files, so statistics on the values would cost time and skip nothing.
         "delta.dataSkippingNumIndexedCols": str(list(columns).index("metric")),

@@ -6,6 +6,7 @@ import pytest
 from deltalake import DeltaTable
 
 from aurora_spark import estimate_effects
+from aurora_spark.errors import NeedsSparkError, SettingsError
 from tests.support import NASTY, assert_same_effects, engine_named, fits, read_delta, renamed
 
 
@@ -23,19 +24,39 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
     frames = {"local": rows, "spark": spark.createDataFrame(rows)}
     results = {name: estimate_effects(frame, unit=unit, by="test", method="ccl") for name, frame in frames.items()}
     folder = tmp_path / "o'u`t #1 広告"
+    run_id = NASTY.removesuffix("広告") if first == "spark" else NASTY
     renamed(results[first], "kept", "1").write(folder)
-    renamed(results[first], NASTY, "2").write(folder)
+    renamed(results[first], run_id, "2").write(folder)
 
     read = engine_named(second).destination(folder, None).read_run(None)
-    assert (read.run_id, read.fit_id, read.by, read.unit) == (NASTY, "2", ("test",), (unit,))
+    assert (read.run_id, read.fit_id, read.by, read.unit) == (run_id, "2", ("test",), (unit,))
     assert read.summary()["statuses"] == results[first].summary()["statuses"]
     assert set(read.models["test"]) == {None, 2**53 + 1}
     assert_same_effects(read.effects, results["local"].effects)
 
     renamed(results[second], "added", "3").write(folder)
-    renamed(results[second], NASTY, "4").write(folder)
-    assert fits(folder) == [{"kept": {"1"}, "added": {"3"}, NASTY: {"4"}}] * 3
-    assert_same_effects(engine_named(first).destination(folder, None).read_run(NASTY).effects, results["local"].effects)
+    renamed(results[second], run_id, "4").write(folder)
+    assert fits(folder) == [{"kept": {"1"}, "added": {"3"}, run_id: {"4"}}] * 3
+    assert_same_effects(
+        engine_named(first).destination(folder, None).read_run(run_id).effects, results["local"].effects
+    )
+
+
+def test_a_non_ascii_run_of_sparks_is_replaced_whole_or_left_to_spark(spark, traffic, tmp_path):
+    from aurora_spark.spark.versions import names_folders_after_partitions
+
+    local, on_spark = (estimate_effects(rows, method="mean") for rows in (traffic, spark.createDataFrame(traffic)))
+    renamed(on_spark, "été", "1").write(tmp_path)
+    in_named_folder = (tmp_path / "effects" / "run_id=été").exists()
+    assert in_named_folder == names_folders_after_partitions(spark)
+    if in_named_folder:
+        with pytest.raises(NeedsSparkError, match="non-ASCII folder"):
+            renamed(local, "été", "2").write(tmp_path)
+        with pytest.raises(SettingsError, match="at most 214 bytes"):
+            renamed(on_spark, "é" * 108, "3").write(tmp_path)
+        assert fits(tmp_path) == [{"été": {"1"}}] * 3
+    renamed(on_spark if in_named_folder else local, "été", "4").write(tmp_path)
+    assert fits(tmp_path) == [{"été": {"4"}}] * 3
 
 
 def test_checkpoints_from_both_leave_no_stale_checksum(spark, traffic, tmp_path):
