@@ -25,8 +25,10 @@ for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PY
 CORE = (
     "tests/spark/",
     "tests/deploy/test_every_spark.py",
+    "tests/deploy/test_submit.py::test_missing_jars",
     "tests/packing/test_users.py",
     "tests/tables/test_across_engines.py",
+    "tests/tables/test_tables.py::test_tables_in_a_catalog_schema",
     "tests/test_engines_agree.py",
 )
 

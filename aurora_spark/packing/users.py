@@ -40,7 +40,8 @@ def _id_text(ids: pa.Array) -> pa.Array:
         ids = ids.cast(pa.int64())
     text = pc.ascii_trim(ids.cast(pa.large_string()), " ")
     if pa.types.is_decimal(ids.type) and ids.type.scale > 0:
-        text = pc.replace_substring_regex(text, r"\.0+$|^0E-\d+$", WHOLE)
+        # Zero with a large scale is 0E-8, or 0.E-8 in older releases of Arrow.
+        text = pc.replace_substring_regex(text, r"\.0+$|^0\.?E-\d+$", WHOLE)
     bare = pc.if_else(pc.ends_with(text, WHOLE), pc.utf8_slice_codeunits(text, 0, -len(WHOLE)), text)
     return pc.if_else(pc.equal(text, ""), None, pc.ascii_ltrim(bare, PADDING))
 

@@ -113,7 +113,7 @@ class SparkDestination(Destination):
         return Keys.among(_types(run.effects), run.by, run.unit)
 
     def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
-        if versions.names_folders_after_partitions(self.spark):
+        if versions.may_name_folders_after_partitions(self.spark):
             self._require_folder_name(run_id)
         return super().check(keys, run_id, tables)
 
@@ -122,7 +122,7 @@ class SparkDestination(Destination):
         escaped = "".join(quote(letter, safe="") if letter.isascii() else letter for letter in run_id)
         if len(escaped.encode()) > LONGEST_RUN_ID:
             raise SettingsError(
-                f"Spark {self.spark.version} names a folder after {setting('run_id')}, so it may have at most "
+                f"Spark {self.spark.version} may name a folder after {setting('run_id')}, so its limit is "
                 f"{LONGEST_RUN_ID} bytes, with three for each punctuation mark or space. Choose a shorter one."
             )
         if self.is_local and isinstance(self.files, HadoopFiles):
@@ -159,6 +159,7 @@ class SparkDestination(Destination):
         return as_frame(self.spark, rows.replace_schema_metadata(), columns)
 
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+        versions.activate(self.spark)
         writer = self._rows(table, run).write.format("delta").mode("append" if replacing is None else "overwrite")
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from py4j.protocol import Py4JJavaError
-from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
+from pyspark.errors import AnalysisException, IllegalArgumentException, NumberFormatException, PySparkException
 
 from aurora_spark.errors import DataError, ReadError
 from aurora_spark.packing.seals import CHANGED
@@ -47,6 +47,12 @@ def cause(error: Exception) -> str:
     return f"{f'In {file[1]}: ' if file else ''}{first[:LONGEST_CAUSE]}"
 
 
+def _is_in_the_query(error: Exception) -> bool:
+    """A value that fails its cast is an illegal argument too, but the fault is in the rows."""
+    is_refusal = isinstance(error, AnalysisException | IllegalArgumentException)
+    return is_refusal and not isinstance(error, NumberFormatException)
+
+
 def would_recur(error: Exception) -> bool:
     """Whether the same call would fail again."""
     text = str(error)
@@ -71,7 +77,7 @@ def reading_rows(remedy: str = "Check it.") -> Iterator[None]:
     except SPARK_ERRORS as error:
         if f"ReadError: {CHANGED}" in str(error):
             raise ReadError(CHANGED) from None
-        if not isinstance(error, AnalysisException | IllegalArgumentException) and would_recur(error):
+        if not _is_in_the_query(error) and would_recur(error):
             raise DataError(f"The input could not be read. {remedy} {cause(error)}") from error
         if _FAILED_READ.search(str(error)):
             raise may_pass("A read", error) from error

@@ -141,8 +141,8 @@ def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__
 
 
-def names_folders_after_partitions(spark: SparkSession) -> bool:
-    """The Deltas for Spark 3.5 and 4.0 do so even if a table asks for random prefixes."""
+def may_name_folders_after_partitions(spark: SparkSession) -> bool:
+    """Delta 4.0, and Delta 3 but for its last releases, do so even if a table asks for random prefixes."""
     return parse(spark.version) < (4, 1)
 
 
@@ -162,6 +162,13 @@ def inheriting(spark: SparkSession, work: F) -> F:
     return work if wrapped is spark else wrapped(work)
 
 
+def activate(spark: SparkSession) -> None:
+    """In a thread with no active session, Spark 3.5's writers miss its settings, Delta's catalog among them."""
+    if PYSPARK < (4,) and not is_connect(spark):
+        session: Any = spark
+        session._jvm.SparkSession.setActiveSession(session._jsparkSession)
+
+
 def silence_handled_errors() -> None:
     """From 4.0 on, pyspark logs each SQL error as a page of JSON, even those that are handled."""
     if PYSPARK >= (4,):
@@ -178,8 +185,8 @@ def quiet_resolver(jvm: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
     if PYSPARK >= (4,):
         yield jvm.org.apache.spark.util.MavenUtils, (nowhere,)
         return
-    submit = getattr(getattr(jvm.org.apache.spark.deploy, "SparkSubmit$"), "MODULE$")
-    usual, set_stream = submit.printStream(), getattr(submit, "printStream_$eq")
+    utilities = getattr(getattr(jvm.org.apache.spark.deploy, "SparkSubmitUtils$"), "MODULE$")
+    usual, set_stream = utilities.printStream(), getattr(utilities, "printStream_$eq")
     set_stream(nowhere)
     try:
         yield jvm.org.apache.spark.deploy.SparkSubmitUtils, ()

@@ -34,7 +34,10 @@ def test_bad_data_exits_with_2_and_writes_nothing(cli, traffic, tmp_path, fault)
     ],
 )
 def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, flags, message):
-    status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags)
+    from aurora_spark.spark.overrides import temporarily
+
+    with temporarily(spark, {"spark.sql.ansi.enabled": "true"}):
+        status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags)
     assert (status, message in printed, len(printed) < 1000) == (2, True, True), printed
 
 

@@ -34,7 +34,8 @@ def jvms(process):
 
 
 def listening(process):
-    found = (c for p in jvms(process) for c in p.net_connections() if c.status == "LISTEN")
+    own = {jvm.pid for jvm in jvms(process)}
+    found = (c for c in psutil.net_connections() if c.pid in own and c.status == "LISTEN")
     return {(connection.laddr.ip.removeprefix("::ffff:"), connection.laddr.port) for connection in found}
 
 
@@ -81,6 +82,7 @@ def test_the_cluster_gives_the_local_results(cluster, bare_python, tmp_path, los
         assert any("exitStatus 137" in log.read_text() for log in logs.glob("worker-*.log"))
 
 
+@pytest.mark.newest
 def test_connect_gives_the_local_results(spark, bare_python, traffic, traffic_file, tmp_path):
     port = free_port()
     settings = DEFAULTS | LOCAL_DEFAULTS | {"spark.sql.extensions": jars.EXTENSION}

@@ -51,6 +51,7 @@ def test_groups_in_the_repeated_hour_of_daylight_saving_stay_apart():
 
 
 def test_keys_follow_a_case_blind_collation_and_are_written_as_plain_text(spark, tmp_path):
+    pytest.importorskip("pyspark", "4.0", reason="collations came with Spark 4")
     from pyspark.sql.functions import collate
 
     mixed = spark.createDataFrame(ROWS.assign(advertiser_id=UNIT.mask(ROWS["bucket"] == 0, UNIT.str.upper())).dropna())

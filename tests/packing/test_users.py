@@ -120,19 +120,22 @@ def test_bad_ids_and_settings_name_the_remedy():
 
 def test_the_engines_agree_on_a_log_of_text_ids(spark, tmp_path):
     strays = LOG[:300].assign(arm="control")
-    log = pd.concat([LOG, strays]).assign(day=pd.Timestamp("2026-05-01", tz="UTC").as_unit("us"))
+    log = pd.concat([LOG, strays]).assign(day=pd.Timestamp("2026-05-01", tz="UTC"))
     log = log.assign(user_id=log["user_id"].map("{:06}".format), kind=log["advertiser_id"] % 2 == 0)
     for part in range(3):
-        log[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False)
+        log[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False, coerce_timestamps="us")
     settings = {"user": "user_id", "metrics": METRICS, "by": "day", "covariates": "kind"}
     local, on_spark = (fit_files(name, tmp_path, **settings) for name in ("local", "spark"))
     assert_same_effects(local.effects, on_spark.effects)
     assert_same_small_tables(local.diagnostics, on_spark.diagnostics)
 
 
-def test_spark_sums_events_before_its_one_shuffle(spark):
-    result = estimate_effects(spark.createDataFrame(LOG), user="user_id", method="mean")
-    plan = result.effects._jdf.queryExecution().analyzed().toString()
-    result.release()
+def test_spark_sums_events_before_its_one_shuffle(spark, monkeypatch):
+    from aurora_spark.spark import kept, packed
+
+    frames = []
+    monkeypatch.setattr(packed, "keep", lambda frame: frames.append(frame) or kept.keep(frame))
+    estimate_effects(spark.createDataFrame(LOG), user="user_id", method="mean").release()
+    plan = frames[0]._jdf.queryExecution().analyzed().toString()
     steps = [step for line in plan.splitlines() for step in ("MapInArrow", "Repartition") if step in line]
     assert steps == ["MapInArrow", "Repartition", "MapInArrow"]

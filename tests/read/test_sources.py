@@ -162,7 +162,7 @@ def test_large_integers_in_json_are_not_rounded(tmp_path):
 
 def test_a_malformed_json_line_is_not_dropped(engine, tmp_path):
     content = exports.ROWS.to_json(orient="records", lines=True) + '{"advertiser_id": \n'
-    with pytest.raises(DataError, match="MALFORMED" if engine == "spark" else "Line 321 .* is malformed"):
+    with pytest.raises(DataError, match="end-of-input" if engine == "spark" else "Line 321 .* is malformed"):
         fit_files(engine, saved(tmp_path, "a.jsonl", content.encode()))
 
 

@@ -43,16 +43,16 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
 
 
 def test_a_non_ascii_run_of_sparks_is_replaced_whole_or_left_to_spark(spark, traffic, tmp_path):
-    from aurora_spark.spark.versions import names_folders_after_partitions
+    from aurora_spark.spark.versions import may_name_folders_after_partitions
 
     local, on_spark = (estimate_effects(rows, method="mean") for rows in (traffic, spark.createDataFrame(traffic)))
     renamed(on_spark, "été", "1").write(tmp_path)
     in_named_folder = (tmp_path / "effects" / "run_id=été").exists()
-    assert in_named_folder == names_folders_after_partitions(spark)
     if in_named_folder:
+        assert may_name_folders_after_partitions(spark)
         with pytest.raises(NeedsSparkError, match="non-ASCII folder"):
             renamed(local, "été", "2").write(tmp_path)
-        with pytest.raises(SettingsError, match="at most 214 bytes"):
+        with pytest.raises(SettingsError, match="limit is 214 bytes"):
             renamed(on_spark, "é" * 108, "3").write(tmp_path)
         assert fits(tmp_path) == [{"été": {"1"}}] * 3
     renamed(on_spark if in_named_folder else local, "été", "4").write(tmp_path)
