@@ -24,7 +24,7 @@ def load() -> pd.DataFrame:
 
 def into_buckets(flights: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     dealt = flights.assign(bucket=rng.integers(0, 4, len(flights)))
-    return dealt.groupby([*UNIT, "bucket", "arm"], as_index=False)["arr_delay"].agg(delay="sum", flights="size")
+    return dealt.groupby([*UNIT, "bucket", "arm"])["arr_delay"].agg(delay="sum", flights="size").reset_index()
 
 
 if __name__ == "__main__":

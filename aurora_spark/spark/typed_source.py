@@ -22,6 +22,7 @@ from aurora_spark.read.dialect import HEAD_BYTES
 from aurora_spark.read.location import Found, unreadable
 from aurora_spark.read.names import is_used
 from aurora_spark.settings import Settings
+from aurora_spark.spark import versions
 from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles, escape_glob
 from aurora_spark.spark.frames import with_leaves
@@ -30,7 +31,7 @@ from aurora_spark.spark.sql import arrow_schema, named
 from aurora_spark.wording import first_line
 
 # Spark's errors for files that are sound, but have types that it lacks, or columns that it will not merge.
-ODD_SCHEMAS = ("PARQUET_TYPE_", "CANNOT_MERGE_", "COLUMN_ALREADY_EXISTS", "UNSUPPORTED_TIME_TYPE")
+ODD_SCHEMAS = ("CANNOT_MERGE_", "COLUMN_ALREADY_EXISTS", "UNSUPPORTED_TIME_TYPE", versions.ODD_PARQUET_TYPE)
 # A Parquet file ends with its footer, the footer's length, and four fixed bytes.
 PARQUET_END = struct.Struct("<I4s")
 # The text of JSON that is not in lines is parsed on the driver, where its values take several times this.

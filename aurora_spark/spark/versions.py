@@ -62,6 +62,8 @@ _OLDEST_DELTA = {(4, 1, 2): (4, 3)}
 # The main jar as Maven has it. A vendor's build has a suffix, and may be patched for another Spark.
 _DELTA_JAR = re.compile(r"(?:^|[/_])delta-(?:spark|core)(?:_(\d\.\d+))?_(2\.1\d)-(\d+\.\d+\.\d+)\.jar")
 PYSPARK = parse(pyspark.__version__)
+# In Spark's error for a type of Parquet's that it lacks. Spark 3.5 has no error class for it.
+ODD_PARQUET_TYPE = "PARQUET_TYPE_" if PYSPARK >= (4,) else "Parquet type"
 
 
 def pair_for(spark: str) -> Pair:

@@ -52,7 +52,8 @@ def in_folders(kind, value, name):
 
 def several_files(folder):
     save(HALVES[0], folder / "in" / "a")
-    save(HALVES[1].rename_columns({"cost": "Cost"}).append_column("later", HALVES[1]["arm"]), folder / "in" / "b")
+    capitalised = HALVES[1].rename_columns([name.replace("cost", "Cost") for name in TABLE.column_names])
+    save(capitalised.append_column("later", HALVES[1]["arm"]), folder / "in" / "b")
     save(TABLE, folder / "in" / "archive" / "c")
     return folder / "in", None
 
