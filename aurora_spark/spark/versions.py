@@ -72,8 +72,8 @@ def pair_for(spark: str) -> Pair:
     if fitting := [pair for pair in PAIRS if pair.spark[:2] == version[:2] and pair.spark[2:] <= (*version[2:], 0)]:
         return fitting[-1]
     raise VersionError(
-        f"{SUPPORTED}, and has no Delta for Spark {spark}. Use one of those, or bring the Delta that is built for "
-        "yours with --packages or --delta-jars."
+        f"{SUPPORTED}, and has no Delta for Spark {spark}. Use one of those, or put the Delta that is built for "
+        "yours on its class path."
     )
 
 
