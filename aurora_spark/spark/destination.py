@@ -33,8 +33,16 @@ from aurora_spark.wording import first_line, setting
 
 log = logging.getLogger("aurora_spark")
 
-# With one writer at a time, Spark first sorts all of the rows on the run id, which they share.
-WRITING_SETTINGS = {"spark.sql.maxConcurrentOutputFileWriters": "2"}
+WRITING_SETTINGS = {
+    # With one writer at a time, Spark first sorts all of the rows on the run id, which they share.
+    "spark.sql.maxConcurrentOutputFileWriters": "2",
+    # These values seldom repeat, so Parquet's dictionaries of them cost time and save little space.
+    **{
+        f"parquet.enable.dictionary#{name}": "false"
+        for name, kind in schema.own_columns("effects", ()).items()
+        if kind == "double"
+    },
+}
 # Under column mapping, a partition's folder begins with `col-`, a UUID and `=`.
 LONGEST_RUN_ID = schema.LONGEST_FILE_NAME - 41
 S3_SCHEMES = ("s3", "s3a", "s3n")
