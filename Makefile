@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-# The tests that need no JVM run beside those that do. BLAS's own threads would only contend with them.
+# Two workers share the tests. BLAS's own threads would only contend with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadgroup
 PYTEST_ON = OPENBLAS_NUM_THREADS=1 AURORA_MATRIX_TABLES=$(abspath $(MATRIX))/tables $(MATRIX)/$(1)/bin/python -m pytest
 # spark-submit finds Spark and Python through the PATH.

@@ -31,6 +31,8 @@ CORE = (
     "tests/tables/test_tables.py::test_tables_in_a_catalog_schema",
     "tests/test_engines_agree.py",
 )
+# These take about half of the Spark tests' time. Each half goes to one worker, ahead of the tests that need no JVM.
+WRITING = ("tests/deploy/", "tests/tables/")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,9 +40,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.jvm)
-        # One of the two workers takes all of these, so that there is one Spark session.
         if item.get_closest_marker("jvm"):
-            item.add_marker(pytest.mark.xdist_group("jvm"))
+            item.add_marker(pytest.mark.xdist_group("writing" if item.nodeid.startswith(WRITING) else "fitting"))
             if item.nodeid.startswith(CORE):
                 item.add_marker(pytest.mark.core)
 
