@@ -12,8 +12,8 @@ SPARKS ?= 3.5 4.0 4.1 4.2
 MATRIX ?= .matrix
 MATRIX_TESTS = $(SPARKS:%=test-spark-%)
 
-.PHONY: $(MATRIX_TESTS) no-matrix-tables test-matrix
-.PHONY: demo test test-slow test-all test-fast lint benchmark python java
+.PHONY: $(MATRIX_TESTS) no-matrix-tables test-matrix test-oldest
+.PHONY: demo test test-slow test-slow-ci test-all test-fast lint benchmark python java
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/aurora-spark demo --output demo-output
@@ -23,6 +23,9 @@ test: java $(VENV)/.installed-dev
 
 test-slow: java $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+test-slow-ci: java $(VENV)/.installed-dev
+	$(PYTEST) -m ci
 
 test-all: java $(VENV)/.installed-dev
 	$(PYTEST)
@@ -35,7 +38,10 @@ test-matrix: $(MATRIX_TESTS)
 	for spark in $(SPARKS); do $(call PYTEST_ON,$$spark) -m last || exit; done
 
 $(MATRIX_TESTS): test-spark-%: java no-matrix-tables $(MATRIX)/%/.installed
-	$(call PYTEST_ON,$*) -n 2 --dist loadgroup -m "$(if $(filter 3.5,$*),core or not jvm and not newest,core)"
+	$(call PYTEST_ON,$*) -n 2 --dist loadgroup -m core
+
+test-oldest: $(MATRIX)/3.5/.installed
+	$(call PYTEST_ON,3.5) -n 2 -m "not jvm and not newest"
 
 no-matrix-tables:
 	rm -rf $(MATRIX)/tables

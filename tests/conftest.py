@@ -31,6 +31,11 @@ CORE = (
     "tests/tables/test_tables.py::test_tables_in_a_catalog_schema",
     "tests/test_engines_agree.py",
 )
+# The slow tests that CI has time for.
+SLOW_IN_CI = (
+    "tests/deploy/test_interruptions.py::test_a_killed_rerun_leaves_one_whole_run",
+    "tests/deploy/test_submit.py::",
+)
 # These take about half of the Spark tests' time. Each half goes to one worker, ahead of the tests that need no JVM.
 WRITING = ("tests/deploy/", "tests/tables/")
 
@@ -44,6 +49,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("writing" if item.nodeid.startswith(WRITING) else "fitting"))
             if item.nodeid.startswith(CORE):
                 item.add_marker(pytest.mark.core)
+        if item.get_closest_marker("slow") and item.nodeid.startswith(SLOW_IN_CI):
+            item.add_marker(pytest.mark.ci)
 
 
 @pytest.fixture(scope="session")
