@@ -2,6 +2,9 @@
 
 from aurora_spark.errors import AuroraError, DataError, OutputError, SettingsError, SetupError
 from aurora_spark.libraries import require_libraries as _require_libraries
+from aurora_spark.release import RELEASE as _RELEASE
+
+__version__ = _RELEASE
 
 try:
     from aurora_spark.aa import aa_test

@@ -14,23 +14,31 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from aurora_spark.commands.config_file import apply_config
-from aurora_spark.commands.flag import add_flags, as_flag
+from aurora_spark.commands.flag import add_flags, as_flag, as_help
 from aurora_spark.errors import AuroraError, SettingsError
 from aurora_spark.libraries import require_libraries
+from aurora_spark.release import RELEASE
 from aurora_spark.spark.configuration import under_spark_submit
 from aurora_spark.wording import spell_out
 
 COMMANDS = ("estimate", "aa", "evaluate", "report", "simulate", "demo", "figures", "jars")
 
 
+def _add_version(parser: ArgumentParser) -> None:
+    parser.add_argument("--version", action="version", version=f"aurora-spark {RELEASE}")
+
+
 def build_parser() -> ArgumentParser:
     """The parser of every subcommand."""
     parser = ArgumentParser(prog="aurora-spark", description="Denoised per-unit A/B test effects.")
+    _add_version(parser)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = import_module(f"aurora_spark.commands.{name}")
+        about = module.__doc__ or ""
         # An abbreviation that works today would break when a later flag shares its prefix.
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(name, help=as_help(about), description=about, allow_abbrev=False)
+        _add_version(command)
         add_flags(command, module.FLAGS)
         command.set_defaults(command=module.run, parser=command, flags=module.FLAGS)
     return parser

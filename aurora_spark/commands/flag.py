@@ -60,13 +60,18 @@ def of_section(section: str) -> list[Flag]:
     return [of_setting(keyword) for keyword, about in ABOUT.items() if about.section == section]
 
 
+def as_help(text: str) -> str:
+    """Returns the text as argparse needs it, which takes a percent sign for the start of a placeholder."""
+    return text.replace("%", "%%")
+
+
 def add_flags(parser: ArgumentParser, sections: Sections) -> None:
     """Teach the parser these flags. One whose name has no dash is positional."""
     for title, flags in sections.items():
         group = parser.add_argument_group(title)
         for flag in flags:
             shown = "" if flag.default is None else f" Default: {flag.default}."
-            form: dict[str, Any] = {"help": flag.help + shown, "default": flag.default}
+            form: dict[str, Any] = {"help": as_help(flag.help + shown), "default": flag.default}
             if flag.is_switch:
                 form |= {"action": "store_const", "const": True}
             else:
