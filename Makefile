@@ -55,7 +55,7 @@ benchmark: java $(VENV)/.installed-dev
 	$(VENV)/bin/python -m benchmarks.speed
 
 python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else "Python 3.11 to 3.14 is needed: run make PYTHON=python3.11")'
 
 # Only Spark needs it.
 java:

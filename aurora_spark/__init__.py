@@ -1,20 +1,29 @@
 """Denoised per-unit A/B test effects, by regression on ordered replicates."""
 
+from aurora_spark.address_space import reserve_less as _reserve_less
 from aurora_spark.errors import AuroraError, DataError, OutputError, SettingsError, SetupError
 from aurora_spark.libraries import require_libraries as _require_libraries
 from aurora_spark.release import RELEASE as _RELEASE
 
 __version__ = _RELEASE
 
+_reserve_less()
 try:
     from aurora_spark.aa import aa_test
     from aurora_spark.api import estimate_effects, estimate_means, user_buckets
     from aurora_spark.evaluation import evaluate
     from aurora_spark.result import MeansResult, Result
-except (ImportError, AttributeError):
-    # A library may be so old that it lacks a name. Otherwise the check waits for the first call.
-    _require_libraries()
-    raise
+except (ImportError, AttributeError) as _error:
+    # A library may be missing, or so old that it lacks a name. The failure waits for the first use of one of the
+    # names above, so that the command line can still start, and say what to install.
+    _failure = _error
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        _require_libraries()
+        raise _failure
+
 
 __all__ = [
     "AuroraError",

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from functools import cache
 from importlib import metadata
+from importlib.util import find_spec
 
 from aurora_spark.errors import VersionError
 
@@ -18,6 +18,7 @@ OLDEST = {
     # Earlier ones crash the process in the CSV reader.
     "pyarrow": "16.1",
     "scipy": "1.11.1",
+    # Version 2 fails on the OpenBLAS that comes with NumPy.
     "threadpoolctl": "3.1",
 }
 # Those that only some runs load. Each is checked where it is first needed.
@@ -29,6 +30,15 @@ OLDEST_IF_USED = {
     "scikit-learn": "1.3",
     "xxhash": "3.2",
 }
+# The first versions that pip must not choose. pyproject.toml has the same bounds.
+FIRST_UNSUITED = {
+    # PySpark does not fully support it.
+    "pandas": "3",
+    # It needs NumPy 2 and does not tell pip so, which would install it beside a platform's NumPy 1.
+    "pyarrow": "26",
+}
+# The libraries that are imported under another name.
+MODULES = {"scikit-learn": "sklearn"}
 
 
 def parse(version: str) -> Version:
@@ -42,14 +52,34 @@ def as_text(version: Version) -> str:
     return ".".join(map(str, version))
 
 
+def requirement(name: str) -> str:
+    """Returns what to ask pip for, quoted for a shell."""
+    cap = f",<{FIRST_UNSUITED[name]}" if name in FIRST_UNSUITED else ""
+    return f'"{name}>={(OLDEST | OLDEST_IF_USED)[name]}{cap}"'
+
+
+def _installed(name: str) -> Version | None:
+    """Returns a library's version, or None if pip has no record of it, as when it was copied into place."""
+    try:
+        return parse(metadata.version(name))
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _fault(name: str) -> str | None:
+    """Returns what is wrong with a library, or None."""
+    if (version := _installed(name)) is None:
+        return f"{name} is missing" if find_spec(MODULES.get(name, name)) is None else None
+    if version < parse((OLDEST | OLDEST_IF_USED)[name]):
+        return f"{name} {as_text(version)} is too old"
+    if name == "pyarrow" and version >= parse(FIRST_UNSUITED[name]) and (_installed("numpy") or (2,)) < (2,):
+        return f"{name} {as_text(version)} does not work with NumPy 1"
+    return None
+
+
 @cache
 def require_libraries(*also: str) -> None:
-    """Raises a VersionError that names every library which is too old, among those of all runs and `also`."""
-    old = {}
-    for name, oldest in (OLDEST | {name: OLDEST_IF_USED[name] for name in also}).items():
-        # A library that was copied into place has no record. If it is absent, importing it says so.
-        with suppress(metadata.PackageNotFoundError):
-            if parse(installed := metadata.version(name)) < parse(oldest):
-                old[f"{name} {installed}"] = f'"{name}>={oldest}"'
-    if old:
-        raise VersionError(f"Too old for aurora-spark: {', '.join(old)}. Run: pip install {' '.join(old.values())}")
+    """Raises a VersionError that names every library which cannot work, among those of all runs and `also`."""
+    if faults := {name: fault for name in (*OLDEST, *also) if (fault := _fault(name))}:
+        remedy = f"pip install {' '.join(map(requirement, faults))}"
+        raise VersionError(f"aurora-spark cannot run, since {', and '.join(faults.values())}. Run: {remedy}")

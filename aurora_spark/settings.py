@@ -110,7 +110,10 @@ class Settings:
     )
     variances: str | None = _define(None, "A column with the known variance of one ready-made replicate.", None)
     method: Any = _define(
-        "auto", "A method's name, or a scikit-learn regressor, which module:name can name.", "model", "NAME"
+        "auto",
+        "A method's name, a Method of your own, or a scikit-learn regressor. module:name imports either of those.",
+        "model",
+        "NAME",
     )
     options: dict[str, Any] = _define(
         dict,

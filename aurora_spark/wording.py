@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable
 _OPEN, _CLOSE = "\ue000", "\ue001"
 # Enough of another library's message to show its cause.
 LONGEST_CAUSE = 400
+# Control characters, line separators, lone surrogates, and the marks that reverse the direction of text.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 Spelling = Callable[[str], str]
 
@@ -46,3 +48,13 @@ def counted(number: int, noun: str) -> str:
 def first_line(error: object) -> str:
     """The start of another library's error."""
     return (str(error).strip() or type(error).__name__).splitlines()[0][:LONGEST_CAUSE]
+
+
+def printable(line: str) -> str:
+    """Returns one line for a terminal, with an escape in place of each character that a terminal would act on."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], line)
+
+
+def as_lines(lines: Iterable[str]) -> str:
+    """Joins lines that may hold users' text, so that each stays one `printable` line."""
+    return "\n".join(map(printable, lines))

@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 from pathlib import Path
@@ -106,6 +107,22 @@ def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param
+
+
+@pytest.fixture
+def job(cli, tmp_path, monkeypatch):
+    """Runs a quick `estimate` in the test's folder, into `out`. It gives the summary, with what was `printed`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(source, *flags):
+        places = ["--input", source, "--output", "out", "--summary-json", "summary.json"]
+        status, printed = cli("estimate", "--method", "aggregate", *places, *flags)
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        assert (summary["exit_status"], summary["status"] == "failed") == (status, status != 0), printed
+        assert "Traceback" not in printed
+        return summary | {"printed": printed}
+
+    return run
 
 
 @pytest.fixture

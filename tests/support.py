@@ -123,7 +123,8 @@ def assert_same_effects(left, right, tolerance=1e-7):
 
 
 def assert_same_small_tables(left, right):
-    """`models` and `diagnostics` as pandas, in any order of rows."""
+    """`models` and `diagnostics` as pandas, in any order of rows, whenever they were published."""
+    left, right = (rows[rows["term"] != "published_at"] if "term" in rows else rows for rows in (left, right))
     labels = [name for name in left.columns if left[name].dtype != float and name != "fit_id"]
     left, right = (
         rows.drop(columns="fit_id").sort_values(labels, key=lambda values: values.map(str), ignore_index=True)

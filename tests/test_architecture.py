@@ -9,7 +9,7 @@ from tests.support import ROOT, run
 PACKAGE = ROOT / "aurora_spark"
 # From the bottom up. A module imports only from its own package and from earlier lines, so the engines share a line.
 LAYERS = [
-    ["release", "wording"],
+    ["address_space", "release", "wording"],
     ["errors"],
     ["libraries"],
     ["settings", "core"],

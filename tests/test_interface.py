@@ -121,7 +121,7 @@ def test_an_error_keeps_both_spellings_on_its_way_from_an_executor():
 def test_only_code_that_python_callers_cannot_reach_spells_out_a_flag():
     # The library takes frames, so it opens no file and starts no session. `settings` defines the flags.
     exempt = re.compile(
-        r"cli|settings|commands/.*|read/(delimited|dialect|location|text|workbook)"
+        r"cli|settings|commands/.*|read/(delimited|dialect|location|table_formats|text|workbook)"
         r"|spark/(configuration|jars|sources|typed_source)"
     )
     for path in (ROOT / "aurora_spark").rglob("*.py"):

@@ -1,7 +1,8 @@
-"""Whether exposure was split between the arms as planned, in total and unit by unit.
+"""Whether the arms were split as planned: by their users, or by exposure in total and unit by unit.
 
-Imbalances in single units can cancel in the total, so both are tested. One user brings many impressions,
-so the binomial variance is scaled up by the dispersion seen between buckets.
+Users are dealt independently, so their counts take an exact binomial test. One user brings many impressions, so for
+exposure the binomial variance is scaled up by the dispersion seen between buckets. Imbalances in single units can
+cancel in the total, so both are tested.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc, ndtr
+from scipy.special import bdtr, bdtrc, ndtr
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
@@ -25,6 +26,24 @@ TOLERATED = 0.01
 # Dispersion is pooled in bands of size, and z² is binned so that it can be applied after the pass.
 SIZE_BANDS = 16
 EXCESS_EDGES = LOPSIDED_Z**2 * 1.25 ** np.arange(40)
+# The share that was seen would silence the check whatever its cause, so the advice warns against giving it.
+PLAN_ONLY = (
+    "Never take a split from the data: that hides lost users, a split that changed over time, or an effect on "
+    f"traffic. If you planned another from the start, give the planned split with {setting('shares')}."
+)
+
+
+def of_users(control: int, treated: int, share: float) -> Finding:
+    """Returns the treated share of the users, with a warning if chance does not explain its distance from `share`."""
+    n_users = control + treated
+    p_value = 2 * min(bdtr(treated, n_users, share), bdtr(control, n_users, 1 - share))
+    message = (
+        f"The split of users is not as planned: the treated arm has {treated / n_users:.2%} of the {n_users:,} "
+        f"counted, against a planned {share:.2%}. If an arm has lost users, the effects are biased, and those on "
+        f"totals most. Check the assignment and the logging, and that users with no events have a row too. {PLAN_ONLY}"
+    )
+    error = float(np.sqrt(share * (1 - share) / n_users))
+    return Finding("sample_ratio", "treated_share", treated / n_users, error).warn_if(p_value < ALARM, message)
 
 
 class Tally(NamedTuple):
@@ -63,7 +82,8 @@ def summarise(exposure: Array, share: float) -> Tally:
     )
 
 
-def findings(tally: Tally, share: float) -> list[Finding]:
+def findings(tally: Tally, share: float, subject: str) -> list[Finding]:
+    """Returns the treated share of the exposure under this subject, and the share of lopsided units."""
     units = int(tally.beyond.sum())
     if not units:
         return []
@@ -83,11 +103,11 @@ def findings(tally: Tally, share: float) -> list[Finding]:
     lopsided = int(np.minimum(tally.beyond[:, 1:].sum(axis=1), against_band).sum())
     many = bool(lopsided and bdtrc(lopsided - 1, units, TOLERATED) < ALARM)
 
-    remedy = f"Check the randomisation, or give the planned split with {setting('shares')}."
+    remedy = f"Check the randomisation, and whether the treatment can move this count. {PLAN_ONLY}"
     overall = f"The treated arm has {observed:.2%} of the exposure, against a planned {share:.2%}. {remedy}"
     by_unit = f"{lopsided:,} of {units:,} units have arm sizes far from the planned split. {remedy}"
     return [
-        Finding("sample_ratio", "treated_share", float(observed), error).warn_if(skewed, overall),
+        Finding("sample_ratio", subject, float(observed), error).warn_if(skewed, overall),
         Finding("sample_ratio", "lopsided_units", lopsided / units).warn_if(many, by_unit),
     ]
 

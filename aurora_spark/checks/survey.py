@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks import exchangeability, noise_support, overall, sample_ratio
+from aurora_spark.checks import assignment, exchangeability, noise_support, overall, sample_ratio
 from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
@@ -28,7 +28,8 @@ class Design(NamedTuple):
     treated_share: float = 0.5  # of the two arms' traffic
     planned: bool = False  # whether that is known, and not just taken to be even
     equal_buckets: bool = True
-    hashed_buckets: bool = False  # whether the run made them itself, from user ids
+    hashed_buckets: bool = False  # whether the run made them itself, from user ids, whom it then counts
+    checks_assignment: bool = False  # whether this task does so, for all of its comparison's metrics
 
 
 def status_codes(block: Block) -> Array:
@@ -52,14 +53,15 @@ class Tally(NamedTuple):
     variation: noise_support.Variation
     likeness: noise_support.Likeness
     exposure: sample_ratio.Tally | None
+    assignment: assignment.Tally | None
 
 
 def survey_pass(problem: Problem, design: Design) -> Pass:
     sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
-    return Pass(partial(_summarise, sampler, design.treated_share), partial(_solve, problem, design))
+    return Pass(partial(_summarise, sampler, design, problem.is_total), partial(_solve, problem, design))
 
 
-def _summarise(sampler: Sampler, treated_share: float, block: Block) -> Tally:
+def _summarise(sampler: Sampler, design: Design, is_total: bool, block: Block) -> Tally:
     numerator, denominator = block.cells or (block.filled[None], block.present[None])
     sampled = sampler(block)
     return Tally(
@@ -68,7 +70,8 @@ def _summarise(sampler: Sampler, treated_share: float, block: Block) -> Tally:
         exchangeability.summarise(sampled),
         noise_support.variation(block),
         noise_support.likeness(sampled),
-        None if block.exposure is None else sample_ratio.summarise(block.exposure, treated_share),
+        None if block.exposure is None else sample_ratio.summarise(block.exposure, design.treated_share),
+        assignment.summarise(numerator if is_total else denominator) if design.checks_assignment else None,
     )
 
 
@@ -80,7 +83,8 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
     share = treated / (control + treated)
     message = (
         f"The treated arm has {share:.0%} of this total, and the arms are taken to have had equal traffic. "
-        f"If they did not, every effect is wrong. Give the planned split with {setting('shares')}, even if it is equal."
+        f"If they did not, every effect is wrong. Give the planned split with {setting('shares')}, even if it is "
+        "equal, and never one that is taken from the data."
     )
     return [Finding("sample_ratio", "total_share", share, warning=True, message=message)]
 
@@ -92,8 +96,12 @@ def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
     findings = overall.effect(pooled, problem.level) + overall.lift(pooled, problem.level)
     findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
-        findings += sample_ratio.findings(tally.exposure, design.treated_share)
-    if problem.is_total and not design.planned:
+        # Where users are counted, theirs is the `treated_share`.
+        subject = "exposure_share" if design.hashed_buckets else "treated_share"
+        findings += sample_ratio.findings(tally.exposure, design.treated_share, subject)
+    if tally.assignment is not None:
+        findings += assignment.findings(tally.assignment, design.treated_share)
+    if problem.is_total and not (design.planned or design.hashed_buckets):
         findings += _unplanned_split(numerator)
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:

@@ -13,6 +13,7 @@ from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
 from aurora_spark.engine import aa
 from aurora_spark.tables.summary import scope
+from aurora_spark.wording import as_lines
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
@@ -39,7 +40,7 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
                 f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > allowed)}"
             )
         lines.append(f"  {scope(row | {'arm': None}, by)}: {found}")
-    return "\n".join(lines)
+    return as_lines(lines)
 
 
 def run(args: Namespace) -> None:
@@ -47,11 +48,10 @@ def run(args: Namespace) -> None:
     inputs = periods.Periods.of(args, settings)
     splits = aa.DEFAULT_SPLITS if args.splits is None else args.splits
     estimator = aa.choose_for_aa(settings, splits)
-    outputs.check_writable("--summary-json", args.summary_json)
 
     def test(choice: Choice) -> None:
         calls = aa.false_calls(inputs.analyse(choice.engine), estimator, splits)
         print(f"{choice}\n{format_calls(calls, settings.by, settings.level)}")
-        outputs.write_json(args.summary_json, choice.summary() | {"calls": outputs.records(calls)})
+        args.summary["calls"] = outputs.records(calls)
 
     run_on_engine(args, test)

@@ -52,7 +52,7 @@ def apply_config(sections: Sections, args: Namespace) -> None:
         settings = tomllib.loads(outputs.read_bytes(args.config).decode("utf-8-sig"))
     except AuroraError:
         raise
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise SettingsError(f"The config file {args.config!r} cannot be read as UTF-8 TOML: {error}") from None
     flags = {
         name.lstrip("-").replace("-", "_"): flag

@@ -13,12 +13,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from aurora_spark.commands.flag import Flag
+from aurora_spark.commands.signals import restoring_handlers
 from aurora_spark.engines import Engine
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.local.engine import LocalEngine
 from aurora_spark.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
 from aurora_spark.spark.configuration import configured_cluster
 from aurora_spark.tables.summary import engine_line
+from aurora_spark.wording import printable
 
 log = logging.getLogger("aurora_spark")
 
@@ -47,7 +49,7 @@ class Choice(NamedTuple):
         return {"engine": self.engine.name, "engine_reason": self.reason}
 
     def __str__(self) -> str:
-        return f"Engine: {engine_line(self.summary())}"
+        return printable(f"Engine: {engine_line(self.summary())}")
 
 
 def _spark(args: Namespace) -> Engine:
@@ -57,16 +59,21 @@ def _spark(args: Namespace) -> Engine:
 
     silence_handled_errors()
     catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "before_table", "output_schema"))
-    return SparkEngine(start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose)))
+    # The handler that pyspark sets for Ctrl-C calls the JVM in the middle of another call, and fails.
+    with restoring_handlers():
+        return SparkEngine(start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose)))
 
 
-def _locally(choice: Choice, work: Callable[[Choice], None]) -> str | None:
-    """Does the work, or else returns why it needs Spark."""
+def _locally(args: Namespace, choice: Choice, work: Callable[[Choice], None]) -> str | None:
+    """Does the work, or else returns why it needs Spark. A run that was published is not started again."""
+    args.summary |= choice.summary()
     try:
         work(choice)
     except NeedsSparkError as error:
         return error.reason
     except MemoryError:
+        if args.summary["published"]:
+            raise
         return "this process ran out of memory"
     return None
 
@@ -74,15 +81,16 @@ def _locally(choice: Choice, work: Callable[[Choice], None]) -> str | None:
 def run_on_engine(args: Namespace, work: Callable[[Choice], None]) -> None:
     """Call `work` with the engine that the flags ask for. Under `auto` it may be called twice."""
     if args.engine == "local":
-        if reason := _locally(Choice(LocalEngine(Limits(free_memory())), ASKED), work):
+        if reason := _locally(args, Choice(LocalEngine(Limits(free_memory())), ASKED), work):
             raise SettingsError(f"The local engine cannot do this, since {reason}. Use --engine spark.")
         return
     if args.engine == "spark":
         reason = args.spark_only or ASKED
     else:
         local = Choice(LocalEngine(Limits(free_memory(), LARGEST_AUTO_INPUT)), SMALL)
-        if not (reason := configured_cluster() or _locally(local, work)):
+        if not (reason := configured_cluster() or _locally(args, local, work)):
             return
         log.info("Using Spark, since %s", reason)
         gc.collect()
+    args.summary |= {"engine": "spark", "engine_reason": reason}
     work(Choice(_spark(args), reason))

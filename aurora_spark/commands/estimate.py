@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import logging
-import time
 from argparse import Namespace
 from functools import partial
-from typing import Any
 
-from aurora_spark import outputs
 from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
-from aurora_spark.commands.flag import Flag, as_flag, of_section
-from aurora_spark.commands.report import write_report
-from aurora_spark.errors import AuroraError, DataError
+from aurora_spark.commands.flag import Flag, of_section
+from aurora_spark.commands.report import check_report, write_report
+from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.tables import summary
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.wording import spell_out
 
 log = logging.getLogger("aurora_spark")
 
@@ -40,41 +36,17 @@ FLAGS = {
 
 
 def run(args: Namespace) -> None:
-    outputs.check_writable("--summary-json", args.summary_json)
-    started = time.monotonic()
-    outcome: dict[str, Any] = {"status": "failed", "exit_status": 1, "published": False}
-    try:
-        _estimate(args, outcome)
-        outcome |= {"status": "checked" if args.dry_run else "succeeded", "exit_status": 0}
-    except Exception as error:
-        if isinstance(error, AuroraError):
-            outcome |= {"error": spell_out(error.template, as_flag), "exit_status": error.exit_status}
-        else:
-            outcome["error"] = str(error)
-        raise
-    finally:
-        outputs.write_json(args.summary_json, outcome | {"seconds": round(time.monotonic() - started, 1)})
-
-
-def _estimate(args: Namespace, outcome: dict[str, Any]) -> None:
     settings = shared_flags.settings_from(args)
     inputs = periods.Periods.of(args, settings)
-    outcome["run_id"] = settings.run_id
+    args.summary["run_id"] = settings.run_id
     estimator = choose(settings)
     shared_flags.exactly_one(args, "output", "output_schema")
-    outputs.check_page("--report", args.report)
-    run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator, outcome))
+    check_report(args)
+    run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator))
 
 
-def _fit_and_publish(
-    args: Namespace,
-    inputs: periods.Periods,
-    estimator: Estimator,
-    outcome: dict[str, Any],
-    choice: Choice,
-) -> None:
-    """Adds to `outcome` as it goes, so that a failure's summary says how far it got."""
-    outcome |= choice.summary()
+def _fit_and_publish(args: Namespace, inputs: periods.Periods, estimator: Estimator, choice: Choice) -> None:
+    outcome = args.summary
     destination = choice.engine.destination(args.output or None, args.output_schema or None)
     source = choice.engine.open(inputs.location, inputs.settings)
     outcome |= source.record
@@ -84,17 +56,19 @@ def _fit_and_publish(
     analysis = inputs.analyse(choice.engine, source)
     try:
         result = analysis.run(estimator)
+        analysis.require_unchanged()
         outcome |= result.summary()
         if args.fail_on_warning and result.warnings:
             print(summary.as_text(outcome))
             raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
         if args.dry_run:
             print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
+            outcome["status"] = "checked"
             return
-        publish(result, destination)
+        publish(result, destination, outcome.update)
     finally:
         analysis.packed.release()
-    outcome |= {"published": True, "tables": {table: destination.address(table) for table in TABLES}}
+    outcome["tables"] = {table: destination.address(table) for table in TABLES}
     print(summary.as_text(outcome))
     if args.report is not None:
         write_report(choice.engine, destination.cheapest_copy(result), args.report)

@@ -12,6 +12,7 @@ from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
 from aurora_spark.engine import scoring
 from aurora_spark.engine.analysis import Analysis
+from aurora_spark.wording import as_lines
 
 METHODS = shared_flags.METHOD._replace(
     help=f"A method to score. Repeatable. Default: {', '.join(scoring.DEFAULT_METHODS)}.", repeatable=True
@@ -44,14 +45,13 @@ def format_scores(scores: pd.DataFrame) -> str:
         for row in rows.itertuples():
             change = f"{row.percent_change:+7.1f}% ± {row.std_error:.1f}%"
             lines.append(f"  {row.method:<18}{row.mse:>11.4g}   {'baseline' if row.method == 'aggregate' else change}")
-    return "\n".join(lines)
+    return as_lines(lines)
 
 
 def run(args: Namespace) -> None:
     settings = shared_flags.settings_from(args, method=None)
     inputs = periods.Periods.of(args, settings)
     estimators = scoring.choose_all(settings, args.method or scoring.DEFAULT_METHODS)
-    outputs.check_writable("--summary-json", args.summary_json)
     other = periods.other_period(args, "truth", inputs.location)
     reference = scoring.truth_settings(settings, args.truth_where)
 
@@ -60,6 +60,6 @@ def run(args: Namespace) -> None:
         scores = scoring.compare_periods(inputs.analyse(choice.engine, source), Analysis(truth, reference), estimators)
         print(f"{choice}\n{format_scores(scores)}")
         print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
-        outputs.write_json(args.summary_json, choice.summary() | {"scores": outputs.records(scores)})
+        args.summary["scores"] = outputs.records(scores)
 
     run_on_engine(args, compare)

@@ -12,17 +12,19 @@ from typing import Any
 
 from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine import earlier, input_findings
+from aurora_spark.engine import design, earlier, input_findings
 from aurora_spark.engine.arms import Arms
 from aurora_spark.engine.fitting import Fitted, fit_task, require_a_fit, run_fits
 from aurora_spark.engine.packed import Source
 from aurora_spark.engine.plan import Task, check_census, make_plan
 from aurora_spark.engine.rolling_up import with_roll_up
+from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.metrics import formula_text
+from aurora_spark.read.listing import blaming_changes
 from aurora_spark.rollup.segments import Segment
 from aurora_spark.settings import Settings
-from aurora_spark.tables import schema
+from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import small_table
 from aurora_spark.wording import Spelling, as_keyword
@@ -40,18 +42,27 @@ class Analysis:
         self, source: Source, settings: Settings, spelling: Spelling = as_keyword, before: Source | None = None
     ) -> None:
         self.source, self.settings, self.spelling, self.before = source, settings, spelling, before
-        self.packed = packed = source.pack(before)
+        self._listings = [one.listing for one in (source, before) if one is not None and one.listing is not None]
+        with blaming_changes(*self._listings):
+            self.packed = packed = source.pack(before)
         try:
+            self.require_unchanged()
             check_census(packed.census, packed.layout, settings)
             if before is not None:
                 earlier.check_intake(packed.census.earlier, before.layout)
             self.arms = Arms.of(packed.census, packed.layout, settings)
             self.plan = make_plan(packed.census, packed.layout, self.arms, settings, before is not None)
-        except Exception:
+        except BaseException:
             packed.release()
             raise
+        self._users = dict(packed.census.intake.users.by_group())
         self.n_units = sum(group.units for group in packed.census.groups.values())
         log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.intake.counts['rows', None]:,}")
+
+    def require_unchanged(self) -> None:
+        """Raises a ReadError if a file of the input has changed since it was found."""
+        for listing in self._listings:
+            listing.require_unchanged()
 
     def run(self, estimator: Estimator, adjusted: bool = True, rolled_up: bool = True) -> Run:
         """Fit every task, and give the three tables.
@@ -67,7 +78,8 @@ class Analysis:
 
         def fit(task: Task) -> Fit[Fitted]:
             problem = task.problem if adjusted else replace(task.problem, has_before=False)
-            own = fit_task(estimator, problem, task.pairing.design)
+            checks_assignment = layout.arm is not None and not task.metric_index
+            own = fit_task(estimator, problem, task.pairing.design._replace(checks_assignment=checks_assignment))
             segmentations = plan.groups[task.group].segmentations
             if rolled_up and layout.arm is not None and (estimator.method.gives_lifts or segmentations):
                 return with_roll_up(own, problem, segmentations, self.settings)
@@ -89,6 +101,7 @@ class Analysis:
             findings += [self._row(key, finding) for finding in one.findings]
             findings += [self._row(key, finding, segment) for segment, finding in one.by_segment]
 
+        models += [(*whole, None, estimator.name, *term) for term in provenance.terms(len(findings))]
         run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
         terms_table, diagnostics = small = [
             small_table(schema.own_columns(table, layout.by), rows, layout.by)
@@ -109,8 +122,12 @@ class Analysis:
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""
         yield None, Finding("input", "units", self.n_units)
-        yield from input_findings.row_counts(self.packed.census.intake)
+        yield from row_counts(self.packed.census.intake)
         notes = [*self.arms.findings(), *input_findings.of_columns(self.packed, self.plan), *self.source.notes]
+        if (layout := self.packed.layout).arm is not None:
+            notes.append(design.statement(layout, self.arms, self.plan))
+        if layout.by_user:
+            notes.append(design.users_in_several_arms(self._users, layout.bucket))
         yield from ((None, note) for note in notes)
         if self.before is not None:
             yield from earlier.findings(self.packed.census.earlier, self.before)
@@ -120,11 +137,12 @@ class Analysis:
         if not task.metric_index:
             yield from self.arms.control_findings(self.packed.census.groups[task.group].cells)
             yield from task.pairing.findings
+            yield from design.split_of_users(task, self._users)
 
     def _settings(self, estimator: Estimator) -> Iterator[Term]:
         layout = self.packed.layout
         metrics = {one.name: formula_text(one, layout.measures) for one in layout.metrics if layout.arm is not None}
-        controls = [*map(self.arms.name, self.arms.controls)] or None
+        controls = [*map(self.arms.name, design.controls_used(self.arms, self.plan))] or None
         used = replace(
             self.settings, metrics=metrics, control=controls, buckets=layout.n_buckets, method=estimator.description
         )

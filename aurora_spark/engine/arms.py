@@ -46,6 +46,7 @@ class Arms:
     rows: Counter[str]
     controls: list[str]  # the most wanted first
     shares: dict[str, float]  # empty unless they were given
+    named_control: bool  # whether the settings name it
 
     @classmethod
     def of(cls, census: Census, layout: Layout, settings: Settings) -> Arms:
@@ -69,7 +70,7 @@ class Arms:
         if settings.shares and not shares.keys() >= spellings.keys():
             absent = listing(texts[0] for key, texts in spellings.items() if key not in shares)
             raise SettingsError(f"{setting('shares')} gives no planned share for {absent}. Give one for every arm.")
-        return cls(spellings, rows, controls, shares)
+        return cls(spellings, rows, controls, shares, settings.control is not None)
 
     def name(self, key: str | None) -> str | None:
         """An arm's commonest spelling."""
@@ -85,6 +86,12 @@ class Arms:
         everywhere = [key for key in self.spellings if key != control]
         return [(control, arm) for arm in treated or [everywhere[0] if len(everywhere) == 1 else None]]
 
+    def _is_guessed(self, present: Collection[str]) -> bool:
+        """Says whether a default of 0 or false was taken although the other arms are not numbers, or not true."""
+        if self.named_control or "control" in present:
+            return False
+        return not (set(present) <= {"false", "true"} or all(arm.isdigit() for arm in present))
+
     def control_findings(self, present: Collection[str]) -> Iterator[Finding]:
         """What a group with these arms must be told of its control."""
         own = [self.name(key) for key in self.controls if key in present]
@@ -94,6 +101,13 @@ class Arms:
                 f"{listing(map(self.name, labels.natural_order(present)))}. Add its control to {setting('control')}."
             )
             yield Finding("input", "no_control", warning=True, message=message)
+        elif own and self._is_guessed(present):
+            others = listing(map(self.name, labels.natural_order(set(present) - set(self.controls))))
+            message = (
+                f"No arm is called 'control', so {own[0]!r} is taken for the control. Beside {others} that is a guess: "
+                f"it may mark users outside the experiment. Name the control with {setting('control')}."
+            )
+            yield Finding("design", "guessed_control", warning=True, message=message)
         elif len(own) > 1:
             yield Finding("input", "controls", message=f"Of {listing(own)}, the first is this group's control.")
 

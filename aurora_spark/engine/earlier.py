@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.input_findings import row_counts
 from aurora_spark.engine.packed import Source
+from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.errors import DataError, NeedsSparkError, SettingsError
+from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.rows import Intake
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import setting
 
@@ -56,7 +56,7 @@ def open_earlier(
 def check_intake(intake: Intake, layout: Layout) -> None:
     """Raises a DataError for an earlier period with keyless rows that are no total, or with no rows."""
     with naming_the_period():
-        intake.require_totals(layout)
+        intake.settle_keyless(layout)
         if not intake.counts.get(("rows", None)):
             raise DataError("There are no rows. Check the input and its filter.")
 

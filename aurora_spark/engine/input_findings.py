@@ -13,37 +13,6 @@ from aurora_spark.core.records import Finding
 from aurora_spark.engine.packed import Packed
 from aurora_spark.engine.plan import Plan
 from aurora_spark.packing import keys
-from aurora_spark.packing.rows import KEYLESS, Intake
-from aurora_spark.wording import listing
-
-# For each kind of row, its subject in `diagnostics`, and any warning.
-ROW_COUNTS = {
-    "rows": ("read", None),
-    "blank": ("blank", None),
-    "title": ("title", None),
-    "footer": ("footer", None),
-    "total": ("total", None),
-    "empty": ("empty_value", None),
-    "zero": ("empty_as_zero", None),
-    "half_empty": (
-        "half_empty_value",
-        "{:,} rows give only one of this metric's two columns, and were left out of it. If empty means zero, write 0.",
-    ),
-}
-
-
-def row_counts(intake: Intake) -> Iterator[tuple[str | None, Finding]]:
-    """Each with its metric if it has one."""
-    counts = dict(intake.counts)
-    counts["total", None] = counts.get(("total", None), 0) + counts.pop((KEYLESS, None), 0)
-    for (kind, metric), n in sorted(counts.items(), key=str):
-        subject, warning = ROW_COUNTS[kind]
-        message = warning.format(n) if warning else None
-        if kind in intake.footers:
-            lines = listing((key[0] for key in intake.footers[kind].keys), 3)
-            message = f"Lines of text that hold no data were skipped: {lines}."
-        if n:
-            yield metric, Finding("input_rows", subject, n, warning=bool(warning), message=message)
 
 
 def _among(ids: Array, block: Block) -> list[int]:
@@ -63,10 +32,8 @@ def _damaged_keys(packed: Packed, plan: Plan) -> Iterator[Finding]:
 
 
 def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
-    """Notes and warnings on the keys, the users and the measures."""
+    """Notes and warnings on the keys and the measures."""
     yield from _damaged_keys(packed, plan)
-    for source, sample in packed.census.intake.users.items():
-        yield from sample.findings(source)
     for measure in packed.layout.measures:
         if measure.divisor != 1:
             message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."

@@ -12,6 +12,7 @@ from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.plan import Plan
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.read.listing import Listing
 from aurora_spark.tables.schema import Keys
 
 
@@ -57,7 +58,7 @@ class Source:
     """An input whose columns are known and whose `rows`, in the engine's own form, are still to be read.
 
     `pack` reads them, together with those of the earlier period if it is given one. `record` and `notes` go into the
-    tables.
+    tables. An input of plain files has a `listing`, since nothing pins those to one version.
     """
 
     keys: Keys
@@ -66,3 +67,4 @@ class Source:
     pack: Callable[[Source | None], Packed]
     record: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[Finding, ...] = ()
+    listing: Listing | None = None

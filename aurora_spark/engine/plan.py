@@ -13,12 +13,14 @@ from aurora_spark.core.block import Array, Block, Sums, block_size, contrast, ra
 from aurora_spark.core.problem import Problem
 from aurora_spark.engine import pairing
 from aurora_spark.engine.arms import Arms
+from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.errors import DataError
 from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.census import Census
+from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.pieces import Group, Piece
+from aurora_spark.packing.pieces import Piece
 from aurora_spark.rollup.segments import Segmentation
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting
@@ -110,8 +112,10 @@ def check_census(census: Census, layout: Layout, settings: Settings) -> None:
     """Raises a DataError for input that no plan can be made for."""
     if census.errors:
         raise DataError(min(census.errors))
-    census.intake.require_totals(layout)
+    census.settle_totals(layout)
     if not census.groups:
+        if left_out := [finding.message for _, finding in row_counts(census.intake) if finding.warning]:
+            raise DataError(f"No input rows are left. {left_out[0]}")
         cause = (
             f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
         )

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from urllib.parse import unquote
 
 import pyarrow as pa
 from deltalake import DeltaTable
-from deltalake.exceptions import DeltaProtocolError
+from deltalake.exceptions import DeltaError, DeltaProtocolError
 
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.local.files import on_disk
+from aurora_spark.read.files import on_disk
 from aurora_spark.wording import first_line, listing
 
 # The table features that it is trusted with. A table with any other is left to Spark.
@@ -62,3 +63,14 @@ def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | N
 def data_files(table: DeltaTable) -> pa.Table:
     """A row for each file, with `size_bytes`, `modification_time`, `num_records` and `partition.NAME`."""
     return pa.table(table.get_add_actions(flatten=True))
+
+
+def whole_files(path: str) -> set[str]:
+    """Returns what `Files.delta_files` does. A log that cannot be read vouches for no file."""
+    try:
+        table = open_table(path)
+    except DeltaError:
+        return set()
+    if "deletionVectors" in (table.protocol().reader_features or ()):
+        return set()
+    return {unquote(uri.rpartition("/")[2]) for uri in table.file_uris()}

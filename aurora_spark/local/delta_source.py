@@ -10,11 +10,11 @@ from deltalake.exceptions import DeltaError
 
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.local import delta
-from aurora_spark.local.files import on_disk
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
+from aurora_spark.read.files import on_disk
 from aurora_spark.read.location import Found, unreadable
 from aurora_spark.wording import first_line
 

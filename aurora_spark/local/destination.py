@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from urllib.parse import quote
 
@@ -16,10 +16,11 @@ from deltalake.exceptions import CommitFailedError
 
 from aurora_spark.errors import NeedsSparkError, OutputError
 from aurora_spark.local import delta, mapped_columns
-from aurora_spark.local.files import LocalFiles, on_disk
+from aurora_spark.local.files import LocalFiles
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.read import types
-from aurora_spark.tables import schema
+from aurora_spark.read.files import on_disk
+from aurora_spark.tables import schema, write_access
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
@@ -78,7 +79,7 @@ class LocalDestination(Destination):
                 _typed(run.effects, pa.field(name, stored))
         return keys
 
-    def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
+    def check(self, keys: Keys, run_id: str, tables: Collection[str] = schema.TABLES) -> list[str]:
         for name, kind in (keys.by | keys.unit).items():
             if types.named_type(kind) is None:
                 raise OutputError(f"The key column {name!r} has the type {kind}, which Delta lacks. Make it text.")
@@ -90,6 +91,11 @@ class LocalDestination(Destination):
             if not run_id.isascii():
                 self._require_removable(table, run_id)
         return absent
+
+    def require_writable(self, table: str) -> None:
+        super().require_writable(table)
+        if not all(map(write_access.has_hard_links, self.local_targets(table))):
+            raise NeedsSparkError(f"the deltalake package commits by hard links, and {self.address(table)} allows none")
 
     def _require_removable(self, table: str, run_id: str) -> None:
         """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
@@ -148,14 +154,16 @@ class LocalDestination(Destination):
         batches = delta.scan(self._open("effects"), ["fit_id"], _condition({"run_id": run_id}))
         return next((batch["fit_id"][0].as_py() for batch in batches if len(batch)), None)
 
-    def latest_runs(self, most: int) -> list[str]:
-        files = delta.data_files(self._open("effects"))
-        newest_first = files.sort_by([("modification_time", "descending")])
-        return list(dict.fromkeys(newest_first["partition.run_id"].to_pylist()))[:most] if len(files) else []
+    def file_times(self, table: str) -> dict[str, int]:
+        if not len(files := delta.data_files(self._open(table))):
+            return {}
+        oldest_first = files.sort_by("modification_time")
+        times = oldest_first["modification_time"].cast(pa.int64())
+        return dict(zip(oldest_first["partition.run_id"].to_pylist(), times.to_pylist(), strict=True))
 
     def read(self, table: str, rows: Selection) -> pa.Table:
         opened = self._open(table)
-        if len(files := delta.data_files(opened)):
+        if "run_id" in rows and len(files := delta.data_files(opened)):
             files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
             n_rows = pc.sum(files["num_records"]).as_py() or 0
             self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)

@@ -6,28 +6,17 @@ import glob
 import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 
 import pyarrow as pa
 
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.read.files import Entry, Files, has_scheme
+from aurora_spark.libraries import require_libraries
+from aurora_spark.read import whole_files
+from aurora_spark.read.files import Entry, Files, has_scheme, local_entries, on_disk
 
 CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 # Hadoop frames these in ways of its own.
 HADOOP_CODECS = (".deflate", ".lz4", ".snappy")
-# Tables of numbers seldom shrink less than this. If they shrink more, the limit is met while they are read.
-COMPRESSION = 3
-
-
-def on_disk(path: str) -> str:
-    """A qualified path as Python opens it."""
-    return path.removeprefix("file:")
-
-
-def text_size(path: str) -> int:
-    """The bytes in a text file, or an estimate of them if it is compressed."""
-    return os.path.getsize(on_disk(path)) * (COMPRESSION if os.path.splitext(path)[1] in CODECS else 1)
 
 
 def open_file(path: str) -> pa.NativeFile:
@@ -38,13 +27,13 @@ def open_file(path: str) -> pa.NativeFile:
     return pa.input_stream(on_disk(path), compression=CODECS.get(suffix))
 
 
-def _alternatives(pattern: str) -> Iterator[str]:
+def glob_alternatives(pattern: str) -> Iterator[str]:
     """Hadoop's glob as Python's, which lack `{a,b}`."""
     if (choice := re.search(r"(?<!\\)\{([^{}]*)\}", pattern)) is None:
         yield re.sub(r"\\(.)|\[\^", lambda found: glob.escape(found[1]) if found[1] else "[!", pattern)
         return
     for one in choice[1].split(","):
-        yield from _alternatives(pattern[: choice.start()] + one + pattern[choice.end() :])
+        yield from glob_alternatives(pattern[: choice.start()] + one + pattern[choice.end() :])
 
 
 class LocalFiles(Files):
@@ -64,15 +53,34 @@ class LocalFiles(Files):
         return os.path.isdir(on_disk(path))
 
     def glob(self, pattern: str) -> list[str]:
-        return sorted({self.qualify(path) for one in _alternatives(on_disk(pattern)) for path in glob.glob(one)})
+        return sorted({self.qualify(path) for one in glob_alternatives(on_disk(pattern)) for path in glob.glob(one)})
 
     def entries(self, path: str) -> Iterator[Entry]:
-        children = [f"{path}/{name}" for name in sorted(os.listdir(on_disk(path)))] if self.is_folder(path) else [path]
-        for child in children:
-            # Another job's draft of a commit may be gone by now.
-            with suppress(FileNotFoundError):
-                yield Entry(child, self.is_folder(child), os.path.getsize(on_disk(child)))
+        return local_entries(path)
 
     def head(self, path: str, size: int) -> bytes:
         with open_file(path) as stream:
             return stream.read(size)
+
+    def stored_head(self, path: str, size: int) -> bytes:
+        with open(on_disk(path), "rb") as file:
+            return file.read(size)
+
+    def delta_files(self, table: str) -> set[str]:
+        # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+        require_libraries("deltalake")
+        from aurora_spark.local.delta import whole_files
+
+        return whole_files(table)
+
+
+def text_size(entry: Entry) -> float:
+    """Returns a file's size once decompressed. It is exact, unless it is plainly too large to be held whole."""
+    files = LocalFiles()
+    estimate = whole_files.estimated_size(files, entry)
+    if entry.size <= whole_files.SAMPLED_BYTES or estimate > whole_files.LARGEST_BYTES:
+        return estimate
+    if (codec := whole_files.codec_of(files.stored_head(entry.path, whole_files.SAMPLED_BYTES))) is None:
+        return entry.size
+    with pa.input_stream(on_disk(entry.path), compression=codec) as stream:
+        return whole_files.count_bytes(stream)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.libraries import require_libraries
+from aurora_spark.local.threads import n_cores
 
 GB = 10**9
 # `--engine auto` leaves a larger input to Spark, which spills to disk and whose start-up no longer dominates.
@@ -22,6 +23,8 @@ WORKING_MULTIPLE = 8
 BYTES_PER_VALUE = 12
 # A row of `effects`, with its share of the writer's and the report's copies.
 BYTES_PER_EFFECT = 360
+# `ulimit` also counts what is mapped and never filled: the Delta package's code, and the stacks of threads.
+MAPPED_BYTES, MAPPED_BYTES_PER_CORE = 300 * 10**6, 20 * 10**6
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 # For version 2 and version 1: the controller, the files with the limit and the use, and the name of the page cache.
@@ -56,10 +59,12 @@ def free_memory() -> int:
 
     room, process = [psutil.virtual_memory().available, *container_room()], psutil.Process()
     if hasattr(process, "rlimit"):
-        taken = process.memory_info()
+        # Arrow's allocator makes any reserve on its first use, which must come before the count.
+        pa.allocate_buffer(1)
+        taken, to_come = process.memory_info(), MAPPED_BYTES + MAPPED_BYTES_PER_CORE * n_cores()
         for kind, used in ((psutil.RLIMIT_AS, taken.vms), (psutil.RLIMIT_DATA, getattr(taken, "data", 0))):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                room.append(limit - used)
+                room.append(limit - used - to_come)
     return max(min(room), 0)
 
 

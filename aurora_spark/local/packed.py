@@ -22,8 +22,10 @@ from aurora_spark.local.scoring import error_sums
 from aurora_spark.local.threads import in_threads, shared_cores
 from aurora_spark.packing import grids, rows, streams, users
 from aurora_spark.packing.census import Census
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.pieces import Group, Piece, pack
+from aurora_spark.packing.pieces import Piece, pack
 from aurora_spark.tables import schema
 
 
@@ -46,10 +48,11 @@ class SlotRows(NamedTuple):
 
 
 def _with_hashes(chunk: pa.Table) -> pa.Table:
-    return chunk.set_column(chunk.column_names.index("bucket"), "bucket", users.hash_ids(chunk["bucket"]))
+    hashes = users.hash_ids(users.without_placeholders(chunk["bucket"]))
+    return chunk.set_column(chunk.column_names.index("bucket"), "bucket", hashes)
 
 
-def _cleaned(given: SlotRows, layout: Layout, intake: rows.Intake) -> Iterator[pa.Table]:
+def _cleaned(given: SlotRows, layout: Layout, intake: Intake) -> Iterator[pa.Table]:
     chunks = in_threads(_with_hashes, given.chunks) if layout.by_user else given.chunks
     return filter(len, (rows.clean(chunk, layout, intake) for chunk in chunks))
 

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
+from aurora_spark.packing.grouping import number_rows, split_by
 from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.pieces import PIECE_CELLS, number_rows, split_by
+from aurora_spark.packing.pieces import PIECE_CELLS
 
 # Numbering the units takes arrays as long as the rows, so the peak is about this many times the rows' own size.
 GROWTH = 1.5

@@ -11,8 +11,8 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from aurora_spark.libraries import require_libraries
-from aurora_spark.local.files import on_disk
 from aurora_spark.packing.streams import gather_batches
+from aurora_spark.read.files import on_disk
 from aurora_spark.simulate.ads import ROWS_PER_FILE, AdTraffic
 
 

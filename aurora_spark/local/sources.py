@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +11,7 @@ import pyarrow as pa
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
-from aurora_spark.local.files import LocalFiles, on_disk
+from aurora_spark.local.files import LocalFiles
 from aurora_spark.local.frames import Frame
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
@@ -21,13 +20,18 @@ from aurora_spark.local.text_source import open_text
 from aurora_spark.local.typed_source import open_typed
 from aurora_spark.packing.layout import Column, Layout, key_types, resolve, resolve_columns
 from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.packing.streams import gather_batches
 from aurora_spark.read import numbers, types
 from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
+from aurora_spark.read.listing import blaming_changes
+from aurora_spark.read.location import DELIMITED, Found, Location, find_input, unreadable
 from aurora_spark.read.names import find
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
 from aurora_spark.wording import first_line, setting
+
+# Cleaning a chunk has a fixed cost, so the rows of small files are gathered into chunks of at least this many.
+FEWEST_ROWS = 1 << 14
 
 
 @contextmanager
@@ -53,13 +57,37 @@ def _in_slots(opened: Opened, layout: Layout, name: str) -> SlotRows:
     """The rows under their slot names, in the types that Spark would give them."""
     kinds = {field.name: types.as_in_spark(field.type) for field in opened.columns}
 
+    def in_slots(chunk: pa.Table) -> list[pa.RecordBatch]:
+        slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
+        return pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {})).to_batches()
+
     def chunks() -> Iterator[pa.Table]:
         with _reading(name):
-            for chunk in opened.read(_used(layout)):
-                slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
-                yield pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {}))
+            batches = (batch for chunk in opened.read(_used(layout)) for batch in in_slots(chunk))
+            yield from gather_batches(batches, FEWEST_ROWS)
 
     return SlotRows(pa.schema({slot: kinds[source] for slot, source in layout.sources.items()}), chunks())
+
+
+def _open(found: Found, location: Location, settings: Settings, limits: Limits) -> Source:
+    record, text = found.record, None
+    if found.format == "delta":
+        # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+        require_libraries("deltalake")
+        from aurora_spark.local.delta_source import open_delta
+
+        opened, record["input_version"] = open_delta(found, location.version, limits)
+    else:
+        limits.require_size(sum(entry.size for entry in found.entries))
+        text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
+        opened = open_text(found, text, settings, limits) if text else open_typed(found, limits)
+    columns = list(map(Column.of_arrow, opened.columns))
+    layout = resolve_columns(settings, columns, text)
+    if not layout.by_user:
+        limits.require_rows(opened.n_rows, len(layout.sources))
+    rows = _in_slots(opened, layout, str(location.path))
+    pack, notes = partial(LocalPacked, rows, layout, limits), found.notes + (text.notes if text else ())
+    return Source(key_types(layout, columns), layout, rows, pack, record, notes, found.listing)
 
 
 def file_source(location: Location, settings: Settings, limits: Limits) -> Source:
@@ -69,26 +97,9 @@ def file_source(location: Location, settings: Settings, limits: Limits) -> Sourc
     if settings.where is not None:
         raise NeedsSparkError("a row filter is Spark SQL")
     with _reading(location.path):
-        found, text = find_input(LocalFiles(), location.path, location), None
-        record = found.record
-        if found.format == "delta":
-            # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
-            require_libraries("deltalake")
-            from aurora_spark.local.delta_source import open_delta
-
-            opened, record["input_version"] = open_delta(found, location.version, limits)
-        else:
-            paths = found.data_files()
-            limits.require_size(sum(os.path.getsize(on_disk(path)) for path in paths))
-            text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
-            opened = open_text(found, text, settings, limits) if text else open_typed(found, limits)
-    columns = list(map(Column.of_arrow, opened.columns))
-    layout = resolve_columns(settings, columns, text)
-    if not layout.by_user:
-        limits.require_rows(opened.n_rows, len(layout.sources))
-    rows = _in_slots(opened, layout, location.path)
-    pack = partial(LocalPacked, rows, layout, limits)
-    return Source(key_types(layout, columns), layout, rows, pack, record, found.notes + (text.notes if text else ()))
+        found = find_input(LocalFiles(), location.path, location)
+    with blaming_changes(found.listing), _reading(location.path):
+        return _open(found, location, settings, limits)
 
 
 def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
-from aurora_spark.local.files import on_disk, open_file, text_size
+from aurora_spark.local.files import open_file, text_size
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.local.threads import in_threads
-from aurora_spark.read import delimited
+from aurora_spark.read import delimited, whole_files
 from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.dialect import HEAD_BYTES, Dialect
+from aurora_spark.read.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, row_too_long
+from aurora_spark.read.files import Entry, Files, on_disk
 from aurora_spark.read.folders import folder_table
 from aurora_spark.read.location import Found
 from aurora_spark.read.text import TextFiles, folder_columns, positions_of, roles
@@ -26,73 +28,101 @@ LINES_BYTES = 4 << 20
 WHOLE_FILE_COPIES = 4
 
 
-@dataclass(frozen=True)
-class _File:
-    path: str
+class _Alike(NamedTuple):
+    """The files that have one dialect. `folders` has each folder column's value for each of them."""
+
     dialect: Dialect
-    folders: dict[str, pa.Scalar]
+    paths: list[str]
+    folders: dict[str, pa.Array]
 
     @property
     def names(self) -> list[str]:
+        """Those of their columns."""
         return [*self.dialect.columns, *self.folders]
 
-    def n_rows(self) -> float:
-        """An estimate, from the length of the first lines."""
-        with open_file(self.path) as stream:
-            head = stream.read(HEAD_BYTES)
-        n_lines = max(head.count(b"\n"), head.count(b"\r"))
-        return n_lines if len(head) < HEAD_BYTES else n_lines * text_size(self.path) / len(head)
 
-    def blocks(self) -> Iterator[bytes]:
-        """Runs of whole lines, or the whole file if it cannot be cut."""
-        with open_file(self.path) as stream:
-            if self.dialect.whole:
-                yield stream.read()
-                return
-            rest = b""
-            while block := stream.read(LINES_BYTES):
-                block = rest + block
-                # A carriage return at the very end may be the first half of a line end.
-                end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
-                yield block[:end]
-                rest = block[end:]
-            yield rest
+class _Job(NamedTuple):
+    """Blocks that are parsed together, each with the position of its file among the `files`."""
+
+    files: _Alike
+    blocks: list[tuple[int, bytes]]
 
 
-def _parse(first: _File, settings: Settings, wanted: list[str], job: tuple[_File, bytes]) -> list[pa.Table]:
-    file, block = job
-    raw = pa.array([block] if file.dialect.whole else block.splitlines(), pa.large_binary())
-    slots = [f"f{i}" for i in range(len(file.names))]
-    batch = pa.record_batch(
-        [raw, *(pa.repeat(value, len(raw)) for value in file.folders.values())], ["raw", *file.folders]
-    )
-    order = dict(zip(first.names, positions_of(first.names, file.names, file.path, settings), strict=True))
+def _n_rows(files: Files, entry: Entry) -> float:
+    """Returns an estimate of a file's rows, from the length of its first lines."""
+    head = files.head(entry.path, HEAD_BYTES)
+    n_lines = max(head.count(b"\n"), head.count(b"\r"))
+    return n_lines if len(head) < HEAD_BYTES else n_lines * whole_files.estimated_size(files, entry) / len(head)
+
+
+def _blocks(path: str, dialect: Dialect) -> Iterator[bytes]:
+    """Yields runs of whole lines, or the whole file if it cannot be cut."""
+    with open_file(path) as stream:
+        if dialect.whole:
+            yield stream.read()
+            return
+        rest = b""
+        while block := stream.read(LINES_BYTES):
+            block = rest + block
+            # A carriage return at the very end may be the first half of a line end.
+            end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            yield block[:end]
+            if len(rest := block[end:]) > LONGEST_ROW + 1:
+                raise row_too_long(on_disk(path))
+        yield rest
+
+
+def _jobs(files: _Alike) -> Iterator[_Job]:
+    """Yields the files' blocks. Small files share a job, since each job has a fixed cost."""
+    held, n_bytes = [], 0
+    for position, path in enumerate(files.paths):
+        for block in filter(None, _blocks(path, files.dialect)):
+            held.append((position, block))
+            if (n_bytes := n_bytes + len(block)) >= LINES_BYTES // 2:
+                yield _Job(files, held)
+                held, n_bytes = [], 0
+    if held:
+        yield _Job(files, held)
+
+
+def _parse(names: Sequence[str], settings: Settings, wanted: list[str], job: _Job) -> list[pa.Table]:
+    dialect, paths, folders = job.files
+    texts = [[block] if dialect.whole else block.splitlines() for _, block in job.blocks]
+    raw = pa.concat_arrays([pa.array(lines, pa.large_binary()) for lines in texts])
+    owners = np.repeat([position for position, _ in job.blocks], [*map(len, texts)])
+    batch = pa.record_batch([raw, *(values.take(owners) for values in folders.values())], ["raw", *folders])
+    slots = [f"f{i}" for i in range(len(job.files.names))]
+    order = dict(zip(names, positions_of(names, job.files.names, paths[0], settings), strict=True))
     return [
         pa.table({name: rows.column(order[name]) for name in wanted} | {NOTE: rows[NOTE]})
-        for rows in delimited.parse(file.dialect, roles(file.dialect, settings), slots, [batch])
+        for rows in delimited.parse(dialect, roles(dialect, settings), slots, [batch])
     ]
+
+
+def _require_room(entry: Entry, limits: Limits) -> None:
+    if (n_bytes := text_size(entry)) > whole_files.LARGEST_BYTES:
+        raise whole_files.too_large(entry.path)
+    limits.require_memory(n_bytes * WHOLE_FILE_COPIES, f"the contents of {on_disk(entry.path)}")
 
 
 def open_text(found: Found, text: TextFiles, settings: Settings, limits: Limits) -> Opened:
     """The files' fields as text, and the columns of their folders."""
-    dialects = {path: dialect for dialect, paths in text.by_dialect.items() for path in paths}
     folders = folder_table(text.paths, [found.path]) if found.files.is_folder(found.path) else {}
-    files = [
-        _File(
-            path, dialects[path], {name: folders[name][row] for name in folder_columns(dialects[path], list(folders))}
-        )
-        for row, path in enumerate(text.paths)
-    ]
-    first = files[0]
-    for file in files:
-        positions_of(first.names, file.names, file.path, settings)
-        if file.dialect.whole:
-            limits.require_memory(text_size(file.path) * WHOLE_FILE_COPIES, f"the contents of {on_disk(file.path)}")
-    kinds = [pa.string()] * len(first.dialect.columns) + [value.type for value in first.folders.values()]
+    entries, groups, start = {entry.path: entry for entry in found.entries}, [], 0
+    for dialect, paths in text.by_dialect.items():
+        own = {name: folders[name][start : start + len(paths)] for name in folder_columns(dialect, list(folders))}
+        groups.append(_Alike(dialect, paths, own))
+        start += len(paths)
+        positions_of(groups[0].names, groups[-1].names, paths[0], settings)
+        for path in paths if dialect.whole else ():
+            _require_room(entries[path], limits)
+    first = groups[0]
+    kinds = [pa.string()] * len(first.dialect.columns) + [values.type for values in first.folders.values()]
 
     def read(wanted: list[str]) -> Iterator[pa.Table]:
-        jobs = ((file, block) for file in files for block in file.blocks())
-        for tables in in_threads(partial(_parse, first, settings, wanted), jobs):
+        jobs = (job for files in groups for job in _jobs(files))
+        for tables in in_threads(partial(_parse, first.names, settings, wanted), jobs):
             yield from tables
 
-    return Opened(pa.schema(zip(first.names, kinds, strict=True)), sum(file.n_rows() for file in files), read)
+    n_rows = sum(_n_rows(found.files, entries[path]) for path in text.paths)
+    return Opened(pa.schema(zip(first.names, kinds, strict=True)), n_rows, read)

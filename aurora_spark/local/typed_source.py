@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import pyarrow as pa
 from pyarrow import parquet
 
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.local.files import on_disk, open_file, text_size
+from aurora_spark.local.files import open_file, text_size
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.read import types
+from aurora_spark.read import types, whole_files
+from aurora_spark.read.files import on_disk
 from aurora_spark.read.folders import folder_table
 from aurora_spark.read.json_text import read_json
 from aurora_spark.read.location import Found
@@ -21,6 +22,8 @@ from aurora_spark.read.schemas import merged, spelling
 
 # JSON is parsed whole to find its columns, so its text and its values are held together.
 JSON_COPIES = 2
+# As Python's objects, the values take about this many times their text.
+PYTHON_JSON_COPIES = 10
 
 
 def _parquet(path: str) -> Opened:
@@ -52,13 +55,23 @@ def _orc(path: str) -> Opened:
         return Opened(columns, file.nrows, read)
 
 
-def _json(path: str) -> Opened:
+def _json(path: str, limits: Limits) -> Opened:
     with open_file(path) as stream:
-        table = read_json(stream.read(), on_disk(path))
+        content = stream.read()
+    require_room = partial(limits.require_memory, len(content) * PYTHON_JSON_COPIES, f"the values of {on_disk(path)}")
+    table = read_json(content, on_disk(path), require_room)
     return Opened(table.schema, len(table), lambda wanted: map(pa.table, table.select(wanted).to_batches(CHUNK_ROWS)))
 
 
-READERS = {"parquet": _parquet, "orc": _orc, "json": _json}
+def _require_room_for_json(found: Found, limits: Limits) -> None:
+    n_bytes = 0.0
+    for entry in found.entries:
+        if (size := text_size(entry)) > whole_files.LARGEST_BYTES:
+            raise NeedsSparkError(
+                f"{on_disk(entry.path)} holds over {whole_files.LIMIT} of JSON, the limit for one file"
+            )
+        n_bytes += size
+        limits.require_memory(n_bytes * JSON_COPIES, "the JSON files")
 
 
 def _merged(files: list[Opened], folders: dict[str, pa.Array]) -> pa.Schema:
@@ -80,11 +93,14 @@ def _read(files: list[Opened], folders: dict[str, pa.Array], wanted: list[str]) 
 
 def open_typed(found: Found, limits: Limits) -> Opened:
     """A column that a file lacks is null in its rows. A file with no rows has no say in the types."""
-    paths = found.typed_files()
     if found.format == "json":
-        n_bytes = sum(map(text_size, paths))
-        limits.require_memory(n_bytes * JSON_COPIES, "the JSON files")
-    files = {path: READERS[found.format](path).with_leaves() for path in paths}
+        _require_room_for_json(found, limits)
+    readers: dict[str, Callable[[str], Opened]] = {
+        "parquet": _parquet,
+        "orc": _orc,
+        "json": partial(_json, limits=limits),
+    }
+    files = {path: readers[found.format](path).with_leaves() for path in found.paths}
     files = {path: file for path, file in files.items() if file.n_rows} or files
     folders, kept = folder_table(list(files), found.roots), list(files.values())
     return Opened(_merged(kept, folders), sum(file.n_rows for file in kept), partial(_read, kept, folders))

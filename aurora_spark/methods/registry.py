@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from aurora_spark.core import targets
@@ -77,7 +77,8 @@ def _target(given: Any) -> Target | None:
 
 def option_defaults(kind: Any) -> dict[str, Any]:
     """The options of a method or of its class."""
-    return {one.name: one.default for one in fields(kind) if isinstance(one.default, int | float | str)}
+    own = fields(kind) if is_dataclass(kind) else ()
+    return {one.name: one.default for one in own if isinstance(one.default, int | float | str)}
 
 
 def require_known_options(given: Iterable[Any]) -> None:
@@ -105,18 +106,35 @@ def _options(name: str, kind: Any, given: dict[str, Any], lenient: bool) -> dict
     return out
 
 
+def _built(name: str, kind: Any, settings: Settings, lenient: bool, **fixed: Any) -> Method:
+    options = _options(name, kind, settings.options, lenient)
+    try:
+        return kind(**fixed, **options)
+    except TypeError as error:
+        raise SettingsError(f"{setting('method')} {name} cannot be made ({error}). Pass an instance of it.") from None
+
+
+def _method(given: Any, settings: Settings, lenient: bool) -> tuple[str, Method]:
+    """Returns the name of what `method` holds, and the method that it stands for, with the options applied."""
+    if isinstance(given, str):
+        return given, _built(given, METHODS[given], settings, lenient)
+    name = (given if isinstance(given, type) else type(given)).__name__
+    if isinstance(given, type) and issubclass(given, Method):
+        return name, _built(name, given, settings, lenient)
+    if isinstance(given, Method):
+        options = _options(name, given, settings.options, lenient)
+        return name, replace(given, **options) if is_dataclass(given) else given
+    if hasattr(given, "fit") and hasattr(given, "predict") and not isinstance(given, type):
+        return name, _built(name, regressor.Regressor, settings, lenient, regressor=given)
+    raise SettingsError(
+        f"{setting('method')} must be a name, a Method, or an instance of a scikit-learn regressor, not {given!r}."
+    )
+
+
 def choose(settings: Settings, lenient: bool = False) -> Estimator:
     """With `lenient`, options and side information that the method does not take are passed over."""
     given = _imported("method", settings.method, METHODS)
-    if isinstance(given, str):
-        name, kind, extra = given, METHODS[given], {}
-    elif hasattr(given, "fit") and hasattr(given, "predict") and not isinstance(given, type):
-        name, kind, extra = type(given).__name__, regressor.Regressor, {"regressor": given}
-    else:
-        raise SettingsError(
-            f"{setting('method')} must be a name or an instance of a scikit-learn regressor, not {given!r}."
-        )
-    method = kind(**extra, **_options(name, kind, settings.options, lenient))
+    name, method = _method(given, settings, lenient)
     for used, ability, what in (
         (settings.covariates, "takes_covariates", "covariates"),
         (settings.variances, "takes_variances", "known variances"),
@@ -126,4 +144,6 @@ def choose(settings: Settings, lenient: bool = False) -> Estimator:
             raise SettingsError(f"{name} does not use {what}. Drop them, or choose one of {able}.")
     target = _target(settings.target)
     aimed = method if target is None else retarget(name, method, target, bool(settings.covariates))
-    return Estimator(name, name if isinstance(given, str) else repr(given), aimed, target)
+    # The default `repr` holds an address, which says nothing and differs from run to run.
+    is_described = not isinstance(given, str | type) and " object at 0x" not in repr(given)
+    return Estimator(name, repr(given) if is_described else name, aimed, target)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.packing import labels
 from aurora_spark.packing.covariates import check_categories
+from aurora_spark.packing.intake import TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Suspects
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.rows import Intake
+from aurora_spark.read.placeholders import TOTAL
 from aurora_spark.settings import MAX_BUCKETS
 from aurora_spark.wording import listing, setting
 
@@ -35,6 +38,12 @@ class GroupCensus(NamedTuple):
         """The bucket labels of all arms."""
         return set().union(*self.cells.values())
 
+    def remove_arms(self, keys: Collection[str]) -> float:
+        """Forgets the arms with these keys, and returns how many rows they had."""
+        for key in keys:
+            self.cells.pop(key, None)
+        return sum(self.spellings.pop(text) for text in [*self.spellings] if labels.arm_key(text) in keys)
+
     def check(self, layout: Layout) -> None:
         check_limits(self.buckets, self.cells, layout)
         for attribute, tally in zip(layout.attributes, self.attributes, strict=True):
@@ -56,6 +65,19 @@ class Census(NamedTuple):
     def add(self, group: tuple[Any, ...], part: GroupCensus, layout: Layout) -> None:
         merge_into(self.groups, group, part)
         self.groups[group].check(layout)
+
+    def settle_totals(self, layout: Layout) -> None:
+        """Takes out an arm called "Total" if it is the sum of two or more others, and settles the keyless rows."""
+        totals = {arm for group in self.groups.values() for arm in group.cells if re.match(TOTAL, arm)}
+        has_others = all(
+            len(group.cells.keys() - totals) > 1 for group in self.groups.values() if totals & {*group.cells}
+        )
+        if has_others and self.intake.arm_is_total(layout):
+            n_rows = round(sum(group.remove_arms(totals) for group in self.groups.values()))
+            self.intake.counts["rows", None] -= n_rows
+            self.intake.sums["rows"] = self.intake.sums["rows"] - self.intake.sums.pop(TOTAL_ARM)
+            merge_into(self.intake.counts, ("total", None), n_rows)
+        self.intake.settle_keyless(layout)
 
 
 def _too_many(kind: str, source: str | None, found: Collection[str], limit: int, remedy: str) -> DataError:

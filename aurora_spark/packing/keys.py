@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
+from aurora_spark.read.placeholders import NULL_KEY_TEXTS
 
-EMPTY, ROUNDED, UNTIDY = "empty_key", "rounded_key", "untidy_key"
+EMPTY, NULL, ROUNDED, UNTIDY = "empty_key", "null_key", "rounded_key", "untidy_key"
 # How a spreadsheet saves a number of twelve digits or more.
 _SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+(1[1-9]|[2-9]\d)$"
 # What `tidy` may change: unusual spaces, invisible characters, combining accents, and ".0" on a whole number.
@@ -77,7 +78,8 @@ def _examples(columns: Sequence[pa.Array], which: pa.Array) -> Examples:
 def _damaged(values: pa.Array) -> dict[str, pa.Array]:
     if is_text(values.type):
         empty = pc.equal(pc.utf8_trim_whitespace(values), "")
-        return {EMPTY: empty, ROUNDED: pc.match_substring_regex(values, _SCIENTIFIC)}
+        null = pc.is_in(values, pa.array(NULL_KEY_TEXTS, values.type))
+        return {EMPTY: empty, NULL: null, ROUNDED: pc.match_substring_regex(values, _SCIENTIFIC)}
     if pa.types.is_floating(values.type):
         exact = 2.0 ** (np.finfo(values.type.to_pandas_dtype()).nmant + 1)
         return {ROUNDED: pc.greater_equal(pc.abs(values.cast(pa.float64())), exact)}
@@ -106,6 +108,12 @@ def merged_keys(found: Suspects) -> Iterator[Finding]:
         if kind == EMPTY:
             message = (
                 f"The column {source!r} is empty in some rows, which are all taken for one. Fill in or remove them."
+            )
+            yield Finding("input", kind, warning=True, message=message)
+        elif kind == NULL:
+            message = (
+                f"The column {source!r} holds {examples.keys[0][0]!r}, which looks like a null, and all such rows are "
+                "taken for one. Fill in or remove them."
             )
             yield Finding("input", kind, warning=True, message=message)
         elif kind == ROUNDED:

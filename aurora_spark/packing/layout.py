@@ -9,9 +9,11 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.packing import labels
 from aurora_spark.packing.metrics import Measure, Metric, find_measures
 from aurora_spark.read import numbers, types
 from aurora_spark.read.names import find
+from aurora_spark.read.placeholders import NULL_TEXTS
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.tables import schema
@@ -55,6 +57,7 @@ class Layout:
     by_user: bool
     n_buckets: int | None  # how many the users go into, or the bucket column is folded into
     arm: str | None
+    null_arms: tuple[str, ...]  # the labels that stand for no arm
     measures: tuple[Measure, ...]
     metrics: tuple[Metric, ...]
     exposure: int | None
@@ -81,9 +84,12 @@ class Layout:
         return metric.denominator is None and self.arm is not None
 
     def drops_empty_rows(self, metric: Metric) -> bool:
-        """Whether a row with an empty value is left out of the metric. With `count(*)` or in a total, it is zero."""
+        """Whether a row with an empty value is left out of the metric. Otherwise the value is zero.
+
+        It is zero with `count(*)`, in a total, and in a log of users, where each kind of event fills its own columns.
+        """
         parts = (self.measures[index] for index in (metric.numerator, metric.denominator) if index is not None)
-        return not self.is_total(metric) and all(measure.source is not None for measure in parts)
+        return not (self.by_user or self.is_total(metric)) and all(measure.source is not None for measure in parts)
 
     @property
     def identifiers(self) -> dict[str, str]:
@@ -116,6 +122,12 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
             raise SettingsError(f"The column {name!r} has two roles among {roles}.")
 
 
+def _null_arms(settings: Settings) -> tuple[str, ...]:
+    """Returns the empty label, and the words for a null that the settings do not name as an arm."""
+    named = {labels.arm_key(labels.label(arm)) for arm in (*settings.controls, *settings.shares)}
+    return "", *(text for text in NULL_TEXTS if labels.arm_key(text) not in named)
+
+
 def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], decimal: str) -> Layout:
     """`text` lists the columns that hold labels and not numbers."""
     keys = [find(name, columns, "by") for name in settings.by]
@@ -141,6 +153,7 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         by_user=by_user,
         n_buckets=settings.buckets or (DEFAULT_BUCKETS if by_user else None),
         arm=arm,
+        null_arms=_null_arms(settings),
         **summed._asdict(),
         covariates=tuple(map(covariate, settings.covariates)),
         segments=tuple(Attribute(name, find(name, columns, "segments"), True, "segment") for name in settings.segments),
@@ -152,11 +165,11 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
 def resolve_columns(settings: Settings, columns: Sequence[Column], text: TextFiles | None = None) -> Layout:
     """`resolve` for typed columns. The first rows of delimited `text` show its numbers and their decimal mark."""
     names = [column.name for column in columns]
-    labels = {column.name for column in columns if not column.numeric}
+    categories = {column.name for column in columns if not column.numeric}
     if text is not None:
         covariates = (find(name, names, "covariates") for name in settings.covariates)
-        labels -= {name for name in covariates if text.holds_numbers(name)}
-    layout = resolve(settings, names, labels, numbers.PLAIN)
+        categories -= {name for name in covariates if text.holds_numbers(name)}
+    layout = resolve(settings, names, categories, numbers.PLAIN)
     for column in columns:
         if column.nested and column.name in layout.sources.values():
             raise DataError(f"The column {column.name!r} has the type {column.type}. It must hold plain values.")

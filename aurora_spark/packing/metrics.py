@@ -85,8 +85,14 @@ def _exposure(columns: Sequence[str], parts: list[list[Measure]]) -> tuple[Measu
     counts = [Measure(found[0]) for name in EXPOSURES if len(found := matches(name, columns)) == 1]
     outcomes, given = {part[0] for part in parts}, {measure for part in parts for measure in part[1:]}
     usable = [count for count in counts if count not in outcomes] + [count for count in counts if count in given]
-    if usable or not counts:
-        return next(iter(usable), None), ()
+    if usable:
+        return usable[0], ()
+    if not counts:
+        note = (
+            "The sample-ratio check is skipped, since no column counts exposure. Lost users would go unnoticed. "
+            f"Name a count of users with {setting('exposure')}, or give rows of users with {setting('user')}."
+        )
+        return None, (note,)
     note = (
         f"The sample-ratio check is skipped, since {counts[0].source!r} is an outcome here. "
         f"If the treatment cannot move it, name it with {setting('exposure')}."
@@ -100,7 +106,8 @@ def find_measures(settings: Settings, columns: Sequence[str]) -> Measures:
         return Measures((_measure(settings.value, columns, "value"),), (Metric(settings.value, 0, None),), None)
     read = {name: _formula(name, text, columns) for name, text in _wanted(settings, columns).items()}
     parts = [[_measure(name, columns, "metrics") for name in formula.names] for formula in read.values()]
-    exposure, notes = _exposure(columns, parts)
+    # A log's users are counted, which is the better check: a treatment may change how much they see.
+    exposure, notes = _exposure(columns, parts) if settings.user is None else (None, ())
     if settings.exposure is not None:
         exposure, notes = _measure(settings.exposure, columns, "exposure"), ()
     measures = list(dict.fromkeys([measure for part in parts for measure in part] + ([exposure] if exposure else [])))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
@@ -15,12 +14,12 @@ from aurora_spark.packing import keys, labels
 from aurora_spark.packing.census import GroupCensus, check_limits
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
+from aurora_spark.packing.grouping import Group, group_value, number_rows, split_by
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column, refuse
 from aurora_spark.packing.streams import BEFORE
 from aurora_spark.wording import setting
 
-Group = tuple[Any, ...]
 # Cells in one packed piece, which bounds what a task holds at a time.
 PIECE_CELLS = 1 << 19
 
@@ -43,27 +42,6 @@ class Piece:
     attributes: list[UnitValues]
 
 
-def number_rows(columns: list[pa.Array], n_rows: int) -> Array:
-    """Number the distinct combinations of values in order of first appearance."""
-    codes = np.zeros(n_rows, dtype=np.int64)
-    for position, values in enumerate(columns):
-        encoded = values.dictionary_encode()
-        codes = codes * len(encoded.dictionary) + encoded.indices.to_numpy()
-        if position:
-            codes = pd.factorize(codes)[0]
-    return codes
-
-
-def split_by(codes: Array) -> list[Array | slice]:
-    """The rows of each code from 0 up, as slices where they already lie together."""
-    ends = np.cumsum(np.bincount(codes)).tolist()
-    spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    if (codes[1:] >= codes[:-1]).all():
-        return list(spans)
-    order = np.argsort(codes, kind="stable")
-    return [order[span] for span in spans]
-
-
 def _in_use(codes: Array, names: list[str]) -> tuple[Array, list[str]]:
     used = np.bincount(codes, minlength=len(names)) > 0
     if used.all():
@@ -73,13 +51,6 @@ def _in_use(codes: Array, names: list[str]) -> tuple[Array, list[str]]:
 
 def _nonzero(names: list[str], counts: Array) -> dict[str, float]:
     return {name: count for name, count in zip(names, counts.tolist(), strict=True) if count}
-
-
-def _group_value(value: pa.Scalar) -> Any:
-    """An instant is taken in UTC. In a zone, Python holds the two of a repeated hour of daylight saving equal."""
-    if pa.types.is_timestamp(value.type) and value.type.tz:
-        value = value.cast(pa.timestamp(value.type.unit, "UTC"))
-    return value.as_py()
 
 
 class _Chunk:
@@ -96,8 +67,8 @@ class _Chunk:
         self.ids = keys.unit_ids(self.unit_keys[len(layout.by) :])
         # They are about the whole input, so the first piece's census carries them all.
         self.suspects = keys.suspects(self.unit_keys, layout.key_sources, len(layout.by))
-        self.buckets = labels.recode(*self._labels("bucket"), keys.tidy)
-        self.spellings = self._labels("arm") if layout.arm else (np.zeros(len(rows), dtype=np.int32), [""])
+        self.buckets = labels.recode(*self._bucket_labels(), keys.tidy)
+        self.spellings = labels.encode(column(rows, "arm")) if layout.arm else (np.zeros(len(rows), np.int32), [""])
         self.measures = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
         self.periods = column(rows, BEFORE).to_numpy(False) if BEFORE in rows.column_names else None
         self.weights = column(rows, WEIGHT).to_numpy() * (1 if self.periods is None else ~self.periods)
@@ -105,12 +76,11 @@ class _Chunk:
             UnitValues.gather(rows, index, self.units, layout) for index in range(len(layout.attributes))
         ]
 
-    def _labels(self, slot: str) -> tuple[Array, list[str]]:
-        codes, names = labels.encode(column(self.rows, slot))
+    def _bucket_labels(self) -> tuple[Array, list[str]]:
+        codes, names = labels.encode(column(self.rows, "bucket"))
         if "" in names:
-            source = self.layout.identifiers[slot]
             remedy = "Fill in or remove such rows."
-            refuse(codes == names.index(""), self.rows, self.layout, source, "has an empty key", remedy)
+            refuse(codes == names.index(""), self.rows, self.layout, self.layout.bucket, "has an empty key", remedy)
         return codes, names
 
     def pieces(self) -> Iterator[tuple[Piece, GroupCensus]]:
@@ -125,7 +95,7 @@ class _Chunk:
         spelling, spellings = _in_use(self.spellings[0][rows], self.spellings[1])
         arm, arms = labels.recode(spelling, spellings, labels.arm_key)
         check_limits(buckets, arms, self.layout)
-        group = tuple(_group_value(values[members[0]]) for values in self.unit_keys[: len(self.layout.by)])
+        group = tuple(group_value(values[members[0]]) for values in self.unit_keys[: len(self.layout.by)])
         cell, n_cells = arm.astype(np.int64) * len(buckets) + bucket, len(arms) * len(buckets)
         cell_rows = np.bincount(cell, self.weights[rows], n_cells).reshape(len(arms), -1)
         cells = {name: _nonzero(buckets, own) for name, own in zip(arms, cell_rows, strict=True) if own.any()}

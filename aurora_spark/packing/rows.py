@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
 from functools import reduce
-from math import isclose
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,43 +13,18 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.packing import labels
+from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Examples, is_text
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.users import UserSample, bucket_of
+from aurora_spark.packing.users import bucket_of
 from aurora_spark.read import numbers
 from aurora_spark.read.delimited import NOTE
+from aurora_spark.read.placeholders import TOTAL
 
 CHUNK_ROWS = 1 << 18
 # How many input rows a row stands for.
 WEIGHT = "weight"
-# The kind of row that has no keys. It must prove to be a total.
-KEYLESS = "keyless"
-# A total may have been summed before its parts were rounded.
-TOTAL_TOLERANCE = 1e-3
-
-
-class Intake(NamedTuple):
-    """What is learnt from one period's rows as they are cleaned. It merges, as statistics do."""
-
-    counts: dict[tuple[str, str | None], int]  # rows by kind, and by metric where that matters
-    sums: dict[str, Array]  # of each measure, over the "rows" that are kept and over the KEYLESS ones
-    footers: dict[str, Examples]  # the text of lines that were dropped, by kind
-    users: dict[str, UserSample]  # under the name of their column
-
-    @classmethod
-    def empty(cls) -> Intake:
-        return cls({}, {}, {}, {})
-
-    def require_totals(self, layout: Layout) -> None:
-        """Raises a DataError unless the keyless rows hold the others' sums. One column will do: not all add up."""
-        if KEYLESS not in self.sums:
-            return
-        pairs = zip(layout.measures, self.sums[KEYLESS], self.sums["rows"], strict=True)
-        if not any(one.source and own and isclose(own, rest, rel_tol=TOTAL_TOLERANCE) for one, own, rest in pairs):
-            raise DataError(
-                f"The column {layout.key_sources[-1]!r} has a null or empty key in {self.counts[KEYLESS, None]:,} rows "
-                "that lack other keys too, and that are not a total of the rest. Fill in or remove such rows."
-            )
 
 
 def column(rows: pa.Table, slot: str) -> pa.Array:
@@ -106,7 +81,7 @@ def _take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
         count, _, example = detail.partition(":")
         merge_into(intake.counts, (kind, None), int(count))
         if example:
-            merge_into(intake.footers, kind, Examples.of([(example,)]))
+            merge_into(intake.examples, kind, Examples.of([(example,)]))
     return rows.filter(rows[NOTE].is_null()).drop_columns(NOTE)
 
 
@@ -124,42 +99,75 @@ def _take_keyless(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     return rows.filter(pc.invert(keyless))
 
 
+def _arms_where(rows: pa.Table, test: Callable[[str], object]) -> pa.ChunkedArray | None:
+    """Returns which rows have an arm whose label passes the test, or None if none has."""
+    arms = pc.unique(rows["arm"])
+    chosen = arms.filter(pa.array([bool(test(labels.label(arm))) for arm in arms.to_pylist()], pa.bool_()))
+    return pc.is_in(rows["arm"], chosen) if len(chosen) else None
+
+
+def _lacking(rows: pa.Table, slots: list[str]) -> pa.ChunkedArray | None:
+    """Returns which rows have a null in any of these columns, or None if none can."""
+    slots = [slot for slot in slots if rows[slot].null_count or pa.types.is_floating(rows[slot].type)]
+    return reduce(pc.or_, (rows[slot].is_null(nan_is_null=True) for slot in slots)) if slots else None
+
+
+def _leave_out(rows: pa.Table, which: pa.ChunkedArray | None, kind: str, intake: Intake) -> pa.Table:
+    if which is None or not (n_rows := pc.sum(which).as_py()):
+        return rows
+    merge_into(intake.counts, (kind, None), n_rows)
+    return rows.filter(pc.invert(which))
+
+
+def _take_incomplete(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
+    """Leaves out the rows that have no arm, and in a log of users those that lack any key."""
+    if layout.arm is not None:
+        rows = _leave_out(rows, _arms_where(rows, layout.null_arms.__contains__), "no_arm", intake)
+    if not layout.by_user:
+        return rows
+    by, unit = layout.key_slots[: len(layout.by)], layout.key_slots[len(layout.by) :]
+    for kind, slots in (("no_user", ["bucket"]), ("no_group", by)):
+        rows = _leave_out(rows, _lacking(rows, slots), kind, intake)
+    # A user who met no unit is in the experiment all the same.
+    if len(rows):
+        hashes, arms, *groups = (column(rows, slot) for slot in ("bucket", "arm", *by))
+        intake.users.add_rows(hashes.to_numpy(), arms, groups)
+    return _leave_out(rows, _lacking(rows, unit), "no_unit", intake)
+
+
 def _require_keys(rows: pa.Table, layout: Layout) -> None:
     for slot, source in layout.identifiers.items():
-        values = column(rows, slot)
-        if values.null_count or pa.types.is_floating(values.type):
-            empty = values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
-            fault, remedy = "has a null or empty key", "Fill in or remove such rows."
-            if layout.by_user and slot == "bucket":
-                fault, remedy = f"{fault}, or a float that is no whole id", f"{remedy} Keep such ids as text."
-            refuse(empty, rows, layout, source, fault, remedy)
+        if (empty := _lacking(rows, [slot])) is not None:
+            refuse(empty.to_numpy(), rows, layout, source, "has a null or empty key", "Fill in or remove such rows.")
+
+
+def _sum_total_arm(rows: pa.Table, measures: list[Array], intake: Intake) -> None:
+    if (called_total := _arms_where(rows, re.compile(TOTAL).match)) is not None:
+        which = called_total.to_numpy()
+        merge_into(intake.sums, TOTAL_ARM, np.array([np.nansum(values[which]) for values in measures]))
 
 
 def _count_empty(measures: list[Array], layout: Layout, intake: Intake) -> None:
     for metric in layout.metrics:
-        parts = [measures[index] for index in (metric.numerator, metric.denominator) if index is not None]
-        if not (empty := reduce(np.logical_or, map(np.isnan, parts))).any():
+        used = [index for index in (metric.numerator, metric.denominator) if index is not None]
+        if not (empty := reduce(np.logical_or, (np.isnan(measures[index]) for index in used))).any():
             continue
         dropped = layout.drops_empty_rows(metric)
         merge_into(intake.counts, ("empty" if dropped else "zero", metric.name), int(empty.sum()))
-        if dropped and len(parts) == 2:
-            lost = sum(np.nan_to_num(values[empty]) for values in parts)
-            merge_into(intake.counts, ("half_empty", metric.name), int(np.count_nonzero(lost)))
-
-
-def _user_buckets(rows: pa.Table, layout: Layout, intake: Intake) -> Array:
-    seen = rows.select(["bucket", "arm", *layout.key_slots[: len(layout.by)]])
-    sample = intake.users.get(layout.bucket) or UserSample(seen.schema.empty_table())
-    intake.users[layout.bucket] = sample.extended(seen)
-    return bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
+        if len(used) == 2 and all(layout.measures[index].source for index in used):
+            other_part = sum(np.nan_to_num(measures[index][empty]) for index in used)
+            kind = "half_empty" if dropped else "half_zero"
+            merge_into(intake.counts, (kind, metric.name), int(np.count_nonzero(other_part)))
 
 
 def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     """Valid rows with float measures, NaN where empty. Adds what it saw to `intake`."""
     rows = _take_notes(rows, intake) if NOTE in rows.column_names else rows
-    rows = _take_keyless(rows, layout, intake).combine_chunks()
+    rows = _take_incomplete(_take_keyless(rows, layout, intake), layout, intake).combine_chunks()
     _require_keys(rows, layout)
     measures = _measures(rows, layout, "rows", intake)
+    if layout.arm is not None:
+        _sum_total_arm(rows, measures, intake)
     for index in {metric.denominator for metric in layout.metrics} | {layout.exposure}:
         if index is not None and (negative := measures[index] < 0).any():
             fault = f"has a negative denominator ({measures[index][negative.argmax()]:g})"
@@ -168,7 +176,7 @@ def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
 
     out = {name: rows[name] for name in rows.column_names}
     if layout.by_user:
-        out["bucket"] = _user_buckets(rows, layout, intake)
+        out["bucket"] = bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
     for i, (values, measure) in enumerate(zip(measures, layout.measures, strict=True)):
         out[f"m{i}"] = values if measure.divisor == 1 else values / measure.divisor
     for i, attribute in enumerate(layout.attributes):

@@ -1,12 +1,10 @@
-"""Deals users to buckets by a hash of their ids, and looks at a sample of them for users in more than one arm.
+"""Deals users to buckets by a hash of their ids.
 
 The hash is XXH64 of the id as text, seeded with that of a salt. `spark/users.py` computes the same in the JVM.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
@@ -14,10 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
-from aurora_spark.core.records import Finding
 from aurora_spark.libraries import require_libraries
-from aurora_spark.packing import labels
-from aurora_spark.wording import setting
+from aurora_spark.packing.keys import is_text
+from aurora_spark.read.placeholders import NO_USER_TEXTS
 
 # Arms are often assigned by a hash of the same id. No assignment uses this salt, so none lines up with the buckets.
 # Changing it would move every user to another bucket.
@@ -28,8 +25,6 @@ SPARK_SEED = 42
 PADDING, WHOLE = " 0", ".0"
 # A float counts as an id if it is a whole number below this, where 64-bit integers end.
 LARGEST_FLOAT = 2.0**63
-# Distinct rows of user, group and arm in the sample. It shows one user in a thousand almost surely.
-SAMPLE_ROWS = 10_000
 
 
 def _id_text(ids: pa.Array) -> pa.Array:
@@ -44,6 +39,11 @@ def _id_text(ids: pa.Array) -> pa.Array:
         text = pc.replace_substring_regex(text, r"\.0+$|^0\.?E-\d+$", WHOLE)
     bare = pc.if_else(pc.ends_with(text, WHOLE), pc.utf8_slice_codeunits(text, 0, -len(WHOLE)), text)
     return pc.if_else(pc.equal(text, ""), None, pc.ascii_ltrim(bare, PADDING))
+
+
+def without_placeholders(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Returns the ids, with a null for each word that stands for no user."""
+    return pc.if_else(pc.is_in(ids, pa.array(NO_USER_TEXTS, ids.type)), None, ids) if is_text(ids.type) else ids
 
 
 def hash_ids(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -63,44 +63,3 @@ def hash_ids(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
 def bucket_of(hashes: Array, n_buckets: int) -> Array:
     """From 0 to `n_buckets` - 1, as Spark's `pmod` gives."""
     return (hashes % n_buckets).astype(np.int32)
-
-
-@dataclass(frozen=True, eq=False)
-class UserSample:
-    """The distinct rows of hash, arm and group columns, in that order, for every user whose hash is under `limit`.
-
-    The limit falls as rows are added, and ends the same in whatever order they come.
-    """
-
-    rows: pa.Table
-    limit: int = 2**63 - 1
-
-    def extended(self, rows: pa.Table) -> UserSample:
-        """With more rows, which may repeat and may be of any users."""
-        if not len(rows := rows.filter(pc.less(rows.column(0), self.limit))):
-            return self
-        rows = pa.concat_tables([self.rows, rows])
-        rows = rows.group_by(rows.column_names, use_threads=False).aggregate([])
-        if len(rows) <= SAMPLE_ROWS:
-            return UserSample(rows, self.limit)
-        limit = int(np.partition(rows.column(0).to_numpy(), SAMPLE_ROWS)[SAMPLE_ROWS])
-        return UserSample(rows.filter(pc.less(rows.column(0), limit)), limit)
-
-    def __add__(self, other: UserSample) -> UserSample:
-        stricter, looser = sorted((self, other), key=lambda sample: sample.limit)
-        return stricter.extended(looser.rows)
-
-    def findings(self, source: str) -> Iterator[Finding]:
-        """The share of users in several arms of one group."""
-        users, arms, *groups = (values.to_pylist() for values in self.rows.columns)
-        keys = {arm: labels.arm_key(labels.label(arm)) for arm in set(arms)}
-        seen: dict[tuple[object, ...], set[str]] = {}
-        for arm, *user in zip(arms, users, *groups, strict=True):
-            seen.setdefault(tuple(user), set()).add(keys[arm])
-        sampled, mixed = len(set(users)), len({user[0] for user, own in seen.items() if len(own) > 1})
-        message = (
-            f"{mixed:,} of {sampled:,} sampled users appear in more than one arm, which dilutes the effects. "
-            f"Check that arms were assigned by {source!r}, and name any column that tells experiments apart with "
-            f"{setting('by')}."
-        )
-        yield Finding("input", "users_in_several_arms", mixed / max(sampled, 1)).warn_if(mixed > 0, message)

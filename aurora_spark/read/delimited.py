@@ -6,13 +6,10 @@ dropped is counted, and each fault reported, in the NOTE column.
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import re
+from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,36 +19,23 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from aurora_spark.errors import DataError
-from aurora_spark.read import numbers, workbook
-from aurora_spark.read.dialect import GARBLED, GZIP, LINE_END, Dialect, split_line
+from aurora_spark.read import numbers, other_rows, whole_files, workbook
+from aurora_spark.read.dialect import GARBLED, LINE_END, LONGEST_ROW, Dialect, row_too_long
+from aurora_spark.read.other_rows import Roles
 from aurora_spark.wording import counted
 
 # The column in which `parse` reports the rows that it dropped or could not read.
 NOTE = "_aurora_note"
-EMPTY = ["", "--"]
-TOTAL = r"(?i)^((grand |sub-?)?(totals?|totaal|totale)|gesamt|summe)\s*([:(-].*)?$"
-BLOCK_BYTES = 8 << 20
-# A footer has two words or a copyright sign. A row that is cut short, or that has another delimiter, does not look so.
-WORDY = r"©|\pL\pL[.,:]? +\pL\pL|\pL\pL: "
-ROW_LIKE = r"[^ ],[^ ].*,[^ ]|[\t;|].*[\t;|]"
-LONGEST_FOOTER = 100
+# Tidying has a fixed cost, so the records of small files are gathered to about this size first.
+GATHERED_BYTES = 1 << 20
 
 
-class Roles(NamedTuple):
-    """Positions among a file's columns."""
+class _Records(NamedTuple):
+    """Fields that were split from the raw text at position `start` of a batch."""
 
-    keys: Sequence[int]  # the unit, then the bucket and the arm where the file holds them
-    summed: Sequence[int]
-    used: Sequence[int]
-
-
-def _are_footers(lines: pa.Array) -> pa.Array:
-    return pc.and_not(pc.match_substring_regex(lines, WORDY), pc.match_substring_regex(lines, ROW_LIKE))
-
-
-def _footer(line: str) -> str:
-    """Its kind among the dropped rows."""
-    return f"footer:{line[:LONGEST_FOOTER]}"
+    fields: pa.RecordBatch
+    start: int
+    garbled: bool
 
 
 def _decode(raw: bytes, dialect: Dialect) -> tuple[str, bool]:
@@ -76,14 +60,8 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
     faults: list[str] = []
 
     def on_other_width(row: csv.InvalidRow) -> str:
-        fields = [field for field in split_line(row.text, dialect.delimiter) if field not in EMPTY]
-        if not fields or re.match(TOTAL, fields[0]):
-            dropped["total" if fields else "blank"] += 1
-            return "skip"
-        # A footer's own commas may be unquoted, and have a space after them.
-        is_prose = len(fields) == 1 or (dialect.delimiter == "," and not re.search(r" ,|,[^ ]", row.text))
-        if is_prose and _are_footers(pa.array([line := ", ".join(fields)])).true_count:
-            dropped[_footer(line)] += 1
+        if kind := other_rows.kind_of_odd_row(row.text, dialect):
+            dropped[kind] += 1
             return "skip"
         faults.append(
             f"The row {row.text[:200]!r} has {counted(row.actual_columns, 'field')}, and the header has "
@@ -95,7 +73,7 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
     try:
         yield from csv.open_csv(
             io.BytesIO(text),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK_BYTES),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=LONGEST_ROW),
             csv.ParseOptions(
                 delimiter=dialect.delimiter,
                 newlines_in_values=True,
@@ -105,38 +83,16 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid as error:
+        if "straddl" in str(error):
+            raise row_too_long() from None
         raise DataError(faults[0] if faults else f"The input cannot be read as delimited text: {error}") from None
-
-
-def _tidy(
-    records: pa.RecordBatch, dialect: Dialect, keys: Sequence[int], dropped: Counter[str]
-) -> tuple[list[pa.Array], pa.Array]:
-    """Trimmed fields with nulls for empty, and which rows are data."""
-    fields = [pc.utf8_trim(pc.utf8_trim_whitespace(values), "\ufeff") for values in records.columns]
-    fields = [pc.if_else(pc.is_in(values, pa.array(EMPTY)), None, values) for values in fields]
-    blank = reduce(pc.and_, (values.is_null() for values in fields))
-    repeated = reduce(pc.and_, (pc.equal(fields[i], dialect.columns[i]) for i in keys)).fill_null(False)
-
-    # "Total" can be a unit's real name. It marks a total where a key is empty, or as a bucket or an arm.
-    def says_total(columns: Iterable[pa.Array]) -> pa.Array:
-        return reduce(pc.or_, (pc.match_substring_regex(values, TOTAL).fill_null(False) for values in columns))
-
-    keyless = reduce(pc.or_, (fields[i].is_null() for i in keys))
-    total = says_total(fields[i] for i in keys[1:]) if keys[1:] else pc.and_(keyless, False)
-    footer = pc.and_(keyless, False)
-    if pc.any(keyless).as_py():
-        total = pc.or_(total, pc.and_(keyless, says_total(fields)))
-        alone = reduce(pc.and_, (values.is_null() for values in fields[1:]), pc.invert(total))
-        footer = pc.and_(alone, _are_footers(fields[0])).fill_null(False)
-        dropped.update(map(_footer, fields[0].filter(footer).to_pylist()))
-    for kind, mask in (("blank", blank), ("total", total), ("title", repeated)):
-        dropped[kind] += mask.true_count
-    return fields, pc.invert(reduce(pc.or_, (blank, total, repeated, footer)))
 
 
 def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
     """As `_decode`, the lines that are not titles or the header."""
-    lines = pc.replace_substring_regex(lines, b"^\xef\xbb\xbf", b"")
+    if pc.max(pc.binary_length(lines)).as_py() > LONGEST_ROW:
+        raise row_too_long()
+    lines = pc.if_else(pc.starts_with(lines, BOM_UTF8), pc.binary_replace_slice(lines, 0, len(BOM_UTF8), b""), lines)
     header, *titles = (line.encode(dialect.encoding, "replace") for line in (dialect.header, *dialect.titles))
     is_title = pc.is_in(lines, pa.array([title for title in titles if title], lines.type))
     is_blank = pc.equal(pc.binary_length(lines), 0)
@@ -150,14 +106,8 @@ def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> tup
 def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
     """As `_decode`, a file below its header."""
     if dialect.sheet is not None:
-        content = workbook.sheet_text(content, dialect.sheet, len(dialect.columns))
-    try:
-        if content.startswith(GZIP):
-            content = gzip.decompress(content)
-        elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
-            content = bz2.decompress(content)
-    except (OSError, EOFError, ValueError) as error:
-        raise DataError(f"A compressed input file is damaged: {error}") from None
+        content = workbook.sheet_text(content, dialect.sheet, dialect.places)
+    content = whole_files.decompressed(content, "An input file")
     above = len(dialect.titles) + 1
     text, garbled = _decode(content, dialect)
     parts = LINE_END.split(text, maxsplit=above)
@@ -169,31 +119,60 @@ def _has_line_break(records: pa.RecordBatch) -> bool:
     return any(pc.any(pc.match_substring(values, "\n")).as_py() for values in records.columns)
 
 
-def _batch_rows(
-    batch: pa.RecordBatch, dialect: Dialect, roles: Roles, dropped: Counter[str]
-) -> Iterator[list[pa.Array]]:
-    # Rows that share their folder columns are parsed together.
-    folders = batch.columns[1:]
+def _require_closed_quotes(records: pa.RecordBatch, text: str, dialect: Dialect) -> None:
+    """Raises a DataError for a quote that is never closed, which would take in all the rows after it."""
+    if not dialect.whole and _has_line_break(records):
+        raise DataError("A quoted value runs over a line end. Close its quote, or pass --multiline.")
+    last = records.columns[-1][-1].as_py() if len(records) else ""
+    # A value whose quote is closed is followed by that quote, so the text cannot end with it.
+    if "\n" in last.strip() and text.endswith(last.replace('"', '""')):
+        raise DataError(f"The quote before {last[:100]!r} is never closed. Close it, or remove it.")
+
+
+def _split(batch: pa.RecordBatch, dialect: Dialect, dropped: Counter[str]) -> Iterator[_Records]:
+    # Lines that share their folder columns are split together.
     changes = np.full(max(len(batch) - 1, 0), dialect.whole)
-    for values in folders:
+    for values in batch.columns[1:]:
         changes |= np.diff(values.dictionary_encode(null_encoding="encode").indices.to_numpy()) != 0
-    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(batch)]
-    for start, end in pairwise(starts):
+    for start, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(batch)]):
         raw = batch.column(0)[start:end]
         text, garbled = (
             _from_file(raw[0].as_py(), dialect, dropped) if dialect.whole else _from_lines(raw, dialect, dropped)
         )
+        has_quotes = '"' in text
         for records in _records(text.encode(), dialect, dropped) if text else ():
-            if not dialect.whole and '"' in text and _has_line_break(records):
-                raise DataError("A quoted value runs over a line end. Close its quote, or pass --multiline.")
-            fields, is_data = _tidy(records, dialect, roles.keys, dropped)
-            fields = [values.filter(is_data) for values in fields]
-            if garbled:
-                _refuse_garbled(fields, dialect, roles)
-            if dialect.decimal is not None:
-                for position in roles.summed:
-                    fields[position] = numbers.unambiguous(fields[position], dialect.decimal)
-            yield fields + [pa.repeat(values[start], is_data.true_count) for values in folders]
+            if has_quotes:
+                _require_closed_quotes(records, text, dialect)
+            yield _Records(records, start, garbled)
+
+
+def _gathered(parts: Iterable[_Records]) -> Iterator[list[_Records]]:
+    held, n_bytes = [], 0
+    for part in parts:
+        if len(part.fields):
+            held.append(part)
+            n_bytes += part.fields.get_total_buffer_size()
+        if n_bytes >= GATHERED_BYTES:
+            yield held
+            held, n_bytes = [], 0
+    if held:
+        yield held
+
+
+def _batch_rows(
+    batch: pa.RecordBatch, dialect: Dialect, roles: Roles, dropped: Counter[str]
+) -> Iterator[list[pa.Array]]:
+    for parts in _gathered(_split(batch, dialect, dropped)):
+        (records,) = pa.Table.from_batches([part.fields for part in parts]).combine_chunks().to_batches()
+        fields, is_data = other_rows.split_off(records, dialect, roles, dropped)
+        fields = [values.filter(is_data) for values in fields]
+        if any(part.garbled for part in parts):
+            _refuse_garbled(fields, dialect, roles)
+        if dialect.decimal is not None:
+            for position in roles.summed:
+                fields[position] = numbers.unambiguous(fields[position], dialect.decimal)
+        starts = np.repeat([part.start for part in parts], [len(part.fields) for part in parts])
+        yield fields + [values.take(starts).filter(is_data) for values in batch.columns[1:]]
 
 
 def parse(
@@ -201,7 +180,7 @@ def parse(
 ) -> Iterator[pa.RecordBatch]:
     """Batches of (raw bytes, folder columns...) as batches of (fields..., folder columns..., NOTE).
 
-    A note reads "error:MESSAGE", or "KIND:COUNT:EXAMPLE" for rows that were dropped.
+    A note reads "error:MESSAGE", or "KIND:COUNT:EXAMPLE" for rows that were dropped, or that are in doubt.
     """
     dropped: Counter[str] = Counter()
     notes: list[str] = []

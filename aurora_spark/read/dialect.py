@@ -7,9 +7,9 @@ import csv
 import io
 import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
@@ -18,6 +18,8 @@ from aurora_spark.read.names import simplify
 HEAD_BYTES = 1 << 18
 MAX_TITLE_LINES = 100
 DELIMITERS = ",\t;|"
+# A row is held several times over while it is parsed, and one this long is a sign of lost line ends.
+LONGEST_ROW = 16 << 20
 GZIP = b"\x1f\x8b"
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # What a byte that does not fit the encoding is decoded to.
@@ -54,7 +56,8 @@ class TextOptions:
 class Dialect:
     """`whole` files cannot be cut at line ends, so each is read by one task.
 
-    A workbook has a `sheet`. `decimal` is the file's own mark, and is set only if the input's files differ in theirs.
+    A workbook has a `sheet`, and its columns lie at `places` there. `decimal` is the file's own mark, and is set only
+    if the input's files differ in theirs.
     """
 
     encoding: str
@@ -65,6 +68,7 @@ class Dialect:
     columns: tuple[str, ...]
     whole: bool
     sheet: str | None = None
+    places: tuple[int, ...] = ()
     decimal: str | None = None
 
 
@@ -102,22 +106,39 @@ def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
     return "utf-8", False
 
 
+def row_too_long(name: str = "The input") -> DataError:
+    """Returns the error for a row that is longer than LONGEST_ROW."""
+    return DataError(
+        f"{name} has a row of over {LONGEST_ROW >> 20} MB, which is the limit. Check its line ends and its quotes, or "
+        "save it without its longest column."
+    )
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    # Python's own limit on a field is 128 KB, and can be set only for the whole process.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_ROW))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     try:
-        return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [field.strip() for field in next(_rows([line], delimiter), [])]
     except csv.Error:
         return [line]
 
 
 def _find_header(lines: list[str], delimiters: str, expected: Collection[str]) -> tuple[int, str]:
     """The line and delimiter that give the most expected names; failing that, the first line's best."""
-    scores = {}
-    for number, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
-        for delimiter in delimiters:
-            names = split_line(line, delimiter)
-            hits = len({simplify(name) for name in names}.intersection(expected))
-            scores[number, delimiter] = (hits, len(names) > 1, -number, len(names))
-    return max(scores, key=scores.__getitem__)
+
+    def score(choice: tuple[int, str]) -> tuple[int, bool, int, int]:
+        names = split_line(lines[choice[0]], choice[1])
+        return len({simplify(name) for name in names}.intersection(expected)), len(names) > 1, -choice[0], len(names)
+
+    simple = [*map(simplify, lines[: MAX_TITLE_LINES + 1])]
+    # Splitting every line in every way would cost more than reading a small file does.
+    likely = [number for number, line in enumerate(simple) if any(name in line for name in expected)]
+    best = max(product(likely, delimiters), key=score, default=None)
+    return best if best and score(best)[0] else max(product(range(len(simple)), delimiters), key=score)
 
 
 def sniff(head: bytes, name: str, expected: Collection[str], options: TextOptions) -> Sniffed | None:
@@ -125,7 +146,8 @@ def sniff(head: bytes, name: str, expected: Collection[str], options: TextOption
     cut_short = len(head) >= HEAD_BYTES
     # Engines decompress by file name, so gzip under another name is left to the task that reads it.
     if disguised := head.startswith(GZIP):
-        head = zlib.decompressobj(wbits=31).decompress(head)
+        head = zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
+        cut_short |= len(head) >= HEAD_BYTES
     if head.startswith(OLD_WORKBOOK):
         raise DataError(f"{name} is a spreadsheet in the old .xls format, or has a password. Save it as .xlsx or CSV.")
     encoding, guessed = _encoding(head, options.encoding)
@@ -140,7 +162,7 @@ def sniff(head: bytes, name: str, expected: Collection[str], options: TextOption
     names = split_line(lines[number], delimiter)
     body = lines[number + 1 :]
     try:
-        reader = csv.reader(io.StringIO("\n".join(body)), delimiter=delimiter, skipinitialspace=True)
+        reader = _rows(io.StringIO("\n".join(body)), delimiter)
         rows = [row for row in islice(reader, 5000) if any(field.strip() for field in row)]
     except csv.Error as error:
         raise DataError(f"{name} cannot be read as delimited text ({error}). Check its quotes.") from None

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 
@@ -13,16 +16,33 @@ def has_scheme(path: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None
 
 
+def on_disk(path: str) -> str:
+    """Returns a qualified path on this machine as Python opens it."""
+    return path.removeprefix("file:")
+
+
 class Entry(NamedTuple):
-    """A file or a folder, by its qualified path."""
+    """A file or a folder, by its qualified path. Any write to a file changes its `times`."""
 
     path: str
     is_folder: bool
     size: int
+    times: tuple[int, ...]
 
     @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
+
+
+def local_entries(path: str) -> Iterator[Entry]:
+    """Yields what a folder on this machine holds, or a file itself."""
+    is_folder = os.path.isdir(on_disk(path))
+    for child in [f"{path}/{name}" for name in sorted(os.listdir(on_disk(path)))] if is_folder else [path]:
+        # Another job's draft of a commit may be gone by now.
+        with suppress(FileNotFoundError):
+            found = os.stat(on_disk(child))
+            # A copy can be given the old time of modification, but not the old time of its last change.
+            yield Entry(child, stat.S_ISDIR(found.st_mode), found.st_size, (found.st_mtime_ns, found.st_ctime_ns))
 
 
 class Files(ABC):
@@ -50,16 +70,29 @@ class Files(ABC):
     def head(self, path: str, size: int) -> bytes:
         """The first bytes of a file, decompressed if its name says that it is compressed."""
 
+    @abstractmethod
+    def stored_head(self, path: str, size: int) -> bytes:
+        """Returns the first bytes of a file as they are stored."""
+
+    @abstractmethod
+    def delta_files(self, table: str) -> set[str]:
+        """Returns the names of a Delta table's current files, or none if any may hold rows that are marked deleted."""
+
     def has_entry(self, folder: str, pattern: str) -> bool:
         """Whether the folder exists and holds a name that matches. Stops at the first."""
         return self.exists(folder) and any(re.fullmatch(pattern, entry.name) for entry in self.entries(folder))
 
-    def data_files(self, path: str) -> Iterator[str]:
-        """Files at or under a path, lazily, less the empty ones and those that Spark or Excel keeps hidden."""
+    def walk(self, path: str, listed: dict[str, set[str]] | None = None) -> Iterator[Entry]:
+        """Yields the files at or under a path, less the empty ones and those that Spark or Excel keeps hidden.
+
+        `listed` gains every name in each folder on the way, hidden or not.
+        """
         for entry in self.entries(path):
+            if listed is not None and entry.path != path:
+                listed.setdefault(path, set()).add(entry.name)
             if entry.name.startswith((".", "~$")) or (entry.name.startswith("_") and "=" not in entry.name):
                 continue
             if entry.is_folder:
-                yield from self.data_files(entry.path)
+                yield from self.walk(entry.path, listed)
             elif entry.size:
-                yield entry.path
+                yield entry

@@ -53,14 +53,21 @@ def _typed(texts: list[str | None]) -> pa.Array:
     return pa.array(texts, pa.string())
 
 
-def below(path: str, roots: Sequence[str]) -> str:
-    """The part of a file's path under the nearest of the roots. It is empty for a root itself."""
-    return min((path[len(root) :] for root in roots if f"{path}/".startswith(f"{root}/")), key=len).lstrip("/")
+def below(paths: Sequence[str], roots: Sequence[str]) -> list[str]:
+    """Returns the part of each file's path under the nearest of the roots. It is empty for a root itself."""
+    known = set(roots)
+
+    def nearest(path: str) -> str:
+        while path and path not in known:
+            path = path.rpartition("/")[0]
+        return path
+
+    return [path[len(nearest(path)) :].lstrip("/") for path in paths]
 
 
 def folder_table(paths: Sequence[str], roots: Sequence[str]) -> dict[str, pa.Array]:
     """For each column of the folders under the roots, its value for each file."""
-    found = [folder_values(below(path, roots)) for path in paths]
+    found = [*map(folder_values, below(paths, roots))]
     if any(list(values) != list(found[0]) for values in found):
         raise NeedsSparkError("the input's files do not all lie under the same name=value folders")
     texts = {name: [None if values[name] == NULL else values[name] for values in found] for name in found[0]}

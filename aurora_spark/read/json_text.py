@@ -5,9 +5,10 @@ from __future__ import annotations
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
@@ -20,6 +21,9 @@ from aurora_spark.read.types import MAX_DIGITS
 LARGEST_INTEGER = 2**63 - 1
 # Spark keeps larger integers as decimals of at least this many digits.
 LONG_DIGITS = 20
+# Values inside more objects than this cannot be used. Parsers recurse, and Arrow's would crash the process.
+DEEPEST = 50
+_NOT_NESTING = bytes(set(range(256)) - set(b"[]{}\n"))
 _SPACE = re.compile(r"\s*")
 
 
@@ -38,9 +42,19 @@ def is_in_lines(head: bytes) -> bool:
     return wide_encoding(head) is None and (not ends or first.rstrip().endswith(("}", "]")))
 
 
+def _may_be_too_deep(content: bytes) -> bool:
+    """Says whether any line opens more than DEEPEST brackets at once. Those inside strings count too."""
+    marks = np.frombuffer(content.translate(None, _NOT_NESTING), np.uint8)
+    steps = np.isin(marks, [*b"[{"]).view(np.int8) - np.isin(marks, [*b"]}"]).view(np.int8)
+    depths = np.cumsum(steps, dtype=np.int32)
+    line_ends = np.flatnonzero(marks == ord("\n"))
+    starts = np.append(0, line_ends)
+    return bool(len(marks)) and (np.maximum.reduceat(depths, starts) - depths[starts]).max() > DEEPEST
+
+
 def _quickly(content: bytes) -> pa.Table | None:
     """With Arrow's parser. None if that refuses the text, rounds a large integer, or retypes a nested date."""
-    if not is_in_lines(content[:HEAD_BYTES]):
+    if not is_in_lines(content[:HEAD_BYTES]) or _may_be_too_deep(content):
         return None
     try:
         table = arrow_json.read_json(io.BytesIO(content))
@@ -64,6 +78,8 @@ def _records(content: bytes, name: str) -> Iterator[dict[str, Any]]:
         fault = start
         try:
             parsed, end = decode(text, start)
+        except RecursionError:
+            raise DataError(f"{name} has values that are nested hundreds deep. Save it without them.") from None
         except json.JSONDecodeError as error:
             if text[start : start + 100].lstrip(" \t[").startswith("{'"):
                 raise NeedsSparkError(f"{name} is JSON in single quotes") from None
@@ -77,19 +93,19 @@ def _records(content: bytes, name: str) -> Iterator[dict[str, Any]]:
         yield from records
 
 
-def _columns(records: list[dict[str, Any]]) -> dict[str, pa.Array]:
+def _columns(records: list[dict[str, Any]], depth: int = 0) -> dict[str, pa.Array]:
     names = dict.fromkeys(key for record in records for key in record)
-    return {key: _column([record.get(key) for record in records]) for key in names}
+    return {key: _column([record.get(key) for record in records], depth) for key in names}
 
 
-def _column(values: list[Any]) -> pa.Array:
+def _column(values: list[Any], depth: int) -> pa.Array:
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {int} and (largest := max(abs(value or 0) for value in values)) < 10**MAX_DIGITS:
         digits = max(len(str(largest)), LONG_DIGITS)
         return pa.array(values, pa.int64() if largest <= LARGEST_INTEGER else pa.decimal128(digits, 0))
     if kinds and kinds <= {int, float}:
         return pa.array([None if value is None else float(value) for value in values])
-    if kinds == {dict} and (fields := _columns([value or {} for value in values])):
+    if kinds == {dict} and depth < DEEPEST and (fields := _columns([value or {} for value in values], depth + 1)):
         return pa.StructArray.from_arrays(list(fields.values()), list(fields))
     if kinds in ({dict}, {list}):
         # No run can use such a column, so only its kind is kept.
@@ -99,8 +115,12 @@ def _column(values: list[Any]) -> pa.Array:
     return pa.array(values)
 
 
-def read_json(content: bytes, name: str) -> pa.Table:
-    """A file's rows. A column of mixed kinds is text. Raises a DataError that names a malformed line."""
+def read_json(content: bytes, name: str, before_python: Callable[[], object] = lambda: None) -> pa.Table:
+    """A file's rows. A column of mixed kinds is text. Raises a DataError that names a malformed line.
+
+    `before_python` is called if the text must be parsed into Python's objects, which take far more memory.
+    """
     if (table := _quickly(content)) is not None:
         return table
+    before_python()
     return pa.table(_columns(list(_records(content, name))))

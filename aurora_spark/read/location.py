@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.read import folders, json_text, workbook
+from aurora_spark.read import folders, json_text, table_formats, workbook
 from aurora_spark.read.dialect import TextOptions
-from aurora_spark.read.files import Files
+from aurora_spark.read.files import Entry, Files, on_disk
+from aurora_spark.read.listing import Listing, blaming_changes
 
 DELIMITED = ("csv", "tsv", "xlsx")
+# The formats of the files that table formats keep their rows in.
+COLUMNAR = ("parquet", "orc")
 # Enough to pass a byte-order mark and blank lines, and see how the content starts.
 FORMAT_BYTES = 256
+# How files start that hold data, and that no reader here takes.
+OTHER_FORMATS = {
+    b"Obj\x01": "Avro",
+    b"ARROW1\x00": "Arrow IPC (Feather)",
+    b"\xff\xff\xff\xff": "an Arrow stream",
+    b"SQLite format 3": "an SQLite database",
+    b"SEQ\x06": "a Hadoop sequence file",
+    b"\x89HDF": "HDF5",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
+    b"\xfd7zXZ": "compressed with xz",
+    b"7z\xbc\xaf": "a 7z archive",
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +55,22 @@ class Found:
     roots: list[str]
     format: str
     partition: dict[str, str | None] = field(default_factory=dict)
-    notes: tuple[Finding, ...] = ()
+    listing: Listing | None = None  # None for a Delta table, whose log lists its files
+
+    @property
+    def notes(self) -> tuple[Finding, ...]:
+        """What the run's diagnostics must say of the choice of files."""
+        return tuple(self.listing.notes) if self.listing else ()
+
+    @property
+    def entries(self) -> list[Entry]:
+        """The files to read, of an input that is not a Delta table."""
+        return self.listing.entries if self.listing else []
+
+    @property
+    def paths(self) -> list[str]:
+        """Those of the `entries`."""
+        return [entry.path for entry in self.entries]
 
     @property
     def record(self) -> dict[str, Any]:
@@ -50,27 +79,10 @@ class Found:
             {"input_partition": self.partition} if self.partition else {}
         )
 
-    def data_files(self) -> list[str]:
-        """Every file of an input that is not a Delta table."""
-        return sorted(_under(self.files, self.roots))
-
-    def typed_files(self) -> list[str]:
-        """Those that Spark would read as Parquet, ORC or JSON: it goes into a subfolder only for its columns."""
-        paths = self.data_files()
-        if not folders.folder_table(paths, self.roots):
-            paths = [path for path in paths if "/" not in folders.below(path, self.roots)]
-        if not paths:
-            raise DataError(f"The input {self.path} has data only in subfolders. Name one, or several with a glob.")
-        return paths
-
 
 def unreadable(name: str, cause: str) -> DataError:
     """The error for an input that its format's reader refuses."""
     return DataError(f"The input {name} cannot be read. Check it, and --format or --input-version. {cause}")
-
-
-def _under(files: Files, roots: list[str]) -> Iterator[str]:
-    return chain.from_iterable(map(files.data_files, roots))
 
 
 def detect_format(head: bytes) -> str:
@@ -84,30 +96,64 @@ def detect_format(head: bytes) -> str:
 
 def _enclosing_table(files: Files, folder: str) -> str | None:
     """The Delta table that is this folder, or that has it as a partition."""
-    while not files.exists(f"{folder}/_delta_log"):
+    while not files.exists(f"{folder}/{table_formats.DELTA_LOG}"):
         folder, _, name = folder.rpartition("/")
         if "=" not in name:
             return None
     return folder
 
 
-def _raw_files_warning(table: str) -> Finding:
-    message = (
-        f"The input's files belong to the Delta table {table}, and are read without its log. Rows that it has replaced "
-        "or deleted are counted too. Name the table, or one partition's folder."
-    )
-    return Finding("input", "inside_delta_table", warning=True, message=message)
+def _check_tables(listing: Listing, columnar: bool) -> None:
+    """Refuses the files of any table format, unless a Delta table's log shows that all of them are current."""
+    for table in listing.folders.tables_around(listing.paths):
+        if not columnar and table.path not in listing.folders.listed:
+            # An export that lies in a table's folder is no part of the table.
+            continue
+        is_delta = table.format == table_formats.DELTA and columnar
+        if not (
+            is_delta and {entry.name for entry in listing.entries} <= listing.folders.files.delta_files(table.path)
+        ):
+            raise table_formats.refusal(table)
+        message = (
+            f"The input's files belong to the Delta table {on_disk(table.path)}, and are read without its log. "
+            "All are current, but the run will be refused once one is not. Name the table, or one partition's folder."
+        )
+        listing.notes.append(Finding("input", "inside_delta_table", warning=True, message=message))
+        return
+
+
+def _choose_files(listing: Listing, path: str, given_format: str | None) -> str:
+    """Narrows the listing to the files that hold the rows, and returns their format."""
+    if listing.paths != [path]:
+        listing.skip_what_is_no_data()
+    if not listing.entries:
+        raise DataError(f"The input {path} is empty: it has no data. Names that start with _ or . are skipped.")
+    first = min(listing.paths, key=lambda one: one.count("/"))
+    head = listing.folders.files.head(first, FORMAT_BYTES)
+    kind = given_format or detect_format(head)
+    other = next((name for start, name in OTHER_FORMATS.items() if head.startswith(start)), None)
+    if kind not in DELIMITED:
+        listing.skip_plain_subfolders()
+    _check_tables(listing, kind in COLUMNAR or other is not None)
+    if other is not None:
+        raise DataError(
+            f"{on_disk(first)} is {other}, which cannot be read here. Save it as Parquet or CSV, or load it yourself "
+            "and pass the frame to estimate_effects."
+        )
+    below = folders.below(listing.paths, listing.roots)
+    if kind not in DELIMITED and all("/" in one and not folders.folder_values(one) for one in below):
+        raise DataError(f"The input {path} has data only in subfolders. Name one, or several with a glob.")
+    return kind
 
 
 def find_input(files: Files, given: str, location: Location) -> Found:
-    """Looks at no more than the start of one file. Raises a DataError if there is no data at the path."""
+    """Lists the input's files, and reads no rows. Raises a DataError if there is no data that can be read safely."""
     path = files.qualify(given)
     roots = [path] if files.exists(path) else files.glob(path)
     if not roots:
         raise DataError(f"The input {path} does not exist. Check --input.")
-    folder = roots[0] if files.is_folder(roots[0]) else roots[0].rpartition("/")[0]
-    table = _enclosing_table(files, folder)
-    if table is not None and folder == path and location.format in (None, "delta"):
+    table = _enclosing_table(files, path) if roots == [path] and files.is_folder(path) else None
+    if table is not None and location.format in (None, "delta"):
         values = folders.folder_values(f"{path[len(table) :]}/")
         partition = {name: None if value == folders.NULL else value for name, value in values.items()}
         return Found(files, table, [table], "delta", partition)
@@ -115,8 +161,6 @@ def find_input(files: Files, given: str, location: Location) -> Found:
         return Found(files, path, roots, "delta")
     if location.version is not None:
         raise SettingsError(f"--input-version needs a Delta table, and {path} is not one.")
-    if (first := next(_under(files, roots), None)) is None:
-        raise DataError(f"The input {path} is empty: it has no data. Names that start with _ or . are skipped.")
-    kind = location.format or detect_format(files.head(first, FORMAT_BYTES))
-    notes = (_raw_files_warning(table),) if table is not None and kind == "parquet" else ()
-    return Found(files, path, roots, kind, notes=notes)
+    listing = Listing.of(files, roots)
+    with blaming_changes(listing):
+        return Found(files, path, roots, _choose_files(listing, path, location.format), listing=listing)

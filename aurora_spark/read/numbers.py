@@ -21,6 +21,8 @@ PLAIN = "plain"
 UNKNOWN = "unknown"
 
 BLANKS = ["", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
+# They count as a column of booleans does in a file with types. PostgreSQL writes t and f.
+TRUTHS = {"true": "1", "false": "0", "t": "1", "f": "0", "yes": "1", "no": "0"}
 _SPACE = r"\s\x{a0}\x{202f}\x{2009}"
 # ISO 4217's codes, with some that were withdrawn lately and two in common use. Other letters may scale the number.
 CURRENCY_CODES = """
@@ -73,13 +75,25 @@ def _readings(text: pa.Array) -> tuple[Array, Array, Array]:
     return _read(bare, "."), _read(bare, ","), bare.is_valid().to_numpy(zero_copy_only=False)
 
 
+def _as_plain(text: pa.Array) -> Array | None:
+    try:
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _truths_as_numbers(text: pa.Array) -> pa.Array:
+    found = pc.index_in(pc.ascii_lower(pc.utf8_trim_whitespace(text)), pa.array([*TRUTHS], text.type))
+    return pc.coalesce(pa.array(TRUTHS.values(), text.type).take(found), text)
+
+
 def parse(text: pa.Array, reading: str) -> Array:
     """Floats, with NaN for blanks. Raises Unreadable for the first value that is neither."""
-    if reading in (".", PLAIN):
-        try:
-            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
+    if reading in (".", PLAIN) and (plain := _as_plain(text)) is not None:
+        return plain
+    text = _truths_as_numbers(text)
+    if reading in (".", PLAIN) and (plain := _as_plain(text)) is not None:
+        return plain
     point, comma, given = _readings(text)
     values = comma if reading == "," else np.where(np.isnan(point) & (reading == UNKNOWN), comma, point)
     ambiguous = np.zeros(len(values), dtype=bool)
@@ -98,11 +112,15 @@ def parse(text: pa.Array, reading: str) -> Array:
     return values
 
 
+def count_marks(sample: pa.Array) -> tuple[int, int]:
+    """Returns how many values are numbers only with a decimal point, and how many only with a decimal comma."""
+    as_point, as_comma = (~np.isnan(values) for values in _readings(sample)[:2])
+    return int(np.count_nonzero(as_point & ~as_comma)), int(np.count_nonzero(as_comma & ~as_point))
+
+
 def detect(sample: pa.Array, comma_separated: bool) -> str:
     """The reading that a sample of values supports."""
-    point, comma, _ = _readings(sample)
-    only_point = np.count_nonzero(~np.isnan(point) & np.isnan(comma))
-    only_comma = np.count_nonzero(np.isnan(point) & ~np.isnan(comma))
+    only_point, only_comma = count_marks(sample)
     if only_point or only_comma:
         return "." if only_point >= only_comma else ","
     return PLAIN if comma_separated else UNKNOWN

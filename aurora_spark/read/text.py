@@ -2,82 +2,91 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError
-from aurora_spark.read import numbers, workbook
-from aurora_spark.read.delimited import Roles
-from aurora_spark.read.dialect import HEAD_BYTES, Dialect, Sniffed, TextOptions, sniff
-from aurora_spark.read.files import Files
+from aurora_spark.read import numbers, whole_files, workbook
+from aurora_spark.read.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, Sniffed, TextOptions, row_too_long, sniff
+from aurora_spark.read.files import Entry, Files, on_disk
 from aurora_spark.read.location import Found
-from aurora_spark.read.names import expected_names, identifying_names, is_used, simplify, summed_names
+from aurora_spark.read.names import expected_names, is_used, simplify, summed_names
+from aurora_spark.read.other_rows import Roles
+from aurora_spark.read.samples import Marks, Sample
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing
 
-# Values of each column that are kept to tell its numbers by. All later ones are still checked as they are read.
-SAMPLE_ROWS = 20_000
+# A file's start that ends this far into a line is read on to the end of that line.
+LONG_LINE = HEAD_BYTES // 8
 
 
-def _sniff_file(files: Files, path: str, expected: Collection[str], options: TextOptions) -> Sniffed | None:
-    head = files.head(path, HEAD_BYTES)
-    if not head.startswith(workbook.ZIP):
-        return sniff(head, path, expected, options)
-    content = files.head(path, next(files.entries(path)).size)
-    sheet, text = workbook.first_rows(content, path, expected, options.sheet)
-    found = sniff(text, path, expected, TextOptions("utf-8", ","))
-    return found and found._replace(dialect=replace(found.dialect, whole=True, sheet=sheet))
+def _head(files: Files, path: str) -> bytes:
+    """Returns the start of a file. Raises a DataError if it ends in a row that is too long."""
+    head = files.head(path, size := HEAD_BYTES)
+    start = max(head.rfind(b"\n"), head.rfind(b"\r")) + 1
+    if size - start < LONG_LINE or head.startswith(workbook.ZIP):
+        return head
+    while len(head) == size and head.find(b"\n", start) < 0 and head.find(b"\r", start) < 0:
+        if size - start > LONGEST_ROW:
+            raise row_too_long(on_disk(path))
+        head = files.head(path, size := min(4 * size, start + LONGEST_ROW + 1))
+    return head
 
 
-def _own_marks(readings: dict[str, str], dialects: dict[str, Dialect]) -> dict[str, str | None]:
-    """Each file's decimal mark, or none at all if one reading will do for every file.
+def _sniff_file(files: Files, entry: Entry, expected: Collection[str], options: TextOptions) -> Sniffed | None:
+    head = _head(files, entry.path)
+    is_workbook = head.startswith(workbook.ZIP)
+    found = None if is_workbook else sniff(head, entry.path, expected, options)
+    is_whole = is_workbook or (found is not None and found.dialect.whole)
+    if is_whole and whole_files.estimated_size(files, entry) > whole_files.LARGEST_BYTES:
+        raise whole_files.too_large(entry.path)
+    if not is_workbook:
+        return found
+    sheet, places, text = workbook.first_rows(files.head(entry.path, entry.size), entry.path, expected, options.sheet)
+    found = sniff(text, entry.path, expected, TextOptions("utf-8", ","))
+    return found and found._replace(dialect=replace(found.dialect, whole=True, sheet=sheet, places=places))
 
-    A file that does not show its mark follows those that are like it in using semicolons or not.
-    """
-    shown: dict[bool, set[str]] = {}
-    for path, reading in readings.items():
-        shown.setdefault(dialects[path].delimiter == ";", set()).update({reading} & {".", ","})
-    if len(set().union(*shown.values())) < 2 and (all(shown.values()) or not any(shown.values())):
-        return {}
-    followed = {key: next(iter(marks)) if len(marks) == 1 else None for key, marks in shown.items()}
-    return {
-        path: reading if reading in (".", ",") else followed[dialects[path].delimiter == ";"]
-        for path, reading in readings.items()
-    }
+
+def _by_dialect(dialects: dict[str, Dialect]) -> dict[Dialect, list[str]]:
+    """Groups the paths. Files that differ only in their titles, which often hold a date, are read together."""
+    groups: dict[Dialect, list[str]] = {}
+    for path, dialect in dialects.items():
+        # A whole file's titles are skipped by their count, and any other's by their text.
+        groups.setdefault(replace(dialect, titles=("",) * len(dialect.titles) if dialect.whole else ()), []).append(
+            path
+        )
+
+    def with_titles(dialect: Dialect, paths: list[str]) -> Dialect:
+        titles = dict.fromkeys(title for path in paths for title in dialects[path].titles)
+        return dialect if dialect.whole else replace(dialect, titles=tuple(titles))
+
+    return {with_titles(dialect, paths): paths for dialect, paths in groups.items()}
 
 
 @dataclass(frozen=True)
 class TextFiles:
-    """The paths that have each dialect, and the first values under each simplified column name."""
+    """The paths that have each dialect, and a sample of their values."""
 
     by_dialect: dict[Dialect, list[str]]
-    sample: dict[str, list[str]]
+    sample: Sample
 
     @classmethod
     def sniff(cls, found: Found, settings: Settings, options: TextOptions) -> TextFiles:
         """Reads the start of each file, and all of a workbook. Blank files are left out."""
-        expected, summed, paths = expected_names(settings), summed_names(settings), found.data_files()
-        text, dialects, readings = cls({}, {}), {}, {}
-        for path in paths:
-            if (file := _sniff_file(found.files, path, expected, options)) is None:
+        expected, sample, marks, dialects = expected_names(settings), Sample(), Marks(summed_names(settings)), {}
+        for entry in found.entries:
+            if (file := _sniff_file(found.files, entry, expected, options)) is None:
                 continue
-            columns = zip(map(simplify, file.dialect.columns), map(list, zip(*file.rows, strict=True)), strict=False)
-            own, dialects[path] = cls({file.dialect: [path]}, dict(columns)), file.dialect
-            if len(paths) > 1 and file.rows and settings.decimal is None:
-                readings[path] = own.number_reading(list(summed))
-            for name, values in own.sample.items():
-                held = text.sample.setdefault(name, [])
-                held += values[: SAMPLE_ROWS - len(held)]
+            dialects[entry.path] = file.dialect
+            sample.add(file)
+            if len(found.entries) > 1 and file.rows and settings.decimal is None:
+                marks.add(entry.path, file)
         if not dialects:
-            raise DataError(f"{paths[0]} is empty: it has no header and no rows.")
-        marks = _own_marks(readings, dialects)
-        for path, dialect in dialects.items():
-            text.by_dialect.setdefault(replace(dialect, decimal=marks.get(path)), []).append(path)
-        return text
+            raise DataError(f"{found.paths[0]} is empty: it has no header and no rows.")
+        own = marks.by_path(dialects)
+        return cls(_by_dialect({path: replace(one, decimal=own.get(path)) for path, one in dialects.items()}), sample)
 
     @property
     def paths(self) -> list[str]:
@@ -92,39 +101,33 @@ class TextFiles:
         message = "The input is not UTF-8, and was read as Windows-1252. Confirm or change that with --encoding."
         return (Finding("input", "encoding", warning=True, message=message),)
 
-    def _values(self, names: Sequence[str]) -> pa.Array:
-        return pa.array([value for name in names for value in self.sample.get(simplify(name), [])], pa.string())
-
     def holds_numbers(self, name: str) -> bool:
         """Whether a column looks like quantities, and not like labels."""
-        return numbers.all_numbers(self._values([name]))
-
-    def _marks_elsewhere(self, names: Sequence[str]) -> set[str]:
-        """The decimal marks that the other columns of numbers show, such as a rate in percent."""
-        others = (self._values([name]) for name in self.sample.keys() - set(map(simplify, names)))
-        bare = (pc.utf8_rtrim(values, "% \xa0") for values in others)
-        return {numbers.detect(values, False) for values in bare if numbers.all_numbers(values)} - {numbers.UNKNOWN}
+        return numbers.all_numbers(self.sample.values([name]))
 
     def number_reading(self, names: Sequence[str]) -> str:
         """The reading of `numbers.parse` that these columns support, or else that all the others agree on."""
         if any(dialect.decimal for dialect in self.by_dialect):
             return numbers.UNKNOWN
-        values = self._values(names)
-        reading = numbers.detect(values, all(dialect.delimiter == "," for dialect in self.by_dialect))
-        if reading not in (numbers.PLAIN, numbers.UNKNOWN) or len(marks := self._marks_elsewhere(names)) != 1:
-            return reading
-        # In a comma-separated file, "1,2" may be a list, so it settles only what is in doubt.
-        is_weak = reading == numbers.PLAIN and marks == {","} and not numbers.is_ambiguous(values)
-        return reading if is_weak else marks.pop()
+        return self.sample.number_reading(names, all(dialect.delimiter == "," for dialect in self.by_dialect))
 
 
 def roles(dialect: Dialect, settings: Settings) -> Roles:
     """A key that is absent is reported when the columns are resolved."""
     simple, summed = [simplify(name) for name in dialect.columns], summed_names(settings)
-    unit = next((simple.index(name) for name in map(simplify, settings.unit) if name in simple), 0)
-    placing = [simple.index(name) for name in map(simplify, identifying_names(settings)) if name in simple]
+
+    def place(name: str) -> int | None:
+        return simple.index(simplify(name)) if simplify(name) in simple else None
+
     used = [i for i, name in enumerate(simple) if is_used(name, settings)]
-    return Roles([unit, *placing], [i for i in used if simple[i] in summed], used)
+    return Roles(
+        unit=next((found for found in map(place, settings.unit) if found is not None), 0),
+        bucket=place(settings.user or settings.bucket),
+        arm=place(settings.arm) if settings.value is None else None,
+        by_user=settings.user is not None,
+        summed=[i for i in used if simple[i] in summed],
+        used=used,
+    )
 
 
 def folder_columns(dialect: Dialect, names: Sequence[str]) -> list[str]:
@@ -138,9 +141,10 @@ def positions_of(wanted: Sequence[str], columns: Sequence[str], path: str, setti
     own, first = ([simplify(name) for name in names] for names in (columns, wanted))
     if own == first:
         return list(range(len(own)))
-    if any((own.count(name), first.count(name)) != (1, 1) and is_used(name, settings) for name in {*own, *first}):
+    counts, places = (Counter(own), Counter(first)), {name: i for i, name in reversed([*enumerate(own)])}
+    if any((counts[0][name], counts[1][name]) != (1, 1) and is_used(name, settings) for name in {*own, *first}):
         raise DataError(
             f"{path} has the columns {listing(columns)}, and an earlier file has {listing(wanted)}. "
             "Keep files with other columns out of the input."
         )
-    return [own.index(name) if name in own else None for name in first]
+    return [places.get(name) for name in first]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from aurora_spark.tables import answer, schema
+from aurora_spark.tables import answer, provenance, schema
 from aurora_spark.tables.answer import Answer, Criteria, Scope
 from aurora_spark.tables.run import Run
 
@@ -80,6 +80,7 @@ class Content(NamedTuple):
     by: list[str]
     unit: list[str]
     settings: dict[str, str]
+    release: str | None
     criteria: Criteria
     answers: list[Answer]  # of every task, the largest first
     notes: pd.DataFrame
@@ -126,6 +127,7 @@ def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
         by=list(run.by),
         unit=list(run.unit),
         settings=answer.setting_texts(run.models),
+        release=provenance.of(run.models).get(provenance.RELEASE_TERM),
         criteria=Criteria.of(run.models),
         answers=answers,
         notes=notes.head(MAX_NOTES),

@@ -91,6 +91,8 @@ def _details(content: Content) -> Element:
         "metric's units, and a lift is that over the control level. A unit's interval holds on average over similar "
         "units, not for each one alone."
     )
+    if content.release:
+        method += f" Fitted by aurora-spark {content.release}."
     notes = _messages(content, warnings=False)
     if not content.notes["warning"].any():
         notes.insert(0, tag("li", "No check raised a warning."))

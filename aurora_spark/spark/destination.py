@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from urllib.parse import quote
 
@@ -23,8 +23,8 @@ from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.spark import faults, versions
 from aurora_spark.spark.driver_rows import as_frame
 from aurora_spark.spark.files import HadoopFiles
-from aurora_spark.spark.overrides import temporarily
-from aurora_spark.spark.sql import identifier, literal, struct_fields, table_name
+from aurora_spark.spark.overrides import setting_of, temporarily
+from aurora_spark.spark.sql import identifier, literal, named, struct_fields, table_name
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
@@ -89,7 +89,7 @@ class SparkDestination(Destination):
         self.schema = None if in_schema is None else table_name(in_schema, "output_schema")
         # Under Spark Connect the server resolves paths.
         super().__init__(folder, None if versions.is_connect(spark) else HadoopFiles(spark))
-        if warning := lone_writer_warning(self.folder, lambda key: spark.conf.get(key, None)):
+        if warning := lone_writer_warning(self.folder, partial(setting_of, spark)):
             log.warning(warning)
 
     def address(self, table: str) -> str:
@@ -120,10 +120,19 @@ class SparkDestination(Destination):
     def keys(self, run: Run) -> Keys:
         return Keys.among(_types(run.effects), run.by, run.unit)
 
-    def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
+    def check(self, keys: Keys, run_id: str, tables: Collection[str] = schema.TABLES) -> list[str]:
         if versions.may_name_folders_after_partitions(self.spark):
             self._require_folder_name(run_id)
         return super().check(keys, run_id, tables)
+
+    def require_writable(self, table: str) -> None:
+        super().require_writable(table)
+        if self.folder and not self.is_local and isinstance(self.files, HadoopFiles):
+            place = f"{self.folder}/{table}"
+            if fault := self.files.write_fault(place if self.files.exists(place) else self.folder):
+                raise OutputError(
+                    f"{place} cannot be created or written ({fault}). Choose another {setting('output')}."
+                )
 
     def _require_folder_name(self, run_id: str) -> None:
         # Spark percent-encodes some of ASCII's punctuation, and nothing else.
@@ -168,7 +177,11 @@ class SparkDestination(Destination):
 
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
         versions.activate(self.spark)
-        writer = self._rows(table, run).write.format("delta").mode("append" if replacing is None else "overwrite")
+        rows, stored = self._rows(table, run), self.columns(table)
+        # A key may be stored in a wider type than this run's.
+        if narrower := [name for name, kind in _types(rows).items() if stored[name] != kind]:
+            rows = rows.withColumns({name: named(name).cast(stored[name]) for name in narrower})
+        writer = rows.write.format("delta").mode("append" if replacing is None else "overwrite")
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
         # Where the packed input was lost or released, predicting reads it again.
@@ -192,10 +205,9 @@ class SparkDestination(Destination):
     def published_fit(self, run_id: str) -> str | None:
         return next((row.fit_id for row in self.read("effects", {"run_id": run_id}).select("fit_id").take(1)), None)
 
-    def latest_runs(self, most: int) -> list[str]:
-        files = self._table("effects").select("run_id", F.col("_metadata.file_modification_time").alias("written"))
-        runs = files.groupBy("run_id").agg(F.max("written").alias("written"))
-        return [row.run_id for row in runs.orderBy(F.desc("written")).take(most)]
+    def file_times(self, table: str) -> dict[str, int]:
+        files = self._table(table).select("run_id", F.unix_millis("_metadata.file_modification_time").alias("written"))
+        return {row[0]: row[1] for row in files.groupBy("run_id").agg(F.max("written")).collect()}
 
     def read(self, table: str, rows: Selection) -> DataFrame:
         return self._table(table).where(reduce(and_, (F.col(name) == value for name, value in rows.items())))

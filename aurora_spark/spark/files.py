@@ -5,12 +5,17 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
+from contextlib import closing, suppress
 from typing import Any
+from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SettingsError
-from aurora_spark.read.files import Entry, Files, has_scheme
+from aurora_spark.read.files import Entry, Files, has_scheme, local_entries
+from aurora_spark.spark import faults
+from aurora_spark.spark.sql import identifier
+from aurora_spark.tables.write_access import draft_name
 
 
 def escape_glob(path: str) -> str:
@@ -18,10 +23,17 @@ def escape_glob(path: str) -> str:
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
+def read_stream(jvm: Any, stream: Any, size: int) -> bytes:
+    """Returns up to `size` bytes of a Java stream."""
+    commons = jvm.org.apache.commons.io
+    return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, size)))
+
+
 class HadoopFiles(Files):
     """Needs a classic session: Spark Connect offers no access to the file system."""
 
     def __init__(self, spark: SparkSession) -> None:
+        self._spark = spark
         self._jvm: Any = spark._jvm
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
 
@@ -58,20 +70,30 @@ class HadoopFiles(Files):
         return [status.getPath().toString() for status in system.globStatus(location) or ()]
 
     def entries(self, path: str) -> Iterator[Entry]:
+        if path.startswith("file:"):
+            # Python sees finer times than Java does, and needs no call to the JVM for each file.
+            yield from local_entries(path)
+            return
         system, location = self._open(path)
         statuses = system.listStatusIterator(location)
         while statuses.hasNext():
             status = statuses.next()
-            yield Entry(status.getPath().toString(), status.isDirectory(), status.getLen())
+            times = (status.getModificationTime(),)
+            yield Entry(status.getPath().toString(), status.isDirectory(), status.getLen(), times)
 
     def head(self, path: str, size: int) -> bytes:
         system, location = self._open(path)
         codec = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(location)
         stream = system.open(location)
         try:
-            return self._read(stream if codec is None else codec.createInputStream(stream), size)
+            return read_stream(self._jvm, stream if codec is None else codec.createInputStream(stream), size)
         finally:
             stream.close()
+
+    def stored_head(self, path: str, size: int) -> bytes:
+        system, location = self._open(path)
+        with closing(system.open(location)) as stream:
+            return read_stream(self._jvm, stream, size)
 
     def tail(self, path: str, size: int) -> bytes:
         """The last bytes of a file."""
@@ -79,10 +101,29 @@ class HadoopFiles(Files):
         stream = system.open(location)
         try:
             stream.seek(max(system.getFileStatus(location).getLen() - size, 0))
-            return self._read(stream, size)
+            return read_stream(self._jvm, stream, size)
         finally:
             stream.close()
 
-    def _read(self, stream: Any, size: int) -> bytes:
-        commons = self._jvm.org.apache.commons.io
-        return bytes(commons.IOUtils.toByteArray(commons.input.BoundedInputStream(stream, size)))
+    def delta_files(self, table: str) -> set[str]:
+        name = f"delta.{identifier(table)}"
+        if "deletionVectors" in (self._spark.sql(f"DESCRIBE DETAIL {name}").collect()[0]["tableFeatures"] or ()):
+            return set()
+        return {unquote(uri.rpartition("/")[2]) for uri in self._spark.table(name).inputFiles()}
+
+    def write_fault(self, folder: str) -> str | None:
+        """Returns why no file can be made in a folder, or None if one can. It finds out by making one."""
+        existed, recursive = self.exists(folder), False
+        system, trial = self._open(f"{folder}/{draft_name()}")
+        try:
+            system.create(trial).close()
+        except faults.SPARK_ERRORS as error:
+            if faults.would_recur(error):
+                return faults.cause(error)
+            raise faults.may_pass(f"Writing to {folder}", error) from error
+        # A job may be allowed to write and not to delete, and another job may be using the new folder by now.
+        with suppress(*faults.SPARK_ERRORS):
+            system.delete(trial, recursive)
+            if not existed:
+                system.delete(trial.getParent(), recursive)
+        return None

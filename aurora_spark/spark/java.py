@@ -9,7 +9,8 @@ import sys
 USUAL = 17
 
 
-def _installed() -> int | None:
+def installed() -> int | None:
+    """Returns the major version of the Java that Spark would start, or None if there is none."""
     home = os.environ.get("JAVA_HOME")
     try:
         command = [os.path.join(home, "bin", "java") if home else "java", "-version"]
@@ -21,15 +22,15 @@ def _installed() -> int | None:
     return None if version is None else int(version[1])
 
 
-def advice(oldest: int = USUAL, newest: int | None = None) -> str | None:
-    """What to do if no Java in this range is installed, and otherwise None."""
-    if (found := _installed()) is not None and oldest <= found <= (newest or found):
+def advice(found: int | None, oldest: int = USUAL, newest: int | None = None) -> str | None:
+    """Returns what to do if the Java that was `found` is not in this range, and otherwise None."""
+    if found is not None and oldest <= found <= (newest or found):
         return None
     return (
-        f"Spark needs Java {oldest} {f'to {newest}' if newest else 'or later'}: run "
-        f"`apt install openjdk-{USUAL}-jre-headless` or `brew install openjdk@{USUAL}`, or point JAVA_HOME at one."
+        f"Spark needs Java {oldest} {f'to {newest}' if newest else 'or later'}{f', and has {found}' if found else ''}: "
+        f"run `apt install openjdk-{USUAL}-jre-headless` or `brew install openjdk@{USUAL}`, or point JAVA_HOME at one."
     )
 
 
 if __name__ == "__main__":
-    sys.exit(advice())
+    sys.exit(advice(installed()))

@@ -26,6 +26,14 @@ _lock = Lock()
 _active: dict[tuple[Any, str], _Override] = {}
 
 
+def setting_of(spark: SparkSession, key: str) -> str | None:
+    """Returns a setting, or None if it is unset or the platform hides it, as Databricks serverless does."""
+    try:
+        return spark.conf.get(key, None)
+    except PySparkException:
+        return None
+
+
 def _identity(spark: SparkSession) -> Any:
     """Several Python objects may stand for one session."""
     session: Any = spark

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
 
@@ -18,9 +18,10 @@ from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
 from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
+from aurora_spark.packing.user_sample import UserSample
 from aurora_spark.spark.udfs import batched
 
-# Beside the strips travel rows with no FIRST, which sort ahead of them. Each holds a lane's seal, and maybe a census.
+# Beside the strips travel rows with no FIRST, which sort ahead of them. Each holds a lane's seal and a census.
 NOTE = "note"
 # A partition's first row holds its seals, and its last the census. Between them lie the parts of pickled pieces.
 PACKED = "part binary, ends boolean, seals binary, census binary"
@@ -49,6 +50,17 @@ def _clean_runs(
             yield run.cast(cutter.kinds)
 
 
+def _notes(census: Census, sealed: seals.Seals, lanes: Sequence[int]) -> dict[int, bytes]:
+    """Returns each lane's note. The census goes to the first, but for its users, who are many and go to all."""
+    notes = {}
+    for lane, users in zip(lanes, census.intake.users.split(len(lanes)), strict=True):
+        own = census if lane == lanes[0] else Census.empty()
+        own = own._replace(intake=own.intake._replace(users=users), earlier=own.earlier._replace(users=UserSample()))
+        if lane in sealed or users.groups:
+            notes[lane] = pickle.dumps((sealed.get(lane), own))
+    return notes
+
+
 def cut_partition(
     cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
@@ -67,8 +79,8 @@ def cut_partition(
         census.errors.append(error.template)
         for _ in batches:
             pass
-    notes = [pickle.dumps((seal, census if lane == cutter.lanes[0] else None)) for lane, seal in sealed.items()]
-    yield from _filled(schema, **{LANE: list(sealed), NOTE: notes})
+    notes = _notes(census, sealed, cutter.lanes)
+    yield from _filled(schema, **{LANE: list(notes), NOTE: list(notes.values())})
 
 
 def _in_parts(payloads: list[bytes]) -> list[pa.RecordBatch]:
@@ -94,6 +106,7 @@ def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBa
         if len(notes) < len(table):
             first_strips.append(table.slice(len(notes)))
             break
+    census.intake.users.reduce()
     yield from _filled(_PACKED, seals=[pickle.dumps(sealed)])
 
     def pieces() -> Iterator[bytes]:

@@ -45,7 +45,7 @@ def in_slots(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
     def read(slot: str, source: str) -> Column:
         kind = frame.schema[source].dataType
         if layout.by_user and slot == "bucket":
-            return users.hash_ids(named(source), kind)
+            return users.hash_users(named(source), kind)
         if isinstance(kind, T.DecimalType) and slot not in layout.identifiers:
             return named(source).cast("double")
         return named(source).cast("string") if isinstance(kind, T.NullType) else named(source)

@@ -11,7 +11,8 @@ from typing import Any
 from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
-from aurora_spark.errors import SetupError
+from aurora_spark.errors import SetupError, VersionError
+from aurora_spark.libraries import Version, as_text, parse
 from aurora_spark.spark import jars, java, versions
 from aurora_spark.spark.configuration import under_spark_submit
 
@@ -30,10 +31,22 @@ LOCAL_DEFAULTS = {
 }
 
 
+def _require_java(found: int | None, spark: Version) -> None:
+    if advice := java.advice(found, *versions.java_range(spark)):
+        raise SetupError(advice) if found is None else VersionError(advice)
+
+
+def _require_running_java(jvm: Any) -> None:
+    """Checks the Java that spark-submit started. A vendor's Spark, whose version has a suffix, may suit others."""
+    spark, _ = jars.running_versions(jvm)
+    if spark == as_text(parse(spark)):
+        specification = jvm.java.lang.System.getProperty("java.specification.version")
+        _require_java(int(specification.removeprefix("1.")), parse(spark))
+
+
 def start_jvm(verbose: bool = False) -> Any:
     if SparkContext._jvm is None and not under_spark_submit():
-        if advice := java.advice(*versions.java_range()):
-            raise SetupError(advice)
+        _require_java(java.installed(), versions.PYSPARK)
         # Spark's scripts and workers must use this interpreter even if its environment is not activated.
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         # In the C locale, as under cron, Java cannot open a file with a non-ASCII name.
@@ -44,6 +57,7 @@ def start_jvm(verbose: bool = False) -> Any:
             os.environ.setdefault("SPARK_DRIVER_MEMORY", "4g")
     SparkContext._ensure_initialized()
     jvm: Any = SparkContext._jvm
+    _require_running_java(jvm)
     if not verbose:
         # Spark sets logging up on first use, which would undo the level set here. Asking for a logger is not
         # enough: where the host's name is a loopback address, spark-submit has already made this one.

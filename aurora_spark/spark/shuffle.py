@@ -13,6 +13,7 @@ from aurora_spark.engine.packed import Source
 from aurora_spark.packing import streams
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.strips import FIRST, LANE, Cutter
+from aurora_spark.spark.overrides import setting_of
 from aurora_spark.spark.packing_udfs import NOTE, PACKED, cut_partition, pack_partition
 from aurora_spark.spark.routes import as_array, routes
 from aurora_spark.spark.sql import arrow_schema
@@ -22,7 +23,7 @@ DEFAULT_LANES = 200
 
 
 def _n_lanes(spark: SparkSession) -> int:
-    given = spark.conf.get("spark.sql.shuffle.partitions") or ""
+    given = setting_of(spark, "spark.sql.shuffle.partitions") or ""
     return int(given) if given.isdigit() else DEFAULT_LANES
 
 

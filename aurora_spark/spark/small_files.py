@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -12,8 +11,10 @@ from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SettingsError
 from aurora_spark.spark import faults
+from aurora_spark.spark.files import read_stream
 from aurora_spark.spark.session import start_jvm
 from aurora_spark.spark.versions import is_connect
+from aurora_spark.tables.write_access import draft_name
 
 
 @contextmanager
@@ -45,6 +46,23 @@ def read_bytes(path: str) -> bytes:
             return bytes(jvm.org.apache.commons.io.IOUtils.toByteArray(stream))
 
 
+def read_head(path: str, size: int) -> bytes:
+    """Returns the first bytes of a file, or none if the path is not that of a file."""
+    with _opened("Reading", path) as (_, system, place):
+        if not system.isFile(place):
+            return b""
+        with closing(system.open(place)) as stream:
+            return read_stream(SparkContext._jvm, stream, size)
+
+
+def remove(path: str) -> None:
+    """Removes the file, if there is one."""
+    with _opened("Writing", path) as (_, system, place):
+        if system.isFile(place):
+            recursive = False
+            system.delete(place, recursive)
+
+
 def is_writable(path: str) -> bool:
     """As far as can be told without writing. An object store refuses only the write itself."""
     with _opened("Writing", path) as (hadoop, system, place):
@@ -64,7 +82,7 @@ def is_writable(path: str) -> bool:
 def write_bytes(path: str, content: bytes) -> None:
     """No reader sees half of the file, but one may find it absent: HDFS does not rename over a file."""
     with _opened("Writing", path) as (hadoop, system, place):
-        draft, recursive = hadoop.Path(place.getParent(), f".aurora-{uuid.uuid4().hex}"), False
+        draft, recursive = hadoop.Path(place.getParent(), draft_name()), False
         with closing(system.create(draft)) as stream:
             stream.write(bytearray(content))
         if system.isFile(place):

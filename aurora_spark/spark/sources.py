@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
+from aurora_spark.read.listing import blaming_changes
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
@@ -52,12 +53,15 @@ def _open_path(spark: SparkSession, path: str, location: Location, settings: Set
         for name, value in found.partition.items():
             frame = frame.where(named(name).eqNullSafe(F.lit(value).cast(frame.select(named(name)).schema[0].dataType)))
         return frame_source(frame, settings, found.record | {"input_version": version})
-    if found.format in DELIMITED:
-        text = TextFiles.sniff(found, settings, location.text)
-        with temporarily(spark, folder_settings(text.paths)):
-            frame = read_text(spark, text, found.path if found.files.is_folder(found.path) else None, settings)
-        return frame_source(frame, settings, found.record, text)
-    return replace(frame_source(read_typed(spark, found, settings), settings, found.record), notes=found.notes)
+    with blaming_changes(found.listing):
+        text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
+        if text is None:
+            frame = read_typed(spark, found, settings)
+        else:
+            with temporarily(spark, folder_settings(text.paths)):
+                frame = read_text(spark, text, found.path if found.files.is_folder(found.path) else None, settings)
+        source = frame_source(frame, settings, found.record, text)
+    return replace(source, notes=found.notes + source.notes, listing=found.listing)
 
 
 def open_source(spark: SparkSession, location: Location, settings: Settings) -> Source:

@@ -31,7 +31,13 @@ from aurora_spark.spark.sql import arrow_schema, named
 from aurora_spark.wording import first_line
 
 # Spark's errors for files that are sound, but have types that it lacks, or columns that it will not merge.
-ODD_SCHEMAS = ("CANNOT_MERGE_", "COLUMN_ALREADY_EXISTS", "UNSUPPORTED_TIME_TYPE", versions.ODD_PARQUET_TYPE)
+ODD_SCHEMAS = (
+    "CANNOT_MERGE_",
+    "COLUMN_ALREADY_EXISTS",
+    "DECIMAL_PRECISION_EXCEEDS_MAX_PRECISION",
+    "UNSUPPORTED_TIME_TYPE",
+    versions.ODD_PARQUET_TYPE,
+)
 # A Parquet file ends with its footer, the footer's length, and four fixed bytes.
 PARQUET_END = struct.Struct("<I4s")
 # The text of JSON that is not in lines is parsed on the driver, where its values take several times this.
@@ -56,12 +62,14 @@ def _footer(files: HadoopFiles, path: str) -> pa.Schema | None:
 
 def _stored_type(kind: pa.DataType) -> T.DataType:
     """The type under which Spark can fetch a Parquet column. Raises a TypeError if there is none."""
-    if pa.types.is_time(kind):
+    if pa.types.is_time(kind) or (pa.types.is_decimal(kind) and kind.precision > types.MAX_DIGITS):
         raise TypeError(kind)
     if types.is_uuid(kind):
         return T.BinaryType()
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         return T.LongType()
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return T.ArrayType(_stored_type(kind.value_type))
     if pa.types.is_struct(kind):
         return T.StructType([T.StructField(field.name, _stored_type(field.type)) for field in kind])
     return from_arrow_type(types.as_in_spark(kind), prefer_timestamp_ntz=True)
@@ -159,7 +167,12 @@ def _natively(spark: SparkSession, found: Found) -> DataFrame:
     def load() -> DataFrame:
         # Merging schemas finds columns that only later files have. FAILFAST drops no malformed line.
         reader = spark.read.format(found.format).options(mode="FAILFAST", mergeSchema="true")
-        return reader.load([escape_glob(root) for root in found.roots])
+        # Spark lists a folder faster than it checks each of its files.
+        if found.listing and found.listing.is_whole:
+            return reader.load([*map(escape_glob, found.roots)])
+        if found.files.is_folder(found.path):
+            reader = reader.option("basePath", found.path)
+        return reader.load([*map(escape_glob, found.paths)])
 
     frame = load()
     if as_text := folder_settings(map(unquote, frame.inputFiles())):
@@ -171,12 +184,12 @@ def _natively(spark: SparkSession, found: Found) -> DataFrame:
 def read_typed(spark: SparkSession, found: Found, settings: Settings) -> DataFrame:
     """Spark's own reader is tried first, since it looks at the files in parallel."""
     is_json = found.format == "json"
-    if not is_json or all(json_text.is_in_lines(found.files.head(path, HEAD_BYTES)) for path in found.data_files()):
+    if not is_json or all(json_text.is_in_lines(found.files.head(path, HEAD_BYTES)) for path in found.paths):
         try:
             return _natively(spark, found)
         except (PySparkException, Py4JJavaError) as error:
             if not any(mark in str(error) for mark in ODD_SCHEMAS):
                 raise
-    paths = found.typed_files()
+    paths = found.paths
     with temporarily(spark, folder_settings(paths)):
         return _union((_on_driver if is_json else _by_schema)(spark, found, paths, settings), found)

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from aurora_spark.packing.users import LARGEST_FLOAT, PADDING, SALT, WHOLE
+from aurora_spark.read.placeholders import NO_USER_TEXTS
 
 
 def _unpadded(text: Column) -> Column:
@@ -33,3 +34,9 @@ def hash_ids(ids: Column, kind: T.DataType) -> Column:
     """Each id's hash as a long, or null."""
     is_id, hashed = _hashed(ids, kind)
     return F.when(is_id, F.xxhash64(F.lit(SALT), hashed))
+
+
+def hash_users(ids: Column, kind: T.DataType) -> Column:
+    """Returns `hash_ids`, with a null also for each word that stands for no user."""
+    hashes = hash_ids(ids, kind)
+    return F.when(~ids.isin(*NO_USER_TEXTS), hashes) if isinstance(kind, T.StringType) else hashes

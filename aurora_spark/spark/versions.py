@@ -117,9 +117,12 @@ def require_supported(spark: str) -> None:
         raise VersionError(f"pyspark {pyspark.__version__} lacks a library: {first_line(error)} {remedy}") from None
 
 
-def java_range() -> tuple[int, int | None]:
-    """The oldest and the newest Java for the installed Spark. The Arrow in Spark 3.5 fails on Java 21."""
-    return (8, 17) if PYSPARK < (4,) else (17, None)
+def java_range(spark: Version = PYSPARK) -> tuple[int, int | None]:
+    """Returns the oldest and the newest Java for a version of Spark.
+
+    The Arrow in Spark 3.5 fails on Java 21. The Hadoop in 4.0 and 4.1 calls a method that Java 23 refuses.
+    """
+    return (8, 17) if spark < (4,) else (17, 22) if spark < (4, 2) else (17, None)
 
 
 def arrow_type(kind: T.DataType) -> pa.DataType:
@@ -171,8 +174,13 @@ def activate(spark: SparkSession) -> None:
         session._jvm.SparkSession.setActiveSession(session._jsparkSession)
 
 
+def _is_not_from_py4j(record: logging.LogRecord) -> bool:
+    return "py4j" not in record.pathname
+
+
 def silence_handled_errors() -> None:
-    """From 4.0 on, pyspark logs each SQL error as a page of JSON, even those that are handled."""
+    """Quietens py4j, which logs a traceback for Ctrl-C, and pyspark 4, which logs each SQL error as a page of JSON."""
+    logging.getLogger().addFilter(_is_not_from_py4j)
     if PYSPARK >= (4,):
         from pyspark.logger import PySparkLogger
 

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from aurora_spark.errors import DataError, OutputError, SettingsError
-from aurora_spark.read.files import Files
-from aurora_spark.tables import schema
+from aurora_spark.errors import OutputError, SettingsError
+from aurora_spark.read.files import Files, on_disk
+from aurora_spark.tables import lock, schema, write_access
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
-from aurora_spark.wording import listing, setting
+from aurora_spark.wording import setting
 
-# The rows of a table that have these values of `run_id`, or of `run_id` and `fit_id`.
+# The rows of a table that have these values in some columns of text, such as `run_id` and `fit_id`.
 Selection = dict[str, str]
-# An error lists this many of the runs that do exist.
-LISTED_RUNS = 10
+APPEND_ONLY = "delta.appendOnly"
 KNOWN_VERSIONS = [str(version) for version in range(1, schema.FORMAT_VERSION + 1)]
 _ANOTHER = f"Choose another {setting('output')}."
 
@@ -45,7 +44,7 @@ class Destination(ABC):
                 )
             self.folder = files.qualify(self.folder) if files else self.folder
         self.is_local = bool(files and self.folder and self.folder.startswith("file:"))
-        self._versions: dict[str, int] = {}  # of the tables that are known to be ours
+        self._properties: dict[str, dict[str, str]] = {}  # of the tables that are known to be ours
 
     @abstractmethod
     def properties(self, table: str) -> dict[str, str]:
@@ -88,8 +87,8 @@ class Destination(ABC):
         """The fit that `effects` holds under a run id."""
 
     @abstractmethod
-    def latest_runs(self, most: int) -> list[str]:
-        """The run ids in `effects`, the one written last first."""
+    def file_times(self, table: str) -> dict[str, int]:
+        """Returns, for each run id that has files in a table, when the newest was written, in milliseconds."""
 
     @abstractmethod
     def read(self, table: str, rows: Selection) -> Any:
@@ -132,7 +131,7 @@ class Destination(ABC):
 
     def has(self, table: str) -> bool:
         """Whether the table exists. Refuses one that this release must not touch."""
-        if table not in self._versions:
+        if table not in self._properties:
             if not self.exists(table):
                 return False
             found = self.properties(table)
@@ -143,20 +142,24 @@ class Destination(ABC):
                     f"{self.address(table)} has format version {version}, and this release knows versions up to "
                     f"{schema.FORMAT_VERSION}. Upgrade aurora-spark, or choose another output."
                 )
-            self._versions[table] = int(version)
+            self._properties[table] = found
         return True
 
     def is_outdated(self, table: str) -> bool:
         """Whether the table exists, in an earlier format."""
-        return self.has(table) and self._versions[table] < schema.FORMAT_VERSION
+        return self.has(table) and int(self._properties[table][schema.VERSION_PROPERTY]) < schema.FORMAT_VERSION
+
+    def is_append_only(self, table: str) -> bool:
+        """Says whether the table exists, and its owner has forbidden the removal of rows."""
+        return self.has(table) and self._properties[table].get(APPEND_ONLY, "").lower() == "true"
 
     def lacking(self, table: str, keys: Keys) -> Columns:
         """The columns of today's format that a table does not have."""
         found = self.columns(table)
         return {name: kind for name, kind in keys.columns(table).items() if name not in found}
 
-    def check(self, keys: Keys, run_id: str, tables: Iterable[str] = schema.TABLES) -> list[str]:
-        """Refuse what is not ours or has other keys, before a run is written. Returns the tables that are absent."""
+    def check(self, keys: Keys, run_id: str, tables: Collection[str] = schema.TABLES) -> list[str]:
+        """Refuses tables that this run cannot or must not be written to, and returns those that are absent."""
         if any("${" in name for name in keys.by | keys.unit):
             raise SettingsError("A key column's name must not hold '${', which Spark SQL would substitute.")
         absent = []
@@ -165,65 +168,41 @@ class Destination(ABC):
                 self._require_same_keys(table, keys)
             else:
                 absent.append(table)
-        if absent and self.folder and self.is_local:
-            path = Path(self.folder.removeprefix("file:"))
-            nearest = next(place for place in (path, *path.parents) if place.exists())
-            if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-                raise OutputError(f"{path} cannot be created or written. {_ANOTHER}")
+            self.require_writable(table)
+        kept = [table for table in tables if table not in absent and self.is_append_only(table)]
+        if kept and self.has("effects") and self.published_fit(run_id) is not None:
+            raise OutputError(
+                f"{self.address(kept[0])} is append-only, so the run {run_id!r} cannot be replaced. "
+                f"Choose another {setting('run_id')}, or unset the table's property {APPEND_ONLY}."
+            )
         return absent
+
+    def local_targets(self, table: str) -> list[Path]:
+        """Returns where a commit to a table puts a data file and a log entry, if that is on this machine."""
+        folder = Path(on_disk(f"{self.folder}/{table}"))
+        return [folder / "data", folder / "_delta_log" / "entry"] if self.is_local else []
+
+    def require_writable(self, table: str) -> None:
+        """Raises an OutputError if files cannot be added to a table, or it cannot be created."""
+        for target in self.local_targets(table):
+            if fault := write_access.fault(target):
+                raise OutputError(f"{self.address(table)} cannot be created or written ({fault}). {_ANOTHER}")
 
     def _require_same_keys(self, table: str, keys: Keys) -> None:
         found, wanted = (list(schema.keys_of(table, one).items()) for one in (self.columns(table), keys.columns(table)))
-        if found != wanted:
+        if [*dict(found)] != [*dict(wanted)] or not all(schema.holds(kind, dict(wanted)[name]) for name, kind in found):
             old, new = (", ".join(map(" ".join, pairs)) or "none" for pairs in (found, wanted))
             raise OutputError(
                 f"{self.address(table)} has the keys ({old}), and this run has ({new}). "
                 f"Match {setting('by')} and {setting('unit')} and their types, or choose another output."
             )
 
-    def read_run(self, run_id: str | None) -> Run:
-        """A published run: the one given, or else the one written last. Raises a DataError if there is none."""
-        for table in schema.TABLES:
-            if not self.has(table):
-                raise DataError(f"{self.address(table)} does not exist. Name the output of an earlier run.")
-        chosen = next(iter(self.latest_runs(1)), None) if run_id is None else run_id
-        if chosen is None or (fit_id := self.published_fit(chosen)) is None:
-            what, runs = "no run" if run_id is None else f"no run {run_id!r}", self.latest_runs(LISTED_RUNS)
-            raise DataError(f"{self.address('effects')} holds {what}. Runs there: {listing(runs) or 'none'}.")
-        fit = {"run_id": chosen, "fit_id": fit_id}
-        by = tuple(schema.keys_of("models", self.columns("models")))
-        models, diagnostics = (
-            schema.from_arrow(self.read_small(table, fit), schema.own_columns(table, by))
-            for table in ("models", "diagnostics")
-        )
-        unit = tuple(name for name in schema.keys_of("effects", self.columns("effects")) if name not in by)
-        units = diagnostics["value"][(diagnostics["diagnostic"] == "input") & (diagnostics["subject"] == "units")]
-        return Run(self.read("effects", fit), models, diagnostics, chosen, fit_id, by, unit, int(units.sum()))
-
     def cheapest_copy(self, run: Run) -> Run:
         """A run that has just been published, in the form that costs least to query."""
         return run
 
-    @contextmanager
-    def exclusively(self) -> Iterator[bool]:
-        """Take turns with this machine's other jobs, of either engine, that write to a local folder.
-
-        Yields whether it does. Delta's commits need a rename that fails if the target exists. Hadoop's local file
-        system lacks one, so two processes could both believe that they had won a version.
-        """
-        if not (self.folder and self.is_local and os.name == "posix"):
-            yield False
-            return
-        import fcntl
-
-        path = self.folder.removeprefix("file:")
-        try:
-            os.makedirs(path, exist_ok=True)
-        except OSError as error:
-            raise OutputError(f"{path} cannot be a folder ({error.strerror}). {_ANOTHER}") from None
-        handle = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX)
-            yield True
-        finally:
-            os.close(handle)
+    def exclusively(self) -> AbstractContextManager[None]:
+        """Returns a context in which no other job on this machine writes to the same local folder."""
+        if self.folder and self.is_local and os.name == "posix":
+            return lock.locked(on_disk(self.folder))
+        return nullcontext()

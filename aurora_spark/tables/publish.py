@@ -13,15 +13,20 @@ import logging
 import random
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from aurora_spark.errors import AuroraError
-from aurora_spark.tables import schema
+from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
 from aurora_spark.wording import first_line
 
 log = logging.getLogger("aurora_spark")
+
+Listener = Callable[[dict[str, Any]], object]
 
 # The fits that this process has begun to write.
 _attempted: set[str] = set()
@@ -58,47 +63,78 @@ def _add_lacking(destination: Destination, table: str, keys: schema.Keys) -> Non
             raise
 
 
-def publish(run: Run, destination: Destination) -> None:
-    """Add the run to the tables, in place of any with its run id. Publishing the same fit again does nothing."""
-    keys, this_run = destination.keys(run), {"run_id": run.run_id}
+def _commit(destination: Destination, what: str, operation: Callable[..., None], *arguments: object) -> None:
+    retrying(what, partial(operation, *arguments), destination.is_conflict)
 
-    def commit(what: str, operation: Callable[..., None], *arguments: object) -> None:
-        retrying(what, partial(operation, *arguments), destination.is_conflict)
 
-    with destination.exclusively() as alone:
-        absent = destination.check(keys, run.run_id)
-        replaced = None if "effects" in absent else destination.published_fit(run.run_id)
+def _prepare(run: Run, destination: Destination, keys: schema.Keys, absent: list[str]) -> None:
+    """Creates or upgrades the tables, and adds the run's rows to all but `effects`."""
+    commit = partial(_commit, destination)
+    # An earlier call with this fit may have failed after writing some of its rows.
+    own_rows = {"run_id": run.run_id, "fit_id": run.fit_id} if run.fit_id in _attempted else None
+    _attempted.add(run.fit_id)
+
+    def prepare(table: str) -> None:
+        if table in absent:
+            log.info("Creating %s", table)
+            commit(f"creating {table}", destination.create, table, keys.columns(table))
+            # Another job may have won the creation, with other keys.
+            destination.check(keys, run.run_id, [table])
+        elif destination.is_outdated(table):
+            log.info("Upgrading %s to format version %d", table, schema.FORMAT_VERSION)
+            if destination.lacking(table, keys):
+                commit(f"adding columns to {table}", _add_lacking, destination, table, keys)
+            version = schema.VERSION_PROPERTY, str(schema.FORMAT_VERSION)
+            commit(f"marking the version of {table}", destination.set_property, table, *version)
+        if table != "effects":
+            log.info("Writing %s", table)
+            commit(f"writing {table}", destination.write, table, run, own_rows)
+
+    destination.for_each(schema.TABLES, prepare)
+
+
+def _write_effects(run: Run, destination: Destination, tell: Listener) -> None:
+    """Makes the one commit that publishes."""
+    log.info("Writing effects")
+    # A new run replaces too, so that it conflicts with a job under the same id which the lock does not reach.
+    replacing = None if destination.is_append_only("effects") else {"run_id": run.run_id}
+    tell({"published": None})
+    try:
+        _commit(destination, "writing effects", destination.write, "effects", run, replacing)
+    except BaseException:
+        # The commit may have landed before the failure.
+        with suppress(Exception):
+            tell({"published": destination.published_fit(run.run_id) == run.fit_id})
+        raise
+
+
+def _remove_fit(destination: Destination, run_id: str, fit_id: str) -> None:
+    """Removes a replaced fit's other rows. No reader sees them, so a failure here does not fail the run."""
+    for table in ("models", "diagnostics"):
+        log.info("Removing the replaced run from %s", table)
+        try:
+            _commit(destination, f"tidying {table}", destination.delete, table, {"run_id": run_id, "fit_id": fit_id})
+        except Exception as error:
+            log.warning(
+                "The run is published, but the one it replaced has left rows in %s: %s", table, first_line(error)
+            )
+
+
+def publish(run: Run, destination: Destination, tell: Listener = lambda facts: None) -> None:
+    """Adds the run to the tables, in place of any with its run id. Publishing the same fit again does nothing.
+
+    `tell` hears whether the run is `published`, which is None while that is in doubt, and then its `published_at`.
+    """
+    keys = destination.keys(run)
+    with destination.exclusively():
+        replaced = destination.published_fit(run.run_id) if destination.has("effects") else None
         if replaced == run.fit_id:
             return
-
-        # An earlier call with this fit may have failed after writing some of its rows.
-        own_rows = this_run | {"fit_id": run.fit_id} if run.fit_id in _attempted else None
-        _attempted.add(run.fit_id)
-
-        def prepare(table: str) -> None:
-            if table in absent:
-                log.info("Creating %s", table)
-                commit(f"creating {table}", destination.create, table, keys.columns(table))
-                if not alone:
-                    # Another job may have won the creation, with other keys.
-                    destination.check(keys, run.run_id, [table])
-            elif destination.is_outdated(table):
-                log.info("Upgrading %s to format version %d", table, schema.FORMAT_VERSION)
-                if destination.lacking(table, keys):
-                    commit(f"adding columns to {table}", _add_lacking, destination, table, keys)
-                version = schema.VERSION_PROPERTY, str(schema.FORMAT_VERSION)
-                commit(f"marking the version of {table}", destination.set_property, table, *version)
-            if table != "effects":
-                log.info("Writing %s", table)
-                commit(f"writing {table}", destination.write, table, run, own_rows)
-
-        destination.for_each(schema.TABLES, prepare)
-        log.info("Writing effects")
-        # Replacing replays the log first. A new run needs it only to conflict with a job under the same id.
-        commit("writing effects", destination.write, "effects", run, None if alone and not replaced else this_run)
-
+        absent, published_at = destination.check(keys, run.run_id), provenance.now()
+        _prepare(replace(run, models=provenance.with_time(run.models, published_at)), destination, keys, absent)
+        _write_effects(run, destination, tell)
+        tell({"published": True, "published_at": published_at})
         # A fit that was once published never is again, so its rows are safe to remove. Other fits under
         # this run id may belong to a job that is about to publish.
-        for table in ("models", "diagnostics") if replaced else ():
-            log.info("Removing the replaced run from %s", table)
-            commit(f"tidying {table}", destination.delete, table, this_run | {"fit_id": replaced})
+        if replaced:
+            _remove_fit(destination, run.run_id, replaced)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from aurora_spark.tables import summary
+from aurora_spark.tables import answer, provenance, summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,10 +36,15 @@ class Run:
         """The run in brief, ready for JSON.
 
         Returns:
-            `run_id`, `fit_id`, `method` and `units`; the sentences in `lead`; the counts in `input_rows` and
+            `run_id`, `fit_id`, `method`, `release` and `units`; the names of the `controls`, and the `design` in a
+            sentence; the sentences in `lead`; the counts in `input_rows` and
             `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and metric; and the
             texts in `notes` and `warnings`.
         """
         run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
+        run["release"] = provenance.of(self.models).get(provenance.RELEASE_TERM)
+        # A lone control is recorded by itself, and ready-made replicates have none.
+        control = json.loads(answer.setting_texts(self.models)["control"])
+        run["controls"] = [] if control is None else control if isinstance(control, list) else [control]
         words = summary.in_words(self.diagnostics, self.models, self.by)
         return run | {"units": self.n_units} | words | summary.digest(self.diagnostics, self.by)

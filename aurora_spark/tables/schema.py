@@ -60,6 +60,8 @@ ADDED = {
 }
 # The `segment_column` of the fifths by size.
 BY_SIZE = "unit_size"
+# The most digits in each type of integer.
+_INTEGERS = {"tinyint": 3, "smallint": 5, "int": 10, "bigint": 19}
 
 Columns = dict[str, str]
 
@@ -103,6 +105,18 @@ def keys_of(table: str, columns: Mapping[str, str]) -> Columns:
     """The columns of a table that came from the input."""
     ours = RUN | own_columns(table, takewhile(lambda name: name != "arm", columns))
     return {name: kind for name, kind in columns.items() if name not in ours}
+
+
+def holds(stored: str, given: str) -> bool:
+    """Says whether a key column of the `stored` type holds every value of the `given` type, unchanged."""
+    if stored in _INTEGERS and given in _INTEGERS:
+        return _INTEGERS[stored] >= _INTEGERS[given]
+    wide, narrow = (re.fullmatch(r"decimal\((\d+),(\d+)\)", kind) for kind in (stored, given))
+    if wide and given in _INTEGERS:
+        return int(wide[1]) - int(wide[2]) >= _INTEGERS[given]
+    if wide and narrow:
+        return wide[2] == narrow[2] and int(wide[1]) >= int(narrow[1])
+    return stored == given
 
 
 def properties(table: str, columns: Columns) -> dict[str, str]:

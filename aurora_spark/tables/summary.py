@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark.tables import answer, sentences
+from aurora_spark.wording import as_lines
 
 # A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
 MAX_LINES = 8
@@ -40,12 +41,14 @@ def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
             for row in rows(diagnostic).to_dict("records")
         ]
 
+    is_statement = (diagnostics["diagnostic"] == "design") & (diagnostics["subject"] == "statement")
     return {
+        "design": next(iter(diagnostics["message"][is_statement]), None),
         "input_rows": counts("input_rows"),
         "statuses": counts("status_count"),
         "overall_effects": figures("overall_effect", "value", "ci_lower", "ci_upper"),
         "gains": figures("gain_over_aggregate", "value", "std_error"),
-        "notes": messages(diagnostics[diagnostics["message"].notna() & ~diagnostics["warning"]], by),
+        "notes": messages(diagnostics[diagnostics["message"].notna() & ~diagnostics["warning"] & ~is_statement], by),
         "warnings": warnings(diagnostics, by),
     }
 
@@ -99,11 +102,12 @@ def as_text(summary: Mapping[str, Any]) -> str:
     def counted(name: str) -> list[str]:
         return [", ".join(f"{n:,} {kind}" for kind, n in summary[name].items() if n)]
 
-    return "\n".join(
+    return as_lines(
         [
             *first_lines(summary["lead"]),
             f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
             *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
+            *_capped("design", [summary["design"]] if summary["design"] else []),
             *_capped("rows", counted("input_rows")),
             *_capped("statuses", counted("statuses")),
             *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),

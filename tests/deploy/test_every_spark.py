@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from aurora_spark import estimate_effects
+from aurora_spark.tables.stored import read_run
 from tests.support import JOB, assert_same_effects, assert_same_small_tables, engine_named, fits, read_delta, run
 
 pytestmark = [pytest.mark.usefixtures("spark"), pytest.mark.slow]
@@ -39,7 +40,7 @@ def test_the_tables_of_every_spark_open_and_take_another_run(spark, traffic, tab
     own = estimate_effects(spark.createDataFrame(traffic), run_id="nightly")
     for output in outputs:
         copy = shutil.copytree(output, tmp_path / output.name)
-        theirs = engine_named("spark").destination(copy, None).read_run("nightly")
+        theirs = read_run(engine_named("spark").destination(copy, None), "nightly")
         assert_same_effects(theirs.effects, own.effects)
         assert_same_small_tables(theirs.diagnostics, own.diagnostics)
         assert_same_small_tables(*(one.models.query("component != 'settings'") for one in (theirs, own)))

@@ -22,7 +22,7 @@ BAD_DATA = {
         lambda rows: rows.astype({"advertiser_id": "Int64"}).replace({"advertiser_id": {9: None}}),
         "'advertiser_id' has a null.*bucket=",
     ),
-    "blank arm": (lambda rows: rows.replace({"arm": {"treatment": " "}}), "'arm' has an empty key"),
+    "blank arm": (lambda rows: rows.replace({"arm": {"treatment": " "}}), "'arm' holds only the control"),
     "negative": (
         lambda rows: rows.assign(clicks=rows["clicks"].mask(rows.index == 5, -3)),
         r"'clicks' has a negative denominator \(-3\).*advertiser_id=0",

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency, chisquare
 from xxhash import xxh64_intdigest
 
 from aurora_spark import DataError, SettingsError, estimate_effects, user_buckets
-from aurora_spark.packing import users
+from aurora_spark.packing import user_sample, users
 from aurora_spark.simulate.users import UserTraffic
 from tests.support import assert_same_effects, assert_same_small_tables, finding, fit_files
 
@@ -94,7 +94,7 @@ def test_buckets_are_even_and_unrelated_to_usual_assignments(assign):
 
 
 def test_users_in_several_arms_are_found_in_a_sample(monkeypatch):
-    monkeypatch.setattr(users, "SAMPLE_ROWS", 500)
+    monkeypatch.setattr(user_sample, "MOST_USERS", 500)
     clean = finding(estimate_effects(LOG, user="user_id", method="mean"), "input", "users_in_several_arms")
     assert (clean["value"].item(), clean["warning"].item()) == (0, False)
     strays = LOG[LOG["user_id"] % 5 == 0].replace({"arm": {"control": "treatment", "treatment": "control"}})
@@ -106,8 +106,8 @@ def test_users_in_several_arms_are_found_in_a_sample(monkeypatch):
 
 
 def test_bad_ids_and_settings_name_the_remedy():
-    with pytest.raises(DataError, match="'user_id' has a null or empty key"):
-        estimate_effects(LOG.assign(user_id=LOG["user_id"].mask(LOG.index == 5)), user="user_id")
+    with pytest.raises(DataError, match=r"No input rows are left.*a float that is not whole"):
+        estimate_effects(LOG.assign(user_id=LOG["user_id"] + 0.5), user="user_id")
     with pytest.raises(DataError, match="1 ids are null, blank"):
         user_buckets(["a", " "])
     with pytest.raises(DataError, match="user ids with `user=`"):

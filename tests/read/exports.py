@@ -91,6 +91,9 @@ REFUSED = {
     "millions.csv": ((CLEAN + "x,0,control,1,1,1.2MLN\n").encode(), "'1.2MLN', which is not a number"),
     "two-sheets.xlsx": (workbook({"May": ROWS[:9], "June": ROWS[:9]}), "'May', 'June'.*--sheet"),
     "no-bucket.csv": ((CLEAN + "Total Wine,,control,1,1,1\n").encode(), "'bucket' has a null"),
+    "short-total.csv": ((CLEAN + "Total,0,control,1\n").encode(), "has 4 fields"),
+    "short-padded.csv": ((CLEAN.replace(",", ", ") + "Acme Corp, 0, control\n").encode(), "has 3 fields"),
+    "open-quote.csv": (with_column(CLEAN, "note", "a").replace(",a\n", ',"a\n', 1).encode(), "never closed"),
     "header-only.csv": (LINES[0].encode(), "no rows"),
     "book.csv": (b"PK\x03\x04....", "spreadsheet"),
 }

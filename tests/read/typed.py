@@ -96,7 +96,8 @@ def differing_files(kind):
 
 def odd_unused_columns(folder):
     odd = {"day": pa.timestamp("ns"), "hour": pa.time64("ns"), "wait": pa.duration("s"), "x": pa.int8(), "X": pa.int8()}
-    table = TABLE
+    odd["bignumeric"] = pa.decimal256(76, 38)
+    table = TABLE.append_column("amounts", pa.array([[1]] * len(TABLE), pa.list_(odd["bignumeric"])))
     for name, kind in odd.items():
         table = table.append_column(name, pa.array([1] * len(TABLE), kind))
     return save(table, folder / "in"), None

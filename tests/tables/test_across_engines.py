@@ -7,6 +7,7 @@ from deltalake import DeltaTable
 
 from aurora_spark import estimate_effects
 from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.tables.stored import read_run
 from tests.support import NASTY, assert_same_effects, engine_named, fits, read_delta, renamed
 
 
@@ -28,7 +29,7 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
     renamed(results[first], "kept", "1").write(folder)
     renamed(results[first], run_id, "2").write(folder)
 
-    read = engine_named(second).destination(folder, None).read_run(None)
+    read = read_run(engine_named(second).destination(folder, None), None)
     assert (read.run_id, read.fit_id, read.by, read.unit) == (run_id, "2", ("test",), (unit,))
     assert read.summary()["statuses"] == results[first].summary()["statuses"]
     assert set(read.models["test"]) == {None, 2**53 + 1}
@@ -38,7 +39,7 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
     renamed(results[second], run_id, "4").write(folder)
     assert fits(folder) == [{"kept": {"1"}, "added": {"3"}, run_id: {"4"}}] * 3
     assert_same_effects(
-        engine_named(first).destination(folder, None).read_run(run_id).effects, results["local"].effects
+        read_run(engine_named(first).destination(folder, None), run_id).effects, results["local"].effects
     )
 
 

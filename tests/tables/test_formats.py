@@ -106,13 +106,13 @@ def test_a_dry_run_and_a_refused_run_upgrade_nothing(cli, traffic_file, tmp_path
     assert sorted(folder.rglob("*")) == files
 
 
-def test_writers_that_do_not_take_turns_upgrade_together(engine, traffic, tmp_path):
+def test_writers_that_do_not_take_turns_upgrade_together(engine, traffic, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", lambda handle, how: None)
     (folder, old), used = fixture(1, tmp_path), engine_named(engine)
     result = estimate_effects(traffic if engine == "local" else used.spark.createDataFrame(traffic), method="ccl")
 
     def write(run_id):
         destination, own = used.destination(folder, None), renamed(result, run_id, run_id)
-        destination.is_local = False
         publish.publish(replace(own, effects=used.own_effects(own)), destination)
 
     with ThreadPoolExecutor(3) as pool:

@@ -116,10 +116,12 @@ def test_a_failure_while_effects_are_written_leaves_the_earlier_run(spark, resul
     assert_same_effects(read_delta(tmp_path / "effects"), result.effects)
 
 
-def test_writers_that_do_not_take_turns_retry_their_conflicts(engine, result, tmp_path):
+def test_writers_that_do_not_take_turns_retry_their_conflicts(engine, result, tmp_path, monkeypatch):
+    # As over NFS, where a lock may not reach other hosts.
+    monkeypatch.setattr("fcntl.flock", lambda handle, how: None)
+
     def write(fit_id):
         destination = engine_named(engine).destination(tmp_path, None)
-        destination.is_local = False
         own = renamed(result, "same", fit_id)
         publish.publish(replace(own, effects=engine_named(engine).own_effects(own)), destination)
 

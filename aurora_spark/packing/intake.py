@@ -1,0 +1,66 @@
+"""What is learnt from an input's rows as they are cleaned."""
+
+from __future__ import annotations
+
+from math import isclose
+from typing import NamedTuple
+
+from aurora_spark.core.block import Array
+from aurora_spark.errors import DataError
+from aurora_spark.packing.keys import Examples
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.user_sample import UserSample
+
+# The kind of row that has no keys. Unless the input is a log of users, it must prove to be a total.
+KEYLESS = "keyless"
+# The kind of row whose arm is called "Total". It is also among the "rows", unless it proves to be a total.
+TOTAL_ARM = "total_arm"
+# A total may have been summed before its parts were rounded.
+TOTAL_TOLERANCE = 1e-3
+# Counts add up exactly, and other numbers but for the rounding of floats.
+EXACT_TOLERANCE = 1e-12
+
+
+class Intake(NamedTuple):
+    """What is learnt from one period's rows. It merges, as statistics do."""
+
+    counts: dict[tuple[str, str | None], int]  # rows by kind, and by metric where that matters
+    sums: dict[str, Array]  # of each measure, over the "rows" that are kept, the KEYLESS and those of a TOTAL_ARM
+    examples: dict[str, Examples]  # by kind of row, such as the text of footers
+    users: UserSample
+
+    @classmethod
+    def empty(cls) -> Intake:
+        return cls({}, {}, {}, UserSample())
+
+    def _agreements(self, layout: Layout, total: Array, rest: Array, tolerance: float) -> list[bool]:
+        pairs = zip(layout.measures, total, rest, strict=True)
+        return [isclose(own, other, rel_tol=tolerance) for one, own, other in pairs if one.source and (own or other)]
+
+    def arm_is_total(self, layout: Layout) -> bool:
+        """Says whether the rows of a TOTAL_ARM hold the sums of the others, too exactly for that to be chance."""
+        if TOTAL_ARM not in self.sums:
+            return False
+        sides = layout, self.sums[TOTAL_ARM], self.sums["rows"] - self.sums[TOTAL_ARM]
+        return all(self._agreements(*sides, TOTAL_TOLERANCE)) and any(self._agreements(*sides, EXACT_TOLERANCE))
+
+    def recount(self, kind: str, as_kind: str) -> None:
+        """Counts the rows of one kind as another."""
+        self.counts[as_kind, None] = self.counts.get((as_kind, None), 0) + self.counts.pop((kind, None))
+
+    def settle_keyless(self, layout: Layout) -> None:
+        """Counts the keyless rows as totals if they hold the others' sums. One column will do: not all add up.
+
+        Otherwise a log of users has them left out, and any other input raises a DataError.
+        """
+        if (KEYLESS, None) not in self.counts:
+            return
+        if any(self._agreements(layout, self.sums[KEYLESS], self.sums["rows"], TOTAL_TOLERANCE)):
+            self.recount(KEYLESS, "total")
+        elif layout.by_user:
+            self.recount(KEYLESS, "no_unit")
+        else:
+            raise DataError(
+                f"The column {layout.key_sources[-1]!r} has a null or empty key in {self.counts[KEYLESS, None]:,} rows "
+                "that lack other keys too, and that are not a total of the rest. Fill in or remove such rows."
+            )

@@ -1,0 +1,104 @@
+"""Lists the files that hold an input's rows, and notices if they change while the run goes on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from aurora_spark.core.records import Finding
+from aurora_spark.errors import ReadError
+from aurora_spark.read import folders, manifests, sidecars
+from aurora_spark.read.files import Entry, Files, on_disk
+from aurora_spark.read.table_formats import DELTA_LOG, Folders, ancestors
+from aurora_spark.wording import counted, listing
+
+# The tables of an output, which may lie inside the input's folder.
+OUR_TABLES = ("effects", "models", "diagnostics")
+# A message names this many files.
+_NAMED_FILES = 3
+
+
+@dataclass
+class Listing:
+    """The `entries` under the `roots` that are to be read. `notes` tells of those that are not."""
+
+    roots: list[str]
+    folders: Folders
+    entries: list[Entry]
+    notes: list[Finding] = field(default_factory=list)
+    is_whole: bool = True  # whether every file under the roots is read
+
+    @classmethod
+    def of(cls, files: Files, roots: list[str]) -> Listing:
+        """Lists every file that is neither hidden nor empty."""
+        listed: dict[str, set[str]] = {}
+        entries = {entry.path: entry for root in roots for entry in files.walk(root, listed)}
+        return cls(roots, Folders(files, listed), sorted(entries.values()))
+
+    @property
+    def paths(self) -> list[str]:
+        """Those of the entries."""
+        return [entry.path for entry in self.entries]
+
+    def _skip(self, skipped: Sequence[Entry], subject: str | None, reason: str = "", warning: bool = False) -> None:
+        if not skipped:
+            return
+        gone = set(skipped)
+        self.entries, self.is_whole = [entry for entry in self.entries if entry not in gone], False
+        if subject is not None:
+            names = listing((entry.name for entry in skipped), _NAMED_FILES)
+            message = f"Passed over {counted(len(skipped), 'file')} {reason}: {names}."
+            self.notes.append(Finding("input", subject, float(len(skipped)), warning=warning, message=message))
+
+    def _is_in_our_table(self, entry: Entry) -> bool:
+        return any(
+            folder.rpartition("/")[2] in OUR_TABLES and DELTA_LOG in self.folders.listed.get(folder, ())
+            for folder in ancestors(entry.path)
+        )
+
+    def skip_what_is_no_data(self) -> None:
+        """Passes over our own output, the sidecars of exports, and the files that a manifest does not list."""
+        files = self.folders.files
+        self._skip([*filter(self._is_in_our_table, self.entries)], None)
+        exports = [entry for entry in self.entries if manifests.is_export_manifest(files, entry)]
+        others = [entry for entry in self.entries if sidecars.is_sidecar(files, entry)]
+        self._skip(sorted({*exports, *others}), "sidecar_files", "with no data")
+        if not self.entries:
+            return
+        left_over = manifests.left_over(self.folders, self.entries, exports)
+        if len(left_over) == len(self.entries) and exports:
+            # The files were renamed since, so the manifest says nothing of them.
+            return
+        if lacking := manifests.lacking(files, self.entries, exports):
+            message = f"The input lacks files that its manifest lists: {listing(sorted(lacking), _NAMED_FILES)}."
+            self.notes.append(Finding("input", "missing_files", float(len(lacking)), warning=True, message=message))
+        self._skip(left_over, "unlisted_files", "that the folder's manifest or log does not list", bool(exports))
+
+    def skip_plain_subfolders(self) -> None:
+        """Passes over subfolders unless they give columns or hold every file, as Spark does for files with types."""
+        below = folders.below(self.paths, self.roots)
+        deeper = [entry for entry, path in zip(self.entries, below, strict=True) if "/" in path]
+        if len(deeper) < len(self.entries) and not any(map(folders.folder_values, below)):
+            self._skip(deeper, "subfolder_files", "in subfolders")
+
+    def require_unchanged(self) -> None:
+        """Raises a ReadError if a file has gone, or has been written to, since it was listed."""
+        files = self.folders.files
+        now = {entry for root in self.roots if files.exists(root) for entry in files.walk(root)}
+        if changed := next((entry for entry in self.entries if entry not in now), None):
+            raise ReadError(
+                f"The input file {on_disk(changed.path)} was changed or removed while the job ran, so nothing was "
+                "published. Run the job again, once the file is complete."
+            )
+
+
+@contextmanager
+def blaming_changes(*listings: Listing | None) -> Iterator[None]:
+    """Raises a ReadError in place of any other failure if a file has changed, which is then the likely cause."""
+    try:
+        yield
+    except Exception:
+        for one in filter(None, listings):
+            one.require_unchanged()
+        raise

@@ -1,0 +1,39 @@
+"""What `models` records of a run itself: its release, its time of publishing, and its count of diagnostics."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+import pandas as pd
+
+from aurora_spark.core.records import Term
+from aurora_spark.release import RELEASE
+
+COMPONENT = "run"
+RELEASE_TERM, PUBLISHED_AT, DIAGNOSTICS_ROWS = "release", "published_at", "diagnostics_rows"
+
+
+def terms(n_diagnostics: int) -> Iterator[Term]:
+    """Yields the terms of a run that is not yet published. Each is JSON, as the settings are."""
+    for term, value in {RELEASE_TERM: RELEASE, PUBLISHED_AT: None, DIAGNOSTICS_ROWS: n_diagnostics}.items():
+        yield Term(COMPONENT, term, setting=json.dumps(value))
+
+
+def of(models: pd.DataFrame) -> dict[str, Any]:
+    """Returns a run's terms by name. A run of release 0.1 has none."""
+    rows = models[models["component"] == COMPONENT]
+    return {term: json.loads(text) for term, text in zip(rows["term"], rows["setting"], strict=True)}
+
+
+def now() -> str:
+    """Returns the time in UTC, as text that sorts in the order of time."""
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def with_time(models: pd.DataFrame, published_at: str) -> pd.DataFrame:
+    """Returns a copy of `models` that holds the time of publishing."""
+    is_time = (models["component"] == COMPONENT) & (models["term"] == PUBLISHED_AT)
+    return models.assign(setting=models["setting"].mask(is_time, json.dumps(published_at)))
