@@ -42,4 +42,6 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **sett
     """
     checked = Settings.of(**settings)
     estimator = choose_for_aa(checked, splits)
-    return false_calls(analyse(df, checked, before), estimator, splits)
+    analysis = analyse(df, checked, before)
+    analysis.log_warnings()
+    return false_calls(analysis, estimator, splits)

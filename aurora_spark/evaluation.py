@@ -46,4 +46,7 @@ def evaluate(
     if settings.get("method") is not None:
         methods = [*([] if methods is DEFAULT_METHODS else listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
-    return compare_periods(analyse(df, checked, before), analyse(truth, truth_settings(checked, None)), estimators)
+    analyses = analyse(df, checked, before), analyse(truth, truth_settings(checked, None))
+    for analysis in analyses:
+        analysis.log_warnings()
+    return compare_periods(*analyses, estimators)

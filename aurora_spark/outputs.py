@@ -7,12 +7,13 @@ import logging
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from aurora_spark.errors import SettingsError
+from aurora_spark.errors import SettingsError, SetupError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.read.files import has_scheme
 from aurora_spark.report.content import Content
@@ -54,7 +55,9 @@ def check_writable(name: str, path: str | os.PathLike[str] | None) -> None:
         fault = None if small_files.is_writable(os.fspath(path)) else "a folder or a file is in its way"
     else:
         fault = _local_fault(local)
-        _warn_if_left_behind(name, path)
+        # A JVM that cannot work is reported when Spark starts, by when the summary can say so.
+        with suppress(SetupError):
+            _warn_if_left_behind(name, path)
     if fault:
         raise SettingsError(
             f"{name} {os.fspath(path)!r} cannot be written ({fault}). Name a file in a folder that you can write to."

@@ -13,7 +13,7 @@ from aurora_spark.cli import build_parser
 from aurora_spark.methods.registry import METHODS
 from tests.support import ROOT, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAME_PROGRAM = "spark-submit jobs/estimate_effects.py"
 
 

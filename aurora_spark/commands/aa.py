@@ -13,7 +13,7 @@ from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
 from aurora_spark.engine import aa
 from aurora_spark.tables.summary import scope
-from aurora_spark.wording import as_lines
+from aurora_spark.wording import as_lines, listing
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
@@ -50,8 +50,10 @@ def run(args: Namespace) -> None:
     estimator = aa.choose_for_aa(settings, splits)
 
     def test(choice: Choice) -> None:
-        calls = aa.false_calls(inputs.analyse(choice.engine), estimator, splits)
-        print(f"{choice}\n{format_calls(calls, settings.by, settings.level)}")
+        analysis = inputs.analyse(choice.engine)
+        args.summary |= {"controls": analysis.controls, "warnings": analysis.log_warnings()}
+        calls = aa.false_calls(analysis, estimator, splits)
+        print(f"{choice}\nControl: {listing(analysis.controls)}\n{format_calls(calls, settings.by, settings.level)}")
         args.summary["calls"] = outputs.records(calls)
 
     run_on_engine(args, test)

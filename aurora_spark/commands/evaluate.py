@@ -9,7 +9,7 @@ import pandas as pd
 from aurora_spark import outputs
 from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
-from aurora_spark.commands.flag import Flag
+from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.engine import scoring
 from aurora_spark.engine.analysis import Analysis
 from aurora_spark.wording import as_lines
@@ -57,7 +57,10 @@ def run(args: Namespace) -> None:
 
     def compare(choice: Choice) -> None:
         source, truth = choice.engine.open(inputs.location, settings), choice.engine.open(other, reference)
-        scores = scoring.compare_periods(inputs.analyse(choice.engine, source), Analysis(truth, reference), estimators)
+        analyses = inputs.analyse(choice.engine, source), Analysis(truth, reference, as_flag)
+        args.summary["controls"] = analyses[0].controls
+        args.summary["warnings"] = [warning for one in analyses for warning in one.log_warnings()]
+        scores = scoring.compare_periods(*analyses, estimators)
         print(f"{choice}\n{format_scores(scores)}")
         print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
         args.summary["scores"] = outputs.records(scores)

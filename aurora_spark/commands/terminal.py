@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import sys
 import time
@@ -20,6 +21,9 @@ def print_error(message: str) -> None:
 def showing_progress() -> Iterator[None]:
     """Prints the package's log, with the seconds since the start."""
     started = time.time()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the locale cannot spell would otherwise fail a run that is already published.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     class Elapsed(logging.Formatter):
         def format(self, record: logging.LogRecord) -> str:

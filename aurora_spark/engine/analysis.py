@@ -27,6 +27,7 @@ from aurora_spark.settings import Settings
 from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import small_table
+from aurora_spark.tables.summary import MAX_LINES
 from aurora_spark.wording import Spelling, as_keyword
 
 log = logging.getLogger("aurora_spark")
@@ -58,6 +59,11 @@ class Analysis:
         self._users = dict(packed.census.intake.users.by_group())
         self.n_units = sum(group.units for group in packed.census.groups.values())
         log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.intake.counts['rows', None]:,}")
+
+    @property
+    def controls(self) -> list[str | None]:
+        """The names of the arms that are some group's control."""
+        return [*map(self.arms.name, design.controls_used(self.arms, self.plan))]
 
     def require_unchanged(self) -> None:
         """Raises a ReadError if a file of the input has changed since it was found."""
@@ -132,6 +138,15 @@ class Analysis:
         if self.before is not None:
             yield from earlier.findings(self.packed.census.earlier, self.before)
 
+    def log_warnings(self) -> list[str]:
+        """Logs and returns the warnings that need no fit, for callers that make no `diagnostics`."""
+        found = [finding for _, finding in self.input_findings()]
+        found += [finding for task in self.plan.tasks for finding in self._comparison_findings(task)]
+        warnings = list(dict.fromkeys(str(one.spelled(self.spelling).message) for one in found if one.warning))
+        for line in warnings[:MAX_LINES]:
+            log.warning("WARNING: %s", line)
+        return warnings
+
     def _comparison_findings(self, task: Task) -> Iterator[Finding]:
         """They hold for every metric, so the first one's task gives them."""
         if not task.metric_index:
@@ -142,7 +157,7 @@ class Analysis:
     def _settings(self, estimator: Estimator) -> Iterator[Term]:
         layout = self.packed.layout
         metrics = {one.name: formula_text(one, layout.measures) for one in layout.metrics if layout.arm is not None}
-        controls = [*map(self.arms.name, design.controls_used(self.arms, self.plan))] or None
+        controls = self.controls or None
         used = replace(
             self.settings, metrics=metrics, control=controls, buckets=layout.n_buckets, method=estimator.description
         )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,7 +16,8 @@ from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.read.files import on_disk
+from aurora_spark.read.files import has_scheme, on_disk
+from aurora_spark.read.listing import file_changed
 from aurora_spark.read.location import Found, unreadable
 from aurora_spark.wording import first_line
 
@@ -30,6 +33,15 @@ def _condition(partition: Mapping[str, str | None]) -> str | None:
         for name, text in partition.items()
     )
     return " AND ".join(tests) or None
+
+
+def _require_files_as_logged(folder: str, files: pa.Table) -> None:
+    """Raises a ReadError if a data file is gone or cut short, as when the table is vacuumed or replaced meanwhile."""
+    for name, size in zip(files["path"].to_pylist(), files["size_bytes"].to_pylist(), strict=True):
+        path = os.path.join(folder, unquote(name))
+        # A shallow clone names its files in full, and they may be anywhere.
+        if not has_scheme(name) and not (os.path.isfile(path) and os.path.getsize(path) == size):
+            raise file_changed(path)
 
 
 def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opened, int]:
@@ -48,7 +60,10 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
     def read(wanted: list[str]) -> Iterator[pa.Table]:
         try:
             yield from gather_batches(delta.scan(table, wanted, _condition(found.partition)), CHUNK_ROWS)
-        except (DeltaError, pa.ArrowInvalid) as error:
+        except (DeltaError, OSError, pa.ArrowInvalid) as error:
+            _require_files_as_logged(on_disk(path), files)
+            if isinstance(error, OSError):
+                raise
             # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
             raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
 

@@ -19,6 +19,14 @@ OUR_TABLES = ("effects", "models", "diagnostics")
 _NAMED_FILES = 3
 
 
+def file_changed(path: str) -> ReadError:
+    """Returns the error for an input file that is no longer what was found."""
+    return ReadError(
+        f"The input file {on_disk(path)} was changed or removed while the job ran, so nothing was published. "
+        "Run the job again, once the file is complete."
+    )
+
+
 @dataclass
 class Listing:
     """The `entries` under the `roots` that are to be read. `notes` tells of those that are not."""
@@ -87,10 +95,7 @@ class Listing:
         files = self.folders.files
         now = {entry for root in self.roots if files.exists(root) for entry in files.walk(root)}
         if changed := next((entry for entry in self.entries if entry not in now), None):
-            raise ReadError(
-                f"The input file {on_disk(changed.path)} was changed or removed while the job ran, so nothing was "
-                "published. Run the job again, once the file is complete."
-            )
+            raise file_changed(changed.path)
 
 
 @contextmanager

@@ -52,3 +52,4 @@ def test_the_release_has_one_number(capsys):
     number = aurora_spark.__version__
     assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == number
     assert printed_by(capsys, "--version") == printed_by(capsys, "estimate", "--version") == f"aurora-spark {number}\n"
+    assert f"\n## {number}\n" in (ROOT / "CHANGELOG.md").read_text()

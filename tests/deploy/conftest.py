@@ -1,9 +1,10 @@
+import shutil
 import sys
 import sysconfig
 
 import pytest
 
-from tests.support import run
+from tests.support import ROOT, run
 
 
 @pytest.fixture(scope="session")
@@ -20,3 +21,26 @@ def bare_python(tmp_path_factory):
         in run(script, "-c", "import pandas, aurora_spark", cwd=folder)[1]
     )
     return script
+
+
+@pytest.fixture(scope="session")
+def source(tmp_path_factory):
+    """A git repository with what a build needs."""
+    folder = tmp_path_factory.mktemp("source")
+    shutil.copytree(ROOT / "aurora_spark", folder / "aurora_spark")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    for command in (
+        "init",
+        "add .",
+        "-c user.name=test -c user.email=test@example.invalid commit --no-gpg-sign -m all",
+    ):
+        assert run("git", *command.split(), cwd=folder)[0] == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def wheel_file(source, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    assert run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, source)[0] == 0
+    return next(folder.glob("*.whl"))

@@ -12,33 +12,10 @@ from tests.support import JOB, ROOT, fits, mounted, run
 pytestmark = pytest.mark.newest
 
 
-@pytest.fixture(scope="module")
-def source(tmp_path_factory):
-    """A git repository with what a build needs."""
-    folder = tmp_path_factory.mktemp("source")
-    shutil.copytree(ROOT / "aurora_spark", folder / "aurora_spark")
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, folder)
-    for command in (
-        "init",
-        "add .",
-        "-c user.name=test -c user.email=test@example.invalid commit --no-gpg-sign -m all",
-    ):
-        assert run("git", *command.split(), cwd=folder)[0] == 0
-    return folder
-
-
 def install(what, folder):
     status, printed = run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder, what)
     assert status == 0, printed
     return folder
-
-
-@pytest.fixture(scope="module")
-def wheel_file(source, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    assert run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, source)[0] == 0
-    return next(folder.glob("*.whl"))
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,7 @@
 """An event log needs no cleaning first, and no row of it is dropped for its name."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +112,15 @@ def test_totals_in_a_log_are_skipped_or_warned_of(tmp_path):
     assert (result.summary()["input_rows"], result.warnings) == ({"read": len(LOG), "total": 3}, [])
     by_arm = LOG.groupby(["advertiser_id", "arm"], as_index=False).sum(numeric_only=True).assign(user_id="Total")
     assert finding(fit_csv("local", pd.concat([LOG, by_arm]), tmp_path), "input", "total_user")["warning"].item()
+
+
+@pytest.mark.parametrize("command", [["aa", "--splits", 1], ["evaluate", "--truth", "other.csv"]])
+def test_the_commands_that_write_no_tables_warn_too(cli, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    LOG.to_csv("other.csv", index=False)
+    pd.concat([LOG, LOG[:4].assign(arm=None)]).to_csv("log.csv", index=False)
+    flags = ["--input", "log.csv", "--user", "user_id", "--method", "mean", "--summary-json", "summary.json"]
+    status, printed = cli(*command, *flags)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (status, summary["controls"], "Left out 4 rows with no arm" in printed) == (0, ["control"], True)
+    assert summary["warnings"][0] in printed

@@ -3,6 +3,7 @@
 import os
 
 import pytest
+from deltalake import write_deltalake
 
 from aurora_spark.commands.periods import Periods
 from aurora_spark.engine.analysis import Analysis
@@ -92,3 +93,10 @@ def test_the_earlier_period_is_watched_too(job, tmp_path, monkeypatch):
 def test_a_new_file_beside_those_that_were_found_changes_nothing(job, tmp_path, monkeypatch):
     change_before(monkeypatch, "reading", lambda path: path.write_bytes(CSV), tmp_path / "in" / "b.csv")
     assert job(saved(tmp_path, "in/a.csv", CSV).parent)["input_rows"]["read"] == len(exports.ROWS)
+
+
+def test_a_delta_table_that_is_vacuumed_meanwhile_is_worth_a_retry_too(engine, job, tmp_path, monkeypatch):
+    write_deltalake(tmp_path / "in", typed.TABLE)
+    change_before(monkeypatch, "reading", removed, next((tmp_path / "in").glob("*.parquet")))
+    summary = job("in", "--engine", engine)
+    assert (summary["exit_status"], summary["published"]) == (1, False), summary

@@ -96,10 +96,10 @@ def test_the_job_names_a_python_that_is_too_old():
 
 
 def test_a_platform_that_hides_its_settings_can_fit_and_write(spark, traffic, tmp_path, monkeypatch):
-    def hidden(self, key, default=None):
+    def hidden(self, key, *default):
         if key.startswith(("spark.delta.", "spark.sql.shuffle.", "parquet.")):
             raise AnalysisException(f"[CONFIG_NOT_AVAILABLE] Configuration {key} is not available.")
-        return real(self, key, default)
+        return real(self, key, *default)
 
     real = type(spark.conf).get
     monkeypatch.setattr(type(spark.conf), "get", hidden)
