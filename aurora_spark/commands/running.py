@@ -101,7 +101,7 @@ def run_command(args: Namespace, argv: Sequence[str]) -> int:
     try:
         with showing_progress(), interruptible(received):
             _run(args, argv, file)
-    except (Exception, KeyboardInterrupt) as error:
+    except BaseException as error:  # A panic in the Delta package is no `Exception`, and nor is Ctrl-C.
         _record_failure(args, failures.explain(error, received))
     try:
         outputs.write_json(file.path, args.summary | {"seconds": round(time.monotonic() - started, 1)})

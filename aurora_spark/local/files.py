@@ -12,11 +12,7 @@ import pyarrow as pa
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.read import whole_files
-from aurora_spark.read.files import Entry, Files, has_scheme, local_entries, on_disk
-
-CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
-# Hadoop frames these in ways of its own.
-HADOOP_CODECS = (".deflate", ".lz4", ".snappy")
+from aurora_spark.read.files import CODECS, HADOOP_CODECS, Entry, Files, has_scheme, local_entries, local_head, on_disk
 
 
 def open_file(path: str) -> pa.NativeFile:
@@ -63,8 +59,7 @@ class LocalFiles(Files):
             return stream.read(size)
 
     def stored_head(self, path: str, size: int) -> bytes:
-        with open(on_disk(path), "rb") as file:
-            return file.read(size)
+        return local_head(path, size)
 
     def delta_files(self, table: str) -> set[str]:
         # `deltalake` is slow to import, and a fit that reads and writes no table does without it.

@@ -10,6 +10,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+# Both engines decompress a file by the ending of its name. These are Arrow's names for the codecs.
+CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
+# Hadoop frames these in ways of its own.
+HADOOP_CODECS = (".deflate", ".lz4", ".snappy")
+
 
 def has_scheme(path: str) -> bool:
     """Whether the path starts as `s3a://` or `file:/` does."""
@@ -43,6 +48,12 @@ def local_entries(path: str) -> Iterator[Entry]:
             found = os.stat(on_disk(child))
             # A copy can be given the old time of modification, but not the old time of its last change.
             yield Entry(child, stat.S_ISDIR(found.st_mode), found.st_size, (found.st_mtime_ns, found.st_ctime_ns))
+
+
+def local_head(path: str, size: int) -> bytes:
+    """Returns the first bytes of a file on this machine, as they are stored."""
+    with open(on_disk(path), "rb") as file:
+        return file.read(size)
 
 
 class Files(ABC):

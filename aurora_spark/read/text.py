@@ -10,7 +10,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError
 from aurora_spark.read import numbers, whole_files, workbook
 from aurora_spark.read.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, Sniffed, TextOptions, row_too_long, sniff
-from aurora_spark.read.files import Entry, Files, on_disk
+from aurora_spark.read.files import CODECS, Entry, Files, on_disk
 from aurora_spark.read.location import Found
 from aurora_spark.read.names import expected_names, is_used, simplify, summed_names
 from aurora_spark.read.other_rows import Roles
@@ -42,6 +42,10 @@ def _sniff_file(files: Files, entry: Entry, expected: Collection[str], options: 
     is_whole = is_workbook or (found is not None and found.dialect.whole)
     if is_whole and whole_files.estimated_size(files, entry) > whole_files.LARGEST_BYTES:
         raise whole_files.too_large(entry.path)
+    # Spark holds a whole line before our parser sees it, so a small file could otherwise fill an executor.
+    is_compressed = len(head) >= HEAD_BYTES and entry.name.endswith(tuple(CODECS))
+    if is_compressed and whole_files.has_longer_line(files, entry, LONGEST_ROW):
+        raise row_too_long(on_disk(entry.path))
     if not is_workbook:
         return found
     sheet, places, text = workbook.first_rows(files.head(entry.path, entry.size), entry.path, expected, options.sheet)

@@ -1,4 +1,4 @@
-"""Bounds the files that must be held in memory whole, by their size once decompressed."""
+"""Measures what compressed files expand to, and bounds those files that must be held in memory whole."""
 
 from __future__ import annotations
 
@@ -48,6 +48,18 @@ def estimated_size(files: Files, entry: Entry) -> float:
         return entry.size
     multiple = entry.size / len(head)
     return multiple * count_bytes(pa.CompressedInputStream(pa.BufferReader(head), codec), LARGEST_BYTES / multiple)
+
+
+def has_longer_line(files: Files, entry: Entry, n_bytes: int) -> bool:
+    """Says whether a line of over `n_bytes` lies in what the first SAMPLED_BYTES of a compressed file expand to."""
+    head, length = files.stored_head(entry.path, SAMPLED_BYTES), 0
+    if (codec := codec_of(head)) is not None:
+        with suppress(OSError, pa.ArrowException):
+            for step in _steps(pa.CompressedInputStream(pa.BufferReader(head), codec), LARGEST_BYTES):
+                end = max(step.rfind(b"\n"), step.rfind(b"\r"))
+                if (length := len(step) + (length if end < 0 else -end - 1)) > n_bytes:
+                    return True
+    return False
 
 
 def too_large(name: str) -> DataError:

@@ -6,13 +6,14 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SettingsError
-from aurora_spark.read.files import Entry, Files, has_scheme, local_entries
+from aurora_spark.read.files import CODECS, HADOOP_CODECS, Entry, Files, has_scheme, local_entries, local_head
 from aurora_spark.spark import faults
 from aurora_spark.spark.sql import identifier
 from aurora_spark.tables.write_access import draft_name
@@ -30,7 +31,10 @@ def read_stream(jvm: Any, stream: Any, size: int) -> bytes:
 
 
 class HadoopFiles(Files):
-    """Needs a classic session: Spark Connect offers no access to the file system."""
+    """Needs a classic session: Spark Connect offers no access to the file system.
+
+    Python looks at the files on this machine itself. It sees finer times than Java does, and saves calls to the JVM.
+    """
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
@@ -71,7 +75,6 @@ class HadoopFiles(Files):
 
     def entries(self, path: str) -> Iterator[Entry]:
         if path.startswith("file:"):
-            # Python sees finer times than Java does, and needs no call to the JVM for each file.
             yield from local_entries(path)
             return
         system, location = self._open(path)
@@ -81,9 +84,15 @@ class HadoopFiles(Files):
             times = (status.getModificationTime(),)
             yield Entry(status.getPath().toString(), status.isDirectory(), status.getLen(), times)
 
+    @cached_property
+    def _codecs(self) -> Any:
+        return self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf)
+
     def head(self, path: str, size: int) -> bytes:
+        if path.startswith("file:") and not path.endswith((*CODECS, *HADOOP_CODECS)):
+            return self.stored_head(path, size)
         system, location = self._open(path)
-        codec = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(location)
+        codec = self._codecs.getCodec(location)
         stream = system.open(location)
         try:
             return read_stream(self._jvm, stream if codec is None else codec.createInputStream(stream), size)
@@ -91,6 +100,8 @@ class HadoopFiles(Files):
             stream.close()
 
     def stored_head(self, path: str, size: int) -> bytes:
+        if path.startswith("file:"):
+            return local_head(path, size)
         system, location = self._open(path)
         with closing(system.open(location)) as stream:
             return read_stream(self._jvm, stream, size)

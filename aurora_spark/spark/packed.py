@@ -34,6 +34,8 @@ PACKING_SETTINGS = {
     # the transfer. The cap on rows per batch still bounds these narrow rows.
     "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
     "spark.sql.execution.arrow.maxRecordsPerBatch": "10000",
+    # Spark's 4 MB puts only 32 small files in a task, and each task pays for starting its Python worker.
+    "spark.sql.files.openCostInBytes": str(1 << 18),
     # Lets adaptive execution fit the number of cached partitions to the data.
     "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
 }

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from functools import reduce
-from urllib.parse import unquote
 
 import pyarrow as pa
 from py4j.protocol import Py4JJavaError
@@ -45,9 +44,15 @@ MOST_DRIVER_JSON = 256 << 20
 UUID_PARTS = "^(.{8})(.{4})(.{4})(.{4})"
 
 
-def folder_settings(paths: Iterable[str]) -> dict[str, str]:
-    """Spark's settings under which the columns of these paths' folders keep their values."""
-    return {"spark.sql.sources.partitionColumnTypeInference.enabled": "false"} if folders.stay_text(paths) else {}
+def folder_settings(paths: Collection[str]) -> dict[str, str]:
+    """Spark's settings for loading these paths, under which the columns of their folders keep their values."""
+    settings = {}
+    if folders.stay_text(paths):
+        settings["spark.sql.sources.partitionColumnTypeInference.enabled"] = "false"
+    if all(path.startswith("file:") for path in paths):
+        # Past 32 paths Spark lists each in a task of its own, which on a local disk costs far more than the listing.
+        settings["spark.sql.sources.parallelPartitionDiscovery.threshold"] = str(2**31 - 1)
+    return settings
 
 
 def _footer(files: HadoopFiles, path: str) -> pa.Schema | None:
@@ -164,32 +169,24 @@ def _union(frames: list[DataFrame], found: Found) -> DataFrame:
 
 
 def _natively(spark: SparkSession, found: Found) -> DataFrame:
-    def load() -> DataFrame:
-        # Merging schemas finds columns that only later files have. FAILFAST drops no malformed line.
-        reader = spark.read.format(found.format).options(mode="FAILFAST", mergeSchema="true")
-        # Spark lists a folder faster than it checks each of its files.
-        if found.listing and found.listing.is_whole:
-            return reader.load([*map(escape_glob, found.roots)])
-        if found.files.is_folder(found.path):
-            reader = reader.option("basePath", found.path)
-        return reader.load([*map(escape_glob, found.paths)])
-
-    frame = load()
-    if as_text := folder_settings(map(unquote, frame.inputFiles())):
-        with temporarily(spark, as_text):
-            frame = load()
-    return frame
+    # Merging schemas finds columns that only later files have. FAILFAST drops no malformed line.
+    reader = spark.read.format(found.format).options(mode="FAILFAST", mergeSchema="true")
+    # Spark lists a folder faster than it checks each of its files.
+    if found.listing and found.listing.is_whole:
+        return reader.load([*map(escape_glob, found.roots)])
+    if found.files.is_folder(found.path):
+        reader = reader.option("basePath", found.path)
+    return reader.load([*map(escape_glob, found.paths)])
 
 
 def read_typed(spark: SparkSession, found: Found, settings: Settings) -> DataFrame:
     """Spark's own reader is tried first, since it looks at the files in parallel."""
-    is_json = found.format == "json"
-    if not is_json or all(json_text.is_in_lines(found.files.head(path, HEAD_BYTES)) for path in found.paths):
-        try:
-            return _natively(spark, found)
-        except (PySparkException, Py4JJavaError) as error:
-            if not any(mark in str(error) for mark in ODD_SCHEMAS):
-                raise
-    paths = found.paths
+    is_json, paths = found.format == "json", found.paths
     with temporarily(spark, folder_settings(paths)):
+        if not is_json or all(json_text.is_in_lines(found.files.head(path, HEAD_BYTES)) for path in paths):
+            try:
+                return _natively(spark, found)
+            except (PySparkException, Py4JJavaError) as error:
+                if not any(mark in str(error) for mark in ODD_SCHEMAS):
+                    raise
         return _union((_on_driver if is_json else _by_schema)(spark, found, paths, settings), found)

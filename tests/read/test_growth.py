@@ -1,5 +1,6 @@
 """Inputs that are large along one axis are read, or meet a stated limit. `benchmarks.awkward_inputs` times them."""
 
+import gzip
 import io
 
 import pytest
@@ -25,9 +26,10 @@ def clean():
     return estimate_effects(exports.ROWS, method="ccl").effects
 
 
-@pytest.mark.parametrize("copies", [1, 50], ids=["in the first rows", "later"])
-def test_a_line_that_does_not_end_meets_the_limit(engine, tmp_path, copies):
-    path = awkward_inputs.repeated(tmp_path / "a.csv.gz", CSV * copies, b"x", 20 * MB)
+@pytest.mark.parametrize(("name", "copies"), [("a.csv", 1), ("a.csv", 50), ("a.csv.gz", 50)])
+def test_a_line_that_does_not_end_meets_the_limit(engine, tmp_path, name, copies):
+    content = CSV * copies + b"x" * 20 * MB
+    path = saved(tmp_path, name, gzip.compress(content, 1) if name.endswith(".gz") else content)
     with pytest.raises(DataError, match="a row of over 16 MB, which is the limit"):
         fit_files(engine, path)
 
