@@ -31,7 +31,8 @@ def split_by(codes: Array) -> list[Array | slice]:
     spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
     if (codes[1:] >= codes[:-1]).all():
         return list(spans)
-    order = np.argsort(codes, kind="stable")
+    # NumPy has a far quicker sort for small integers.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(ends))), kind="stable")
     return [order[span] for span in spans]
 
 

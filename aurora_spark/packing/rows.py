@@ -25,6 +25,8 @@ from aurora_spark.read.placeholders import TOTAL
 CHUNK_ROWS = 1 << 18
 # How many input rows a row stands for.
 WEIGHT = "weight"
+# While rows are cleaned, this column numbers their arms, since several steps ask about those.
+ARM_CODE = "arm_code"
 
 
 def column(rows: pa.Table, slot: str) -> pa.Array:
@@ -99,11 +101,18 @@ def _take_keyless(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     return rows.filter(pc.invert(keyless))
 
 
-def _arms_where(rows: pa.Table, test: Callable[[str], object]) -> pa.ChunkedArray | None:
-    """Returns which rows have an arm whose label passes the test, or None if none has."""
-    arms = pc.unique(rows["arm"])
-    chosen = arms.filter(pa.array([bool(test(labels.label(arm))) for arm in arms.to_pylist()], pa.bool_()))
-    return pc.is_in(rows["arm"], chosen) if len(chosen) else None
+def _with_arm_codes(rows: pa.Table, layout: Layout) -> tuple[pa.Table, list[str]]:
+    """Returns the rows with the column ARM_CODE, and the labels that it points into, if the input has arms."""
+    if layout.arm is None:
+        return rows, []
+    codes, arms = labels.encode(column(rows, "arm"))
+    return rows.append_column(ARM_CODE, pa.array(codes)), arms
+
+
+def _arms_where(rows: pa.Table, arms: list[str], test: Callable[[str], object]) -> pa.ChunkedArray | None:
+    """Returns which rows have an arm whose label passes the test, or None if no label does."""
+    passes = [bool(test(arm)) for arm in arms]
+    return pa.array(passes).take(rows[ARM_CODE]) if any(passes) else None
 
 
 def _lacking(rows: pa.Table, slots: list[str]) -> pa.ChunkedArray | None:
@@ -119,10 +128,9 @@ def _leave_out(rows: pa.Table, which: pa.ChunkedArray | None, kind: str, intake:
     return rows.filter(pc.invert(which))
 
 
-def _take_incomplete(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
+def _take_incomplete(rows: pa.Table, arms: list[str], layout: Layout, intake: Intake) -> pa.Table:
     """Leaves out the rows that have no arm, and in a log of users those that lack any key."""
-    if layout.arm is not None:
-        rows = _leave_out(rows, _arms_where(rows, layout.null_arms.__contains__), "no_arm", intake)
+    rows = _leave_out(rows, _arms_where(rows, arms, layout.null_arms.__contains__), "no_arm", intake)
     if not layout.by_user:
         return rows
     by, unit = layout.key_slots[: len(layout.by)], layout.key_slots[len(layout.by) :]
@@ -130,8 +138,8 @@ def _take_incomplete(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table
         rows = _leave_out(rows, _lacking(rows, slots), kind, intake)
     # A user who met no unit is in the experiment all the same.
     if len(rows):
-        hashes, arms, *groups = (column(rows, slot) for slot in ("bucket", "arm", *by))
-        intake.users.add_rows(hashes.to_numpy(), arms, groups)
+        hashes, codes = (column(rows, slot).to_numpy() for slot in ("bucket", ARM_CODE))
+        intake.users.add_rows(hashes, codes, arms, [column(rows, slot) for slot in by])
     return _leave_out(rows, _lacking(rows, unit), "no_unit", intake)
 
 
@@ -141,8 +149,8 @@ def _require_keys(rows: pa.Table, layout: Layout) -> None:
             refuse(empty.to_numpy(), rows, layout, source, "has a null or empty key", "Fill in or remove such rows.")
 
 
-def _sum_total_arm(rows: pa.Table, measures: list[Array], intake: Intake) -> None:
-    if (called_total := _arms_where(rows, re.compile(TOTAL).match)) is not None:
+def _sum_total_arm(rows: pa.Table, arms: list[str], measures: list[Array], intake: Intake) -> None:
+    if (called_total := _arms_where(rows, arms, re.compile(TOTAL).match)) is not None:
         which = called_total.to_numpy()
         merge_into(intake.sums, TOTAL_ARM, np.array([np.nansum(values[which]) for values in measures]))
 
@@ -163,18 +171,18 @@ def _count_empty(measures: list[Array], layout: Layout, intake: Intake) -> None:
 def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     """Valid rows with float measures, NaN where empty. Adds what it saw to `intake`."""
     rows = _take_notes(rows, intake) if NOTE in rows.column_names else rows
-    rows = _take_incomplete(_take_keyless(rows, layout, intake), layout, intake).combine_chunks()
+    rows, arms = _with_arm_codes(_take_keyless(rows, layout, intake).combine_chunks(), layout)
+    rows = _take_incomplete(rows, arms, layout, intake)
     _require_keys(rows, layout)
     measures = _measures(rows, layout, "rows", intake)
-    if layout.arm is not None:
-        _sum_total_arm(rows, measures, intake)
+    _sum_total_arm(rows, arms, measures, intake)
     for index in {metric.denominator for metric in layout.metrics} | {layout.exposure}:
         if index is not None and (negative := measures[index] < 0).any():
             fault = f"has a negative denominator ({measures[index][negative.argmax()]:g})"
             refuse(negative, rows, layout, layout.measures[index].name, fault, "Correct or remove such rows.")
     _count_empty(measures, layout, intake)
 
-    out = {name: rows[name] for name in rows.column_names}
+    out = {name: rows[name] for name in rows.column_names if name != ARM_CODE}
     if layout.by_user:
         out["bucket"] = bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
     for i, (values, measure) in enumerate(zip(measures, layout.measures, strict=True)):

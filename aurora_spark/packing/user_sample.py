@@ -72,12 +72,14 @@ class UserSample:
         if users.n_held > 2 * self._users_per_group * len(users.parts):
             users.reduce_to(self._users_per_group)
 
-    def add_rows(self, hashes: Array, arms: pa.Array, by: Sequence[pa.Array]) -> None:
-        """Takes in rows, each with its user's hash, its arm and its values of the group columns."""
-        for rows in split_by(number_rows([*by, arms], len(hashes))) if len(hashes) else ():
-            first = rows.start if isinstance(rows, slice) else int(rows[0])
-            group = tuple(group_value(values[first]) for values in by)
-            self._add(group, labels.arm_key(labels.label(arms[first].as_py())), hashes[rows])
+    def add_rows(self, hashes: Array, arm_codes: Array, arms: Sequence[str], by: Sequence[pa.Array]) -> None:
+        """Takes in rows, each with its user's hash, its position among the labels of `arms`, and its group."""
+        codes = number_rows([*by, pa.array(arm_codes)], len(hashes)) if by else arm_codes
+        for rows in split_by(codes):
+            if len(own := hashes[rows]):
+                first = rows.start if isinstance(rows, slice) else int(rows[0])
+                group = tuple(group_value(values[first]) for values in by)
+                self._add(group, labels.arm_key(arms[arm_codes[first]]), own)
 
     def __add__(self, other: UserSample) -> UserSample:
         total = UserSample()

@@ -7,7 +7,7 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aurora_spark.packing import user_sample
+from aurora_spark.packing import labels, user_sample
 from aurora_spark.packing.user_sample import UserSample
 
 ROWS = st.lists(st.tuples(st.integers(-40, 40), st.sampled_from(["a", "A ", "b"]), st.integers(0, 2)), max_size=200)
@@ -29,7 +29,7 @@ def test_the_sample_is_the_same_however_the_rows_were_split(tasks, n_lanes, n_sh
         for chunks in tasks:
             sample = UserSample()
             for users, arms, groups in (zip(*rows, strict=True) for rows in chunks if rows):
-                sample.add_rows(np.array(users), pa.array(arms), [pa.array(groups)])
+                sample.add_rows(np.array(users), *labels.encode(pa.array(arms)), [pa.array(groups)])
             parts.append(sample.split(n_lanes))
         lanes = [reduce(add, lane) for lane in zip(*parts, strict=True)]
         for lane in lanes:
