@@ -152,7 +152,10 @@ class Settings:
         flag="--share",
     )
     exposure: str | None = _define(
-        None, "The count that the sample-ratio check reads. By default impressions.", "model"
+        None,
+        "A count that the treatment cannot move, for the sample-ratio check. By default impressions, or in a log of "
+        "users none, since the users themselves are counted.",
+        "model",
     )
     where: str | None = _define(
         None, "A row filter in Spark SQL, such as a date range. It needs Spark.", "input", "SQL"

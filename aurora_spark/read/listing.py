@@ -34,6 +34,7 @@ class Listing:
     roots: list[str]
     folders: Folders
     entries: list[Entry]
+    with_content: set[str]  # the paths of all the files that were not empty, whether or not they are read
     notes: list[Finding] = field(default_factory=list)
     is_whole: bool = True  # whether every file under the roots is read
 
@@ -42,7 +43,7 @@ class Listing:
         """Lists every file that is neither hidden nor empty."""
         listed: dict[str, set[str]] = {}
         entries = {entry.path: entry for root in roots for entry in files.walk(root, listed)}
-        return cls(roots, Folders(files, listed), sorted(entries.values()))
+        return cls(roots, Folders(files, listed), sorted(entries.values()), set(entries))
 
     @property
     def paths(self) -> list[str]:
@@ -90,12 +91,24 @@ class Listing:
         if len(deeper) < len(self.entries) and not any(map(folders.folder_values, below)):
             self._skip(deeper, "subfolder_files", "in subfolders")
 
+    def _is_never_data(self, entry: Entry) -> bool:
+        return self._is_in_our_table(entry) or sidecars.is_sidecar(self.folders.files, entry)
+
+    def _was_empty(self, entry: Entry) -> bool:
+        folder = entry.path.rpartition("/")[0]
+        if entry.path in self.with_content:
+            return False
+        return entry.name in self.folders.listed.get(folder, ()) or entry.path in self.roots
+
     def require_unchanged(self) -> None:
-        """Raises a ReadError if a file has gone, or has been written to, since it was listed."""
+        """Raises a ReadError if a file has gone, or has been written to, since it was listed. New files are ignored."""
         files = self.folders.files
         now = {entry for root in self.roots if files.exists(root) for entry in files.walk(root)}
-        if changed := next((entry for entry in self.entries if entry not in now), None):
-            raise file_changed(changed.path)
+        changed = [entry for entry in self.entries if entry not in now]
+        # A file that was empty was about to be written, as one is for a moment when it is replaced.
+        changed += [entry for entry in now if self._was_empty(entry) and not self._is_never_data(entry)]
+        if changed:
+            raise file_changed(min(changed).path)
 
 
 @contextmanager

@@ -84,7 +84,8 @@ def _totals(fields: Sequence[pa.Array], roles: Roles, kinds: Kinds) -> pa.Array:
     """Returns which rows are labelled as totals, and lack a key as a total does."""
     unit = fields[roles.unit]
     lacks_key = unit.is_null()
-    if roles.bucket is None and roles.arm is not None:
+    # A row with a user and no arm is that user's event, outside the experiment.
+    if roles.arm is not None and not (roles.by_user and roles.bucket is not None):
         lacks_key = pc.or_(lacks_key, fields[roles.arm].is_null())
     if roles.bucket is not None:
         spans_buckets = _say_total(fields[roles.bucket])

@@ -58,7 +58,7 @@ FORMS = {
     "titles.csv": ADS_EXPORT.encode(),
     "excel.csv": ("sep=;\n" + text(";")).encode("utf-8-sig"),
     "gaps.csv": "".join([*LINES[:9], "\n,,,,,\n  \n", *LINES[9:], "\n\n"]).encode(),
-    "totals.csv": (CLEAN + "Total,,,1,2,3\nGrand total,9\ncafé 001,Total,control,1,2,3\n").encode(),
+    "totals.csv": (CLEAN + "Total,,,1,2,3\nTotal,480,,1,2,3\nGrand total,9\ncafé 001,Total,control,1,2,3\n").encode(),
     "joined.csv": "".join([*LINES[:50], "\ufeff" + LINES[0], *LINES[50:]]).encode(),
     "trailing.csv": "".join([LINES[0], *(line.replace("\n", ",\n") for line in LINES[1:])]).encode(),
     "padded.csv": CLEAN.replace(",", " , ").encode(),

@@ -100,3 +100,8 @@ def test_a_delta_table_that_is_vacuumed_meanwhile_is_worth_a_retry_too(engine, j
     change_before(monkeypatch, "reading", removed, next((tmp_path / "in").glob("*.parquet")))
     summary = job("in", "--engine", engine)
     assert (summary["exit_status"], summary["published"]) == (1, False), summary
+
+
+def test_a_file_that_was_empty_when_it_was_found_is_watched_too(job, tmp_path, monkeypatch):
+    change_before(monkeypatch, "reading", lambda path: path.write_bytes(CSV), saved(tmp_path, "in/b.csv", b""))
+    assert_nothing_published(job(saved(tmp_path, "in/a.csv", CSV).parent), tmp_path)

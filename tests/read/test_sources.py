@@ -33,7 +33,7 @@ def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name
     assert_same_effects(result.effects, clean)
     counts = result.summary()["input_rows"]
     assert counts["read"] == len(exports.ROWS)
-    assert counts.get("total", 0) == {"totals.csv": 3, "utf16.csv": 1, "bare-total.csv": 1}.get(name, 0)
+    assert counts.get("total", 0) == {"totals.csv": 4, "utf16.csv": 1, "bare-total.csv": 1}.get(name, 0)
     assert counts.get("footer", 0) == 3 * (name == "footers.csv")
     assert any("Windows-1252" in warning for warning in result.warnings) == (name == "windows.csv")
 
