@@ -103,7 +103,14 @@ def _resolve(jvm: Any, wanted: list[str], settings_file: str, repositories: str 
     with versions.quiet_resolver(jvm) as (maven, rest):
         settings = maven.loadIvySettings(settings_file, option(repositories), option(str(work)), *rest)
         transitive, exclusions, is_test = False, jvm.PythonUtils.toSeq([]), False
-        maven.resolveMavenCoordinates(",".join(wanted), settings, option(None), transitive, exclusions, is_test, *rest)
+        resolve, names = maven.resolveMavenCoordinates, ",".join(wanted)
+        try:
+            resolve(names, settings, option(None), transitive, exclusions, is_test, *rest)
+        except Py4JJavaError:
+            raise
+        except Py4JError:
+            # The first releases of 3.5 have no such method: theirs takes no second settings to fall back on.
+            resolve(names, settings, transitive, exclusions, is_test, *rest)
 
 
 def _cause(error: Exception) -> str:

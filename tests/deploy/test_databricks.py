@@ -45,7 +45,9 @@ def test_the_install_line_is_needed_and_enough(runtime, wheel_file, traffic, tmp
     pip(*(wheel_file if word.endswith(".whl") else word for word in line))
     rows.to_parquet(tmp_path / "rows.parquet", index=False)
     code = re.search(r"```python.*?\n(.*?)```", RECIPE, re.DOTALL)[1].replace('"ads.', '"spark_catalog.')
-    status, printed = run(python, "-c", f"{NOTEBOOK}{code}result.report('page.html')", cwd=tmp_path)
+    # Both runtimes' Sparks take one Delta, and each must be able to fetch it.
+    no_jars = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    status, printed = run(python, "-c", f"{NOTEBOOK}{code}result.report('page.html')", cwd=tmp_path, env=no_jars)
     assert status == 0, printed
     effects = read_delta(tmp_path / "spark-warehouse" / "aurora.db" / "effects")
     assert_same_effects(effects, estimate_effects(rows, by="experiment_id").effects, tolerance=1e-5)
