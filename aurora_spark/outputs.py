@@ -34,7 +34,7 @@ def local_path(path: str | os.PathLike[str]) -> Path | None:
 def _is_device(path: Path) -> bool:
     """Says whether the path is a pipe or a device, such as /dev/stdout, which is written to and never replaced."""
     # Where standard output is sent to a log, /dev/stdout leads to that file.
-    is_stream = re.fullmatch(r"/dev/(stdout|stderr|fd/\d+)", os.fspath(path)) is not None
+    is_stream = re.fullmatch(r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+", os.fspath(path)) is not None
     return is_stream or (os.path.exists(path) and not (path.is_file() or path.is_dir()))
 
 

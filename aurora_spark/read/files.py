@@ -26,6 +26,12 @@ def on_disk(path: str) -> str:
     return path.removeprefix("file:")
 
 
+def is_hidden(path: str) -> bool:
+    """Says whether a path ends in a name that Spark or Excel keeps hidden."""
+    name = path.rpartition("/")[2]
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+
+
 class Entry(NamedTuple):
     """A file or a folder, by its qualified path. Any write to a file changes its `times`."""
 
@@ -101,7 +107,7 @@ class Files(ABC):
         for entry in self.entries(path):
             if listed is not None and entry.path != path:
                 listed.setdefault(path, set()).add(entry.name)
-            if entry.name.startswith((".", "~$")) or (entry.name.startswith("_") and "=" not in entry.name):
+            if is_hidden(entry.path):
                 continue
             if entry.is_folder:
                 yield from self.walk(entry.path, listed)

@@ -9,7 +9,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.read import folders, json_text, table_formats, workbook
 from aurora_spark.read.dialect import TextOptions
-from aurora_spark.read.files import Entry, Files, on_disk
+from aurora_spark.read.files import Entry, Files, is_hidden, on_disk
 from aurora_spark.read.listing import Listing, blaming_changes
 
 DELIMITED = ("csv", "tsv", "xlsx")
@@ -149,7 +149,8 @@ def _choose_files(listing: Listing, path: str, given_format: str | None) -> str:
 def find_input(files: Files, given: str, location: Location) -> Found:
     """Lists the input's files, and reads no rows. Raises a DataError if there is no data that can be read safely."""
     path = files.qualify(given)
-    roots = [path] if files.exists(path) else files.glob(path)
+    # As in a shell, a glob matches a hidden name, such as that of an unfinished job's folder, only if it asks for one.
+    roots = [path] if files.exists(path) else [one for one in files.glob(path) if is_hidden(path) or not is_hidden(one)]
     if not roots:
         raise DataError(f"The input {path} does not exist. Check --input.")
     table = _enclosing_table(files, path) if roots == [path] and files.is_folder(path) else None

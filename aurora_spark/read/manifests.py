@@ -59,6 +59,11 @@ def _of_stream(files: Files, folder: str) -> set[str]:
     return names
 
 
+def _is_of_transaction(path: str) -> bool:
+    """Says whether a file is named as Databricks names those that it commits."""
+    return "-tid-" in path.rpartition("/")[2]
+
+
 def _of_databricks(files: Files, folder: str) -> set[str]:
     """Returns what the `_committed_` files in a folder have added, and not removed since."""
     commits = [json.loads(_text(files, one)) for one in files.entries(folder) if one.name.startswith("_committed_")]
@@ -66,7 +71,7 @@ def _of_databricks(files: Files, folder: str) -> set[str]:
     return added - removed
 
 
-def _found(folders: Folders, paths: Iterable[str], exports: Iterable[Entry]) -> Iterator[Manifest]:
+def _found(folders: Folders, paths: list[str], exports: Iterable[Entry]) -> Iterator[Manifest]:
     listed: dict[str, set[str]] = {}
     for entry in exports:
         listed.setdefault(entry.path.rpartition("/")[0], set()).update(_of_export(folders.files, entry))
@@ -74,14 +79,15 @@ def _found(folders: Folders, paths: Iterable[str], exports: Iterable[Entry]) -> 
     for folder in dict.fromkeys(folder for path in paths for folder in ancestors(path)):
         if folders.has(folder, STREAM_LOG):
             yield Manifest(folder, _of_stream(folders.files, folder), lambda name: name.startswith("part-"))
-        if any(name.startswith(("_committed_", "_started_")) for name in folders.listed.get(folder, ())):
-            yield Manifest(folder, _of_databricks(folders.files, folder), lambda name: "-tid-" in name)
+    for folder in dict.fromkeys(path.rpartition("/")[0] for path in paths if _is_of_transaction(path)):
+        if folders.files.has_entry(folder, r"_(committed|started)_.*"):
+            yield Manifest(folder, _of_databricks(folders.files, folder), _is_of_transaction)
 
 
 def left_over(folders: Folders, entries: list[Entry], exports: list[Entry]) -> list[Entry]:
     """Returns the files that the nearest manifest above each does not list. `exports` are manifests of that kind."""
     try:
-        manifests = {one.folder: one for one in _found(folders, (one.path for one in entries), exports)}
+        manifests = {one.folder: one for one in _found(folders, [one.path for one in entries], exports)}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         place = on_disk(entries[0].path.rpartition("/")[0])
         raise DataError(

@@ -45,9 +45,7 @@ def test_rows_that_lack_a_key_are_left_out_counted_and_warned_of(engine, tmp_pat
 @pytest.mark.parametrize("arms", [{"control": 0.0, "treatment": 1.0}, {"control": False, "treatment": True}])
 def test_so_are_null_arms_of_other_types_and_in_buckets(traffic, arms):
     rows = traffic.assign(arm=traffic["arm"].map(arms))
-    result = estimate_effects(
-        pd.concat([rows, rows[:9].assign(arm=np.nan).astype({"arm": object})]).infer_objects(), method="mean"
-    )
+    result = estimate_effects(pd.concat([rows, rows[:9].drop(columns="arm")]), method="mean")
     assert_same_effects(result.effects, estimate_effects(rows, method="mean").effects)
     assert "Left out 9 rows with no arm" in result.warnings[0]
 
@@ -65,7 +63,7 @@ def test_a_unit_that_looks_like_a_null_is_warned_of():
 
 
 def test_each_kind_of_event_may_fill_its_own_columns(engine, tmp_path):
-    rows = pd.concat([LOG.assign(clicks=None, cost=None), LOG.query("clicks > 0").assign(impressions=None)])
+    rows = pd.concat([LOG.drop(columns=["clicks", "cost"]), LOG.query("clicks > 0").drop(columns="impressions")])
     result = fit_csv(engine, rows, tmp_path)
     assert_same_effects(result.effects, effects_of(LOG))
     assert (result.warnings, "counts as zero" in "".join(result.summary()["notes"])) == ([], True)

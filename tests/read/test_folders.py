@@ -114,6 +114,13 @@ def test_an_export_is_read_without_its_sidecars_and_leftovers(engine, tmp_path, 
     assert any("Passed over" in message for message in result.diagnostics["message"].dropna())
 
 
+@pytest.mark.parametrize("name", ["a stream with a failed batch", "Databricks, overwritten"])
+def test_a_glob_passes_over_leftovers_too(tmp_path, name):
+    for path, content in (EXPORTS[name][0] | {"_temporary/0/part-9.csv": CSV}).items():
+        saved(tmp_path, path, content)
+    assert fit_files("local", tmp_path / "*").summary()["input_rows"]["read"] == len(exports.ROWS)
+
+
 def test_data_in_a_file_called_manifest_is_data(tmp_path):
     for name in ("a.csv", "shipping_manifest.csv"):
         saved(tmp_path, name, CSV)
