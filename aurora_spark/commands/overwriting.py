@@ -13,6 +13,7 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.local.files import LocalFiles, glob_alternatives
 from aurora_spark.read import sidecars
 from aurora_spark.read.files import on_disk
+from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables.schema import TABLES
 
 # The flags that name something to be read.
@@ -55,7 +56,7 @@ def holds_other_data(path: str) -> bool:
 def _harmed(flag: str, path: str, args: Namespace) -> str | None:
     """Returns what a file at the path would replace or damage, or None."""
     target, output = _real(path), getattr(args, "output", None)
-    if "_delta_log" in target.split("/"):
+    if DELTA_LOG in target.split("/"):
         return "a Delta table's log"
     if output and (
         _is_within(_real(output), target) or any(_is_within(target, _real(f"{output}/{table}")) for table in TABLES)

@@ -34,8 +34,9 @@ def _split(arms: Arms, plan: Plan) -> str:
 
 def statement(layout: Layout, arms: Arms, plan: Plan) -> Finding:
     """Returns what the run takes for the control, the split and the buckets."""
-    controls = listing(map(arms.name, controls_used(arms, plan)), NAMED_ARMS)
-    control = f"The control is {controls}." if len(controls_used(arms, plan)) == 1 else f"The controls are {controls}."
+    used = controls_used(arms, plan)
+    controls = listing(map(arms.name, used), NAMED_ARMS)
+    control = f"The control is {controls}." if len(used) == 1 else f"The controls are {controls}."
     dealt = (
         f"Each {layout.bucket!r} is taken to have been dealt to an arm at random."
         if layout.by_user

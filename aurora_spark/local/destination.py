@@ -20,6 +20,7 @@ from aurora_spark.local.files import LocalFiles
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
+from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import schema, write_access
 from aurora_spark.tables.destination import Destination, Selection
 from aurora_spark.tables.run import Run
@@ -145,7 +146,7 @@ class LocalDestination(Destination):
 
     def _drop_stale_checksum(self, table: str) -> None:
         """A commit may rewrite `_last_checkpoint`. Spark would then fail its own checksum of it, and wait to retry."""
-        Path(on_disk(self._path(table)), "_delta_log", "._last_checkpoint.crc").unlink(missing_ok=True)
+        Path(on_disk(self._path(table)), DELTA_LOG, "._last_checkpoint.crc").unlink(missing_ok=True)
 
     def is_conflict(self, error: Exception) -> bool:
         return isinstance(error, CommitFailedError) and CONFLICT.search(str(error)) is not None

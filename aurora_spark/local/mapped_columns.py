@@ -16,6 +16,8 @@ from typing import Any
 from deltalake import DeltaTable, Schema
 from deltalake.exceptions import CommitFailedError
 
+from aurora_spark.read.table_formats import DELTA_LOG
+
 PREFIX = "delta.columnMapping"
 
 
@@ -47,7 +49,7 @@ def add_columns(table: DeltaTable, folder: str, added: Schema) -> None:
     """Commit on top of the version that `table` has open. Raises a CommitFailedError if another writer has."""
     about = {"timestamp": round(time.time() * 1000), "operation": "ADD COLUMNS", "operationParameters": {}}
     actions = [{"commitInfo": about}, {"metaData": _metadata_with(table, added)}]
-    commit = Path(folder, "_delta_log", f"{table.version() + 1:020}.json")
+    commit = Path(folder, DELTA_LOG, f"{table.version() + 1:020}.json")
     draft = commit.with_name(f".{commit.name}.{uuid.uuid4()}.tmp")
     try:
         with draft.open("w", encoding="utf-8") as file:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from aurora_spark.core.batching import gather
 from aurora_spark.local.files import open_file, text_size
 from aurora_spark.local.limits import Limits
 from aurora_spark.local.opened import Opened
@@ -74,15 +75,13 @@ def _blocks(path: str, dialect: Dialect) -> Iterator[bytes]:
 
 def _jobs(files: _Alike) -> Iterator[_Job]:
     """Yields the files' blocks. Small files share a job, since each job has a fixed cost."""
-    held, n_bytes = [], 0
-    for position, path in enumerate(files.paths):
-        for block in filter(None, _blocks(path, files.dialect)):
-            held.append((position, block))
-            if (n_bytes := n_bytes + len(block)) >= LINES_BYTES // 2:
-                yield _Job(files, held)
-                held, n_bytes = [], 0
-    if held:
-        yield _Job(files, held)
+    blocks = (
+        (position, block)
+        for position, path in enumerate(files.paths)
+        for block in _blocks(path, files.dialect)
+        if block
+    )
+    return map(partial(_Job, files), gather(blocks, lambda pair: len(pair[1]), LINES_BYTES // 2))
 
 
 def _parse(names: Sequence[str], settings: Settings, wanted: list[str], job: _Job) -> list[pa.Table]:

@@ -6,6 +6,7 @@ from math import isclose
 from typing import NamedTuple
 
 from aurora_spark.core.block import Array
+from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
@@ -46,7 +47,7 @@ class Intake(NamedTuple):
 
     def recount(self, kind: str, as_kind: str) -> None:
         """Counts the rows of one kind as another."""
-        self.counts[as_kind, None] = self.counts.get((as_kind, None), 0) + self.counts.pop((kind, None))
+        merge_into(self.counts, (as_kind, None), self.counts.pop((kind, None)))
 
     def settle_keyless(self, layout: Layout) -> None:
         """Counts the keyless rows as totals if they hold the others' sums. One column will do: not all add up.

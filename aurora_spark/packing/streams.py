@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from aurora_spark.core.batching import gather
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
 from aurora_spark.packing.layout import Layout
@@ -27,15 +28,7 @@ HELD_CELLS = 1 << 21
 
 def gather_batches(batches: Iterable[pa.RecordBatch], size: int = CHUNK_ROWS) -> Iterator[pa.Table]:
     """Tables of at least `size` rows, apart from the last."""
-    held, n_rows = [], 0
-    for batch in batches:
-        held.append(batch)
-        n_rows += len(batch)
-        if n_rows >= size:
-            yield pa.Table.from_batches(held)
-            held, n_rows = [], 0
-    if n_rows:
-        yield pa.Table.from_batches(held)
+    return map(pa.Table.from_batches, gather(filter(len, batches), len, size))
 
 
 def _sum_cells(rows: pa.Table, layout: Layout) -> pa.Table:

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from aurora_spark.core.batching import gather
 from aurora_spark.errors import DataError
 from aurora_spark.read import numbers, other_rows, whole_files, workbook
 from aurora_spark.read.dialect import GARBLED, LINE_END, LONGEST_ROW, Dialect, row_too_long
@@ -146,23 +147,11 @@ def _split(batch: pa.RecordBatch, dialect: Dialect, dropped: Counter[str]) -> It
             yield _Records(records, start, garbled)
 
 
-def _gathered(parts: Iterable[_Records]) -> Iterator[list[_Records]]:
-    held, n_bytes = [], 0
-    for part in parts:
-        if len(part.fields):
-            held.append(part)
-            n_bytes += part.fields.get_total_buffer_size()
-        if n_bytes >= GATHERED_BYTES:
-            yield held
-            held, n_bytes = [], 0
-    if held:
-        yield held
-
-
 def _batch_rows(
     batch: pa.RecordBatch, dialect: Dialect, roles: Roles, dropped: Counter[str]
 ) -> Iterator[list[pa.Array]]:
-    for parts in _gathered(_split(batch, dialect, dropped)):
+    with_rows = (part for part in _split(batch, dialect, dropped) if len(part.fields))
+    for parts in gather(with_rows, lambda part: part.fields.get_total_buffer_size(), GATHERED_BYTES):
         (records,) = pa.Table.from_batches([part.fields for part in parts]).combine_chunks().to_batches()
         fields, is_data = other_rows.split_off(records, dialect, roles, dropped)
         fields = [values.filter(is_data) for values in fields]

@@ -36,7 +36,6 @@ class Listing:
     entries: list[Entry]
     with_content: set[str]  # the paths of all the files that were not empty, whether or not they are read
     notes: list[Finding] = field(default_factory=list)
-    is_whole: bool = True  # whether every file under the roots is read
 
     @classmethod
     def of(cls, files: Files, roots: list[str]) -> Listing:
@@ -50,11 +49,16 @@ class Listing:
         """Those of the entries."""
         return [entry.path for entry in self.entries]
 
+    @property
+    def is_whole(self) -> bool:
+        """Says whether every file under the roots is read."""
+        return len(self.entries) == len(self.with_content)
+
     def _skip(self, skipped: Sequence[Entry], subject: str | None, reason: str = "", warning: bool = False) -> None:
         if not skipped:
             return
         gone = set(skipped)
-        self.entries, self.is_whole = [entry for entry in self.entries if entry not in gone], False
+        self.entries = [entry for entry in self.entries if entry not in gone]
         if subject is not None:
             names = listing((entry.name for entry in skipped), _NAMED_FILES)
             message = f"Passed over {counted(len(skipped), 'file')} {reason}: {names}."

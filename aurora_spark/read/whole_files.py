@@ -8,6 +8,7 @@ from contextlib import suppress
 import pyarrow as pa
 
 from aurora_spark.errors import DataError
+from aurora_spark.read.dialect import GZIP
 from aurora_spark.read.files import Entry, Files, on_disk
 
 # Spark cannot pass a larger value to Python, and Arrow's arrays of text end here too.
@@ -22,7 +23,7 @@ def codec_of(head: bytes) -> str | None:
     """Returns Arrow's name for the compression of a file that starts so, or None if it has none."""
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
         return "bz2"
-    return "gzip" if head.startswith(b"\x1f\x8b") else "zstd" if head.startswith(b"\x28\xb5\x2f\xfd") else None
+    return "gzip" if head.startswith(GZIP) else "zstd" if head.startswith(b"\x28\xb5\x2f\xfd") else None
 
 
 def _steps(stream: pa.NativeFile, most: float) -> Iterator[bytes]:

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engine import stages
@@ -32,17 +33,9 @@ BATCH_BYTES = 4 << 20
 
 def batched(items: Iterable[Any], size: Callable[[Any], int]) -> Iterator[list[Any]]:
     """Lists of about BATCH_BYTES. The items are made with one BLAS thread."""
-    held, total = [], 0
     # Spark runs one worker per core, so more BLAS threads would only contend.
     with threadpool_limits(1):
-        for item in items:
-            held.append(item)
-            total += size(item)
-            if total >= BATCH_BYTES:
-                yield held
-                held, total = [], 0
-    if held:
-        yield held
+        yield from gather(items, size, BATCH_BYTES)
 
 
 def _pieces(fitted: Seals, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.read.files import Files, on_disk
+from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import lock, schema, write_access
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
@@ -180,7 +181,7 @@ class Destination(ABC):
     def local_targets(self, table: str) -> list[Path]:
         """Returns where a commit to a table puts a data file and a log entry, if that is on this machine."""
         folder = Path(on_disk(f"{self.folder}/{table}"))
-        return [folder / "data", folder / "_delta_log" / "entry"] if self.is_local else []
+        return [folder / "data", folder / DELTA_LOG / "entry"] if self.is_local else []
 
     def require_writable(self, table: str) -> None:
         """Raises an OutputError if files cannot be added to a table, or it cannot be created."""
@@ -189,9 +190,9 @@ class Destination(ABC):
                 raise OutputError(f"{self.address(table)} cannot be created or written ({fault}). {_ANOTHER}")
 
     def _require_same_keys(self, table: str, keys: Keys) -> None:
-        found, wanted = (list(schema.keys_of(table, one).items()) for one in (self.columns(table), keys.columns(table)))
-        if [*dict(found)] != [*dict(wanted)] or not all(schema.holds(kind, dict(wanted)[name]) for name, kind in found):
-            old, new = (", ".join(map(" ".join, pairs)) or "none" for pairs in (found, wanted))
+        found, wanted = (schema.keys_of(table, columns) for columns in (self.columns(table), keys.columns(table)))
+        if list(found) != list(wanted) or not all(schema.holds(found[name], wanted[name]) for name in found):
+            old, new = (", ".join(map(" ".join, columns.items())) or "none" for columns in (found, wanted))
             raise OutputError(
                 f"{self.address(table)} has the keys ({old}), and this run has ({new}). "
                 f"Match {setting('by')} and {setting('unit')} and their types, or choose another output."
