@@ -66,6 +66,7 @@ class Block:
     variances: (N,) known variances of one replicate.
     before: as `cells`, for the same users before the experiment.
     segments: (S, N) for each segment column, the number of the unit's value.
+    groups: (N,) each unit's position among the groups that are fitted together, never falling; None for one group.
     """
 
     z: Array
@@ -76,12 +77,15 @@ class Block:
     variances: Array | None = None
     before: Sums | None = None
     segments: Array | None = None
+    groups: Array | None = None
 
     @classmethod
-    def of_arms(cls, numerator: Array, denominator: Array, ids: Array, covariates: Array) -> Block:
+    def of_arms(
+        cls, numerator: Array, denominator: Array, ids: Array, covariates: Array, groups: Array | None = None
+    ) -> Block:
         """From what `arms` gives."""
         cells = (numerator, denominator) if len(numerator) == 2 else None
-        return cls(contrast(ratio(numerator, denominator)), ids, covariates, cells)
+        return cls(contrast(ratio(numerator, denominator)), ids, covariates, cells, groups=groups)
 
     def __len__(self) -> int:
         return self.z.shape[1]
@@ -105,6 +109,7 @@ class Block:
             None if self.variances is None else pick(self.variances),
             None if self.before is None else Sums(*map(pick, self.before)),
             None if self.segments is None else pick(self.segments),
+            None if self.groups is None else pick(self.groups),
         )
 
     @cached
