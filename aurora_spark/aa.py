@@ -14,8 +14,8 @@ from aurora_spark.settings import Settings
 def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **settings: Any) -> pd.DataFrame:
     """Measure the false-call rate on your own data, from its control arm alone.
 
-    The control's buckets are dealt into two arms, between which no unit has an effect, and the method is run on
-    them. A unit is called if its interval excludes zero. Treated rows are not used, and may be absent.
+    The control's buckets are dealt into two arms, between which no unit has an effect, and each such split is
+    fitted just as a run would be. Treated rows are not used, and may be absent.
 
     Args:
         df: A frame, as for `estimate_effects`, with control rows in at least four buckets.
@@ -26,9 +26,11 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **sett
 
     Returns:
         A pandas DataFrame with a row for each group and metric. After the `by` columns and `metric`, it has
-        `called_share`, the share of units called over all splits, which should be at most 1 - `level`;
+        `called_share`, the share of intervals that exclude zero, which should be at most 1 - `level`;
         `worst_share`, the same for the worst split; `splits` and `units`, which count the splits that gave
-        intervals and the mean number of units in them; and `note`, which says why if the shares are null.
+        intervals and the mean number of units in them; `note`, which says why if the shares are null;
+        `splits_with_calls`, those with any verdict of up or down; and `splits_with_effect`, those whose lead claims
+        an effect.
 
     Raises:
         SettingsError, DataError: As in `estimate_effects`, or if no group has four control buckets.

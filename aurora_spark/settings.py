@@ -27,13 +27,13 @@ class About(NamedTuple):
 
     meaning: str
     section: str | None  # where `--help` lists it; None if it has no flag
-    metavar: str = "COL"
+    metavar: str | None = "COL"  # None for a switch
     parse: Callable[[str], Any] = str
     repeatable: bool = False
     flag: str | None = None  # if it is not the keyword with dashes
 
 
-def _define(default: Any, meaning: str, section: str | None, metavar: str = "COL", **form: Any) -> Any:
+def _define(default: Any, meaning: str, section: str | None, metavar: str | None = "COL", **form: Any) -> Any:
     """A field. A `default` that can be called makes a new value for each run. `kw_only` takes no position."""
     kw_only, metadata = form.pop("kw_only", False), {"about": About(meaning, section, metavar, **form)}
     return (
@@ -92,6 +92,13 @@ class Settings:
     )
     value: str | None = _define(None, "A column of ready-made replicates, in place of arms and metrics.", "columns")
     by: tuple[str, ...] = _define((), "Columns whose values are fitted apart.", "columns", repeatable=True)
+    pool: bool = _define(
+        False,
+        "Let the groups of those columns learn their priors from each other. It helps where groups are small.",
+        "columns",
+        None,
+        kw_only=True,
+    )
     covariates: tuple[str, ...] = _define(
         (),
         "Columns that describe a unit. Text, boolean and date columns are categories.",
@@ -196,6 +203,13 @@ class Settings:
         for name, text in self.metrics.items():
             if not isinstance(name, str) or not isinstance(text, str) or not text.strip():
                 raise SettingsError(f"The metric {name!r} must be a formula such as 'cost/clicks', not {text!r}.")
+        if self.pool not in (True, False):
+            raise SettingsError(f"{setting('pool')} must be True or False, not {self.pool!r}.")
+        if self.pool and not self.by:
+            raise SettingsError(
+                f"{setting('pool')} shares a prior between groups. Name their columns with {setting('by')}."
+            )
+        self.pool = bool(self.pool)
         if not self.unit:
             raise SettingsError(f"{setting('unit')} must name at least one column.")
         if self.value is not None and (self.metrics or self.control is not None or self.shares):

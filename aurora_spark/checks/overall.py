@@ -12,41 +12,45 @@ from aurora_spark.core.records import Finding
 WIDEST_LOG = 5.0
 
 
-def _levels(cells: Sums) -> tuple[Array, Array]:
-    """From (A, K) sums, each arm's metric (A,), and the same without each bucket that has data (A, k)."""
-    numerator, denominator = cells
-    total, weight = numerator.sum(axis=1, keepdims=True), denominator.sum(axis=1, keepdims=True)
-    return ratio(total, weight)[:, 0], ratio(total - numerator, weight - denominator)[:, denominator.any(axis=0)]
+def _levels(cells: Sums) -> tuple[Array, Array, Array]:
+    """Returns each arm's metric (A, S), the same without each bucket (A, S, K), and which buckets (S, K) have data."""
+    numerator, denominator = (np.moveaxis(values, 1, 0) for values in cells)
+    total, weight = numerator.sum(axis=2, keepdims=True), denominator.sum(axis=2, keepdims=True)
+    return ratio(total, weight)[..., 0], ratio(total - numerator, weight - denominator), denominator.any(axis=0)
 
 
-def _jackknife(diagnostic: str, value: float, without: Array, confidence: float) -> Finding:
-    k = len(without)
-    if k < 2 or np.isnan(without).any():
-        return Finding(diagnostic, None, value)
-    error = float(np.sqrt((k - 1) * without.var()))
-    margin = float(stdtrit(k - 1, (1 + confidence) / 2)) * error
-    return Finding(diagnostic, None, value, error, value - margin, value + margin)
+def _jackknife(value: Array, without: Array, used: Array, confidence: float) -> Array:
+    """Returns (4, S) the value, its standard error and its bounds, of which the last three may be NaN."""
+    k, without = used.sum(axis=1), np.where(used, without, 0.0)
+    squares = ((without - ratio(without.sum(axis=1), k)[:, None]) ** 2 * used).sum(axis=1)
+    error = np.sqrt(np.where(k > 1, ratio(k - 1, k) * squares, np.nan))
+    dof, place = np.unique(np.maximum(k - 1, 1), return_inverse=True)
+    margin = stdtrit(dof, (1 + confidence) / 2)[place] * error
+    return np.array([value, error, value - margin, value + margin])
 
 
-def effect(cells: Sums, confidence: float) -> list[Finding]:
-    """`overall_effect`, unless an arm has no data. The sums are (A, K)."""
-    levels, without = _levels(cells)
-    value = float(contrast(levels))
-    return [] if np.isnan(value) else [_jackknife("overall_effect", value, contrast(without), confidence)]
+def _findings(diagnostic: str, figures: Array) -> list[list[Finding]]:
+    """Returns a finding for each column of `_jackknife`'s figures that has a value."""
+    known = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
+    return [[] if row[0] is None else [Finding(diagnostic, None, *row)] for row in known]
 
 
-def lift(cells: Sums, confidence: float) -> list[Finding]:
-    """`overall_lift`, if there are two arms and the control's level is positive. The sums are (A, K)."""
-    levels, without = _levels(cells)
-    if len(levels) < 2 or not levels[0] > 0 or np.isnan(levels[1]):
-        return []
-    value = float(levels[1] / levels[0] - 1)
-    found = _jackknife("overall_lift", value, ratio(without[1], without[0]) - 1, confidence)
-    if found.ci_upper is None or not (without > 0).all():
-        return [found]
+def effects(cells: Sums, confidence: float) -> list[list[Finding]]:
+    """Returns `overall_effect` for each of S sets of units, unless an arm has no data. The sums are (S, A, K)."""
+    levels, without, used = _levels(cells)
+    return _findings("overall_effect", _jackknife(contrast(levels), contrast(without), used, confidence))
+
+
+def lifts(cells: Sums, confidence: float) -> list[list[Finding]]:
+    """Returns `overall_lift` for each of S sets of units that has two arms and a positive control level."""
+    levels, without, used = _levels(cells)
+    if len(levels) < 2:
+        return [[] for _ in used]
+    ratios = ratio(without[1], without[0])
+    plain = _jackknife(ratio(levels[1], levels[0]) - 1, ratios - 1, used, confidence)
     # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
-    in_logs = _jackknife("", float(np.log1p(value)), np.log(without[1] / without[0]), confidence)
-    assert in_logs.ci_lower is not None and in_logs.ci_upper is not None
-    if in_logs.ci_upper > WIDEST_LOG:
-        return [found]
-    return [found._replace(ci_lower=float(np.expm1(in_logs.ci_lower)), ci_upper=float(np.expm1(in_logs.ci_upper)))]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        in_logs = _jackknife(np.log1p(plain[0]), np.log(ratios), used, confidence)[2:]
+    as_log = ((without > 0) | ~used).all(axis=(0, 2)) & (in_logs[1] <= WIDEST_LOG)
+    plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+    return _findings("overall_lift", plain)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from aurora_spark.checks import assignment, exchangeability, noise_support, overall, sample_ratio
 from aurora_spark.core.block import Array, Block, Sums
-from aurora_spark.core.passes import Pass
+from aurora_spark.core.passes import Pass, for_each_group
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sampler
@@ -56,7 +57,11 @@ class Tally(NamedTuple):
     assignment: assignment.Tally | None
 
 
-def survey_pass(problem: Problem, design: Design) -> Pass:
+def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
+    return for_each_group([*map(_survey_pass, problems, designs)])
+
+
+def _survey_pass(problem: Problem, design: Design) -> Pass:
     sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
     return Pass(partial(_summarise, sampler, design, problem.is_total), partial(_solve, problem, design))
 
@@ -92,8 +97,8 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
     numerator, denominator = tally.cells
     # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
-    pooled = Sums(numerator, denominator / (problem.n_units if problem.is_total else 1))
-    findings = overall.effect(pooled, problem.level) + overall.lift(pooled, problem.level)
+    pooled = Sums(numerator[None], denominator[None] / (problem.n_units if problem.is_total else 1))
+    findings = overall.effects(pooled, problem.level)[0] + overall.lifts(pooled, problem.level)[0]
     findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.

@@ -31,13 +31,17 @@ FLAGS = {
 def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> str:
     """A line for each row of `aa_test`'s table."""
     allowed = 1 - confidence
-    lines = [f"Units whose {100 * confidence:g}% interval excludes zero. It should be {100 * allowed:.3g}% or fewer."]
+    lines = [
+        f"There is no effect in any split. At most {100 * allowed:.3g}% of the {100 * confidence:g}% intervals should exclude "
+        "zero, and about one split in ten may have a call or claim an effect."
+    ]
     for row in calls.to_dict("records"):
         found = row["note"]
         if row["splits"]:
             found = (
-                f"{row['called_share']:.1%} of {row['units']:,} units over {row['splits']} splits, "
-                f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > allowed)}"
+                f"{row['called_share']:.1%} of {row['units']:,} units over {row['splits']} splits exclude zero, "
+                f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > allowed)}. "
+                f"Splits with calls: {row['splits_with_calls']}. Splits whose lead claims an effect: {row['splits_with_effect']}."
             )
         lines.append(f"  {scope(row | {'arm': None}, by)}: {found}")
     return as_lines(lines)

@@ -51,7 +51,11 @@ def as_flag(keyword: str) -> str:
 def of_setting(keyword: str) -> Flag:
     """The flag for a field of `Settings`."""
     about, default = ABOUT[keyword], DEFAULTS[keyword]
-    text = about.meaning + " Repeatable." * about.repeatable + ("" if default is None else f" Default: {default}.")
+    text = (
+        about.meaning
+        + " Repeatable." * about.repeatable
+        + ("" if default is None or about.metavar is None else f" Default: {default}.")
+    )
     return Flag(as_flag(keyword), about.metavar, text, about.parse, repeatable=about.repeatable, keyword=keyword)
 
 

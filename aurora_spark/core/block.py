@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -29,6 +29,11 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = np.nan) -> Ar
     if not (positive := np.greater(denominator, 0)).all():
         np.copyto(out, otherwise, where=~positive)
     return out
+
+
+def ramp(values: Array, start: float, end: float) -> Array:
+    """Returns weights that go evenly from 0 at `start` to 1 at `end`, in place of a switch that one cell could flip."""
+    return np.clip((values - start) / (end - start), 0, 1)
 
 
 def contrast(per_arm: Array) -> Array:
@@ -86,6 +91,21 @@ class Block:
         """From what `arms` gives."""
         cells = (numerator, denominator) if len(numerator) == 2 else None
         return cls(contrast(ratio(numerator, denominator)), ids, covariates, cells, groups=groups)
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Block]) -> Block:
+        """Returns the units of blocks that are alike but for their units, one block after another."""
+
+        def join(parts: Sequence[Any]) -> Any:
+            if isinstance(parts[0], tuple):
+                return Sums(*map(join, zip(*parts, strict=True)))
+            return None if parts[0] is None else np.concatenate(parts, axis=-1)
+
+        return (
+            blocks[0]
+            if len(blocks) == 1
+            else cls(*(join([getattr(one, f.name) for one in blocks]) for f in fields(cls)))
+        )
 
     def __len__(self) -> int:
         return self.z.shape[1]

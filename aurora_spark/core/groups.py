@@ -2,12 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, cached, ratio
+
+T = TypeVar("T", bound=tuple[Any, ...])
+
+
+def mapped(function: Callable[..., Array], first: T, *others: T) -> T:
+    """Returns a named tuple of arrays, or of more such tuples, with the function applied to the arrays in each place."""
+    parts = zip(first, *others, strict=True)
+    made = (mapped(function, *part) if isinstance(part[0], tuple) else function(*part) for part in parts)
+    return cast(T, type(first)._make(made))  # type: ignore[attr-defined]
+
+
+def picked(values: T, which: Array | slice) -> T:
+    """Returns a named tuple of arrays with only these places along their last axis."""
+    return mapped(lambda one: one[..., which], values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +39,12 @@ class Groups:
     @classmethod
     def of(cls, block: Block, n: int = 1) -> Groups:
         """Returns the groups of a block. One with no group axis is all in the first."""
-        return cls(np.zeros(len(block), dtype=np.intp) if block.groups is None else block.groups, n)
+        return cls(cls.single(len(block)).index if block.groups is None else block.groups, n)
+
+    @classmethod
+    def single(cls, n_units: int) -> Groups:
+        """Returns one group of this many units."""
+        return cls(np.zeros(n_units, dtype=np.intp), 1)
 
     @cached
     def edges(self) -> Array:
@@ -63,10 +84,25 @@ class Groups:
         """Returns the (G, P, Q) sums of products of (P, N) and (Q, N) values, in the shape of a batched solve."""
         return np.array([left[:, span] @ right[:, span].T for span in self.spans])
 
-    def quantiles(self, values: Array, levels: tuple[float, ...], among: Array) -> Array:
+    def apply(self, matrices: Array, values: Array) -> Array:
+        """Returns the (Q, N) products of each group's matrix, from (G, Q, P), with its units' (P, N) values."""
+        return np.hstack([matrix @ values[:, span] for matrix, span in zip(matrices, self.spans, strict=True)])
+
+    def linear(self, coefficients: Array, terms: Iterable[Array | float]) -> Array:
+        """Returns each unit's sum of P terms, times its group's coefficients (P, G)."""
+        return np.asarray(sum(self.each(row) * term for row, term in zip(coefficients, terms, strict=True)))
+
+    def largest(self, values: Array) -> Array:
+        """Returns the (G,) maxima of (N,) values that are not negative."""
+        filled, out = self.sizes > 0, np.zeros(self.n)
+        if filled.any():
+            out[filled] = np.maximum.reduceat(values, self.edges[:-1][filled])
+        return out
+
+    def quantiles(self, values: Array, levels: tuple[float, ...] | Array, among: Array) -> Array:
         """Returns the (L, G) quantiles of the (N,) values that the mask `among` picks, or zero where it picks none."""
-        picked = self.take(among)
-        ordered = np.concatenate([*map(np.sort, np.split(values[among], picked.edges[1:-1])), [0.0]])
-        place = np.multiply.outer(levels, np.maximum(picked.sizes - 1, 0)) + picked.edges[:-1]
+        chosen = self.take(among)
+        ordered = np.concatenate([*map(np.sort, np.split(values[among], chosen.edges[1:-1])), [0.0]])
+        place = np.reshape(levels, (len(levels), -1)) * np.maximum(chosen.sizes - 1, 0) + chosen.edges[:-1]
         below, above = ordered[np.floor(place).astype(np.intp)], ordered[np.ceil(place).astype(np.intp)]
-        return np.where(picked.sizes > 0, below + (above - below) * (place % 1), 0.0)
+        return np.where(chosen.sizes > 0, below + (above - below) * (place % 1), 0.0)

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar, cast
 
 from aurora_spark.core.block import Block
+from aurora_spark.core.groups import Groups
 
 T = TypeVar("T")
 
@@ -73,6 +74,27 @@ def combine(passes: Sequence[Pass]) -> Pass:
     return Pass(partial(_summarise_all, passes), partial(_solve_all, passes), bulky)
 
 
+def _summarise_groups(passes: Sequence[Pass | None], block: Block) -> dict[int, Any]:
+    if block.groups is None:
+        return {} if passes[0] is None else {0: passes[0].summarise(block)}
+    spans = enumerate(zip(passes, Groups.of(block, len(passes)).spans, strict=True))
+    return {
+        group: one.summarise(replace(block.take(span), groups=None))
+        for group, (one, span) in spans
+        if one is not None and span.stop > span.start
+    }
+
+
+def _solve_groups(passes: Sequence[Pass | None], statistics: dict[int, Any]) -> list[Any]:
+    return [None if one is None else one.solve(statistics[group]) for group, one in enumerate(passes)]
+
+
+def for_each_group(passes: Sequence[Pass | None]) -> Pass:
+    """Returns a pass over a batch that gives each group its own pass, or none. Its result is the list of theirs."""
+    bulky = any(one.bulky for one in passes if one is not None)
+    return Pass(partial(_summarise_groups, passes), partial(_solve_groups, passes), bulky)
+
+
 def _summarise_prepared(prepare: Callable[[Block], Block], summarise: Callable[[Block], Any], block: Block) -> Any:
     return summarise(prepare(block))
 
@@ -97,6 +119,17 @@ def advance(fits: dict[Any, Fit[Any]], results: dict[Any, Any], done: dict[Any, 
         except StopIteration as stop:
             done[key] = stop.value
     return wanted
+
+
+def in_memory(fit: Fit[T], blocks: Sequence[Block]) -> T:
+    """Returns the result of a fit, with all its passes run over blocks that are at hand."""
+    result = None
+    while True:
+        try:
+            wanted = fit.send(result)
+        except StopIteration as stop:
+            return cast(T, stop.value)
+        result = wanted.solve(reduce(merge, map(wanted.summarise, blocks)))
 
 
 def together(*fits: Fit[Any]) -> Fit[list[Any]]:

@@ -11,13 +11,13 @@ from aurora_spark.core.sampling import Sampler
 class AsCounted(NamedTuple):
     """What adjusted cells hide: they may leave the metric's sign, and are seldom whole or zero.
 
-    The first three are the metric's `Scale`.
+    The first three are as in the metric's `Scale`. The last is the share of its cells that have no events.
     """
 
     relative: bool
     sign: float
     offset: float
-    has_empty_cells: bool
+    empty_share: float
 
 
 @dataclass(frozen=True)

@@ -27,19 +27,16 @@ def learn_ridge(gram: Array, cross: Array, groups: Array, widest: Array, noise: 
 
     A group that explains nothing is shrunk to zero, so it costs next to nothing. `groups` (P,) numbers the
     groups. `widest` (P,) bounds each prior's standard deviation. `noise` is the variance of the residual, for all
-    coefficients or for each.
+    coefficients or for each. Any leading axes of `gram`, `cross` and `noise` hold separate regressions.
     """
     # Scaled to a unit diagonal, since the features' sizes differ by orders of magnitude.
-    scale = (np.diag(gram) + noise / widest**2) ** -0.5
-    matrix, target, on_diagonal = gram * np.outer(scale, scale), cross * scale, np.diag_indices(len(cross))
-    information, unit_penalty = matrix.copy(), noise * scale**2
+    scale, identity = (np.einsum("...pp->...p", gram) + noise / widest**2) ** -0.5, np.eye(len(groups))
+    information, target = gram * scale[..., None] * scale[..., None, :], (cross * scale)[..., None]
     together = groups[:, None] == groups
     variances = most = widest**2
-    least = 1e-10 * most
     for _ in range(ROUNDS):
         penalties = noise / variances
-        matrix[on_diagonal] = information[on_diagonal] + unit_penalty / variances + JITTER
-        inverse = np.linalg.inv(matrix)
-        coefficients, dof = scale * (inverse @ target), np.maximum((inverse * information).sum(axis=1), 0)
-        variances = np.minimum(np.maximum(together @ coefficients**2 / (together @ dof + 1e-9), least), most)
+        inverse = np.linalg.inv(information + (penalties * scale**2 + JITTER)[..., None] * identity)
+        coefficients, dof = scale * (inverse @ target)[..., 0], np.maximum((inverse * information).sum(axis=-1), 0)
+        variances = np.clip(coefficients**2 @ together / (dof @ together + 1e-9), 1e-10 * most, most)
     return Ridge(coefficients, penalties, dof)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aurora_spark.core.block import Array, Block
+from aurora_spark.core.groups import Groups
 
 
 def uniform(ids: Array, seed: int) -> Array:
@@ -15,6 +16,11 @@ def uniform(ids: Array, seed: int) -> Array:
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def in_sample(block: Block, rates: Array, seed: int) -> Array:
+    """Returns which units (N,) the seed picks, where `rates` (G,) gives each group's share."""
+    return uniform(block.ids, seed) < Groups.of(block, len(rates)).each(rates)
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,8 @@ class Sample:
     def __add__(self, other: Sample) -> Sample:
         return Sample(self.parts + other.parts)
 
-    def arrays(self) -> list[Array]:
-        """The ids and the other arrays, in id order whatever order the blocks came in."""
+    def arrays(self, by_group: bool = False) -> list[Array]:
+        """Returns the arrays in id order, whatever order the blocks came in, or first `by_group`, the second array."""
         joined = [np.concatenate(pieces, axis=-1) for pieces in zip(*self.parts, strict=True)]
-        order = np.argsort(joined[0], kind="stable")
+        order = np.lexsort(joined[: 1 + by_group])
         return [values.take(order, axis=-1) for values in joined]

@@ -1,11 +1,12 @@
 """A/A tests made from the control arm: how often the method calls an effect where there is none.
 
 Each split deals the control's buckets into two arms. Whole buckets move, so the noise that units share stays as it is.
+The split is then fitted and rolled up just as a run would be.
 """
 
 from __future__ import annotations
 
-import logging
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -16,19 +17,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aurora_spark.core.block import Array, Block, Sums
-from aurora_spark.core.passes import Fit, Pass, through
-from aurora_spark.core.problem import Problem
+from aurora_spark.core.block import Array, Block
+from aurora_spark.core.groups import Groups
+from aurora_spark.core.passes import Fit, Pass
+from aurora_spark.core.records import Finding
 from aurora_spark.engine.analysis import Analysis
-from aurora_spark.engine.fitting import Predictor, fit_task, run_fits
+from aurora_spark.engine.batches import Batches
 from aurora_spark.engine.plan import Plan, Task
+from aurora_spark.engine.predictor import Predictor
+from aurora_spark.engine.rolling_up import Job, jobs
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.settings import Settings
+from aurora_spark.tables.answer import Answer
 from aurora_spark.tables.schema import small_table
+from aurora_spark.tables.sentences import claims_an_effect
 from aurora_spark.wording import setting, spell_out
-
-log = logging.getLogger("aurora_spark")
 
 # Each split costs one fit. False calls come in bursts, so a single split would say little.
 DEFAULT_SPLITS = 10
@@ -41,16 +45,20 @@ COLUMNS = {
     "splits": "long",
     "units": "long",
     "note": "string",
+    "splits_with_calls": "long",
+    "splits_with_effect": "long",
 }
 TOO_FEW_BUCKETS = f"An A/A test needs control data in at least {2 * LEAST_PER_ARM} buckets, two for each of its arms."
 
 
-class Calls(NamedTuple):
-    """The outcome of one split. `note` says why no unit has an interval, if so."""
+class Claims(NamedTuple):
+    """What one split claims. `note` says why no unit has an interval, if so."""
 
     units: int
-    called: int
-    note: str | None = None
+    excluding_zero: int
+    has_calls: bool
+    claims_an_effect: bool
+    note: str | None
 
 
 def choose_for_aa(settings: Settings, splits: int) -> Estimator:
@@ -94,25 +102,32 @@ def _control_sizes(block: Block) -> Array:
     return block.arms.denominator[0].sum(axis=-1)
 
 
-def _dealt(deal: Array, block: Block) -> Block:
-    numerator, denominator = (deal @ cells[0] for cells in block.arms)
-    before = None if block.before is None else Sums(*(deal @ cells[0] for cells in block.before))
-    return replace(Block.of_arms(numerator, denominator, block.ids, block.covariates), before=before)
-
-
-def _count_calls(predictor: Predictor, block: Block) -> tuple[int, int]:
+def _count_intervals(predictor: Predictor, block: Block) -> Array:
+    """Returns counts (2, G) of the units with data and an interval, and of those whose interval excludes zero."""
     columns = predictor.columns(block)
     tested = ~np.isnan(columns["raw_estimate"]) & ~np.isnan(columns["ci_lower"])
-    called = (columns["ci_lower"] > 0) | (columns["ci_upper"] < 0)
-    return int(tested.sum()), int((tested & called).sum())
+    excluded = (columns["ci_lower"] > 0) | (columns["ci_upper"] < 0)
+    return Groups.of(block, len(predictor.statuses)).sum(np.array([tested, tested & excluded]))
 
 
-def _fit_and_count(estimator: Estimator, problem: Problem) -> Fit[Calls]:
-    fitted = yield from fit_task(estimator, problem)
-    units, called = yield Pass(partial(_count_calls, fitted.predictor))
-    return Calls(
-        units, called, None if units else spell_out(fitted.withheld or f"{estimator.name} gives no intervals.")
-    )
+def _answer(findings: list[Finding]) -> Answer:
+    answer = Answer({})
+    for one in findings:
+        figures = (np.nan if value is None else value for value in (one.value, one.ci_lower, one.ci_upper))
+        answer.add(one.diagnostic, one.subject, one.message, *figures)
+    return answer
+
+
+def _fit_and_count(job: Job) -> Fit[list[Claims]]:
+    predictor, outcomes = yield from job.fit()
+    counts = yield Pass(partial(_count_intervals, predictor))
+    found = []
+    for outcome, (units, excluding) in zip(outcomes, counts.T.astype(int).tolist(), strict=True):
+        answer, why = _answer(outcome.findings), outcome.withheld or f"{job.estimator.name} gives no intervals."
+        found.append(
+            Claims(units, excluding, any(answer.calls), claims_an_effect(answer), None if units else spell_out(why))
+        )
+    return found
 
 
 def _one_task_per_metric(plan: Plan) -> list[Task]:
@@ -121,45 +136,44 @@ def _one_task_per_metric(plan: Plan) -> list[Task]:
     return [task for _, task in sorted({(task.group, task.metric_index): task for task in uneven_last}.items())]
 
 
-def _row(task: Task, outcomes: list[Calls]) -> tuple[Any, ...]:
-    tested = [one for one in outcomes if one.units]
+def _row(task: Task, splits: list[Claims]) -> tuple[Any, ...]:
+    tested = [one for one in splits if one.units]
     if not tested:
-        return *task.group, task.metric, np.nan, np.nan, 0, 0, outcomes[0].note if outcomes else TOO_FEW_BUCKETS
-    units, called = np.array([(one.units, one.called) for one in tested]).T
-    shares = called.sum() / units.sum(), (called / units).max()
-    return *task.group, task.metric, *shares, len(tested), round(units.mean()), None
+        return *task.group, task.metric, np.nan, np.nan, 0, 0, splits[0].note if splits else TOO_FEW_BUCKETS, 0, 0
+    units, excluding, has_calls, claims = np.array([one[:4] for one in tested]).T
+    shares = excluding.sum() / units.sum(), (excluding / units).max()
+    return *task.group, task.metric, *shares, len(tested), round(units.mean()), None, has_calls.sum(), claims.sum()
+
+
+def _dealt_plan(analysis: Analysis, tasks: list[Task], splits: int) -> Plan:
+    """Returns the plan in which each split is a task of its own, so that all share each scan."""
+    sizes = analysis.packed.scan(analysis.plan, {task.number: Pass(_control_sizes) for task in tasks})
+    groups, numbers = {key: group._replace(tasks=[]) for key, group in analysis.plan.groups.items()}, count()
+    for task in tasks:
+        own = deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, analysis.settings.seed)
+        for split, deal in enumerate(own):
+            problem = replace(task.problem, buckets=tuple(map(str, range(deal.shape[1]))))
+            dealt = task._replace(number=next(numbers), arm_keys=(task.arm_keys[0], None), problem=problem)
+            groups[task.group].tasks.append(dealt._replace(deal=deal, split=split))
+    return replace(analysis.plan, groups=groups)
 
 
 def _run_splits(analysis: Analysis, estimator: Estimator, splits: int) -> list[tuple[Any, ...]]:
-    """Each split is a task of its own, so that all share each scan and their samples go to different executors."""
-    plan, packed, rounds = analysis.plan, analysis.packed, count(1)
-    tasks = _one_task_per_metric(plan)
-    sizes = packed.scan(plan, {task.number: Pass(_control_sizes) for task in tasks})
-    groups = {key: group._replace(tasks=[]) for key, group in plan.groups.items()}
-    fits: dict[int, Fit[Calls]] = {}
-    numbers: dict[Task, list[int]] = {task: [] for task in tasks}
-    for task in tasks:
-        for deal in deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, analysis.settings.seed):
-            number, group = len(fits), groups[task.group]
-            problem = replace(task.problem, buckets=tuple(map(str, range(deal.shape[1]))))
-            group.tasks.append(task._replace(number=number, arm_keys=(task.arm_keys[0], None)))
-            fits[number] = through(partial(_dealt, deal), _fit_and_count(estimator, problem))
-            numbers[task].append(number)
-    if not fits:
+    tasks = _one_task_per_metric(analysis.plan)
+    batches = Batches(analysis.packed, _dealt_plan(analysis, tasks, splits), estimator)
+    if not batches.tasks:
         raise DataError(f"{TOO_FEW_BUCKETS} Split users into more buckets.")
-
-    def scan(passes: dict[int, Pass]) -> dict[int, Any]:
-        log.info("Fitting %s to %d A/A tests, pass %d", estimator.name, len(passes), next(rounds))
-        return packed.scan(replace(plan, groups=groups), passes)
-
-    outcomes = run_fits(fits, scan)
-    return [_row(task, [outcomes[number] for number in numbers[task]]) for task in tasks]
+    job, by_task = jobs(batches, estimator, analysis.settings, rolled_up=True), defaultdict(list)
+    for task, claims in batches.each(batches.run(lambda own: partial(_fit_and_count, job(own)))):
+        by_task[task.group, task.metric].append(claims)
+    return [_row(task, by_task[task.group, task.metric]) for task in tasks]
 
 
 def false_calls(analysis: Analysis, estimator: Estimator, splits: int) -> pd.DataFrame:
-    """The table of `aa_test`. It releases the analysis."""
+    """Returns the table of `aa_test`, and releases the analysis."""
     try:
         rows = _run_splits(analysis, estimator, splits)
     finally:
         analysis.packed.release()
-    return small_table(COLUMNS, rows, analysis.packed.layout.by).astype({"splits": int, "units": int})
+    counts = {name: int for name, kind in COLUMNS.items() if kind == "long"}
+    return small_table(COLUMNS, rows, analysis.packed.layout.by).astype(counts)

@@ -7,17 +7,16 @@ import logging
 import uuid
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from itertools import count
 from typing import Any
 
-from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.engine import design, earlier, input_findings
 from aurora_spark.engine.arms import Arms
-from aurora_spark.engine.fitting import Fitted, fit_task, require_a_fit, run_fits
+from aurora_spark.engine.batches import Batches
+from aurora_spark.engine.fitting import require_a_fit
 from aurora_spark.engine.packed import Source
 from aurora_spark.engine.plan import Task, check_census, make_plan
-from aurora_spark.engine.rolling_up import with_roll_up
+from aurora_spark.engine.rolling_up import jobs
 from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.metrics import formula_text
@@ -75,37 +74,23 @@ class Analysis:
 
         Unless `adjusted`, any earlier period is ignored. Unless `rolled_up`, there are no lifts, verdicts or segments.
         """
-        plan, layout, rounds = self.plan, self.packed.layout, count(1)
+        layout = self.packed.layout
         self.arms.require_treated(layout)
-
-        def scan(passes: dict[int, Pass]) -> dict[int, Any]:
-            log.info("Fitting %s, pass %d", estimator.name, next(rounds))
-            return self.packed.scan(plan, passes)
-
-        def fit(task: Task) -> Fit[Fitted]:
-            problem = task.problem if adjusted else replace(task.problem, has_before=False)
-            checks_assignment = layout.arm is not None and not task.metric_index
-            own = fit_task(estimator, problem, task.pairing.design._replace(checks_assignment=checks_assignment))
-            segmentations = plan.groups[task.group].segmentations
-            if rolled_up and layout.arm is not None and (estimator.method.gives_lifts or segmentations):
-                return with_roll_up(own, problem, segmentations, self.settings)
-            return own
-
-        fitted = run_fits({task.number: fit(task) for task in plan.tasks}, scan)
+        batches = Batches(self.packed, self.plan if adjusted else self.plan.without_before(), estimator)
+        job = jobs(batches, estimator, self.settings, rolled_up)
+        fitted = batches.run(lambda tasks: job(tasks).fit)
         require_a_fit(fitted.values())
 
         whole = (None,) * (len(layout.by) + 1)
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
         findings = [self._row((*whole, metric), finding) for metric, finding in self.input_findings()]
-        for task in plan.tasks:
-            key, one = (*task.group, task.arm, task.metric), fitted[task.number]
-            if one.predictor.model is not None:
-                terms = [*one.predictor.model.terms(task.problem)]
-                terms += one.predictor.adjustment.terms() if one.predictor.adjustment else ()
-                models += [(*key, estimator.name, *term) for term in terms]
+        for task, outcome in batches.each({number: one.outcomes for number, one in fitted.items()}):
+            key = *task.group, task.arm, task.metric
+            named = *key, estimator.name
+            models += [named + term for term in outcome.terms]
             findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
-            findings += [self._row(key, finding) for finding in one.findings]
-            findings += [self._row(key, finding, segment) for segment, finding in one.by_segment]
+            findings += [self._row(key, finding) for finding in outcome.findings]
+            findings += [self._row(key, finding, segment) for segment, finding in outcome.by_segment]
 
         models += [(*whole, None, estimator.name, *term) for term in provenance.terms(len(findings))]
         run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
@@ -116,14 +101,14 @@ class Analysis:
         for frame in small:
             for position, (name, value) in enumerate(run.items()):
                 frame.insert(position, name, value)
-        effects = self.packed.effects(plan, {n: one.predictor for n, one in fitted.items()}, run)
+        effects = self.packed.effects(batches.plan, {n: one.predictor for n, one in fitted.items()}, run)
         return Run(
             effects, terms_table, diagnostics, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units
         )
 
     def _row(self, key: tuple[Any, ...], finding: Finding, segment: Segment | None = None) -> tuple[Any, ...]:
         """Of `diagnostics`. The `key` is the group, the arm and the metric."""
-        return *key, *finding.spelled(self.spelling), *(segment or (None, None))
+        return key + finding.spelled(self.spelling) + (segment or (None, None))
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""

@@ -1,16 +1,15 @@
-"""One task's fit: the adjustment, then the survey and the method together. Raw estimates stand in where it fails."""
+"""One batch's fit: the adjustment, then the survey and the method together. Raw estimates stand in where it fails."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from aurora_spark.checks.survey import (
-    NO_DATA,
     NOT_FITTED,
     OK,
     STATUSES,
@@ -18,105 +17,44 @@ from aurora_spark.checks.survey import (
     UNKNOWN_NOISE,
     Design,
     Survey,
-    status_codes,
     survey_pass,
 )
-from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.block import Array
 from aurora_spark.core.passes import Fit, Pass, advance, combine, through
-from aurora_spark.core.records import Finding
-from aurora_spark.core.targets import Target
+from aurora_spark.core.records import Finding, Term
+from aurora_spark.engine.predictor import Predictor, with_unknown_noise
 from aurora_spark.errors import DataError
 from aurora_spark.methods.adjustment.fit import learn_adjustment
 from aurora_spark.methods.adjustment.model import Adjustment
-from aurora_spark.methods.base import LiftModel, Lifts, Model, Prediction, Problem, Uncertainty
+from aurora_spark.methods.base import Model, Problem
+from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.rollup.segments import Segment
-from aurora_spark.rollup.verdicts import NONE, VERDICTS, Judge
 
 T = TypeVar("T")
 
 # Fewer units with two or more replicates say nothing reliable about how true effects vary.
 MIN_UNITS = 10
-# The columns that the first fields of `Lifts` fill.
-LIFT_COLUMNS = ("lift", "lift_lower", "lift_upper", "prob_beyond")
 
 
-def _unknown_noise(status: Array) -> Array:
-    return np.where(status == NO_DATA, NO_DATA, UNKNOWN_NOISE)
+class Outcome(NamedTuple):
+    """One task's rows of the small tables. Those in `by_segment` are about a part of its units.
 
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """Gives a block's output columns. Without a `model` they are the raw estimates, which have `raw_status`.
-
-    Lifts and verdicts take a `judge`, which only a model with lifts and intervals is given.
+    `withheld` says why the task gets no intervals, whatever the method. `failure` is the method's own error.
     """
 
-    name: str
-    target: Target | None
-    model: Model | None
-    gives_intervals: bool = True
-    raw_status: int = TOO_FEW_UNITS
-    is_total: bool = False
-    adjustment: Adjustment | None = None
-    judge: Judge | None = None
-
-    @property
-    def lift_model(self) -> LiftModel | None:
-        """The model, if its lifts can be trusted."""
-        return self.model if isinstance(self.model, LiftModel) and self.gives_intervals else None
-
-    def adjusted(self, block: Block) -> Block:
-        """The block as the model reads it."""
-        return block if self.adjustment is None else self.adjustment.apply(block)
-
-    def _predict(self, model: Model, block: Block) -> tuple[Prediction, Lifts | None]:
-        if self.judge is None or self.lift_model is None:
-            return model.predict(self.adjusted(block)), None
-        return self.lift_model.predict_lifts(self.adjusted(block), self.judge.threshold)
-
-    def columns(self, block: Block) -> dict[str, Any]:
-        """Arrays (N,); `method`, `status` and `verdict` are pairs of codes and names."""
-        raw = block.aggregate if self.target is None else self.target.statistic(block)
-        if self.model is None:
-            prediction, lifts, names = Prediction(raw), None, ["aggregate"]
-            status = np.full(len(block), self.raw_status)
-        else:
-            (prediction, lifts), names, status = self._predict(self.model, block), [self.name], status_codes(block)
-            if not self.gives_intervals:
-                prediction, status = prediction._replace(uncertainty=None), _unknown_noise(status)
-        method = np.zeros(len(block), dtype=np.int8)
-        for name, mask in prediction.sources:
-            method[mask] = len(names)
-            names.append(name)
-        missing = np.full(len(block), np.nan)
-        numerator, denominator = block.totals
-        return {
-            "estimate": prediction.estimate,
-            **(prediction.uncertainty or Uncertainty(missing, missing, missing, missing))._asdict(),
-            "raw_estimate": raw,
-            "control_value": missing if block.cells is None else ratio(numerator[0], denominator[0]),
-            "n_replicates": block.count.astype(np.int32),
-            "method": (method, names),
-            "status": (status, list(STATUSES)),
-            "unit_size": block.sizes(self.is_total),
-            **dict(zip(LIFT_COLUMNS, lifts or [missing] * len(LIFT_COLUMNS), strict=False)),
-            "verdict": (self.judge.verdicts(lifts) if self.judge and lifts else np.full(len(block), NONE), VERDICTS),
-        }
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """`withheld` says why the group gets no intervals, whatever the method. `failure` is the method's own error.
-
-    `by_segment` holds the findings that are about a part of the units.
-    """
-
-    predictor: Predictor
     findings: list[Finding]
+    terms: Sequence[Term] = ()
     withheld: str | None = None
     failure: str | None = None
-    by_segment: tuple[tuple[Segment, Finding], ...] = ()
+    by_segment: Sequence[tuple[Segment, Finding]] = ()
+
+
+class Fitted(NamedTuple):
+    """A batch's predictor, and the outcome of each of its tasks."""
+
+    predictor: Predictor
+    outcomes: list[Outcome]
 
 
 class _Failure(NamedTuple):
@@ -132,12 +70,20 @@ def _solve_or_fail(solve: Callable[[Any], Any], statistics: Any) -> Any:
         return _Failure(error.template)
 
 
-def _solve_if_enough(survey: Pass, first: Pass, least: int, statistics: tuple[Any, Any]) -> tuple[Survey, Any]:
-    surveyed = survey.solve(statistics[0])
-    return surveyed, _solve_or_fail(first.solve, statistics[1]) if surveyed.counts[OK] >= least else None
+def _have_enough(surveys: list[Survey], least: int, is_pooled: bool) -> list[bool]:
+    """Returns which tasks have enough units to learn from. Pooled ones may count each other's."""
+    counts = [one.counts[OK] for one in surveys]
+    return [(sum(counts) if is_pooled else count) >= least for count in counts]
 
 
-def _finish(fit: Fit[Model], result: Any) -> Fit[Model | _Failure]:
+def _solve_if_enough(
+    survey: Pass, first: Pass, least: int, is_pooled: bool, statistics: tuple[Any, Any]
+) -> tuple[list[Survey], Any]:
+    surveys = survey.solve(statistics[0])
+    return surveys, _solve_or_fail(first.solve, statistics[1]) if any(_have_enough(surveys, least, is_pooled)) else None
+
+
+def _finish(fit: Fit[Any], result: Any) -> Fit[Model | _Failure]:
     """The rest of a fit, from the result of its first pass."""
     try:
         while not isinstance(result, _Failure):
@@ -150,47 +96,91 @@ def _finish(fit: Fit[Model], result: Any) -> Fit[Model | _Failure]:
     return result
 
 
-def _fit_method(estimator: Estimator, problem: Problem, design: Design) -> Fit[Fitted]:
-    least = 0 if estimator.method.stands_alone else MIN_UNITS
-    fit = estimator.method.fit(problem)
-    survey, first = survey_pass(problem, design), next(fit)
-    solve = partial(_solve_if_enough, survey, first, least)
-    surveyed, result = yield replace(combine([survey, first]), solve=solve)
-
-    predictor = Predictor(estimator.name, estimator.target, None, is_total=problem.is_total)
-    if surveyed.counts[OK] < least:
-        cause = f"Only {surveyed.counts[OK]} units have two or more replicates, and {least} are needed to learn from."
-        return _left_raw(predictor, surveyed, cause)
-    model = yield from _finish(fit, result)
+def _by_task(model: Model | _Failure, problems: Sequence[Problem]) -> list[Outcome]:
+    """Returns what the model says of each task."""
     if isinstance(model, _Failure):
-        cause = f"{estimator.name} could not be fitted here. {model.template}"
-        return replace(_left_raw(replace(predictor, raw_status=NOT_FITTED), surveyed, cause), failure=model.template)
-    predictor = replace(predictor, model=model, gives_intervals=surveyed.support.intervals)
-    if surveyed.support.intervals:
-        return Fitted(predictor, [*_status_counts(surveyed.counts), *surveyed.findings, *model.findings()])
+        return [Outcome([], failure=model.template)] * len(problems)
+    if isinstance(model, GroupedModel):
+        parts = zip(model.findings_by_group(), model.terms_by_group(problems), model.failures(), strict=True)
+        return [Outcome(findings, terms, failure=failure) for findings, terms, failure in parts]
+    return [Outcome([*model.findings()], [*model.terms(problems[0])])]
+
+
+def _surveyed(name: str, survey: Survey, of_model: Outcome | None, least: int) -> tuple[int, Outcome]:
+    """Returns a task's status and outcome, from what the model says of it. That is None if its units are too few."""
+    if of_model is None:
+        cause = f"Only {survey.counts[OK]} units have two or more replicates, and {least} are needed to learn from."
+        return TOO_FEW_UNITS, _left_raw(TOO_FEW_UNITS, survey, cause)
+    if of_model.failure:
+        cause = f"{name} could not be fitted here. {of_model.failure}"
+        return NOT_FITTED, _left_raw(NOT_FITTED, survey, cause)._replace(failure=of_model.failure)
+    if survey.support.intervals:
+        return OK, of_model._replace(findings=[*_status_counts(survey.counts), *survey.findings, *of_model.findings])
     # The model's own findings rest on the noise too, so they are left out.
-    counts = np.bincount(_unknown_noise(np.arange(len(STATUSES))), surveyed.counts, len(STATUSES))
-    return Fitted(predictor, [*_status_counts(counts), *surveyed.findings], surveyed.support.findings[0].message)
+    counts = np.bincount(with_unknown_noise(np.arange(len(STATUSES))), survey.counts, len(STATUSES))
+    return OK, Outcome([*_status_counts(counts), *survey.findings], of_model.terms, survey.support.findings[0].message)
 
 
-def fit_task(estimator: Estimator, problem: Problem, design: Design | None = None) -> Fit[Fitted]:
-    """With an earlier period, the survey and the method see each block as it is adjusted."""
-    design = design or Design()
-    if not problem.has_before:
-        return (yield from _fit_method(estimator, problem, design))
-    adjustment, findings = yield learn_adjustment(problem)
+def _fit_method(
+    estimator: Estimator, problems: Sequence[Problem], designs: Sequence[Design], pooled: Any
+) -> Fit[Fitted]:
+    method, is_pooled = estimator.method, pooled is not None
+    least = 0 if method.stands_alone else MIN_UNITS
+    fit: Fit[Any] = (
+        method.fit_groups(problems, pooled) if isinstance(method, GroupedMethod) else method.fit(problems[0])
+    )
+    survey, first = survey_pass(problems, designs), next(fit)
+    surveys, result = yield replace(
+        combine([survey, first]), solve=partial(_solve_if_enough, survey, first, least, is_pooled)
+    )
+
+    enough, model = _have_enough(surveys, least, is_pooled), None
+    of_model: Sequence[Outcome | None] = [None] * len(problems)
+    if any(enough):
+        model = yield from _finish(fit, result)
+        of_model = [
+            one if has_enough else None for one, has_enough in zip(_by_task(model, problems), enough, strict=True)
+        ]
+    statuses, outcomes = zip(
+        *(_surveyed(estimator.name, *task, least) for task in zip(surveys, of_model, strict=True)), strict=True
+    )
+    used = model if OK in statuses and isinstance(model, Model) else None
+    shows_noise = np.array([one.support.intervals for one in surveys])
+    return Fitted(
+        Predictor(estimator.name, estimator.target, problems[0], used, np.array(statuses), shows_noise), [*outcomes]
+    )
+
+
+def _adjusted(
+    problems: Sequence[Problem], start: Callable[[Sequence[Problem]], Fit[T]]
+) -> Fit[tuple[T, Adjustment | None, list[Finding]]]:
+    """Returns the result of a fit that sees each block as any earlier period adjusts it, and that adjustment."""
+    adjustment, findings = (yield learn_adjustment(problems[0])) if problems[0].has_before else (None, [])
     if adjustment is None:
-        fitted = yield from _fit_method(estimator, problem, design)
-    else:
-        problem = replace(problem, as_counted=adjustment.as_counted)
-        fitted = yield from through(adjustment.apply, _fit_method(estimator, problem, design))
-    predictor = replace(fitted.predictor, adjustment=adjustment)
-    return replace(fitted, predictor=predictor, findings=fitted.findings + findings)
+        return (yield from start(problems)), None, findings
+    fit = start([replace(problems[0], as_counted=adjustment.as_counted)])
+    return (yield from through(adjustment.apply, fit)), adjustment, findings
+
+
+def gather_evidence(method: GroupedMethod, problems: Sequence[Problem]) -> Fit[Any]:
+    """Returns what a batch's tasks say of their priors, for pooling."""
+    return (yield from _adjusted(problems, method.evidence))[0]
+
+
+def fit_batch(
+    estimator: Estimator, problems: Sequence[Problem], designs: Sequence[Design], pooled: Any = None
+) -> Fit[Fitted]:
+    """Returns the fit of one task, or of several if the method has a group axis and there is no earlier period."""
+    start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
+    (predictor, outcomes), adjustment, findings = yield from _adjusted(problems, start)
+    terms = [*adjustment.terms()] if adjustment and predictor.model else []
+    outcomes[0] = outcomes[0]._replace(findings=outcomes[0].findings + findings, terms=[*outcomes[0].terms, *terms])
+    return Fitted(replace(predictor, adjustment=adjustment), outcomes)
 
 
 def require_a_fit(fitted: Collection[Fitted]) -> None:
     """Raises the method's DataError if it failed wherever it was tried."""
-    failures = [one.failure for one in fitted if one.failure]
+    failures = [outcome.failure for one in fitted for outcome in one.outcomes if outcome.failure]
     if failures and all(one.predictor.model is None for one in fitted):
         raise DataError(failures[0])
 
@@ -201,11 +191,11 @@ def _status_counts(counts: Array) -> list[Finding]:
     return [Finding("status_count", STATUSES[code], float(counts[code])) for code in listed]
 
 
-def _left_raw(predictor: Predictor, surveyed: Survey, cause: str) -> Fitted:
+def _left_raw(status: int, survey: Survey, cause: str) -> Outcome:
     message = f"{cause} The estimates are the raw ones."
-    warning = Finding(STATUSES[predictor.raw_status], None, float(surveyed.counts[OK]), warning=True, message=message)
-    counts = surveyed.counts.sum() * (np.arange(len(STATUSES)) == predictor.raw_status)
-    return Fitted(predictor, [*_status_counts(counts), *surveyed.findings, warning], message)
+    warning = Finding(STATUSES[status], None, float(survey.counts[OK]), warning=True, message=message)
+    counts = survey.counts.sum() * (np.arange(len(STATUSES)) == status)
+    return Outcome([*_status_counts(counts), *survey.findings, warning], withheld=message)
 
 
 def run_fits(fits: dict[int, Fit[T]], scan: Callable[[dict[int, Pass]], dict[int, Any]]) -> dict[int, T]:

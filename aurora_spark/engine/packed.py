@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.plan import Plan
+from aurora_spark.engine.predictor import Predictor
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.read.listing import Listing
@@ -41,7 +41,7 @@ class Packed(Protocol):
     census: Census
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
-        """Each task's result of its pass."""
+        """Returns each batch's result of its pass."""
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> Any:
         """The `effects` table, with the values in `run` as its first columns."""

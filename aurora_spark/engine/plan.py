@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +27,10 @@ from aurora_spark.wording import listing, setting
 
 
 class Task(NamedTuple):
-    """`arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows."""
+    """`arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows.
+
+    In an A/A test, `deal` (2, k, K) sends the control's buckets to two arms, and `split` numbers that deal.
+    """
 
     number: int
     group: Group
@@ -37,6 +40,8 @@ class Task(NamedTuple):
     metric: str
     pairing: pairing.Pairing
     problem: Problem
+    deal: Array | None = None
+    split: int = 0
 
 
 class GroupPlan(NamedTuple):
@@ -72,23 +77,48 @@ def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
     return Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
 
 
+def _dealt(deal: Array, block: Block) -> Block:
+    cells, before = (sums and Sums(*(deal @ one[0] for one in sums)) for sums in (block.arms, block.before))
+    return replace(block, z=contrast(ratio(*cells)), cells=cells, before=before, exposure=None)
+
+
 @dataclass(frozen=True)
 class Plan:
+    """`places` gives each task that is fitted with others the number of their batch, and its own position in it.
+
+    A batch has the number of its first task. A task that has no place is a batch of its own.
+    """
+
     groups: dict[Group, GroupPlan]
     known_variances: bool
+    places: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+
+    def batch_of(self, task: Task) -> int:
+        """Returns the number of a task's batch."""
+        return self.places[task.number][0] if task.number in self.places else task.number
 
     @property
     def tasks(self) -> list[Task]:
         return [task for group in self.groups.values() for task in group.tasks]
 
+    def without_before(self) -> Plan:
+        """Returns the plan whose tasks ignore any earlier period."""
+
+        def plain(task: Task) -> Task:
+            return task._replace(problem=replace(task.problem, has_before=False))
+
+        return replace(
+            self, groups={key: one._replace(tasks=[*map(plain, one.tasks)]) for key, one in self.groups.items()}
+        )
+
     def blocks(self, piece: Piece, wanted: Container[int]) -> Iterator[tuple[Task, slice, Block]]:
-        """Each wanted task's blocks, with their span of the piece's units."""
+        """Yields the blocks of each task of the `wanted` batches, with their span of the piece's units."""
         encoders, segmentations, tasks = self.groups[piece.group]
         side = covariates.design(encoders, piece.attributes, len(piece.ids))
         labelled = zip(segmentations, piece.attributes[len(encoders) :], strict=False)
         segments = np.array([one.number(given.values, given.categories or []) for one, given in labelled])
         variances = piece.attributes[-1].values if self.known_variances else None
-        for task in (task for task in tasks if task.number in wanted):
+        for task in (task for task in tasks if self.batch_of(task) in wanted):
             now, *earlier = map(partial(_targets, piece, task), range(piece.n_periods))
             size = block_size(len(task.pairing.buckets))
             # The split is the same for every metric, so the first one checks it.
@@ -104,8 +134,11 @@ class Plan:
                     variances=None if variances is None else variances[span],
                     before=_sums(piece, task, span, earlier[0]) if earlier else None,
                     segments=segments[:, span] if segmentations else None,
+                    groups=np.full(sums.numerator.shape[-1], self.places[task.number][1])
+                    if task.number in self.places
+                    else None,
                 )
-                yield task, span, block
+                yield task, span, block if task.deal is None else _dealt(task.deal, block)
 
 
 def check_census(census: Census, layout: Layout, settings: Settings) -> None:

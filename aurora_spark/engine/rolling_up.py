@@ -1,34 +1,70 @@
-"""Follows a task's fit with its roll-up."""
+"""The whole fit of a batch of tasks, as a run and an A/A test both make it: the method, and then its roll-up."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
+from aurora_spark.checks.survey import Design
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.fitting import Fitted
-from aurora_spark.rollup.roll_up import RollUp
+from aurora_spark.engine.batches import Batches
+from aurora_spark.engine.fitting import Fitted, fit_batch
+from aurora_spark.engine.plan import Task
+from aurora_spark.methods.registry import Estimator
+from aurora_spark.rollup.roll_up import RollUp, Rules
 from aurora_spark.rollup.segments import Segmentation, Sizes, sizes_pass
 from aurora_spark.settings import Settings
 
 
-def _measure_sizes(problem: Problem) -> Fit[Sizes]:
-    return (yield sizes_pass(problem))
+class Job(NamedTuple):
+    """All that a batch's fit needs. Lists are by task. Without `rules` there is no roll-up."""
+
+    estimator: Estimator
+    problems: list[Problem]
+    designs: list[Design]
+    segmentations: list[Sequence[Segmentation]]
+    pooled: Any
+    rules: Rules | None
+
+    def fit(self) -> Fit[Fitted]:
+        """Yields the method's passes, and one more. The sizes that it needs are measured in the method's first."""
+        fit = fit_batch(self.estimator, self.problems, self.designs, self.pooled)
+        if self.rules is None:
+            return (yield from fit)
+        (predictor, outcomes), sizes = yield from together(fit, _measure_sizes(self.problems))
+        model, trusted = predictor.lift_model, predictor.gives_intervals
+        roll_up = RollUp(self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
+        judge, by_task = yield roll_up.as_pass()
+        for place, (outcome, (findings, by_segment)) in enumerate(zip(outcomes, by_task, strict=True)):
+            if outcome.withheld:
+                by_segment = [(segment, finding.without_interval()) for segment, finding in by_segment]
+            outcomes[place] = outcome._replace(findings=outcome.findings + findings, by_segment=by_segment)
+        return Fitted(replace(predictor, judge=judge), outcomes)
 
 
-def with_roll_up(
-    fit: Fit[Fitted], problem: Problem, segmentations: Sequence[Segmentation], settings: Settings
-) -> Fit[Fitted]:
-    """The fit, and one more pass. The sizes that it needs are measured in the fit's first."""
-    fitted: Fitted
-    fitted, sizes = yield from together(fit, _measure_sizes(problem))
-    predictor = fitted.predictor
-    roll_up = RollUp(
-        problem, sizes, segmentations, predictor.adjusted, predictor.lift_model, settings.threshold, settings.fdr
-    )
-    judge, findings, by_segment = yield roll_up.as_pass()
-    if fitted.withheld:
-        by_segment = [(segment, finding.without_interval()) for segment, finding in by_segment]
-    predictor = replace(predictor, judge=judge)
-    return replace(fitted, predictor=predictor, findings=fitted.findings + findings, by_segment=tuple(by_segment))
+def _measure_sizes(problems: Sequence[Problem]) -> Fit[Sizes]:
+    return (yield sizes_pass(problems))
+
+
+def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: bool) -> Callable[[list[Task]], Job]:
+    """Returns the function that gives each batch its job. If groups are pooled, they first teach each other."""
+    pooled = batches.pooled() if settings.pool else lambda task: None
+    has_arms = settings.value is None
+    rules = Rules(settings.threshold, settings.fdr, settings.covariates)
+    rolls_up = rolled_up and has_arms and bool(estimator.method.gives_lifts or settings.segments)
+
+    def job(tasks: list[Task]) -> Job:
+        # Every metric has the same units in the same cells, so the first one checks how they were assigned.
+        checks = has_arms and not tasks[0].metric_index and tasks[0].deal is None
+        return Job(
+            estimator,
+            [task.problem for task in tasks],
+            [task.pairing.design._replace(checks_assignment=checks) for task in tasks],
+            [batches.plan.groups[task.group].segmentations for task in tasks],
+            pooled(tasks[0]),
+            rules if rolls_up else None,
+        )
+
+    return job

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from aurora_spark.checks.survey import STATUSES
+from aurora_spark.checks.survey import STATUSES, Design
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.fitting import fit_task, require_a_fit, run_fits
+from aurora_spark.engine.fitting import fit_batch, require_a_fit, run_fits
 from aurora_spark.errors import DataError
 from aurora_spark.local.frames import as_frame, holds_labels
 from aurora_spark.local.threads import in_threads
@@ -89,12 +89,12 @@ def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, v
     def scan(passes: dict[int, Pass]) -> dict[int, Any]:
         return {0: passes[0].solve(reduce(merge, in_threads(passes[0].summarise, blocks)))}
 
-    fitted = run_fits({0: fit_task(estimator, problem)}, scan)[0]
+    fitted = run_fits({0: fit_batch(estimator, [problem], [Design()])}, scan)[0]
     require_a_fit([fitted])
     parts = list(in_threads(fitted.predictor.columns, blocks))
-    model = fitted.predictor.model
-    terms = [(None, None, estimator.name, *term) for term in (model.terms(problem) if model else ())]
-    findings = [(None, None, *finding.spelled(as_keyword)) for finding in fitted.findings]
+    (outcome,) = fitted.outcomes
+    terms = [(None, None, estimator.name, *term) for term in outcome.terms]
+    findings = [(None, None, *finding.spelled(as_keyword)) for finding in outcome.findings]
     codes = np.concatenate([part["status"][0] for part in parts])
     return {field: np.concatenate([part[column] for part in parts]) for field, column in FIELDS.items()} | {
         "status": np.array(STATUSES, dtype=object).take(codes),

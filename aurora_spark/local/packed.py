@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from functools import reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
+from aurora_spark.core.batching import gather
+from aurora_spark.core.block import BLOCK_CELLS, Array
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.engine import stages
 from aurora_spark.engine.earlier import naming_the_period
-from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.packed import ErrorSums, Source
 from aurora_spark.engine.plan import Plan
+from aurora_spark.engine.predictor import Predictor
 from aurora_spark.local import regroup
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.local.scoring import error_sums
@@ -35,9 +38,28 @@ def _bytes(piece: Piece) -> int:
     return piece.keys.nbytes + piece.ids.nbytes + sum(map(grids.n_bytes, held.values()))
 
 
-def _replicates(job: tuple[Piece, int]) -> int:
-    piece, _ = job
+class _Job(NamedTuple):
+    """Some pieces of one batch's groups."""
+
+    batch: int
+    pieces: list[Piece]
+
+
+def _replicates(piece: Piece) -> int:
     return len(piece.ids) * len(piece.buckets)
+
+
+def _size(job: _Job) -> int:
+    return sum(map(_replicates, job.pieces))
+
+
+def _by_task(parts: Iterable[tuple[Array, pa.Table]]) -> list[pa.Table]:
+    """Returns the rows in the order of their tasks, whose numbers come with them, and without copying them."""
+    slices = []
+    for numbers, table in parts:
+        edges = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)).tolist()
+        slices += [(numbers[start], table[start:end]) for start, end in pairwise(edges)]
+    return [table for _, table in sorted(slices, key=lambda part: part[0])]
 
 
 class SlotRows(NamedTuple):
@@ -98,34 +120,41 @@ class LocalPacked:
                 n_bytes, n_units = n_bytes + _bytes(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
                 self._limits.require_memory(n_bytes, f"the first {n_units:,} units")
 
-    def _jobs(self, plan: Plan, wanted: dict[int, Any]) -> Iterator[tuple[Piece, int]]:
-        """Each wanted task with each of its group's pieces. A task's jobs lie together."""
-        return (
-            (piece, task.number) for task in plan.tasks if task.number in wanted for piece in self._pieces[task.group]
-        )
+    def _jobs(self, plan: Plan, wanted: dict[int, Any]) -> Iterator[_Job]:
+        """Yields the pieces of each wanted batch, about a block at a time. A batch's jobs lie together."""
+        groups: dict[int, dict[Group, None]] = {batch: {} for batch in wanted}
+        for task in plan.tasks:
+            groups.get(plan.batch_of(task), {})[task.group] = None
+        for batch, own in groups.items():
+            pieces = (piece for group in own for piece in self._pieces[group])
+            yield from (_Job(batch, some) for some in gather(pieces, _replicates, BLOCK_CELLS))
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
-        def summarise(job: tuple[Piece, int]) -> tuple[int, Any]:
-            piece, number = job
-            return next(stages.summarise([piece], plan, {number: passes[number].summarise}))
+        sizes: Counter[int] = Counter()
+        for task in plan.tasks:
+            sizes[plan.batch_of(task)] += task.problem.n_units * len(task.problem.buckets)
+
+        def summarise(job: _Job) -> tuple[int, Any]:
+            found = stages.summarise(job.pieces, plan, {job.batch: passes[job.batch].summarise})
+            return job.batch, reduce(merge, (statistics for _, statistics in found))
 
         def solve(total: tuple[int, Any]) -> tuple[int, Any]:
-            number, statistics = total
-            return number, passes[number].solve(statistics)
+            batch, statistics = total
+            return batch, passes[batch].solve(statistics)
 
-        by_task = groupby(in_threads(summarise, self._jobs(plan, passes), _replicates), key=lambda part: part[0])
-        totals = ((number, reduce(merge, (statistics for _, statistics in parts))) for number, parts in by_task)
-        sizes = {task.number: task.problem.n_units * len(task.problem.buckets) for task in plan.tasks}
+        by_batch = groupby(in_threads(summarise, self._jobs(plan, passes), _size), key=lambda part: part[0])
+        totals = ((batch, reduce(merge, (statistics for _, statistics in parts))) for batch, parts in by_batch)
         with shared_cores:
             return dict(in_threads(solve, totals, lambda total: sizes[total[0]]))
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pa.Table:
-        def predict(job: tuple[Piece, int]) -> list[pa.Table]:
-            piece, number = job
-            return list(stages.predict([piece], plan, {number: predictors[number]}))
+        def predict(job: _Job) -> list[tuple[Array, pa.Table]]:
+            return list(stages.predict(job.pieces, plan, {job.batch: predictors[job.batch]}))
 
         with shared_cores:
-            parts = [part for found in in_threads(predict, self._jobs(plan, predictors), _replicates) for part in found]
+            parts = _by_task(
+                part for found in in_threads(predict, self._jobs(plan, predictors), _size) for part in found
+            )
         # Every part takes a slice of the same constant columns.
         constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
         names = [*run, *self.layout.keys, *schema.own_columns("effects", self.layout.keys)]

@@ -14,6 +14,7 @@ from aurora_spark.methods.adaptive.method import Adaptive, Auto
 from aurora_spark.methods.base import Method
 from aurora_spark.methods.baselines import location, normal_eb, shrinkage
 from aurora_spark.methods.flexible import knn, regressor
+from aurora_spark.methods.grouped import GroupedMethod
 from aurora_spark.methods.linear import auroral, ccl
 from aurora_spark.methods.targets.retarget import retarget
 from aurora_spark.settings import Settings
@@ -144,6 +145,10 @@ def choose(settings: Settings, lenient: bool = False) -> Estimator:
             raise SettingsError(f"{name} does not use {what}. Drop them, or choose one of {able}.")
     target = _target(settings.target)
     aimed = method if target is None else retarget(name, method, target, bool(settings.covariates))
+    if settings.pool and not lenient and not isinstance(aimed, GroupedMethod):
+        raise SettingsError(
+            f"{setting('pool')} needs auto or adaptive, and the mean as the target. Drop it, or use those."
+        )
     # The default `repr` holds an address, which says nothing and differs from run to run.
     is_described = not isinstance(given, str | type) and " object at 0x" not in repr(given)
     return Estimator(name, repr(given) if is_described else name, aimed, target)

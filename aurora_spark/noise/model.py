@@ -1,107 +1,256 @@
-"""Moderated noise variances in the metric's own units, for `normal-eb`, `npmle` and the target `variance`.
+"""The noise model: a trend in a unit's size and level, and its own scatter moderated towards that.
 
-log trend = splines(size) + splines(level),     σ² = (prior squares + own squares) / (prior dof + own dof)
+log trend = quadratic(size, pooled metric),     σ² = (prior squares × trend + own squares) / (prior dof - 2 + own dof)
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array, ratio
-from aurora_spark.core.passes import Pass
+from aurora_spark.core.block import Array, Block, ramp, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.problem import Problem
-from aurora_spark.core.records import Term
-from aurora_spark.core.sampling import Sample
-from aurora_spark.errors import DataError
-from aurora_spark.noise.traits import Traits
-from aurora_spark.noise.unit_sample import Units, gather, unpack
-from aurora_spark.noise.variances import (
-    FIRMEST_PRIOR,
-    VariancePrior,
-    fit_variance_prior,
-    gamma_regression,
-    trend_weight,
-)
-from aurora_spark.noise.views import View
-from aurora_spark.wording import setting
+from aurora_spark.noise.arms import Arms
+from aurora_spark.noise.levels import Level, LevelModel
+from aurora_spark.noise.scale import Scale
+from aurora_spark.noise.summaries import BlindVariance, Summaries
+from aurora_spark.noise.variances import VariancePrior, bounded_exp, fit_variance_prior, gamma_regression, trend_weight
 
-# Units whose summaries are gathered on one executor to fit the noise and the prior.
-SAMPLE_UNITS = 100_000
-# Ridge penalties on the intercept and on `_trend_features`: light on the slopes, and firm on the curves.
-TREND_PENALTIES = np.array([0, 2, 0.5, 10, 10, 20, 20, 20])
+TREND_TERMS = ("intercept", "size", "level", "size^2", "size*level", "level^2")
+# Ridge penalties, in units' worth of evidence: light on the slopes, and firm on the curves.
+TREND_PENALTIES = np.array([0, 2, 0.5, 30, 30, 30])
+# Trends are followed between these quantiles, and held level beyond, where few units could check them.
+TRUSTED = (0.002, 0.998)
+# Sizes that differ by less than this on the log scale are about equal, and are not stretched apart.
+LEAST_SIZE_WIDTH = 0.5
+# A unit this many times above the trend is corrupt, and one this many times below it has no noise, as with a fixed
+# price. Chance puts a unit with two degrees of freedom that far below once in 1,000.
+OFF_TREND = 1000.0
+# To believe a gap between two arms that have no noise takes this many degrees of freedom in each. With fewer, an arm's
+# cells often agree by chance: two orders of one size.
+CONSTANT_DOF = 3
+# On the log scale, a variance counts as at least this share of what it is otherwise. That suits lifts up to threefold.
+LEAST_FAR_SHARE = 0.7
+# Normal noise puts a variance of six degrees of freedom this far above its mean once in 160.
+OVERRULED = 3.0
 
 
-def _trend_features(size: Array, level: Array, knots: tuple[float, float]) -> list[Array]:
-    bends = [np.maximum(level - knot, 0) for knot in knots]
-    return [size, level, size * size, size * size * size, size * level, *bends]
+def safe_log(values: Array) -> Array:
+    """Returns the log, with zero taken as a tiny number that an Axis then clips."""
+    return np.log(np.maximum(values, 1e-300))
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseModel:
-    traits: Traits
-    paired: bool
-    knots: tuple[float, float]
-    coefficients: Array
+class Axis(NamedTuple):
+    """Centres and scales a trait, within the range that the sample covers. Each array is (G,)."""
+
+    low: Array
+    centre: Array
+    high: Array
+    width: Array
+
+    @classmethod
+    def of(cls, groups: Groups, values: Array, among: Array, width: Array) -> Axis:
+        """Returns the axis of the units that the mask `among` picks."""
+        low, centre, high = groups.quantiles(values, (TRUSTED[0], 0.5, TRUSTED[1]), among)
+        return cls(low, centre, high, width)
+
+    def place(self, groups: Groups, values: Array) -> Array:
+        """Returns where the values lie on the axis."""
+        low, centre, high, width = map(groups.each, self)
+        return (np.minimum(np.maximum(values, low), high) - centre) / width
+
+
+class Units(NamedTuple):
+    """Units' summaries, and what the noise model makes of them. Arrays are as in `Summaries`."""
+
+    own: Summaries
+    size: Array  # (N,) the standardised log of the denominator
+    true_level: Level  # exactly 1 on the absolute scale
+    level: Array  # the best guess of the level, about its median
+    trend: Array  # the σ² of a usual unit like this one
+    variance: Array  # the unit's moderated σ²
+    dof: Array  # of that
+    far_variance: Array  # the σ² that gives y the z-score of the log ratio between the arms
+    constant: Array  # from 0 to 1, how surely the unit has no noise
+
+    @property
+    def noise(self) -> Array:
+        """The variance of y."""
+        return self.variance * self.own.inverse_size
+
+    @property
+    def bounded_size(self) -> Array:
+        """The size, in (-1, 1), so that what large units show is not carried far down the long tail."""
+        return np.tanh(self.size / 2)
+
+
+def trend_design(size: Array, level: Array) -> list[Array]:
+    """Returns the values of TREND_TERMS."""
+    return [np.ones_like(size), size, level, size * size, size * level, level * level]
+
+
+def _zero_variance(own: Summaries, trend: Array, relative: Array) -> Array:
+    """Returns how surely all of a unit's cells agree better than noise allows, or many cells do within each arm."""
+    usual = trend * own.dof
+    # An arm with no events has cells that agree whatever the noise.
+    telling = (own.least_dof >= CONSTANT_DOF) & (np.minimum(*own.arm_levels()) > 1e-9)
+    within = own.own_variance * own.dof
+    # A few regular customers can put a unit far below the trend, so a gap between the arms takes 100 times more.
+    squares = np.minimum(within + own.y**2 / own.inverse_size, np.where(telling, 100 * within, np.inf))
+    return ramp(ratio(squares, usual, np.inf) * OFF_TREND, 2, 0.5) * (own.known & relative)
+
+
+class NoiseModel(NamedTuple):
+    """The noise of G groups. Every array has the groups along its last axis."""
+
+    scale: Scale
+    arms: Arms
+    size: Axis
+    level: Axis
+    coefficients: Array  # (P, G) of TREND_TERMS
     prior: VariancePrior
+    levels: LevelModel
 
-    def trend(self, size: Array, level: Array) -> Array:
-        features = _trend_features(size, level, self.knots)
-        return np.exp(self.coefficients[0] + sum(c * x for c, x in zip(self.coefficients[1:], features, strict=True)))
+    def prepare(self, block: Block, groups: Groups) -> Block:
+        """Returns the block as the model reads it: oriented, and with effective denominators."""
+        return self.arms.effective(self.scale.orient(block, groups), groups)
 
-    def variance(self, units: View, moderated: bool = True, known: Array | None = None) -> Array:
-        """The variance of the aggregate. A raw variance that is zero or unknown gives way to the trend."""
-        if known is not None:
-            return known * units.reach
-        trend = self.trend(self.traits.size(units.denominator), self.traits.level(units))
-        raw = np.where(units.squares > 0, ratio(units.squares, units.dof), trend)
-        return units.reach * (self.prior.moderate(trend, units.squares, units.dof) if moderated else raw)
+    def trend(self, groups: Groups, size: Array, level: Array) -> Array:
+        """Returns the σ² of a usual unit at these places on the two axes."""
+        return bounded_exp(groups.linear(self.coefficients, trend_design(size, level)))
 
-    def terms(self) -> Iterable[Term]:
-        names = ("intercept", "size", "level", "size^2", "size^3", "size*level", "level_bend[1]", "level_bend[2]")
-        yield from (Term("noise", name, float(c)) for name, c in zip(names, self.coefficients, strict=True))
-        yield Term("noise", "prior_dof", self.prior.dof)
-        yield Term("noise", "spread", setting="paired" if self.paired else "within arms")
+    def describe(self, block: Block, groups: Groups, held_out: bool = False) -> Units:
+        """Returns the units of a prepared block. Denominators are fixed before any outcome, so none is held out."""
+        own = Summaries.of(block, groups, self.scale, self.arms.paired, held_out)
+        size = self.size.place(groups, safe_log(block.totals.denominator.sum(axis=0)))
+        return self._units(own, groups, size, _seen_level(own, groups, self.scale, self.level))
 
-
-def _fit_noise(units: Units) -> NoiseModel:
-    summaries = units.view
-    traits = Traits.learn(summaries, units.two_arms)
-    size, level = traits.size(summaries.denominator), traits.level(summaries)
-    low, high = np.quantile(level, [0.25, 0.75]).tolist()
-    design = np.array([np.ones_like(size), *_trend_features(size, level, (low, high))])
-    seen = summaries.squares > 0
-    if not seen.any():
-        # No noise at all. A trace of it, far below the data's last digit that matters, keeps ratios defined.
-        scale = float(np.abs(summaries.estimate).max()) or 1e-50
-        coefficients = np.append(2 * np.log(1e-12 * scale), np.zeros(len(design) - 1))
-        return NoiseModel(traits, units.paired, (low, high), coefficients, FIRMEST_PRIOR)
-    y = ratio(summaries.squares, summaries.dof, 0.0)
-    coefficients = gamma_regression(design, y, trend_weight(summaries.dof), TREND_PENALTIES)
-    relative = y / np.exp(coefficients @ design)
-    prior = fit_variance_prior(relative[seen], summaries.dof[seen], size[seen])
-    return NoiseModel(traits, units.paired, (low, high), coefficients, prior)
-
-
-def require_scatter(sampled: View) -> None:
-    """Raises a DataError if no sampled unit has two buckets to compare."""
-    if not sampled.dof.any():
-        raise DataError(
-            "Almost no unit has data in both arms and two buckets, so the noise cannot be learnt. "
-            f"Check {setting('unit')} and {setting('bucket')}, or leave out inactive units with {setting('where')}."
+    def _units(self, own: Summaries, groups: Groups, size: Array, seen_level: Array) -> Units:
+        relative, trend = groups.each(self.scale.relative), self.trend(groups, size, seen_level)
+        constant = _zero_variance(own, trend, relative)
+        # One large event may be all that a unit has, so the trend never overrules its own scatter by much.
+        variance = np.maximum(
+            self.prior.moderate(groups, trend, own.own_variance, own.dof), own.own_variance / OVERRULED
+        )
+        variance = variance * (1 - constant + constant * OFF_TREND ** -np.minimum(own.least_dof / CONSTANT_DOF, 1))
+        true_level, level = Level(np.zeros_like(trend), np.zeros_like(trend)), seen_level
+        if relative.any():
+            log_mean, log_variance = self.levels.posterior(_on_relative_scale(own, relative), groups, size)
+            log_mean = log_mean + constant * (safe_log(own.pooled) - log_mean)
+            true_level = Level(log_mean * relative, log_variance * relative * (1 - constant))
+            level = np.where(relative, self.level.place(groups, log_mean + log_variance / 2), seen_level)
+        as_log = np.where(relative & (constant == 0), self._far_variance(own, groups, trend, variance), variance)
+        return Units(
+            own, size, true_level, level, trend, variance, groups.each(self.prior.dof) + own.dof, as_log, constant
         )
 
+    def _far_variance(self, own: Summaries, groups: Groups, trend: Array, variance: Array) -> Array:
+        """Returns the σ² of a y that is far from zero, where each arm's noise follows that arm's own level.
 
-def _solve(then: Callable[[Units, NoiseModel], Any], sample: Sample) -> Any:
-    units = unpack(sample)
-    require_scatter(units.view)
-    return then(units, _fit_noise(units))
+        It gives y the z-score of the log ratio, but a small arm's few large events never make a lift surer.
+        """
+        share, half_event = own.treated_share, trend * own.inverse_size / 2
+        control, treated = np.maximum(own.arm_levels(), half_event * np.array([share, 1 - share]))
+        in_logs = own.own_variance * (own.control_squares / control**2 + (1 - own.control_squares) / treated**2)
+        in_logs = np.maximum(self.prior.moderate(groups, trend, in_logs, own.dof), in_logs / OVERRULED)
+        in_logs *= ratio((treated - control) ** 2, np.log(treated / control) ** 2, 1.0)
+        uneven = (share * control**2 + (1 - share) * treated**2) / ((1 - share) * control**2 + share * treated**2)
+        return np.maximum(in_logs, LEAST_FAR_SHARE * variance * np.maximum(uneven, 1))
 
 
-def sample_pass(problem: Problem, then: Callable[[Units, NoiseModel], Any], units: int = SAMPLE_UNITS) -> Pass:
-    """Fits the noise on a seeded sample, on one executor, and passes both to `then`."""
-    return Pass(partial(gather, problem.sampler(units)), partial(_solve, then), bulky=True)
+def _on_relative_scale(own: Summaries, relative: Array) -> Summaries:
+    """Returns summaries in which the units of the other scale, which have no use for a level, are harmless."""
+    if relative.all():
+        return own
+    return own._replace(pooled=np.where(relative, own.pooled, 1.0), own_variance=own.own_variance * relative)
+
+
+def _seen_level(own: Summaries, groups: Groups, scale: Scale, axis: Axis) -> Array:
+    """Returns the pooled metric about its median: as a log on the relative scale, and otherwise as an arcsinh."""
+    relative = groups.each(scale.relative)
+    place = axis.place(groups, np.where(relative, safe_log(own.pooled), own.pooled))
+    return place if relative.all() else np.where(relative, place, np.arcsinh(place) * (own.denominator > 0))
+
+
+def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[Axis, Axis]:
+    """Returns the axes of size and level. Ready-made replicates have no level, so theirs is infinitely wide."""
+    log_size, everyone = safe_log(own.denominator), np.ones(len(own.y), dtype=bool)
+    spread = np.sqrt(groups.mean((log_size - groups.each(groups.mean(log_size, everyone))) ** 2, everyone))
+    width = np.subtract(*groups.quantiles(own.pooled, (0.75, 0.25), everyone))
+    width = np.where(has_level & (width > 1e-9 * groups.mean(np.abs(own.pooled), everyone)), width, np.inf)
+    values = np.where(groups.each(scale.relative), safe_log(own.pooled), own.pooled)
+    return (
+        Axis.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
+        Axis.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
+    )
+
+
+class Sampled(NamedTuple):
+    """A sample of units that have data in both arms, as a fitted noise model reads them."""
+
+    block: Block  # prepared
+    units: Units
+    blind: BlindVariance
+    wrong_sign: Array  # (N,) whether a unit on the relative scale has a refund, which would pass for noise
+
+    @classmethod
+    def of(cls, model: NoiseModel, block: Block, groups: Groups) -> Sampled:
+        """Returns a block that the model was not fitted to, in the same form as one that it was."""
+        block = model.prepare(block, groups)
+        units = model.describe(block, groups)
+        blind = BlindVariance.of(block, units.own, groups.each(model.arms.paired))
+        return cls(block, units, blind, _wrong_sign(block, groups, model.scale))
+
+    @property
+    def ordinary(self) -> Array:
+        """The weights (N,) with which units teach the prior. Odd ones say nothing of the others' effects."""
+        return self.units.own.known * (1 - self.units.constant) * ~self.wrong_sign
+
+
+def _wrong_sign(block: Block, groups: Groups, scale: Scale) -> Array:
+    numerator = block.arms.numerator
+    least = np.where(groups.each(scale.adjusted), numerator.sum(axis=(0, 1)), numerator.min(axis=(0, 1)))
+    return (least < 0) & groups.each(scale.relative)
+
+
+def fit_noise(block: Block, groups: Groups, problems: Sequence[Problem]) -> tuple[NoiseModel, Sampled]:
+    """Returns the model of a sample whose units all have data in both arms, and the sample as it reads them."""
+    scale = Scale.choose(block, groups, problems)
+    block = scale.orient(block, groups)
+    arms = Arms.fit(block, groups, scale)
+    block = arms.effective(block, groups)
+    own, relative = Summaries.of(block, groups, scale, arms.paired), groups.each(scale.relative)
+    blind, wrong_sign = BlindVariance.of(block, own, groups.each(arms.paired)), _wrong_sign(block, groups, scale)
+    size_axis, level_axis = _axes(own, groups, scale, block.cells is not None)
+    size, seen_level = size_axis.place(groups, safe_log(own.denominator)), _seen_level(own, groups, scale, level_axis)
+
+    # The first fit only tells which units are far off the trend. The second leaves them out.
+    design, usual = np.array(trend_design(size, seen_level)), 1.0 * ~wrong_sign
+    for _ in range(2):
+        weight = usual * own.known * trend_weight(blind.dof)
+        coefficients = gamma_regression(groups, design, blind.variance, weight, TREND_PENALTIES)
+        # Data with no scatter get a trace of it, far below any digit that matters, which keeps ratios defined.
+        largest = groups.largest(np.abs(own.y))
+        trace = 2 * np.log(1e-12 * np.where(largest > 0, largest, 1.0))
+        coefficients[0] = np.where(groups.sum(weight * blind.variance) > 0, coefficients[0], trace)
+        trend = bounded_exp(groups.linear(coefficients, design))
+        usual = ~wrong_sign * (1 - _zero_variance(own, trend, relative))
+        usual = usual * ramp(blind.variance / trend / OFF_TREND, 2, 0.5)
+
+    # Large units count most: their noise is the more nearly normal, and matters more.
+    weight = usual * own.known * (1.001 + np.tanh(size / 2)) ** 2
+    prior = fit_variance_prior(groups, blind.variance / trend, blind.dof, weight)
+    levels = LevelModel.fit(_on_relative_scale(own, relative), groups, size, scale.power, usual)
+    model = NoiseModel(scale, arms, size_axis, level_axis, coefficients, prior, levels)
+    return model, Sampled(block, model._units(own, groups, size, seen_level), blind, wrong_sign)
+
+
+def noise_terms(model: NoiseModel) -> Iterator[tuple[str, str, Array]]:
+    """Yields the component, the term and the values (G,) of the model's rows in the `models` table."""
+    yield from (("noise", *row) for row in zip(TREND_TERMS, model.coefficients, strict=True))
+    yield "noise", "prior_dof", model.prior.dof
+    yield from (("noise", "paired", model.arms.paired), ("noise", "dispersion_ratio", model.arms.dispersion_ratio))
+    yield from (("level", name, values * model.scale.relative) for name, values in model.levels._asdict().items())

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, zeta
+from scipy.special import digamma
 
-from aurora_spark.core.block import Array
+from aurora_spark.core.block import Array, ramp
+from aurora_spark.core.groups import Groups
 
 # Even where all units look equally noisy, a wild scatter must be able to raise a unit's variance.
 MAX_PRIOR_DOF = 200.0
@@ -28,19 +29,18 @@ LARGEST_LOG = 230.0
 
 
 class VariancePrior(NamedTuple):
-    """An inverse gamma prior, as the degrees of freedom and the squares that it adds. Squares are per unit of trend."""
+    """An inverse gamma prior for each of G groups, as the degrees of freedom and the squares that it adds.
 
-    dof: float
-    squares: float
+    Squares are for each unit of the trend.
+    """
 
-    def moderate(self, trend: Array, squares: Array, dof: Array) -> Array:
-        """The posterior mean of σ² (Smyth, 2004), or the trend for a unit with no `dof` of its own."""
-        own = (self.squares * trend + squares) / np.maximum(self.dof - 2 + dof, 1)
+    dof: Array
+    squares: Array
+
+    def moderate(self, groups: Groups, trend: Array, variance: Array, dof: Array) -> Array:
+        """Returns the posterior mean of σ² (Smyth, 2004), or the trend for a unit with no `dof` of its own."""
+        own = (groups.each(self.squares) * trend + dof * variance) / np.maximum(groups.each(self.dof) - 2 + dof, 1)
         return np.where(dof > 0, own, trend)
-
-
-# For data with no scatter, where there is nothing to fit: every unit keeps the trend.
-FIRMEST_PRIOR = VariancePrior(MAX_PRIOR_DOF, MAX_PRIOR_DOF - 2)
 
 
 def bounded_exp(logs: Array) -> Array:
@@ -48,9 +48,10 @@ def bounded_exp(logs: Array) -> Array:
     return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG))
 
 
-def trigamma(x: Array | float) -> Array:
-    """The variance of the log of a gamma variable of shape x."""
-    return zeta(2, x)
+def trigamma(x: Array) -> Array:
+    """Returns the variance of the log of a gamma variable of shape x, to four digits. SciPy's is ten times slower."""
+    later = 1 / (x + 2)
+    return 1 / x**2 + 1 / (x + 1) ** 2 + later * (1 + later * (1 / 2 + later * (1 / 6 - later**2 / 30)))
 
 
 def trend_weight(dof: Array) -> Array:
@@ -58,42 +59,45 @@ def trend_weight(dof: Array) -> Array:
     return dof / (2 + dof / 4)
 
 
-def gamma_regression(design: Array, y: Array, weight: Array, penalties: Array) -> Array:
-    """Coefficients (P,) of log E[y] on `design` (P, N), whose first row is ones. Some y must be positive.
+def gamma_regression(groups: Groups, design: Array, y: Array, weight: Array, penalties: Array) -> Array:
+    """Returns the coefficients (P, G) of log E[y] on `design` (P, N), whose first row is ones.
 
-    Unlike a regression of log y, it copes with the zero variances of sparse counts.
+    Unlike a regression of log y, it copes with the zero variances of sparse counts. A group with no positive y gets
+    zeros.
     """
-    penalty, weighted = np.diag(penalties), design * weight
-    step_from = np.linalg.inv(weighted @ design.T + penalty)
-    seen = y > 0
-    start = weighted * seen
-    coefficients = np.linalg.solve(start @ design.T + penalty, start @ np.log(np.where(seen, y, 1)))
+    seen, weighted = y > 0, design * weight
+    active = groups.sum(weight * seen) > 0
+    penalty = np.diag(penalties) + ~active[:, None, None] * np.eye(len(design))
+    step_from = np.linalg.inv(groups.gram(weighted, design) + penalty)
+    start = groups.sum(weighted * np.log(np.where(seen, y, 1))).T[..., None]
+    coefficients = np.linalg.solve(groups.gram(weighted * seen, design) + penalty, start)[..., 0].T
+    logs = groups.linear(coefficients, design)
     for _ in range(TREND_STEPS):
-        relative = np.minimum(y * bounded_exp(-(coefficients @ design)), TREND_CAP)
-        mean = weight @ relative / weight.sum()
-        step = step_from @ (weighted @ (relative / mean - 1) - penalty @ coefficients)
-        furthest = np.abs(step @ design).max()
-        coefficients += step * min(TREND_DAMPING, 1 / (furthest + 1e-300))
+        relative = np.minimum(y * bounded_exp(-logs), TREND_CAP)
+        mean = np.where(active, groups.mean(relative, weight), 1.0)
+        score = groups.sum(weighted * (relative / groups.each(mean) - 1)) - penalties[:, None] * coefficients
+        step = np.einsum("gpq,qg->pg", step_from, score) * active
+        moves = groups.linear(step, design)
+        furthest = groups.largest(np.abs(moves) * (weight > 0))
+        length = np.minimum(TREND_DAMPING, 1 / (furthest + 1e-300))
+        coefficients += step * length
         coefficients[0] += np.log(mean)
-        if furthest < TREND_TOLERANCE and abs(mean - 1) < TREND_TOLERANCE:
+        logs = logs + moves * groups.each(length) + groups.each(np.log(mean))
+        active &= (furthest >= TREND_TOLERANCE) | (np.abs(mean - 1) >= TREND_TOLERANCE)
+        if not active.any():
             break
     return coefficients
 
 
-def fit_variance_prior(relative: Array, dof: Array, size: Array) -> VariancePrior:
-    """From how much more the logs of positive variances over their trend vary than their `dof` explain.
-
-    `size` is in (-1, 1). Large units count most: their noise is the more nearly normal, and matters more.
-    """
-    halves = np.arange(1, dof.max() + 1) / 2
-    index = dof.astype(int) - 1
-    sampling = trigamma(halves)[index]
-    logs = np.log(relative) - (digamma(halves) - np.log(halves))[index]
-    weight = (1.001 + size) ** 2 / (sampling + USUAL_LOG_VARIANCE) ** 2
-    centre = np.average(logs, weights=weight)
-    squares = np.minimum((logs - centre) ** 2, LOG_CAP * (sampling + GENEROUS_LOG_VARIANCE))
-    half = float(np.interp(np.average(squares - sampling, weights=weight), trigamma(HALF_DOF), HALF_DOF))
-    if half >= 2:
-        return VariancePrior(2 * half, 2 * half - 2)
-    # With tails this heavy the mean variance says little of the typical one.
-    return VariancePrior(2 * half, max(2 * half - 2, 2 * min(float(np.exp(centre + digamma(half))), half)))
+def fit_variance_prior(groups: Groups, relative: Array, dof: Array, weight: Array) -> VariancePrior:
+    """Returns the prior, from how much more the logs of variances over their trend vary than their `dof` explain."""
+    half, weight = np.maximum(dof, 1) / 2, weight * (relative > 0)
+    sampling = trigamma(half)
+    logs = np.log(np.where(relative > 0, relative, 1)) - digamma(half) + np.log(half)
+    weight = weight / (sampling + USUAL_LOG_VARIANCE) ** 2
+    centre = groups.mean(logs, weight)
+    squares = np.minimum((logs - groups.each(centre)) ** 2, LOG_CAP * (sampling + GENEROUS_LOG_VARIANCE))
+    half = np.interp(groups.mean(squares - sampling, weight), trigamma(HALF_DOF), HALF_DOF)
+    # Where the tails are very heavy, the mean variance says little of the typical one.
+    typical = 2 * np.minimum(np.exp(centre + digamma(half)), half) * ramp(half, 3, 2)
+    return VariancePrior(2 * half, np.maximum(2 * half - 2, typical))

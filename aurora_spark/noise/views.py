@@ -10,18 +10,20 @@ from aurora_spark.core.block import Array, Block, contrast, ratio, sum_of_others
 
 
 class View(NamedTuple):
-    """`squares` / `dof` estimates σ², and σ² × `reach` is the variance of `estimate`.
+    """`squares` / `dof` estimates σ², and σ² × `inverse_size` is the variance of `estimate`.
 
     Buckets with data in only one arm count towards everything but a paired spread.
     """
 
     estimate: Array  # the aggregate; NaN if an arm has no denominator
-    reach: Array  # Σ over arms of 1 / denominator
+    inverse_size: Array  # Σ over arms of 1 / denominator
     squares: Array
     dof: Array
     numerator: Array  # pooled over arms
     denominator: Array
-    control_reach: Array  # the first arm's part of `reach`
+    control_inverse_size: Array  # the first arm's part of `inverse_size`
+    control_squares: Array  # the first arm's share of the squares within the arms
+    least_dof: Array  # of either arm
 
 
 def _spread(values: Array, weights: Array, held_out: bool) -> tuple[Array, Array]:
@@ -40,14 +42,20 @@ def _spread(values: Array, weights: Array, held_out: bool) -> tuple[Array, Array
     return (squares, dof) if held_out else (squares[..., 0, :], dof[..., 0, :])
 
 
-def bucket_reach(block: Block) -> Array:
-    """(K, N) the `reach` of each single replicate; NaN where it is missing."""
+def arm_spreads(block: Block, held_out: bool = False) -> tuple[Array, Array]:
+    """Returns each arm's sum of squares and its degrees of freedom: (A, N), or (A, K, N) if `held_out`."""
+    numerator, denominator = block.arms
+    return _spread(ratio(numerator, denominator, 0.0), denominator, held_out)
+
+
+def bucket_inverse_sizes(block: Block) -> Array:
+    """(K, N) the `inverse_size` of each single replicate; NaN where it is missing."""
     return ratio(np.ones(1), block.arms.denominator).sum(axis=0)
 
 
 def paired_spread(block: Block, held_out: bool = False) -> tuple[Array, Array]:
     """Spread of the differences between arms, from which anything that a bucket's arms share has dropped out."""
-    return _spread(block.filled, np.where(block.present, 1 / bucket_reach(block), 0.0), held_out)
+    return _spread(block.filled, np.where(block.present, 1 / bucket_inverse_sizes(block), 0.0), held_out)
 
 
 def half_variances(block: Block) -> Array:
@@ -58,14 +66,28 @@ def half_variances(block: Block) -> Array:
     return np.array([ratio(squares.sum(axis=0), dof.sum(axis=0)) for squares, dof in halves])
 
 
-def view(block: Block, *, held_out: bool = False, paired: bool = False) -> View:
-    """With `held_out`, row j has not seen bucket j."""
+def view(block: Block, *, held_out: bool = False, paired: Array | float = 0.0) -> View:
+    """Returns the units' summaries. With `held_out`, row j has not seen bucket j.
+
+    `paired`, from 0 to 1, is the weight that the paired spread has beside the spread within the arms.
+    """
     numerator, denominator = block.arms
-    if paired:
-        squares, dof = paired_spread(block, held_out)
-    else:
-        squares, dof = (one.sum(axis=0) for one in _spread(ratio(numerator, denominator, 0.0), denominator, held_out))
+    by_arm, arm_dof = arm_spreads(block, held_out)
+    squares, dof = by_arm.sum(axis=0), arm_dof.sum(axis=0)
+    control_squares = ratio(by_arm[0], squares, 0.5)
+    if np.any(paired):
+        across = paired_spread(block, held_out)
+        squares, dof = ((1 - paired) * one + paired * other for one, other in zip((squares, dof), across, strict=True))
     top, bottom = (sum_of_others(numerator), sum_of_others(denominator)) if held_out else block.totals
     inverse = ratio(np.ones(1), bottom)
     pooled = top.sum(axis=0), bottom.sum(axis=0)
-    return View(contrast(top * inverse), inverse.sum(axis=0), squares, dof, *pooled, inverse[0])
+    return View(
+        contrast(top * inverse),
+        inverse.sum(axis=0),
+        squares,
+        dof,
+        *pooled,
+        inverse[0],
+        control_squares,
+        arm_dof.min(axis=0),
+    )

@@ -47,6 +47,8 @@ def n_bytes(grid: Grid) -> int:
 def fold(grid: Grid, targets: Array, n_targets: int, units: slice) -> Array:
     """(n_targets, n) some units' cells, each added to its target. Those with a negative target are left out."""
     part = grid[:, units]
+    if isinstance(part, np.ndarray) and targets.tolist() == list(range(n_targets)):
+        return part.astype(float, order="C")
     out = np.zeros((n_targets + 1, part.shape[1]))
     if isinstance(part, np.ndarray):
         for cell in np.flatnonzero(targets >= 0).tolist():

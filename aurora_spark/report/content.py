@@ -22,7 +22,7 @@ MAX_CALLED = 4000
 EXTREMES = 10
 FIGURES = (
     dict.fromkeys(("estimate", "raw_estimate", "ci_lower", "ci_upper", "control_value", "unit_size"), "double")
-    | schema.ADDED["effects"]
+    | schema.LIFTS
 )
 
 
@@ -33,8 +33,10 @@ def unit_slots(unit: Collection[str]) -> list[str]:
 
 def selection(run: Run, present: Collection[str]) -> dict[str, str]:
     """For each slot, figure and "status", its column in `effects`. Format version 1 lacks some that are `present`."""
-    usual = {name: name for name in [*FIGURES, "status"]} | schema.added_names("effects", [*run.by, *run.unit])
-    wanted = dict(zip(unit_slots(run.unit), run.unit, strict=True)) | usual
+    added = schema.added_names("effects", [*run.by, *run.unit])
+    wanted = dict(zip(unit_slots(run.unit), run.unit, strict=True)) | {
+        name: added.get(name, name) for name in [*FIGURES, "status"]
+    }
     return {name: column for name, column in wanted.items() if column in present}
 
 

@@ -110,6 +110,8 @@ def _called(section: Section, content: Content) -> Element:
         f"A call says that the true lift is past {as_setting(criteria.threshold)} that way. Of the other units, "
         f"{within:,} lie within ±{as_setting(criteria.threshold)}, and {unclear:,} are unclear."
     )
+    if largest := sentences.largest_units(answer, criteria.level):
+        how += f" {largest}"
     if section.listed.empty:
         return panel("Called units", how, tag("p", "None."))
     how += (
@@ -141,7 +143,7 @@ def _extremes(section: Section, content: Content) -> Element:
     """In place of the called units, for a comparison that has no verdicts."""
     how = (
         "This comparison has no lifts or verdicts for its units. Those need intervals, a positive control level and "
-        "tables of format version 2. These are the largest estimates each way, in the metric's units."
+        "tables of format version 2 or later. These are the largest estimates each way, in the metric's units."
     )
     rows = [
         [*_keys(row, content), _effect(row), Number.of(row["raw_estimate"], as_amount), Number.of(row["unit_size"])]

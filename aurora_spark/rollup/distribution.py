@@ -2,100 +2,138 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import ndtri
 
 from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 from aurora_spark.rollup.sample import Drawn
 from aurora_spark.rollup.tally import KINDS, Amounts
-from aurora_spark.rollup.verdicts import DOWN, UP, VERDICTS
+from aurora_spark.rollup.verdicts import DOWN, NONE, UP, VERDICTS
 
 # With this many, a 95% interval runs from the third lowest to the third highest.
 DRAWS = 119
 # The quantiles of a whole group, which are enough to draw its distribution, and those of a segment.
 GROUP_QUANTILES = (0.01, *(n / 20 for n in range(1, 20)), 0.99)
 SEGMENT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-# A drawn lift must pass the threshold by more than rounding, or untouched units would pass one of zero.
+# A drawn lift must pass the threshold by more than rounding, or units with no effect would pass one of zero.
 ROUNDING = 1e-12
+SIDES = (UP, DOWN)
 
 
 class Draws(NamedTuple):
-    """Of units that have a lift. `lifts` and `weights` are (D, N)."""
+    """Draws (D, N) of the true lifts of sampled units that have a lift."""
 
     units: Drawn
     lifts: Array
-    weights: Array  # how many units each stands for
+    called: Array  # (2, N) whether each unit is called on each of the SIDES
 
     @classmethod
-    def of(cls, units: Drawn, lifts: Array, rng: Generator) -> Draws:
-        """The weights vary between draws as much as the sampling does, and not at all where every unit is taken."""
-        weights = np.ones_like(lifts)
-        if (units.inclusion < 1).any():
-            signs = rng.integers(2, size=lifts.shape, dtype=np.int8) * 2 - 1
-            weights = (1 + np.sqrt(1 - units.inclusion) * signs) / units.inclusion
-        return cls(units, lifts, weights).take(~np.isnan(lifts[0] + units.lift))
+    def of(cls, units: Drawn, lifts: Array, called_ranks: Array) -> Draws:
+        """Returns those of the units with a lift. `called_ranks` is by segment."""
+        kept = ~np.isnan(lifts[0] + units.lift)
+        units, lifts = units.take(kept), lifts if kept.all() else lifts.compress(kept, axis=1)
+        rank, side, _ = np.unravel_index(units.kinds, KINDS)
+        return cls(units, lifts, (rank < called_ranks[units.numbers]) & (side == np.array(SIDES)[:, None]))
 
-    def take(self, which: Array) -> Draws:
-        """The units picked by a boolean mask."""
-        if which.all():
-            return self
-        return Draws(self.units.take(which), self.lifts.compress(which, axis=1), self.weights.compress(which, axis=1))
+
+def _sampling_weights(inclusion: Array, seed: int) -> Array:
+    """Returns how many units each stands for (D, N). That varies between draws as much as the sampling does."""
+    signs = np.random.default_rng(seed).integers(2, size=(DRAWS, len(inclusion)), dtype=np.int8) * 2 - 1
+    return (1 + np.sqrt(1 - inclusion) * signs) / inclusion
+
+
+def _quantiles(lifts: Array, weights: Array | None, levels: Array) -> Array:
+    """Returns (D, Q). Where every unit is taken, a plain sort gives the same in a fraction of the time."""
+    if weights is None:
+        return np.sort(lifts, axis=1)[:, np.ceil(levels * lifts.shape[1]).astype(np.intp) - 1]
+    order = np.argsort(lifts, axis=1)
+    below = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    places = np.array([np.searchsorted(row, levels * row[-1]) for row in below])
+    return np.take_along_axis(lifts, np.take_along_axis(order, places, axis=1), axis=1)
+
+
+def _figures(draws: Draws, sets: Groups, threshold: float, levels: Array, seed: int) -> Array:
+    """Returns each set's figures in each draw (S, F, D): four shares, the sd, the quantiles, then the calls' errors."""
+    units, lifts, called = draws
+    by_unit = np.vstack([np.ones(len(units.lift)), units.sizes, called * units.control]).T
+    terms, sums = (
+        (lifts > threshold + ROUNDING, lifts < -threshold - ROUNDING, lifts, lifts * lifts),
+        np.zeros((5, sets.n, DRAWS, 4)),
+    )
+    quantiles, is_sampled = np.zeros((sets.n, DRAWS, len(levels))), sets.sum(units.inclusion < 1) > 0
+    estimated = np.zeros((sets.n, DRAWS, 2))
+    for number in np.flatnonzero(sets.sizes):
+        span = sets.spans[number]
+        own, weights = by_unit[span], _sampling_weights(units.inclusion[span], seed) if is_sampled[number] else None
+        for row, term in enumerate(terms):
+            sums[row, number] = (term[:, span] if weights is None else term[:, span] * weights) @ own
+        sums[-1, number] = own.sum(axis=0) if weights is None else weights @ own
+        estimated[number] = (units.lift[span] if weights is None else weights * units.lift[span]) @ own[:, 2:]
+        quantiles[number] = _quantiles(lifts[:, span], weights, levels)
+    up, down, mean, square = ratio(sums[:4, ..., :2], sums[-1, ..., :2], 0.0)
+    spread = np.sqrt(np.maximum(square[..., :1] - mean[..., :1] ** 2, 0))
+    shares = up[..., :1], down[..., :1], up[..., 1:], down[..., 1:]
+    return np.concatenate([*shares, spread, quantiles, sums[2, ..., 2:] - estimated], axis=-1).transpose(0, 2, 1)
 
 
 def _summary(values: Array, confidence: float) -> Array:
-    """(4, ...) the median, the standard deviation and the bounds of (D, ...) draws."""
-    bounds = np.quantile(values, [0.5, (1 - confidence) / 2, (1 + confidence) / 2], axis=0, method="weibull")
-    return np.array([bounds[0], values.std(axis=0), bounds[1], bounds[2]])
+    """Returns (..., 4) the median, the standard deviation and the bounds of (..., D) draws."""
+    ordered, places = (
+        np.sort(values, axis=-1),
+        np.array([0.5, (1 - confidence) / 2, (1 + confidence) / 2]) * (DRAWS + 1) - 1,
+    )
+    places = places.clip(0, DRAWS - 1).round(9)
+    below, above = ordered[..., np.floor(places).astype(int)], ordered[..., np.ceil(places).astype(int)]
+    return np.insert(below + (above - below) * (places % 1), 1, values.std(axis=-1), axis=-1)
 
 
-def _quantiles(draws: Draws, levels: Sequence[float]) -> Array:
-    """(D, Q). Where every unit is taken, a plain sort gives the same in a fraction of the time."""
-    if (draws.units.inclusion == 1).all():
-        places = np.searchsorted(np.arange(1, len(draws.units.lift) + 1), np.multiply(levels, len(draws.units.lift)))
-        return np.sort(draws.lifts, axis=1)[:, places]
-    order = np.argsort(draws.lifts, axis=1)
-    below = np.cumsum(np.take_along_axis(draws.weights, order, axis=1), axis=1)
-    places = np.array([np.searchsorted(row, np.multiply(levels, row[-1])) for row in below])
-    return np.take_along_axis(draws.lifts, np.take_along_axis(order, places, axis=1), axis=1)
-
-
-def describe(draws: Draws, threshold: float, levels: Sequence[float], confidence: float) -> Iterator[Finding]:
-    """The shares past the threshold, the standard deviation of the true lifts, and their quantiles at `levels`."""
-    _, lifts, weights = draws
-    if not lifts.size:
-        return
-    names: list[tuple[str, str | None]] = []
-    figures = []
-    past = {VERDICTS[UP]: lifts > threshold + ROUNDING, VERDICTS[DOWN]: lifts < -threshold - ROUNDING}
-    for diagnostic, counted in (("share_of_units", weights), ("share_of_volume", weights * draws.units.sizes)):
-        for side, is_past in past.items():
-            names.append((diagnostic, side))
-            figures.append(ratio(np.einsum("dn,dn->d", counted, is_past), counted.sum(axis=1), 0.0))
-    mean, square = (np.einsum("dn,dn->d", weights, power) / weights.sum(axis=1) for power in (lifts, lifts * lifts))
-    names += [("lift_sd", None), *(("lift_quantile", f"{level:g}") for level in levels)]
-    figures += [np.sqrt(np.maximum(square - mean**2, 0)), *_quantiles(draws, levels).T]
-    for name, found in zip(names, _summary(np.array(figures).T, confidence).T.tolist(), strict=True):
-        yield Finding(*name, *found)
-
-
-def called(draws: Draws, sums: Amounts, called_ranks: int, confidence: float) -> Iterator[Finding]:
-    """The total effect on the units called each way, and their lift together. `sums` are by verdict.
+def _called(errors: Array, amounts: Amounts, confidence: float) -> Array:
+    """Returns the total effect (S, 2, 4) on the units called each way, from the `_summary` of its drawn errors.
 
     Raw effects overstate it, since units were called partly for their luck. Posterior means have that luck removed,
     however the units are chosen. The total is exact, and the draws give its error.
     """
-    rank, sides, _ = np.unravel_index(draws.units.kinds, KINDS)
-    for side in (side for side in (UP, DOWN) if sums.units[side]):
-        units, lifts, weights = draws.take((rank < called_ranks) & (sides == side))
-        error, low, high = _summary((weights * (lifts - units.lift)) @ units.control, confidence)[1:].tolist()
-        # The sample may miss the few units that are called. Their own errors are the least that there can be.
-        least, total = float(np.sqrt(sums.variance[side])), float(sums.effect[side])
-        margin = least * float(ndtri((1 + confidence) / 2))
-        figures = np.array([total, max(error, least), total + min(low, -margin), total + max(high, margin)])
-        yield Finding("called_effect", VERDICTS[side], *figures.tolist())
-        yield Finding("called_lift", VERDICTS[side], *(figures / sums.control[side]).tolist())
+    # The sample may miss the few units that are called. Their own errors are the least that there can be.
+    least, total = np.sqrt(amounts.variance[list(SIDES)].T), amounts.effect[list(SIDES)].T
+    margin = least * ndtri((1 + confidence) / 2)
+    lower, upper = total + np.minimum(errors[..., 2], -margin), total + np.maximum(errors[..., 3], margin)
+    return np.stack([total, np.maximum(errors[..., 1], least), lower, upper], axis=-1)
+
+
+def describe(
+    draws: Draws,
+    sets: Groups,
+    amounts: Amounts,
+    levels: Sequence[float],
+    threshold: float,
+    confidence: float,
+    seed: int,
+) -> list[list[Finding]]:
+    """Returns the findings of S `sets` of the drawn units, whose exact `amounts` are (V, S) by verdict.
+
+    They are the counts of verdicts, the shares past the threshold, the true lifts' standard deviation and their quantiles
+    at `levels`, and the effect on the called units. A set whose units all lack a lift has none.
+    """
+    shares = [(diagnostic, VERDICTS[side]) for diagnostic in ("share_of_units", "share_of_volume") for side in SIDES]
+    names = [*shares, ("lift_sd", None), *(("lift_quantile", f"{level:g}") for level in levels)]
+    summary = _summary(_figures(draws, sets, threshold, np.array(levels), seed), confidence)
+    effects = _called(summary[:, len(names) :], amounts, confidence)
+    lifts = ratio(effects, amounts.control[list(SIDES)].T[..., None])
+    out = []
+    by_set = (values.tolist() for values in (amounts.units[:NONE].T, sets.sizes, summary, effects, lifts))
+    for counts, n_drawn, figures, effect, lift in zip(*by_set, strict=True):
+        found = [Finding("verdict_count", *count) for count in zip(VERDICTS, counts, strict=False)]
+        if n_drawn:
+            found += [Finding(*name, *one) for name, one in zip(names, figures, strict=False)]
+        for side in (side for side in SIDES if counts[side]):
+            found += (
+                Finding("called_effect", VERDICTS[side], *effect[side]),
+                Finding("called_lift", VERDICTS[side], *lift[side]),
+            )
+        out.append(found if any(counts) else [])
+    return out

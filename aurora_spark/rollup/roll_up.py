@@ -1,31 +1,47 @@
-"""One pass that settles a task's verdicts, and describes its units as a whole and by segment."""
+"""One pass that settles the verdicts of a batch's tasks, and describes their units as a whole and by segment."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from aurora_spark.checks import overall
-from aurora_spark.core.block import Array, Block, Sums, ratio
+from aurora_spark.checks.raw_lift import raw_lifts
+from aurora_spark.core.block import Array, Block, cached, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sample
-from aurora_spark.methods.base import LiftModel
-from aurora_spark.rollup import distribution, sample, tally
-from aurora_spark.rollup.distribution import DRAWS, GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
+from aurora_spark.methods.base import LiftModel, Lifts
+from aurora_spark.rollup import differences, distribution, drawing, sample, tally
+from aurora_spark.rollup.differences import Difference
+from aurora_spark.rollup.distribution import GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
 from aurora_spark.rollup.sample import Drawn
-from aurora_spark.rollup.segments import MAX_VALUES, OTHERS, Segment, Segmentation, Sizes
+from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segment, Segmentation, Sizes
 from aurora_spark.rollup.tally import Amounts, Ranked, Totals
-from aurora_spark.rollup.verdicts import NONE, VERDICTS, Judge
+from aurora_spark.rollup.verdicts import Judge
 from aurora_spark.wording import counted
+
+# A lift is outside an own interval only by more than this, since that of a fixed price has no width.
+ROUNDING = 1e-3
+
+
+class Rules(NamedTuple):
+    """The settings that the roll-up follows."""
+
+    threshold: float
+    fdr: float
+    covariates: tuple[str, ...] = ()
 
 
 class Statistics(NamedTuple):
-    """Of one segmentation. Without a model there are only `totals`."""
+    """The sums of one column's segments. Without a model there are only `totals`."""
 
     totals: Totals
     ranked: Ranked | None = None
@@ -33,129 +49,188 @@ class Statistics(NamedTuple):
 
 
 class Rolled(NamedTuple):
-    """The result of the pass."""
+    """One task's findings about all its units, and about its segments."""
 
-    judge: Judge | None
     findings: list[Finding]
     by_segment: list[tuple[Segment, Finding]]
 
 
 @dataclass(frozen=True, eq=False)
 class RollUp:
-    """`adjusted` gives a block as the `model` reads it. With no model, each segment gets only its overall lift."""
+    """`adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations.
 
-    problem: Problem
+    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
+    """
+
+    problems: Sequence[Problem]
     sizes: Sizes
-    columns: Sequence[Segmentation]
+    columns: Sequence[Sequence[Segmentation]]
     adjusted: Callable[[Block], Block]
     model: LiftModel | None
-    threshold: float
-    fdr: float
+    trusted: Array
+    rules: Rules
 
-    @property
-    def segmentations(self) -> list[Segmentation]:
-        """The fifths come first. They share one sample, which also stands for the whole group."""
-        return [self.sizes.segmentation, *self.columns]
+    @cached
+    def parts(self) -> list[Parts]:
+        """The segments of each column. The fifths come first, and their sample also stands for the whole task."""
+        return [Parts.of([BY_FIFTHS] * len(self.problems)), *map(Parts.of, zip(*self.columns, strict=True))]
 
     def as_pass(self) -> Pass:
-        """Its result is `Rolled`."""
+        """Returns the pass, whose result is the `Judge` or None, and what is `Rolled` for each task."""
         return Pass(self._summarise, self._solve, bulky=True)
 
-    def _inclusion(self, segmentation: Segmentation, numbers: Array, sizes: Array) -> Array:
-        n_units = self.problem.n_units
-        over_mean = ratio(sizes * n_units, np.array(self.sizes.volume), 0.0)
-        if segmentation.is_by_size:
-            return sample.inclusion(sample.GROUP_UNITS, n_units, over_mean)
-        wanted = sample.segment_units(len(segmentation.values), len(self.problem.buckets))
-        return sample.inclusion(wanted, np.array(segmentation.units)[numbers], over_mean)
+    def _inclusions(self, groups: Groups, sizes: Array, numbers: list[Array]) -> Iterator[Array]:
+        """Yields each unit's chance of being in the sample of each column."""
+        n_units, n_buckets = np.array([problem.n_units for problem in self.problems]), len(self.problems[0].buckets)
+        over_mean = sizes * groups.each(ratio(n_units, self.sizes.volume, 0.0))
+        yield sample.inclusion(sample.GROUP_UNITS, groups.each(n_units), over_mean)
+        for by_task, own in zip(zip(*self.columns, strict=True), numbers[1:], strict=True):
+            wanted = np.array([sample.segment_units(len(one.values), n_buckets) for one in by_task])
+            yield sample.inclusion(groups.each(wanted), np.concatenate([one.units for one in by_task])[own], over_mean)
 
-    def _summarise(self, block: Block) -> tuple[Statistics, ...]:
-        sizes, adjusted = block.sizes(self.problem.is_total), self.adjusted(block)
-        numbers = [self.sizes.number(sizes), *([] if block.segments is None else block.segments)]
-        numbered = list(zip(self.segmentations, numbers, strict=True))
-        totals = [Totals.of(adjusted, sizes, own, len(segmentation.values)) for segmentation, own in numbered]
+    def _summarise(self, block: Block) -> tuple[Array | None, tuple[Statistics, ...]]:
+        problem, groups = self.problems[0], Groups.of(block, len(self.problems))
+        sizes, adjusted = block.sizes(problem.is_total), self.adjusted(block)
+        values = [self.sizes.fifths(groups, sizes), *([] if block.segments is None else block.segments)]
+        numbers = [parts.number(groups, own) for parts, own in zip(self.parts, values, strict=True)]
+        totals = [
+            Totals.of(adjusted, sizes, own, len(parts.segments)) for parts, own in zip(self.parts, numbers, strict=True)
+        ]
         if self.model is None:
-            return tuple(map(Statistics, totals))
-        prediction, lifts = self.model.predict_lifts(adjusted, self.threshold)
-        weights = np.ones(len(block)) if self.problem.is_total else sizes
-        kinds, amounts = tally.kinds(lifts, self.threshold), Amounts.of(prediction, lifts, weights)
+            return None, tuple(map(Statistics, totals))
+        prediction, lifts = self.model.predict_lifts(adjusted, self.rules.threshold)
+        weights = np.ones(len(block)) if problem.is_total else sizes
+        kinds, amounts = tally.kinds(lifts, self.rules.threshold), Amounts.of(prediction, lifts, weights)
         found = []
-        for (segmentation, own), own_totals in zip(numbered, totals, strict=True):
-            inclusion = self._inclusion(segmentation, own, sizes)
+        for own, own_totals, inclusion in zip(numbers, totals, self._inclusions(groups, sizes, numbers), strict=True):
             drawn = Drawn(adjusted, inclusion, sizes, own, kinds, lifts.lift, amounts.control)
-            found.append(Statistics(own_totals, Ranked.of(own, kinds, amounts), drawn.gather(self.problem.seed)))
-        return tuple(found)
+            found.append(Statistics(own_totals, Ranked.of(own, kinds, amounts), drawn.gather(problem.seed)))
+        return self._disagreements(block, groups, sizes, lifts), tuple(found)
 
-    def _solve(self, statistics: tuple[Statistics, ...]) -> Rolled:
-        rolled = Rolled(None, list(self._notes()), [])
-        for segmentation, own in zip(self.segmentations, statistics, strict=True):
-            rolled.by_segment.extend(self._totals(segmentation, own.totals))
-        ranked = statistics[0].ranked
-        if self.model is None or ranked is None:
-            return rolled
-        judge = Judge(self.threshold, ranked.ranks_to_call(self.fdr))
-        for segmentation, own in zip(self.segmentations, statistics, strict=True):
-            for segment, finding in self._lifts(self.model, judge, segmentation, own):
-                if segment is None:
-                    rolled.findings.append(finding)
-                else:
-                    rolled.by_segment.append((segment, finding))
-        return rolled._replace(judge=judge)
+    def _disagreements(self, block: Block, groups: Groups, sizes: Array, lifts: Lifts) -> Array:
+        """Returns counts (2, G) of the largest units that have an own interval, and of those whose lift is outside it."""
+        large = sizes >= groups.each(self.sizes.least_large)
+        (_, lower, upper), lift = raw_lifts(block.take(large).arms, self.problems[0].level), lifts.lift[large]
+        slack = ROUNDING * (1 + np.abs(lift))
+        return groups.take(large).sum(
+            np.array([~np.isnan(lower + lift), (lift < lower - slack) | (lift > upper + slack)])
+        )
 
-    def _notes(self) -> Iterator[Finding]:
-        for one in (one for one in self.columns if one.merged):
-            message = (
-                f"The segment {one.column!r} has over {MAX_VALUES} values, so {OTHERS!r} stands for the "
-                f"{counted(one.merged, 'rarest value')}."
-            )
-            yield Finding("input", "merged_segments", float(one.merged), message=message)
+    def _solve(self, summed: tuple[Array | None, tuple[Statistics, ...]]) -> tuple[Judge | None, list[Rolled]]:
+        disagreements, statistics = summed
+        rolled = [Rolled([*_notes(columns)], []) for columns in self.columns]
+        for parts, own in zip(self.parts, statistics, strict=True):
+            _add_by_segment(rolled, parts, own.totals.units > 0, self._totals(parts, own.totals))
+        if self.model is None or disagreements is None or statistics[0].ranked is None:
+            return None, rolled
 
-    def _totals(self, segmentation: Segmentation, totals: Totals) -> Iterator[tuple[Segment, Finding]]:
-        limits = self.sizes.limits.tolist() if segmentation.is_by_size else []
-        for number in np.flatnonzero(totals.units):
-            found = [
-                Finding("segment_size", "units", float(totals.units[number])),
-                Finding("segment_size", "volume", float(totals.volume[number])),
-                *(Finding("segment_size", "limit", limit) for limit in limits[number : number + 1]),
-                *overall.lift(Sums(*(cells[number] for cells in totals.cells)), self.problem.level),
+        judge = Judge(self.rules.threshold, statistics[0].ranked.ranks_to_call(self.parts[0].tasks, self.rules.fdr))
+        whole, by_fifth = self._by_size(self.model, judge, statistics[0])
+        by_column = [
+            by_fifth,
+            *(
+                self._by_column(self.model, judge, *column)
+                for column in zip(self.parts[1:], statistics[1:], strict=True)
+            ),
+        ]
+        for parts, findings in zip(self.parts, by_column, strict=True):
+            _add_by_segment(rolled, parts, self.trusted[parts.tasks.index], findings)
+        by_task = zip(
+            rolled, whole, disagreements.T.tolist(), self._differing(statistics, whole), self.trusted, strict=True
+        )
+        for one, findings, (compared, disagreeing), differing, is_trusted in by_task:
+            if is_trusted and findings:
+                large = (
+                    Finding("largest_units", "compared", compared),
+                    Finding("largest_units", "disagreeing", disagreeing),
+                )
+                one.findings.extend([*findings, *large, *differing])
+        return judge, rolled
+
+    def _totals(self, parts: Parts, totals: Totals) -> list[list[Finding]]:
+        limits: list[list[float]] = [[] for _ in parts.segments]
+        if parts is self.parts[0]:
+            limits = [own[fifth : fifth + 1] for own in self.sizes.limits.T.tolist() for fifth in range(len(own) + 1)]
+        figures = (
+            totals.units.astype(float).tolist(),
+            totals.volume.tolist(),
+            limits,
+            overall.lifts(totals.cells, self.problems[0].level),
+        )
+        return [
+            [
+                Finding("segment_size", "units", units),
+                Finding("segment_size", "volume", volume),
+                *(Finding("segment_size", "limit", one) for one in limit),
+                *lift,
             ]
-            yield from ((Segment(segmentation.column, segmentation.values[number]), one) for one in found)
-
-    def _lifts(
-        self, model: LiftModel, judge: Judge, segmentation: Segmentation, own: Statistics
-    ) -> Iterator[tuple[Segment | None, Finding]]:
-        """With the fifths come the findings for the whole group, whose segment is None."""
-        assert own.ranked is not None and own.drawn is not None
-        sums, drawn = own.ranked.by_verdict(judge.called_ranks, len(segmentation.values)), Drawn.of(own.drawn)
-        whole = None
-        if segmentation.is_by_size:
-            whole = self._draw(model, drawn)
-            yield from ((None, one) for one in self._describe(judge, sums.sum(axis=0), whole, GROUP_QUANTILES, model))
-        for number in np.flatnonzero(own.totals.units):
-            if whole is not None:
-                draws, refitted = whole.take(whole.units.numbers == number), None
-            else:
-                units = drawn.take(drawn.numbers == number)
-                refitted = model.refitted(units.block)
-                draws = self._draw(refitted or model, units)
-            segment = Segment(segmentation.column, segmentation.values[number])
-            yield from (
-                (segment, one) for one in self._describe(judge, sums[number], draws, SEGMENT_QUANTILES, refitted)
-            )
-
-    def _draw(self, model: LiftModel, units: Drawn) -> Draws:
-        rng = np.random.default_rng(self.problem.seed)
-        return Draws.of(units, model.draw_lifts(units.block, DRAWS, rng), rng)
+            for units, volume, limit, lift in zip(*figures, strict=True)
+        ]
 
     def _describe(
-        self, judge: Judge, sums: Array, draws: Draws, quantiles: Sequence[float], own_model: LiftModel | None
-    ) -> Iterator[Finding]:
-        """`own_model` is one that was fitted to just these units. Units that all lack a lift get no findings."""
-        amounts, level = Amounts(*sums), self.problem.level
-        if not amounts.units[:NONE].any():
-            return
-        yield from (Finding("verdict_count", VERDICTS[code], float(amounts.units[code])) for code in range(NONE))
-        if own_model is not None:
-            yield Finding("prob_effects_differ", None, own_model.chance_of_differing())
-        yield from distribution.describe(draws, self.threshold, quantiles, level)
-        yield from distribution.called(draws, amounts, judge.called_ranks, level)
+        self, draws: Draws, sets: Groups, sums: Array, levels: Sequence[float], differing: Array
+    ) -> list[list[Finding]]:
+        """Returns the findings of sets of units. `differing` is each one's chance that its effects differ, or NaN."""
+        problem = self.problems[0]
+        found = distribution.describe(
+            draws, sets, Amounts(*sums), levels, self.rules.threshold, problem.level, problem.seed
+        )
+        for findings, chance in zip(found, differing.tolist(), strict=True):
+            if findings and not math.isnan(chance):
+                findings.append(Finding("prob_effects_differ", None, chance))
+        return found
+
+    def _by_size(
+        self, model: LiftModel, judge: Judge, own: Statistics
+    ) -> tuple[list[list[Finding]], list[list[Finding]]]:
+        """Returns the findings of each whole task, and of each fifth. They share their draws."""
+        assert own.ranked is not None and own.drawn is not None
+        tasks, drawn = self.parts[0].tasks, Drawn.of(own.drawn)
+        called_ranks = judge.called_ranks[tasks.index]
+        lifts, differing = drawing.under_own_prior(
+            model, replace(drawn.block, groups=tasks.index[drawn.numbers]), self.problems[0].seed
+        )
+        draws, sums = Draws.of(drawn, lifts, called_ranks), own.ranked.by_verdict(called_ranks)
+        fifths, whole = Groups(draws.units.numbers, len(tasks.index)), Groups(tasks.index[draws.units.numbers], tasks.n)
+        return (
+            self._describe(draws, whole, tasks.sum(sums), GROUP_QUANTILES, differing),
+            self._describe(draws, fifths, sums, SEGMENT_QUANTILES, np.full(fifths.n, np.nan)),
+        )
+
+    def _by_column(self, model: LiftModel, judge: Judge, parts: Parts, own: Statistics) -> list[list[Finding]]:
+        """Returns the findings of each of a column's segments, under a prior that is fitted anew to its units."""
+        assert own.ranked is not None and own.drawn is not None
+        drawn, called_ranks = Drawn.of(own.drawn), judge.called_ranks[parts.tasks.index]
+        block = replace(drawn.block, groups=drawn.numbers)
+        lifts, differing = drawing.under_new_priors(model, block, parts.tasks.index, self.problems[0].seed)
+        draws = Draws.of(drawn, lifts, called_ranks)
+        segments = Groups(draws.units.numbers, len(called_ranks))
+        return self._describe(draws, segments, own.ranked.by_verdict(called_ranks), SEGMENT_QUANTILES, differing)
+
+    def _differing(self, statistics: tuple[Statistics, ...], whole: list[list[Finding]]) -> list[list[Finding]]:
+        """Returns the findings that name each task's segments that differ most clearly."""
+        found: list[list[Difference]] = [[] for _ in whole]
+        for parts, own in zip(self.parts[1:], statistics[1:], strict=True):
+            lift_sd = np.array(
+                [next((one.value for one in task if one.diagnostic == "lift_sd"), 0.0) for task in whole]
+            )
+            for task, one in differences.differences(
+                parts, own.totals, lift_sd, len(self.parts) - 1, self.rules.threshold
+            ):
+                found[task].append(one)
+        clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
+        return [[one.finding(one.segment.column in self.rules.covariates) for one in own] for own in clearest]
+
+
+def _add_by_segment(rolled: list[Rolled], parts: Parts, wanted: Array, findings: list[list[Finding]]) -> None:
+    for number in np.flatnonzero(wanted).tolist():
+        rolled[parts.tasks.index[number]].by_segment.extend(zip(repeat(parts.segments[number]), findings[number]))
+
+
+def _notes(columns: Sequence[Segmentation]) -> Iterator[Finding]:
+    for one in (one for one in columns if one.merged):
+        message = (
+            f"The segment {one.column!r} has over {MAX_VALUES} values, so {OTHERS!r} stands for the "
+            f"{counted(one.merged, 'rarest value')}."
+        )
+        yield Finding("input", "merged_segments", float(one.merged), message=message)

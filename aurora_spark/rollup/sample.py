@@ -23,7 +23,7 @@ def segment_units(n_values: int, n_buckets: int) -> float:
     return float(np.clip(COLUMN_REPLICATES / (n_values * n_buckets), LEAST_SEGMENT_UNITS, SEGMENT_UNITS))
 
 
-def inclusion(wanted: float, n_units: Array | int, over_mean_size: Array) -> Array:
+def inclusion(wanted: Array | float, n_units: Array | int, over_mean_size: Array) -> Array:
     """(N,) each unit's chance of being taken, from a part of `n_units`."""
     return np.minimum(wanted / n_units * (1 + over_mean_size), 1)
 
@@ -34,7 +34,7 @@ class Drawn(NamedTuple):
     block: Block
     inclusion: Array
     sizes: Array
-    numbers: Array  # of each unit's value
+    numbers: Array  # of each unit's segment
     kinds: Array  # as in `tally.kinds`
     lift: Array
     control: Array  # in the units of the metric's numerator
@@ -47,10 +47,14 @@ class Drawn(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample) -> Drawn:
-        """From the merged results of `gather`."""
-        ids, numerator, denominator, covariates, *rest = sample.arrays()
+        """Returns the merged results of `gather`, by segment and then by size, so that ids do not decide the draws."""
+        arrays = sample.arrays()
+        # Single precision hides the rounding by which two engines' sums may differ.
+        keys = (values.astype(np.float32) for values in (arrays[1][0, 0], arrays[1].sum(axis=(0, 1)), arrays[5]))
+        order = np.lexsort((*keys, arrays[6]))
+        ids, numerator, denominator, covariates, *rest = (values.take(order, axis=-1) for values in arrays)
         return cls(Block.of_arms(numerator, denominator, ids, covariates), *rest)
 
     def take(self, which: Array) -> Drawn:
-        """The units picked by a boolean mask."""
+        """Returns the units picked by a boolean mask."""
         return Drawn(self.block.take(which), *(values[which] for values in self[1:]))

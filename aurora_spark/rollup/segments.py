@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
-from aurora_spark.core.sampling import Sample, Sampler
+from aurora_spark.core.sampling import Sample, in_sample
 from aurora_spark.tables.schema import BY_SIZE
 
 # Each value costs a fit and some rows of `diagnostics`. The rarest values of a column with more are taken together.
@@ -20,6 +22,8 @@ OTHERS = "(all other values)"
 FIFTHS = 5
 # The limits of the fifths come from a sample of this many units, which puts each within a point of its share.
 SIZE_UNITS = 10_000
+# A run compares the own data of this many of the largest units with their pooled lifts.
+LARGE_UNITS = 20
 
 
 class Segment(NamedTuple):
@@ -61,32 +65,68 @@ class Segmentation:
         return np.array(lookup)[np.nan_to_num(codes, nan=len(labels)).astype(np.intp)]
 
 
+class Parts(NamedTuple):
+    """One column's segments in every task of a batch, numbered one task after another."""
+
+    segments: list[Segment]
+    tasks: Groups  # of the segments
+
+    @classmethod
+    def of(cls, by_task: Sequence[Segmentation]) -> Parts:
+        """Returns the parts from each task's values of the column."""
+        segments = [Segment(one.column, value) for one in by_task for value in one.values]
+        return cls(
+            segments, Groups(np.repeat(np.arange(len(by_task)), [len(one.values) for one in by_task]), len(by_task))
+        )
+
+    def number(self, groups: Groups, values: Array) -> Array:
+        """Returns each unit's segment, from the position of its value among its own task's."""
+        return groups.each(self.tasks.edges[:-1]) + values
+
+
+# The values are "1", for the smallest units, to "5". Their counts are not known beforehand.
+BY_FIFTHS = Segmentation(BY_SIZE, tuple(str(n + 1) for n in range(FIFTHS)), ())
+
+
 class Sizes(NamedTuple):
-    """A task's whole volume, and the largest size in each fifth but the last."""
+    """The sizes of the units of G tasks."""
 
-    volume: float
-    limits: Array
+    volume: Array  # (G,) of all of them
+    limits: Array  # (4, G) the largest size in each fifth but the last
+    least_large: Array  # (G,) the least size among the LARGE_UNITS largest
 
-    @property
-    def segmentation(self) -> Segmentation:
-        """The values are "1", for the smallest units, to "5". Their counts are not known yet."""
-        return Segmentation(BY_SIZE, tuple(str(n + 1) for n in range(FIFTHS)), ())
-
-    def number(self, sizes: Array) -> Array:
-        """(N,) each unit's fifth, from 0. Units of one size stay together, so a fifth may be uneven, or empty."""
-        return np.searchsorted(self.limits, sizes)
+    def fifths(self, groups: Groups, sizes: Array) -> Array:
+        """Returns each unit's fifth, from 0. Units of one size stay together, so a fifth may be uneven, or empty."""
+        return (groups.each(self.limits) < sizes).sum(axis=0)
 
 
-def sizes_pass(problem: Problem) -> Pass:
-    """Its result is the task's `Sizes`."""
-    return Pass(partial(_summarise, problem.sampler(SIZE_UNITS), problem.is_total), _solve)
+def sizes_pass(problems: Sequence[Problem]) -> Pass:
+    """Returns the pass whose result is the tasks' `Sizes`."""
+    rates = SIZE_UNITS / np.array([problem.n_units for problem in problems])
+    return Pass(partial(_summarise, rates, problems[0]), partial(_solve, len(problems)))
 
 
-def _summarise(sampler: Sampler, is_total: bool, block: Block) -> tuple[float, Sample]:
-    sizes, kept = block.sizes(is_total), sampler.mask(block)
-    return float(sizes.sum()), Sample.of(block.ids[kept], sizes[kept])
+def _largest(groups: Groups, sizes: Array) -> Array:
+    """Returns the LARGE_UNITS largest sizes (L, G) of each group, rising. A smaller group's first ones are zero."""
+    out = np.zeros((LARGE_UNITS, groups.n))
+    for group, span in enumerate(groups.spans):
+        own = np.sort(sizes[span])[-LARGE_UNITS:]
+        out[LARGE_UNITS - len(own) :, group] = own
+    return out
 
 
-def _solve(statistics: tuple[float, Sample]) -> Sizes:
-    volume, sample = statistics
-    return Sizes(volume, np.quantile(sample.arrays()[1], np.arange(1, FIFTHS) / FIFTHS, method="inverted_cdf"))
+def _summarise(rates: Array, problem: Problem, block: Block) -> tuple[Array, Sample, list[Array]]:
+    groups, sizes, kept = (
+        Groups.of(block, len(rates)),
+        block.sizes(problem.is_total),
+        in_sample(block, rates, problem.seed),
+    )
+    return groups.sum(sizes), Sample.of(block.ids[kept], groups.index[kept], sizes[kept]), [_largest(groups, sizes)]
+
+
+def _solve(n_tasks: int, statistics: tuple[Array, Sample, list[Array]]) -> Sizes:
+    volume, sample, largest = statistics
+    _, index, sizes = sample.arrays(by_group=True)
+    groups = Groups(index, n_tasks)
+    places = groups.edges[:-1] + np.ceil(np.arange(1, FIFTHS)[:, None] * groups.sizes / FIFTHS).astype(int) - 1
+    return Sizes(volume, sizes[np.lexsort((sizes, index))][places], np.sort(np.vstack(largest), axis=0)[-LARGE_UNITS])

@@ -6,19 +6,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from aurora_spark.core.block import Array, Block, Sums
+from aurora_spark.core.groups import Groups
 from aurora_spark.methods.base import Lifts, Prediction
 from aurora_spark.rollup import verdicts
 from aurora_spark.rollup.verdicts import RANKS, VERDICTS
 
 
 class Totals(NamedTuple):
-    """By the S values of one segmentation."""
+    """The sums of S segments."""
 
     units: Array  # (S,)
     volume: Array  # (S,)
     cells: Sums  # each (S, 2, K)
+    squares: Array  # (S,) of the units' numerators
 
     @classmethod
     def of(cls, block: Block, sizes: Array, numbers: Array, n_values: int) -> Totals:
@@ -29,7 +32,12 @@ class Totals(NamedTuple):
             return np.array(sums).T.reshape(n_values, *cells.shape[:2])
 
         units, volume = np.bincount(numbers, minlength=n_values), np.bincount(numbers, sizes, n_values)
-        return cls(units, volume, Sums(*map(by_value, block.arms)))
+        return cls(
+            units,
+            volume,
+            Sums(*map(by_value, block.arms)),
+            np.bincount(numbers, block.totals.numerator.sum(axis=0) ** 2, n_values),
+        )
 
 
 class Amounts(NamedTuple):
@@ -68,9 +76,8 @@ class Ranked:
 
     @classmethod
     def summed(cls, keys: Array, amounts: Array | Amounts) -> Ranked:
-        occurs = np.bincount(keys) > 0
-        places = (np.cumsum(occurs) - 1)[keys]
-        return cls(np.flatnonzero(occurs), np.array([np.bincount(places, row) for row in amounts]))
+        places, found = pd.factorize(keys)
+        return cls(found, np.array([np.bincount(places, row) for row in amounts]))
 
     @classmethod
     def of(cls, numbers: Array, unit_kinds: Array, amounts: Amounts) -> Ranked:
@@ -80,15 +87,18 @@ class Ranked:
     def __add__(self, other: Ranked) -> Ranked:
         return Ranked.summed(np.append(self.keys, other.keys), np.hstack([self.sums, other.sums]))
 
-    def ranks_to_call(self, fdr: float) -> int:
-        """For all values together."""
-        rank, amounts = np.unravel_index(self.keys % np.prod(KINDS), KINDS)[0], Amounts(*self.sums)
-        counts, risks = (np.bincount(rank, row, RANKS) for row in (amounts.units, amounts.risk))
+    def ranks_to_call(self, tasks: Groups, fdr: float) -> Array:
+        """Returns how many ranks each task calls. `tasks` gives each segment's."""
+        (segment, rank, _, _), amounts = np.unravel_index(self.keys, (len(tasks.index), *KINDS)), Amounts(*self.sums)
+        place, shape = tasks.index[segment] * KINDS[0] + rank, (tasks.n, KINDS[0])
+        counts, risks = (
+            np.bincount(place, row, np.prod(shape)).reshape(shape) for row in (amounts.units, amounts.risk)
+        )
         return verdicts.ranks_to_call(counts, risks, fdr)
 
-    def by_verdict(self, called_ranks: int, n_values: int) -> Array:
-        """(S, 5, V) the `Amounts` of each value, by verdict."""
-        value, rank, side, otherwise = np.unravel_index(self.keys, (n_values, *KINDS))
-        place = value * len(VERDICTS) + np.where(rank < called_ranks, side, otherwise)
-        sums = [np.bincount(place, row, n_values * len(VERDICTS)).reshape(n_values, -1) for row in self.sums]
-        return np.stack(sums, axis=1)
+    def by_verdict(self, called_ranks: Array) -> Array:
+        """Returns the `Amounts` (5, V, S) by verdict of S segments, which call these ranks (S,)."""
+        shape = len(VERDICTS), len(called_ranks)
+        segment, rank, side, otherwise = np.unravel_index(self.keys, (shape[1], *KINDS))
+        place = np.where(rank < called_ranks[segment], side, otherwise) * shape[1] + segment
+        return np.array([np.bincount(place, row, np.prod(shape)).reshape(shape) for row in self.sums])

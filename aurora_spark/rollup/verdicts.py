@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array
+from aurora_spark.core.groups import Groups
 from aurora_spark.methods.base import Lifts
 
 VERDICTS = ("up", "down", "within", "unclear", None)
@@ -28,10 +29,10 @@ def ranks(lifts: Lifts) -> Array:
     return np.minimum(np.sqrt(risk / LARGEST_RISK) * RANKS, RANKS).astype(np.intp)
 
 
-def ranks_to_call(counts: Array, risks: Array, fdr: float) -> int:
-    """How many of the first ranks to call, from the units in each and the sum of their risks."""
-    allowed = np.cumsum(risks[:RANKS]) <= fdr * np.cumsum(counts[:RANKS])
-    return int(np.logical_and.accumulate(allowed).sum())
+def ranks_to_call(counts: Array, risks: Array, fdr: float) -> Array:
+    """Returns how many of the first ranks to call (G,), from the units in each (G, R) and the sum of their risks."""
+    allowed = np.cumsum(risks[..., :RANKS], axis=-1) <= fdr * np.cumsum(counts[..., :RANKS], axis=-1)
+    return np.logical_and.accumulate(allowed, axis=-1).sum(axis=-1)
 
 
 def sides(lifts: Lifts) -> Array:
@@ -46,11 +47,13 @@ def if_not_called(lifts: Lifts, threshold: float) -> Array:
 
 
 class Judge(NamedTuple):
-    """Gives one task's verdicts."""
+    """Gives the verdicts of G tasks."""
 
     threshold: float
-    called_ranks: int
+    called_ranks: Array  # (G,)
 
-    def verdicts(self, lifts: Lifts) -> Array:
-        """(N,) positions in VERDICTS."""
-        return np.where(ranks(lifts) < self.called_ranks, sides(lifts), if_not_called(lifts, self.threshold))
+    def verdicts(self, lifts: Lifts, groups: Groups) -> Array:
+        """Returns (N,) positions in VERDICTS."""
+        return np.where(
+            ranks(lifts) < groups.each(self.called_ranks), sides(lifts), if_not_called(lifts, self.threshold)
+        )

@@ -19,8 +19,8 @@ from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engine import stages
-from aurora_spark.engine.fitting import Predictor
 from aurora_spark.engine.plan import Plan
+from aurora_spark.engine.predictor import Predictor
 from aurora_spark.errors import AuroraError
 from aurora_spark.packing.pieces import Piece
 from aurora_spark.packing.seals import Seals, require_unchanged
@@ -88,7 +88,7 @@ def merge_partition(
 def predict_partition(
     plan: Plan, predictors: Mapping[int, Predictor], fitted: Seals, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    tables = stages.predict(_pieces(fitted, frames), plan, predictors)
+    tables = (table for _, table in stages.predict(_pieces(fitted, frames), plan, predictors))
     for held in batched(tables, lambda table: 150 * len(table)):
         # Arrow-backed columns carry the keys through pandas untouched.
         yield pa.concat_tables(held).combine_chunks().to_pandas(types_mapper=pd.ArrowDtype)

@@ -16,7 +16,16 @@ from aurora_spark.tables import schema
 Scope = dict[str, Any]
 SIDES = ("up", "down")
 # What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
-HEADLINES = ("status_count", "overall_effect", "overall_lift", "verdict_count", "share_of_units")
+DIFFERING_SEGMENT = "differing_segment"
+HEADLINES = (
+    "status_count",
+    "overall_effect",
+    "overall_lift",
+    "verdict_count",
+    "share_of_units",
+    "largest_units",
+    DIFFERING_SEGMENT,
+)
 
 
 class Estimate(NamedTuple):
@@ -38,10 +47,20 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Answer:
-    """The figures of one task, or of a segment of it, by diagnostic and subject."""
+    """The figures of one task, or of a segment of it, by diagnostic and subject.
+
+    `differing` holds the sentence about each segment that clearly differs from the rest, by the segment's name.
+    """
 
     scope: Scope
     figures: dict[tuple[str, str | None], Estimate] = field(default_factory=dict)
+    differing: dict[str, str] = field(default_factory=dict)
+
+    def add(self, diagnostic: str, subject: Any, message: Any, *estimate: float) -> None:
+        """Takes in a row of `diagnostics`, which ends with its value and its bounds."""
+        self.figures[diagnostic, subject] = Estimate(*estimate)
+        if diagnostic == DIFFERING_SEGMENT:
+            self.differing[subject] = message
 
     def get(self, diagnostic: str, subject: str | None = None) -> Estimate | None:
         return self.figures.get((diagnostic, subject))
@@ -74,11 +93,13 @@ def answers_by(rows: pd.DataFrame, names: Sequence[str]) -> list[Answer]:
     """One for each combination of these columns' values in some rows of `diagnostics`, in order of appearance."""
     found: dict[tuple[Any, ...], Answer] = {}
     keys = zip(*(rows[name].tolist() for name in names), strict=True)
-    figures = rows[["diagnostic", "subject", "value", "ci_lower", "ci_upper"]].itertuples(index=False, name=None)
-    for key, (diagnostic, subject, *estimate) in zip(keys, figures, strict=True):
+    figures = rows[["diagnostic", "subject", "message", "value", "ci_lower", "ci_upper"]].itertuples(
+        index=False, name=None
+    )
+    for key, row in zip(keys, figures, strict=True):
         if key not in found:
             found[key] = Answer(dict(zip(names, key, strict=True)))
-        found[key].figures[diagnostic, subject] = Estimate(*estimate)
+        found[key].add(*row)
     return list(found.values())
 
 

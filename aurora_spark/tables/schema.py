@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_PROPERTY = "aurora.formatVersion"
 ROLE_PROPERTY = "aurora.table"
 PARTITION_COLUMN = "run_id"
@@ -52,9 +52,12 @@ DIAGNOSTICS = _TASK | {
     "message": "string",
 }
 TABLES = {"effects": EFFECTS, "models": MODELS, "diagnostics": DIAGNOSTICS}
-# What format version 2 has, and version 1 lacks. `added_names` gives their names in a table.
+# What later format versions have, and version 1 lacks. `added_names` gives their names in a table.
+LIFTS = dict.fromkeys(("lift", "lift_lower", "lift_upper", "prob_beyond"), "double") | {"verdict": "string"}
+# Version 2 lacks these.
+RAW_LIFTS = dict.fromkeys(("raw_lift", "raw_lift_lower", "raw_lift_upper"), "double")
 ADDED = {
-    "effects": dict.fromkeys(("lift", "lift_lower", "lift_upper", "prob_beyond"), "double") | {"verdict": "string"},
+    "effects": LIFTS | RAW_LIFTS,
     "models": {},
     "diagnostics": {"segment_column": "string", "segment_value": "string"},
 }

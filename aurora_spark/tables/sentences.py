@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from statistics import median
 
@@ -10,6 +11,8 @@ from aurora_spark.wording import counted
 
 # Up to this many comparisons of one experiment each get a sentence in the lead. More are summed up by metric.
 FEW = 6
+# A sentence about many comparisons names this many of the segments that differ.
+NAMED_SEGMENTS = 3
 # A share of the units whose interval starts below this is not shown to be more than none.
 LEAST_SHARE = 0.005
 # A smaller lift would read as 0.00%, with a sign that means nothing.
@@ -75,12 +78,33 @@ def _overall(answer: Answer) -> str:
     return f"{'rose' if lift.value > 0 else 'fell'} {as_size(lift.value)} overall ({interval(lift, as_lift)})"
 
 
+def _shows_moved_units(answer: Answer) -> bool:
+    shares = (answer.get("share_of_units", side) for side in SIDES)
+    return any(answer.calls) or any(share.lower >= LEAST_SHARE for share in shares if share)
+
+
+def claims_an_effect(answer: Answer) -> bool:
+    """Says whether a comparison's sentences claim any effect: overall, on some units, or in a segment."""
+    overall = answer.get("overall_lift") or answer.get("overall_effect")
+    return bool(overall and overall.clear_sign) or _shows_moved_units(answer) or bool(answer.differing)
+
+
+def largest_units(answer: Answer, level: float) -> str:
+    """Returns how many of the largest units' own data disagree with their pooled lift, or "" if none was compared."""
+    if not (compared := answer.count("largest_units", "compared")):
+        return ""
+    return (
+        f"The own data of {answer.count('largest_units', 'disagreeing'):,} of the {compared:,} largest units disagree with "
+        f"their pooled lift, where chance gives up to about {compared * (1 - level):,.3g}."
+    )
+
+
 def _shares(answer: Answer, threshold: str) -> str:
     up, down = (answer.get("share_of_units", side) for side in SIDES)
     if up is None or down is None:
         return ""
     units = counted(answer.count("verdict_count"), "unit")
-    if max(up.lower, down.lower) < LEAST_SHARE and not any(answer.calls):
+    if not _shows_moved_units(answer):
         unseen = f"up to {as_share(up.upper)} could be higher, and up to {as_share(down.upper)} lower"
         return f"The data do not show a change of over {threshold} in any of the {units}" + (
             f", though {unseen}." if max(up.upper, down.upper) >= LEAST_SHARE else "."
@@ -103,7 +127,7 @@ def sentence(answer: Answer, criteria: Criteria) -> str:
     parts = [f"{_opening(answer)} {_overall(answer)}."]
     if answer.has_verdicts:
         parts += [_shares(answer, as_setting(criteria.threshold)), _calls(answer, as_setting(criteria.fdr))]
-    return " ".join(filter(None, parts))
+    return " ".join(filter(None, [*parts, *answer.differing.values()]))
 
 
 def are_many(answers: Sequence[Answer]) -> bool:
@@ -123,6 +147,11 @@ def _across(metric: str, answers: Sequence[Answer], criteria: Criteria) -> str:
     if any(one.has_verdicts for one in answers):
         with_calls = sum(any(one.calls) for one in answers)
         text += f". In {with_calls:,} of them, units can be called as moved by over {as_setting(criteria.threshold)}"
+    if differing := Counter(name for one in answers for name in one.differing):
+        named = ", ".join(f"{name} in {n:,}" for name, n in differing.most_common(NAMED_SEGMENTS))
+        text += f". Some segments clearly differ from the rest: {named}" + ", and others" * (
+            len(differing) > NAMED_SEGMENTS
+        )
     return text + "."
 
 

@@ -67,6 +67,7 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
         for side, n_called in zip(answer.SIDES, one.calls, strict=True):
             found[f"share_{side}"] = figure(one.get("share_of_units", side))
             found[f"called_{side}"] = n_called if one.has_verdicts else None
+        found["largest_units"] = sentences.largest_units(one, criteria.level) or None
         return found
 
     return {"lead": sentences.lead(answers, criteria), "answers": [*map(entry, answers)]}
@@ -112,6 +113,10 @@ def as_text(summary: Mapping[str, Any]) -> str:
             *_capped("statuses", counted("statuses")),
             *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),
             *_capped("gain", [_gain(row) for row in summary["gains"]]),
+            *_capped(
+                "largest",
+                [f"{one['scope']}: {one['largest_units']}" for one in summary["answers"] if one["largest_units"]],
+            ),
             *_capped("note", summary["notes"]),
             *_capped("WARNING", summary["warnings"]),
             *_capped("table", list(summary.get("tables", {}).values())),

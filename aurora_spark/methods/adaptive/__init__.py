@@ -1,7 +1,7 @@
-"""The default estimator: a model-based pilot, corrected by a held-out regression. docs/adaptive.md derives it.
+"""The default estimator: summaries, then a prior, then one posterior. docs/adaptive.md derives it.
 
-In order: `evidence` puts units on one scale, `levels` and `traits` describe them, and `unit_noise` says how noisy
-each is. `cells` and `sharing` measure the noise that they share. `centre` and `heterogeneity`, which `prior_fit`
-alternates, and `shape` give the prior. `pilot_fit` runs those steps, and `pilot` applies the result. `features`,
-`held_out` and `correction` are the regression, `intervals` gives the uncertainty, and `method` ties all to the passes.
+`aurora_spark.noise` gives each unit's summaries. `centre`, `heterogeneity` and `shapes` give the prior's mean, variance
+and shape, each allowing for the `design_effect`. `prior` puts them together, and `pooling` shares them between groups.
+`posterior` is what `estimates` and `draws` are read from. `features`, `held_out` and `correction` are the paper's
+regression, which moves that posterior. `model` applies all this to a block, and `method` asks for the passes.
 """

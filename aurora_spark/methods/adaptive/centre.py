@@ -1,21 +1,21 @@
-"""The centre m of the prior: the common effect, and how it varies with the traits and covariates.
+"""The centre m of the prior: the common effect, and how it varies with the covariates, the level and the size.
 
-It is weighted least squares of y, so it is linear in the numerators. The design is made orthonormal, and each
-coefficient is then shrunk alone, with a variance that allows for the noise that units share.
+It is weighted least squares of y. The design is made orthonormal, and each coefficient is then shrunk alone, with a
+variance that allows for the design effect.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array
-from aurora_spark.core.records import Term
-from aurora_spark.methods.adaptive.sharing import Sharing, Shrunk, shrink
-from aurora_spark.methods.adaptive.traits import Traits
+from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.groups import Groups
+from aurora_spark.methods.adaptive import design_effect
+from aurora_spark.methods.adaptive.coefficients import Learnt, shrink
+from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
+from aurora_spark.noise.model import Units
 
 TRAIT_TERMS = ("level", "size")
 # The prior chance that a trait moves the effect, and that a covariate does. The user chose the latter.
@@ -28,106 +28,83 @@ COLLINEAR = 1e-6
 USUAL_LIFT = 0.05
 
 
-def design(traits: Traits) -> list[Array]:
-    """The constant, the covariates, then TRAIT_TERMS."""
-    return [np.ones(1), *traits.covariates, traits.level, traits.bounded_size]
+def design(units: Units, covariates: Array) -> list[Array]:
+    """Returns the constant, the covariates, then TRAIT_TERMS."""
+    return [np.ones_like(units.size), *covariates, units.level, units.bounded_size]
 
 
 class Projection(NamedTuple):
-    """Weighted least squares on Q of the P terms. `basis` = `rotation` @ design is orthonormal under the weights."""
+    """Weighted least squares on P terms. `basis` = `rotation` @ design is orthonormal, or zero for a term left out."""
 
-    terms: list[int]
-    rotation: Array  # (Q, P)
-    basis: Array  # (Q, N)
-    influence: Array  # (Q, N) the basis times the weights
+    groups: Groups
+    rotation: Array  # (G, P, P)
+    basis: Array  # (P, N)
+    influence: Array  # (P, N) the basis times the weights
 
     @classmethod
-    def of(cls, columns: Array, weights: Array) -> Projection:
-        """Gram-Schmidt on the (P, N) design, in order."""
-        gram, rotation = (columns * weights) @ columns.T, np.empty((0, len(columns)))
-        terms: list[int] = []
+    def of(cls, groups: Groups, columns: Array, weights: Array) -> Projection:
+        """Returns the projection on a (P, N) design, by Gram-Schmidt in the order of its terms."""
+        gram = groups.gram(columns * weights, columns)
+        rotation, n_units = np.zeros_like(gram), groups.sum(weights > 0)
         for term, row in enumerate(np.eye(len(columns))):
-            row = row - (rotation @ gram[term]) @ rotation
-            left = row @ gram @ row
-            affordable = not terms or (len(terms) + 1) * UNITS_PER_TERM <= len(weights)
-            if affordable and left > COLLINEAR * max(gram[term, term], COLLINEAR * gram[0, 0]):
-                terms.append(term)
-                rotation = np.vstack([rotation, row / np.sqrt(left)])
-        basis = rotation @ columns
-        return cls(terms, rotation, basis, basis * weights)
+            row = row - np.einsum("gqp,gp,gqr->gr", rotation, gram[:, term], rotation)
+            left, n_terms = np.einsum("gp,gpq,gq->g", row, gram, row), rotation.any(axis=2).sum(axis=1)
+            affordable = (n_terms == 0) | ((n_terms + 1) * UNITS_PER_TERM <= n_units)
+            is_new = left > COLLINEAR * np.maximum(gram[:, term, term], COLLINEAR * gram[:, 0, 0])
+            rotation[:, term] = row * np.sqrt(ratio(affordable & is_new, left, 0.0))[:, None]
+        basis = groups.apply(rotation, columns)
+        return cls(groups, rotation, basis, basis * weights)
 
-    def residual(self, values: Array) -> Array:
-        """(..., N) values less their fit."""
-        return values - values @ self.influence.T @ self.basis
+    def fitted(self, values: Array) -> Array:
+        """Returns the fit to each row of (R, N) values."""
+        return self.groups.apply(self.groups.gram(values, self.influence), self.basis)
 
     @property
     def leverage(self) -> Array:
-        return np.einsum("qn,qn->n", self.basis, self.influence)
+        """Each unit's weight (N,) in its own fit."""
+        return np.einsum("pn,pn->n", self.basis, self.influence)
 
 
-@dataclass(frozen=True, eq=False)
-class Centre:
-    """`common` is the weighted mean effect, in units of y. `shocks` (A, K) is the shared noise of each cell."""
+class Centre(NamedTuple):
+    """The centres of G groups, in units of y. The common shock is the noise in the mean of y that units share."""
 
-    common: Shrunk
-    coefficients: Array  # (P,)
-    doubt: Array  # (Q, P) rows whose squares sum to the variance of m, less that of the shared noise
-    shocks: Array
-    sharing: float
-    log_odds: tuple[float, ...] = ()  # the log Bayes factor of each term but the constant
+    coefficients: Array  # (P, G)
+    deviations: Array  # (P, P, G) how far they move with each independent standard error, beside the common shock
+    shock_mean: Array
+    shock_variance: Array
+    estimate: Array  # the weighted mean of y
+    estimate_variance: Array
+    log_odds: Array  # the log Bayes factor for a common effect
+    term_log_odds: Array  # (P - 1, G) the same for each other term, or -inf for one that was left out
+    design_effect: Array
 
-    def mean(self, traits: Traits) -> Array:
-        return np.asarray(sum(c * x for c, x in zip(self.coefficients, design(traits), strict=True)))
-
-    def variance(self, traits: Traits) -> Array:
-        """(N,) the doubt about m that a unit's own evidence can overcome."""
-        return (self.deviations(traits) ** 2).sum(axis=0)
-
-    def deviations(self, traits: Traits) -> Array:
-        """(Q, N) how far m moves with one standard deviation of each independent coefficient."""
-        return self.doubt @ np.array(np.broadcast_arrays(*design(traits)))
-
-    def terms(self, covariates: tuple[str, ...]) -> Iterable[Term]:
-        names = ("constant", *covariates, *TRAIT_TERMS)
-        yield from (Term("prior_mean", name, float(c)) for name, c in zip(names, self.coefficients, strict=True))
-        yield Term("sharing", "centre", self.sharing)
+    def moves(self, groups: Groups, terms: list[Array]) -> list[Array]:
+        """Returns how far each unit's m moves with each of the `deviations`."""
+        return [groups.linear(row[: last + 1], terms[: last + 1]) for last, row in enumerate(self.deviations)]
 
 
-def measure_sharing(influence: Array, parts: Array, squares: Array) -> Sharing:
-    """For the sum `influence` @ y, from the contributions (A, K, N) and their squares summed over buckets (A, N).
-
-    Under an uneven split the small arm holds nearly all the noise, so the dof are Satterthwaite's.
-    """
-    sums, within = parts @ influence, squares @ influence**2
-    if not within.any():
-        return Sharing.measure(0, 0, 0, len(influence))
-    arm_dof = np.maximum(np.count_nonzero(sums, axis=1) - 1, 1)
-    dof = 1 / ((within / within.sum()) ** 2 / arm_dof).sum()
-    return Sharing.measure(float((sums**2).sum()), float(within.sum()), float(dof), len(influence))
-
-
-def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, rates: Array, relative: bool) -> Centre:
-    """From y and its noise variance (N,), the contributions, and each cell's weighted mean residual rate (A, K)."""
-    n_covariates = fit.rotation.shape[1] - 1 - len(TRAIT_TERMS)
-    per_unit_of_y = float(fit.rotation[0, 0])
-    widest = USUAL_LIFT / per_unit_of_y if relative else np.inf
-    residual, squares = fit.residual(y), (parts**2).sum(axis=1)
-    found, sharings = [], []
-    for term, influence in zip(fit.terms, fit.influence, strict=True):
-        sharing = measure_sharing(influence, parts, squares)
-        # The weights imply a variance of 1. The residuals may show more.
-        independent = max(1.0, float(influence**2 @ residual**2))
-        variances = independent + (sharing.inflations - 1) * (influence**2 @ noise)
-        chance = 1.0 if term == 0 else COVARIATE_CHANCE if term <= n_covariates else TRAIT_CHANCE
-        found.append(shrink(float(influence @ y), variances, sharing, widest, chance))
-        sharings.append(sharing)
-    first, sharing = found[0], sharings[0]
-    doubts = [max(first.variance - first.shared_variance, 0), *(one.variance for one in found[1:])]
+def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: Array, learnt: Learnt) -> Centre:
+    """Returns the centres from y and its noise variance (N,), and the cells' parts (A, K, N) of that noise."""
+    groups, n_terms = fit.groups, len(fit.basis)
+    unit = np.where(fit.rotation[:, 0, 0] > 0, fit.rotation[:, 0, 0], 1.0)  # the y of one in the first coefficient
+    widest, squares = np.where(relative, USUAL_LIFT / unit, np.inf), fit.influence**2
+    # The weights imply a variance of 1. The residuals may show more.
+    independent = np.maximum(groups.sum(squares * (y - fit.fitted(y[None])[0]) ** 2), 1)
+    variances = independent[:, None] + (DESIGN_EFFECTS - 1) * groups.sum(squares * noise)[:, None]
+    estimates, effects = groups.sum(fit.influence * y), design_effect.of_means(groups, fit.influence, parts)
+    learnt = Learnt(learnt.share, learnt.mean / unit, learnt.variance / unit**2)
+    common = shrink(estimates[0], variances[0], effects[0], widest, 1.0, learnt)
+    chances = [COVARIATE_CHANCE] * (n_terms - 1 - len(TRAIT_TERMS)) + [TRAIT_CHANCE] * len(TRAIT_TERMS)
+    others = [shrink(estimates[i], variances[i], effects[i], widest, chance) for i, chance in enumerate(chances, 1)]
+    errors = np.sqrt([np.maximum(common.variance - common.shock_variance, 0), *(one.variance for one in others)])
     return Centre(
-        common=first.times(per_unit_of_y),
-        coefficients=np.array([one.mean for one in found]) @ fit.rotation,
-        doubt=np.sqrt(doubts)[:, None] * fit.rotation,
-        shocks=rates * (sharing.weights @ (1 - 1 / sharing.inflations)),
-        sharing=sharing.typical,
-        log_odds=tuple(one.log_odds for one in found[1:]),
+        coefficients=np.einsum("qg,gqp->pg", [one.mean for one in (common, *others)], fit.rotation),
+        deviations=np.einsum("qg,gqp->qpg", errors, fit.rotation),
+        shock_mean=common.shock_mean * unit,
+        shock_variance=common.shock_variance * unit**2,
+        estimate=estimates[0] * unit,
+        estimate_variance=(effects[0] * variances[0]).sum(axis=0) * unit**2,
+        log_odds=common.log_odds,
+        term_log_odds=np.where(fit.rotation.any(axis=2).T[1:], [one.log_odds for one in others], -np.inf),
+        design_effect=design_effect.typical(effects[0]),
     )

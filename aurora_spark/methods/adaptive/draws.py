@@ -1,113 +1,83 @@
-"""Joint draws of all units' true lifts. Shrunken estimates lie too close together; these have the true scatter.
+"""Joint draws of units' true effects from their posterior. Estimates lie too close together; these have the true scatter.
 
-Each draw first takes what the units have in common from its posterior: whether the treatment does anything, the
-shared noise, the centre, τ and the shape. Then each unit's θ is drawn given those.
+Each draw first takes what a group's units have in common: whether the treatment does anything, the candidate shape, the
+centre and the common shock. Each unit's θ is then drawn given those.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
-from aurora_spark.core.block import BLOCK_CELLS, Array, Block, ratio
-from aurora_spark.core.mixture import Posterior
-from aurora_spark.methods.adaptive.lifts import Conversion
-from aurora_spark.methods.adaptive.pilot import Pilot, Reading
-from aurora_spark.methods.adaptive.sparsity import Shapes
+from aurora_spark.core.block import Array
+from aurora_spark.core.groups import Groups
+from aurora_spark.methods.adaptive.posterior import Posterior, Update
+from aurora_spark.methods.adaptive.prior import Prior
 
-# The doubt about the slope of log τ² on size. Small units say little of their own τ, so it is carried down to them.
-SIZE_SLOPE_SD = 0.3
-# The doubt about the log odds of π that its likelihood does not show: the grid is coarse, and no shape is exact.
-SHARE_SD = 0.25
-# At most this share of the draws has no effect, so that intervals still reach effects too small to detect.
+# As in a unit's interval, effects too small to detect must be reached. So at most this share of the draws has none.
 MOST_UNAFFECTED = 0.6
-# Draws are made this many values at a time, so that the temporaries stay in the processor's cache.
-BATCH_VALUES = BLOCK_CELLS // 8
+# No candidate is exact, and small units need not be just like the large ones. So each draw moves the logs of the
+# normals' widths, and of their weights, by these standard deviations.
+SPREAD_SD, WEIGHT_SD = 0.12, 0.2
 
 
-class Common(NamedTuple):
-    """What the units of each draw share. Each is (D, 1), but `centre`, which is (D, Q) standard normals."""
+def draw_effects(
+    prior: Prior, groups: Groups, update: Update, posterior: Posterior, moves: Array, n_draws: int, rng: Generator
+) -> Array:
+    """Returns (D, N) draws of θ. `posterior` is the update's, once corrected, and `moves` (P, N) are as in `Centre`.
 
-    luck: Array  # uniform; a unit has no effect if its chance of that is higher
-    shared: Array  # the shared noise that is left in y
-    centre: Array
-    size_slope: Array
-    shapes: Shapes
-    learnt: Array  # whether the shape is the pilot's own
+    Every group takes the same random numbers, so that its draws do not depend on the groups beside it.
+    """
+    # Stratified, so that few draws reach both tails.
+    affected, candidate, *others = (
+        rng.permuted(np.tile(np.arange(n_draws), (3 + len(moves), 1)), axis=1) + 0.5
+    ) / n_draws
+    common = ndtri(others).T.astype(np.float32)
+    # The numbers are drawn unit by unit, so the first units get the same ones however many follow.
+    longest, (first, second) = int(groups.sizes.max()), rng.spawn(2)
+    uniform = first.random((longest, n_draws), dtype=np.float32).T.copy()
+    normal = second.standard_normal((longest, n_draws), dtype=np.float32).T.copy()
 
-    @classmethod
-    def draw(cls, pilot: Pilot, n_draws: int, rng: Generator) -> Common:
-        def evenly() -> Array:
-            """Uniform, and stratified so that few draws reach both tails."""
-            return (rng.permutation(n_draws)[:, None] + 0.5) / n_draws
+    normal *= np.exp(SPREAD_SD * rng.standard_normal((n_draws, 1)) - SPREAD_SD**2).astype(np.float32)
+    tilts = np.exp(WEIGHT_SD * rng.standard_normal((n_draws, len(prior.shape.weights), 1)))
 
-        sparsity, multiples = pilot.sparsity, pilot.heterogeneity.multiples
-        shapes = sparsity.shapes.take(np.searchsorted(np.cumsum(sparsity.chances)[:-1], evenly()[:, 0]))
-        return cls(
-            luck=evenly(),
-            shared=ndtri(evenly()) * np.sqrt(pilot.centre.common.shared_variance),
-            centre=ndtri(np.hstack([evenly() for _ in pilot.centre.doubt])),
-            size_slope=ndtri(evenly()) * SIZE_SLOPE_SD,
-            shapes=shapes._replace(
-                share=expit(logit(shapes.share) + ndtri(evenly()) * SHARE_SD),
-                variance=multiples[(evenly() * len(multiples)).astype(int)],
-            ),
-            learnt=evenly() < sparsity.learnt,
+    from_centre, shock = (
+        np.einsum("jn,jn->n", posterior.weights, update.from_centre),
+        groups.each(prior.centre.shock_variance),
+    )
+    moves = np.vstack([moves * from_centre / np.maximum(1 - posterior.zero, 1e-12), np.sqrt(shock) + 0 * from_centre])
+    shared = (moves**2).sum(axis=0)
+    # A normal that is narrower than the common part takes only as much of it as it has room for.
+    zeros = np.zeros((1, len(shared)))
+    means, own, follows = (
+        np.vstack([zeros, values]).astype(np.float32).T.copy()
+        for values in (
+            posterior.means,
+            np.sqrt(np.maximum(posterior.variances - shared, 0)),
+            np.sqrt(np.minimum(posterior.variances / (shared + 1e-300), 1)),
         )
-
-    def take(self, draws: Array) -> Common:
-        return Common._make(one.take(draws) if isinstance(one, Shapes) else one[draws] for one in self)
-
-
-def _pick(posterior: Posterior, shape: tuple[int, ...], rng: Generator) -> Array:
-    """One value from each mixture. Its arrays are (J, ...), and the rest of their shape broadcasts to `shape`."""
-    weights, means, variances = posterior
-    left, mean, variance = rng.random(shape), means[0], variances[0]
-    for j in range(1, len(weights)):
-        left -= weights[j - 1]
-        mean, variance = np.where(left > 0, means[j], mean), np.where(left > 0, variances[j], variance)
-    return mean + np.sqrt(variance) * rng.standard_normal(shape)
-
-
-class _Sampler:
-    """Draws of u, the effect in units of y, for the units of one reading."""
-
-    def __init__(self, pilot: Pilot, reading: Reading, rng: Generator) -> None:
-        self.pilot, self.reading, self.rng = pilot, reading, rng
-        self.seen, self.deviations = pilot.seen(reading), pilot.centre.deviations(reading.traits)
-        size = reading.traits.bounded_size
-        self.size = size - np.average(size, weights=1 / (1 + reading.noise) ** 2)
-
-    def under_learnt_shape(self, common: Common) -> Array:
-        reading, moved = self.reading, common.centre @ self.deviations
-        theta = _pick(reading.posterior, moved.shape, self.rng)
-        return reading.centre + reading.tau * theta + reading.from_prior * moved - common.shared
-
-    def under_two_parts(self, common: Common) -> Array:
-        reading, moved = self.reading, common.centre @ self.deviations
-        centre = reading.centre + moved - common.shared
-        seen = self.seen._replace(y=self.seen.y - moved / reading.tau, zero=-centre / reading.tau)
-        shapes = common.shapes._replace(variance=common.shapes.variance * np.exp(common.size_slope * self.size))
-        theta = _pick(shapes.posterior(seen, self.pilot.n_units), moved.shape, self.rng)
-        return reading.tau * (theta - shapes.real * seen.zero)
-
-
-def draw_lifts(pilot: Pilot, block: Block, n_draws: int, rng: Generator) -> Array:
-    """(D, N) for a block that has two arms. NaN where the level is not positive."""
-    oriented = pilot.scale.orient(block)
-    reading = pilot.read(pilot.calm(oriented))
-    conversion, sampler = Conversion.of(pilot, oriented, reading), _Sampler(pilot, reading, rng)
-    unaffected, steady = np.minimum(pilot.unaffected(reading), MOST_UNAFFECTED), pilot.steady(oriented)
-    raw = ratio(oriented.aggregate, reading.evidence.divisor)
-    common, lifts = Common.draw(pilot, n_draws, rng), np.empty((n_draws, len(block)))
-    step = max(BATCH_VALUES // len(block), 1)
-    for draw, chosen in ((sampler.under_learnt_shape, common.learnt), (sampler.under_two_parts, ~common.learnt)):
-        numbers = np.flatnonzero(chosen)
-        for batch in (numbers[start : start + step] for start in range(0, len(numbers), step)):
-            own = common.take(batch)
-            u = np.where(steady, raw, draw(own)) * (own.luck > unaffected)
-            lifts[batch] = conversion.lift(conversion.gain * u)
-    return lifts
+    )
+    densities = (update.densities / update.densities.max(axis=0) + 1e-30).astype(np.float32)
+    candidates = (tilts * prior.shape.candidates[(candidate * len(prior.shape.candidates)).astype(int)])[
+        :, update.parts
+    ]
+    candidates /= candidates.sum(axis=1, keepdims=True)
+    running, moves = np.tri(len(densities), dtype=np.float32), moves.astype(np.float32)
+    # A unit with no noise has only the tail, and its own chance of no effect.
+    most = MOST_UNAFFECTED / np.maximum(prior.no_effect, MOST_UNAFFECTED)
+    unaffected, out = (
+        posterior.unaffected * groups.each(most) ** posterior.weights[:-1].any(axis=0),
+        np.empty((n_draws, len(shared)), np.float32),
+    )
+    for group, span in enumerate(groups.spans):
+        n = span.stop - span.start
+        weights = np.column_stack([candidates[..., group], np.ones(n_draws)]).astype(np.float32)
+        below = (running[:, None] * weights) @ densities[:, span]
+        part = (below[:-1] < uniform[:, :n] * below[-1]).sum(axis=0, dtype=np.int8)
+        place = part * (affected[:, None] > unaffected[span]) + np.arange(n) * len(densities)
+        moved = common @ moves[:, span]
+        out[:, span] = (
+            means[span].take(place) + own[span].take(place) * normal[:, :n] + follows[span].take(place) * moved
+        )
+    return out

@@ -1,28 +1,24 @@
-"""Features for regressing the held-out replicate's residual from the pilot. None sees the held-out numerators.
+"""Features for regressing a held-out replicate's residual from the base model. None sees the held-out numerators.
 
-All are (K, N), in units of τ, and scaled to the room that the pilot leaves for error: a precise unit cannot be moved
-far from its data, nor a noisy one far from its prior. So one set of coefficients serves every size of unit.
+They are in units of τ, and scaled to the room that the base model leaves for error: a precise unit cannot be moved far
+from its data, nor a noisy one far from its prior. So one set of coefficients serves every size of unit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.order_statistics import at
-from aurora_spark.methods.adaptive.pilot import Reading
+from aurora_spark.methods.adaptive.posterior import Update
+from aurora_spark.noise.model import Units
 
 # Standardised evidence is capped softly at this many standard deviations, so that a few far units cannot set a slope.
 SOFT_BOUND = 2.0
-# The log of a unit's σ² over its trend counts up to this: a factor of about 1,000.
-LOG_SCATTER_BOUND = 7.0
-# The pilot's slope in y is taken as at most this. It is steeper only between the modes of a clustered prior.
-STEEPEST = 2.0
-# Buckets needed for the others to have a median and extremes, a range worth using, and quartiles.
-ORDER_BUCKETS, RANGE_BUCKETS, QUARTILE_BUCKETS = 3, 5, 7
+# Buckets needed for the others to have a median and extremes, and to have quartiles.
+ORDER_BUCKETS, QUARTILE_BUCKETS = 3, 7
 
 
 class Feature(NamedTuple):
@@ -33,54 +29,55 @@ class Feature(NamedTuple):
     values: Array
 
 
-def order_gaps(block: Block) -> dict[str, Array]:
-    """(K, N) order statistics of the replicates other than j, less their mean. Zero where there are none."""
-    count, mean = block.count - 1, block.held_out_means()
-    last, usable = count - 1, (count > 0) & block.present
+def order_gaps(block: Block, held_out: bool) -> dict[str, Array]:
+    """Returns order statistics of the replicates other than j, less their mean: (K, N), or their mean (N,) over j."""
+    if len(block.z) < ORDER_BUCKETS:
+        return {}
+    others, last = block.count - 1, block.count - 2
+    mean = block.held_out_means() if held_out else block.mean
 
     def gap(position: Array) -> Array:
         lower, upper = at(block.ordered, position), at(block.ordered, position + 1)
-        return np.where(usable, np.where(lower < block.z, lower, upper) - mean, 0.0)
+        if held_out:
+            return np.where(block.present & (others > 0), np.where(lower < block.z, lower, upper) - mean, 0.0)
+        return np.where(others > 0, lower + (upper - lower) * ratio(position + 1, block.count) - mean, 0.0)
 
-    if len(block.z) < ORDER_BUCKETS:
-        return {}
-    gaps = {"min": gap(0 * last), "median": (gap(last // 2) + gap(count // 2)) / 2, "max": gap(last)}
+    gaps = {"min": gap(0 * last), "median": (gap(last // 2) + gap(others // 2)) / 2, "max": gap(last)}
     if len(block.z) >= QUARTILE_BUCKETS:
-        gaps |= {"lower_quartile": gap(count // 4), "upper_quartile": gap(last - count // 4)}
+        gaps |= {"lower_quartile": gap(others // 4), "upper_quartile": gap(last - others // 4)}
     return gaps
 
 
-def build(block: Block, reading: Reading) -> Iterator[Feature]:
-    """From a held-out reading of the block."""
-    reliable = 1 / (1 + reading.noise)
-    noisy = reading.noise * reliable
-    t = reading.y * np.sqrt(reliable)
-    bounded = t / np.sqrt(1 + (t / SOFT_BOUND) ** 2)
+def build(block: Block, units: Units, update: Update, mean: Array, variance: Array) -> list[Feature]:
+    """Returns the features of a prepared block, from the base model's posterior `mean` and `variance` of θ.
 
-    # The amount and the curve of shrinkage.
-    room = noisy * np.sqrt(reliable)
-    yield Feature("slope", "slope", room * bounded)
-    yield Feature("tail", "tail", room * (t - bounded))
-    yield Feature("bend", "bend", room * bounded**2)
-    yield Feature("mixture", "mixture", reading.mean - reliable * reading.y)
-
-    # What the unit's scatter says of its effect, and of how far to trust it.
-    scatter = np.log(reading.moderated / reading.trend).clip(-LOG_SCATTER_BOUND, LOG_SCATTER_BOUND)
-    yield Feature("centre", "constant", noisy)
-    yield Feature("scatter", "scatter", noisy * scatter)
-    yield Feature("scatter", "scatter^2", noisy * scatter**2 / (1 + np.abs(scatter)))
-    yield Feature("slope*scatter", "slope*scatter", room * bounded * scatter)
-
-    # What the sorted replicates say beyond their aggregate.
-    per_tau = ratio(reading.evidence.known, reading.evidence.divisor * reading.tau, 0.0)
-    gaps = {name: gap * per_tau for name, gap in order_gaps(block).items()}
-    sensitivity = np.minimum(reading.variance / reading.noise, STEEPEST) - reliable
-    for name, gap in gaps.items():
-        yield Feature("order", name, gap * reliable)
-        if not name.endswith("quartile"):
-            yield Feature("order*mixture", f"{name}*mixture", gap * sensitivity)
-    if len(block.z) >= RANGE_BUCKETS:
-        usual = reading.noise * np.exp(-scatter) * np.maximum(block.count - 1, 1)
+    They are (K, N) if the units' summaries are held out. Otherwise they are (N,), and stand for the mean over j.
+    """
+    tau, reliable = np.sqrt(update.signal), update.signal / (update.signal + update.noise)
+    noisy, root = (1 - reliable) * (1 - update.posterior.zero), np.sqrt(reliable)
+    gap = (units.own.y - update.centre) / tau
+    bounded = gap * root / np.sqrt(1 + reliable * (gap / SOFT_BOUND) ** 2)
+    scatter = np.arcsinh(np.log(units.variance / units.trend))
+    found = [
+        Feature("slope", "slope", noisy * root * bounded),
+        Feature("tail", "tail", noisy * root * (gap * root - bounded)),
+        Feature("bend", "bend", noisy * root * bounded**2),
+        Feature("mixture", "mixture", ((mean - update.centre) / tau - reliable * gap) * (1 - update.posterior.zero)),
+        Feature("centre", "constant", noisy),
+        Feature("scatter", "scatter", noisy * scatter),
+        Feature("scatter", "scatter^2", noisy * scatter**2),
+        Feature("slope*scatter", "slope*scatter", noisy * root * bounded * scatter),
+    ]
+    per_tau = ratio(units.own.known, units.own.divisor * tau, 0.0)
+    gaps = {name: values * per_tau for name, values in order_gaps(block, mean.ndim == 2).items()}
+    # The posterior's variance over the noise is the slope of its mean in y.
+    linear, sensitive = reliable * (1 - update.posterior.zero), np.minimum(variance / update.noise, SOFT_BOUND)
+    found += [Feature("order", name, values * linear) for name, values in gaps.items()]
+    if gaps:
+        found += [
+            Feature("order*mixture", f"{name}*mixture", gaps[name] * (sensitive - linear)) for name in list(gaps)[:3]
+        ]
+        usual = units.trend * units.own.inverse_size * np.maximum(block.count - 1, 1) / update.signal
         width = np.log1p(np.maximum(gaps["max"] - gaps["min"], 0) / np.sqrt(usual))
-        yield Feature("range", "range", noisy * width)
-        yield Feature("range", "range^2", noisy * width**2)
+        found += [Feature("range", "range", noisy * width), Feature("range", "range^2", noisy * width**2)]
+    return found

@@ -1,135 +1,72 @@
-"""`adaptive`, in two passes: fit the pilot on a sample, then sum the held-out regression."""
+"""`adaptive` and `auto`, in two passes: fit the base model on a sample, then sum the held-out regression."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block, ratio
-from aurora_spark.core.passes import Fit, Pass, combine
-from aurora_spark.core.records import Finding, Term
-from aurora_spark.core.sampling import Sample, Sampler
-from aurora_spark.methods.adaptive import correction, draws, features, held_out, intervals, lifts, pilot_fit
-from aurora_spark.methods.adaptive.correction import Correction
-from aurora_spark.methods.adaptive.intervals import Assessment, Quantiles
-from aurora_spark.methods.adaptive.pilot import Pilot
-from aurora_spark.methods.base import LiftModel, Lifts, Method, Model, Prediction, Problem, require_at_least
+from aurora_spark.core.block import Array, Block
+from aurora_spark.core.groups import Groups, picked
+from aurora_spark.core.passes import Fit, Pass, combine, for_each_group
+from aurora_spark.core.problem import Problem
+from aurora_spark.core.sampling import in_sample
+from aurora_spark.methods.adaptive import correction, held_out, pooling
+from aurora_spark.methods.adaptive.base_model import BaseModel, Hyperpriors, fit_base_model
+from aurora_spark.methods.adaptive.held_out import GramSums
+from aurora_spark.methods.adaptive.model import AdaptiveModel
+from aurora_spark.methods.adaptive.pooling import Evidence
+from aurora_spark.methods.base import require_at_least
+from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.linear.auroral import AuroralPooled
 from aurora_spark.methods.linear.stratified import StratifiedModel
+from aurora_spark.noise.sample import SAMPLE_UNITS, sample_pass
 
-# The pilot is fitted on at most this many units, and this many replicates: 32 MB on one executor.
-PILOT_UNITS, PILOT_REPLICATES = 100_000, 1_000_000
-# In smaller groups the regression's own error outweighs what it could learn, so they keep the pilot.
-REGRESSION_UNITS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class AdaptiveModel(LiftModel):
-    pilot: Pilot
-    quantiles: Quantiles
-    correction: Correction
-    auroral: StratifiedModel | None
-
-    def predict(self, block: Block) -> Prediction:
-        return self._effects(self._assess(block))
-
-    def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        assessment = self._assess(block)
-        found = lifts.lifts_of(assessment, self.pilot, self.quantiles, threshold)
-        return self._effects(assessment), found
-
-    def draw_lifts(self, block: Block, n_draws: int, rng: np.random.Generator) -> Array:
-        return draws.draw_lifts(self.pilot, block, n_draws, rng)
-
-    def refitted(self, block: Block) -> LiftModel | None:
-        pilot = pilot_fit.refit_prior(self.pilot, block)
-        return None if pilot is None else replace(self, pilot=pilot)
-
-    def chance_of_differing(self) -> float:
-        return self.pilot.effects_differ
-
-    def _assess(self, block: Block) -> Assessment:
-        pilot = self.pilot
-        oriented = pilot.scale.orient(block)
-        calm = pilot.calm(oriented)
-        reading = pilot.read(calm)
-        level, tested = reading.traits.true_level, block.count > 1
-        estimate = reading.estimate + self._averaged_correction(calm)
-        if self.auroral is not None and self.correction.auroral:
-            shift = pilot.centre.common.shared_mean * level.mean
-            rival = pilot.scale.sign * self.auroral.predict(block).estimate - shift
-            estimate += self.correction.auroral * np.where(tested, rival - reading.estimate, 0)
-
-        doubt, calibration = pilot.doubt(reading), self.correction.calibration
-        belief, posterior = intervals.around(estimate / level.mean, reading, self.quantiles, calibration, tested, doubt)
-        return Assessment(oriented, reading, belief, posterior, pilot.unaffected(reading), pilot.steady(oriented))
-
-    def _effects(self, assessment: Assessment) -> Prediction:
-        scale, found = self.pilot.scale, assessment.belief
-        if scale.relative:
-            found = intervals.times_level(found, assessment.reading.traits.true_level, self.quantiles.normal)
-        found = intervals.allow_for_no_effect(found, assessment.unaffected, self.quantiles.tail)
-        found = intervals.keep_steady(found, assessment.steady, assessment.oriented.aggregate)
-        return (found if scale.sign > 0 else intervals.mirrored(found)).prediction()
-
-    def _averaged_correction(self, block: Block) -> Array:
-        """(N,) the correction averaged over the hold-outs, as in the paper, so it is applied just as it was learnt."""
-        coefficients = self.correction.coefficients
-        if not any(coefficients.values()):
-            return np.zeros(len(block))
-        reading = self.pilot.read(block, held_out=True)
-        total = sum(coefficients[name] * values for _, name, values in features.build(block, reading))
-        used = block.present & reading.evidence.known & (block.count > 1)
-        return ratio(np.where(used, total * reading.step, 0).sum(axis=0), block.count, 0.0)
-
-    def terms(self, problem: Problem) -> Iterable[Term]:
-        yield from self.pilot.terms(problem.covariates)
-        yield from (Term("correction", name, value) for name, value in self.correction.coefficients.items())
-        yield Term("blend", "adaptive", 1 - self.correction.auroral)
-        if self.auroral is not None:
-            yield Term("blend", "auroral-pooled", self.correction.auroral)
-            # Auroral's weights describe the noise, so they are worth keeping even when it is not used.
-            for term in self.auroral.terms(problem):
-                yield term._replace(component=f"auroral-pooled: {term.component}")
-        yield from (Term("intervals", name, value) for name, value in self.correction.calibration._asdict().items())
-
-    def findings(self) -> Iterable[Finding]:
-        yield Finding("prob_no_effect", None, self.pilot.no_effect)
-        yield from (Finding("odd_units", cause, share) for cause, share in self.pilot.set_aside.items() if share)
-        yield from self.correction.findings
+# The base model is fitted on at most this many of a group's replicates: 32 MB on one executor.
+SAMPLE_REPLICATES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Adaptive(Method):
-    """`max_rows` bounds the held-out rows that fit and score the correction."""
+class Adaptive(GroupedMethod):
+    """`max_rows` bounds the held-out rows that fit and score each group's correction."""
 
     max_rows: int = 1_000_000
     takes_covariates = True
-    gives_lifts = True
     with_auroral: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_at_least("max_rows", self.max_rows, 100_000)
 
-    def fit(self, problem: Problem) -> Fit[Model]:
-        n_buckets = len(problem.buckets)
-        gather = partial(pilot_fit.gather, problem.sampler(min(PILOT_UNITS, PILOT_REPLICATES / n_buckets)))
-        first = [Pass(gather, partial(_solve_pilot, problem), bulky=True)]
-        if self.with_auroral:
-            # It sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
-            first.append(AuroralPooled().as_pass(problem))
-        (pilot, quantiles), *rest = yield combine(first)
-        auroral = rest[0] if rest else None
+    def fit_groups(self, problems: Sequence[Problem], pooled: Any = None) -> Fit[GroupedModel]:
+        # Auroral sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
+        is_large = [self.with_auroral and one.n_units >= correction.REGRESSION_UNITS for one in problems]
+        rivals = [
+            AuroralPooled().as_pass(one) if large else None for one, large in zip(problems, is_large, strict=True)
+        ]
+        base, auroral = yield combine(
+            [_sample_pass(problems, partial(_base_model, problems, pooled)), for_each_group(rivals)]
+        )
 
-        sampler = problem.sampler(self.max_rows / n_buckets)
-        size = None if auroral is None else auroral.n_coefficients * min(sampler.rate, 1)
-        summarise = partial(_summarise, sampler, pilot, problem.n_units >= REGRESSION_UNITS, auroral)
-        found = yield Pass(summarise, partial(correction.solve, pilot.heterogeneity.sharing, size))
-        return AdaptiveModel(pilot, quantiles, found, auroral)
+        rates = self.max_rows / len(problems[0].buckets) / base.n_units
+        sizes = np.array([one.n_coefficients if one else 0 for one in auroral]) * np.minimum(rates, 1)
+        summarise = partial(_summarise, base, auroral, rates, problems[0].seed)
+        solved = yield Pass(summarise, partial(correction.solve, base.prior.design_effect, sizes))
+        return AdaptiveModel(base, solved, auroral, problems[0].level)
+
+    def evidence(self, problems: Sequence[Problem]) -> Fit[Any]:
+        return (yield _sample_pass(problems, partial(_evidence, problems)))
+
+    def pool(self, evidence: Sequence[dict[tuple[bool, float], Evidence]]) -> Hyperpriors:
+        by_scale = defaultdict(list)
+        for scale, found in (item for batch in evidence for item in batch.items()):
+            by_scale[scale].append(found)
+        return {
+            scale: pooling.learn(found) for scale, found in by_scale.items() if sum(len(one.mean) for one in found) > 1
+        }
 
 
 @dataclass(frozen=True)
@@ -139,10 +76,30 @@ class Auto(Adaptive):
     with_auroral = True
 
 
-def _solve_pilot(problem: Problem, sample: Sample) -> tuple[Pilot, Quantiles]:
-    pilot = pilot_fit.fit_pilot(sample, problem)
-    return pilot, Quantiles.tabulate(pilot.prior, problem.level)
+def _sample_pass(problems: Sequence[Problem], then: Callable[[Block], Any]) -> Pass:
+    return sample_pass(problems, then, min(SAMPLE_UNITS, SAMPLE_REPLICATES / len(problems[0].buckets)))
 
 
-def _summarise(sampler: Sampler, pilot: Pilot, regress: bool, auroral: StratifiedModel | None, block: Block) -> Any:
-    return held_out.summarise(pilot, regress, auroral, sampler(block))
+def _base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block) -> BaseModel:
+    return fit_base_model(problems, pooled, block)[0]
+
+
+def _evidence(problems: Sequence[Problem], block: Block) -> dict[tuple[bool, float], Evidence]:
+    base, evidence = fit_base_model(problems, {}, block)
+    members = defaultdict(list)
+    for group, scale in enumerate(base.scales()):
+        if base.is_fitted[group]:
+            members[scale].append(group)
+    return {scale: picked(evidence, np.array(groups)) for scale, groups in members.items()}
+
+
+def _summarise(
+    base: BaseModel, auroral: Sequence[StratifiedModel | None], rates: Array, seed: int, block: Block
+) -> GramSums | None:
+    if not len(block := block.take(in_sample(block, rates, seed) & (block.count > 1))):
+        return None
+    groups, rivals = Groups.of(block, len(rates)), np.full(block.z.shape, np.nan)
+    for model, span in zip(auroral, groups.spans, strict=True):
+        if model is not None and span.stop > span.start:
+            rivals[:, span] = model.held_out(block.take(span))
+    return held_out.summarise(base.noise, base.prior, block, groups, rivals)

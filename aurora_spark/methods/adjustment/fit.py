@@ -13,15 +13,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aurora_spark.core.block import Array, Block, Sums, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import AsCounted, Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.core.sampling import Sample, Sampler
-from aurora_spark.methods.adaptive.evidence import Scale
-from aurora_spark.methods.adaptive.levels import has_empty_cells
 from aurora_spark.methods.adjustment.model import Adjustment, Habits, SlopeBasis, magnitude, oriented
 from aurora_spark.methods.adjustment.overlap import overlap_warning
+from aurora_spark.noise.scale import Scale
 from aurora_spark.noise.variances import bounded_exp, gamma_regression, trend_weight
 
 # A handful of slopes are well learnt from this many replicates.
@@ -70,7 +70,8 @@ def _scatter(values: Array, sums: Sums) -> tuple[Array, Array]:
     logs -= logs.mean(axis=1, keepdims=True)
     design = np.array([np.ones(len(own)), *logs, *logs**2, logs.prod(axis=0)])
     penalties = np.append(0.0, np.ones(len(design) - 1))
-    return own, bounded_exp(gamma_regression(design, own, trend_weight(dof) * (usual > 0), penalties) @ design)
+    coefficients = gamma_regression(Groups.single(len(own)), design, own, trend_weight(dof) * (usual > 0), penalties)
+    return own, bounded_exp(coefficients[:, 0] @ design)
 
 
 class _Regression(NamedTuple):
@@ -162,7 +163,8 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
     if warning := overlap_warning(ids, now, before, problem):
         return None, [*findings, warning]
 
-    scale = Scale.choose(Block.of_arms(*now, ids, np.empty((0, len(ids)))), problem)
+    block = Block.of_arms(*now, ids, np.empty((0, len(ids))))
+    scale = AsCounted(*(values.item() for values in Scale.choose(block, Groups.of(block), [problem])[:-1]))
     now, before = oriented(now, scale), oriented(before, scale)
     habits, adjustment, explained = Habits.of(now, before, scale.relative), None, 0.0
     if habits.known.any():
@@ -171,8 +173,7 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
             coefficients = regression.without_common().slopes()
             common = regression.common_part(coefficients, habits)
             if coefficients.any() or common.any():
-                counted = AsCounted(scale.relative, scale.sign, scale.offset, has_empty_cells(now, magnitude(now) > 0))
-                adjustment = Adjustment(counted, basis, coefficients, common)
+                adjustment = Adjustment(scale, basis, coefficients, common)
                 explained = regression.explained(adjustment)
     message = (
         f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance."

@@ -19,7 +19,6 @@ import numpy as np
 from aurora_spark.core.block import Array, Block, Sums, contrast, ratio
 from aurora_spark.core.problem import AsCounted
 from aurora_spark.core.records import Term
-from aurora_spark.methods.adaptive.evidence import Scale
 
 # Sizes count up to this many standard deviations from the usual, so that no slope is extrapolated far.
 FURTHEST_SIZE = 2.5
@@ -27,7 +26,7 @@ SIZES = ("cell", "events", "growth")
 SLOPE_TERMS = ("habit", *(f"habit*{size}" for size in SIZES), "habit*cell^2", "habit*events^2", "habit*cell*events")
 
 
-def oriented(sums: Sums, scale: Scale | AsCounted) -> Sums:
+def oriented(sums: Sums, scale: AsCounted) -> Sums:
     """The cells of the metric as the scale reads it."""
     return sums if scale.sign > 0 else Sums(scale.offset * sums.denominator - sums.numerator, sums.denominator)
 

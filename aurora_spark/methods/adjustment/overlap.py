@@ -7,9 +7,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
-from aurora_spark.core.sampling import Sampler
-from aurora_spark.errors import DataError
-from aurora_spark.methods.adaptive import pilot_fit
+from aurora_spark.methods.adaptive.base_model import fit_base_model
 
 # The earlier period shows an effect if the chance that it has none, from even prior odds, is below this.
 ALARM = 0.001
@@ -23,10 +21,8 @@ REMEDY = "Nothing was adjusted. End the earlier period before the experiment sta
 def _chance_of_no_effect(block: Block, problem: Problem) -> float:
     if np.count_nonzero(block.sample_variance > 0) < LEAST_UNITS:
         return 1.0
-    try:
-        return pilot_fit.fit_pilot(pilot_fit.gather(Sampler(1, problem.seed), block), problem).no_effect
-    except DataError:
-        return 1.0
+    base, _ = fit_base_model([problem], None, block.take(~np.isnan(block.aggregate)))
+    return base.prior.no_effect.item()
 
 
 def overlap_warning(ids: Array, now: Sums, before: Sums, problem: Problem) -> Finding | None:

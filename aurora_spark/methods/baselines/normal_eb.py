@@ -14,20 +14,17 @@ from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Term
 from aurora_spark.errors import SettingsError
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
-from aurora_spark.noise import model as noise
-from aurora_spark.noise.unit_sample import Units
-from aurora_spark.noise.views import view
+from aurora_spark.noise.metric_units import MetricNoise, noise_pass
 
 
 @dataclass(frozen=True, eq=False)
 class PosteriorMean(Model):
     prior: Mixture
-    noise: noise.NoiseModel
+    noise: MetricNoise
     moderated: bool
 
     def predict(self, block: Block) -> Prediction:
-        summaries = view(block, paired=self.noise.paired)
-        variance = self.noise.variance(summaries, self.moderated, block.variances)
+        summaries, variance = self.noise.view(block), self.noise.variance(block, self.moderated)
         known = ~np.isnan(summaries.estimate)
         out = np.full(known.shape, self.prior.weights @ self.prior.centres)
         out[known] = self.prior.posterior(summaries.estimate[known], variance[known]).moments()[0]
@@ -37,9 +34,9 @@ class PosteriorMean(Model):
         yield from self.prior.terms("prior")
 
 
-def fit_normal_eb(moderated: bool, units: Units, model: noise.NoiseModel) -> PosteriorMean:
+def fit_normal_eb(moderated: bool, block: Block, model: MetricNoise) -> PosteriorMean:
     """A normal prior by maximum likelihood, through Fisher scoring."""
-    estimate, variance = units.view.estimate, model.variance(units.view, moderated, units.variances)
+    estimate, variance = model.view(block).estimate, model.variance(block, moderated)
     signal = float(np.median((estimate - np.median(estimate)) ** 2))
     for _ in range(40):
         precision = (signal + variance.min()) / (signal + variance)
@@ -51,9 +48,9 @@ def fit_normal_eb(moderated: bool, units: Units, model: noise.NoiseModel) -> Pos
     return PosteriorMean(Mixture(np.ones(1), np.array([centre]), np.array([updated])), model, moderated)
 
 
-def fit_npmle(moderated: bool, size: int, units: Units, model: noise.NoiseModel) -> PosteriorMean:
+def fit_npmle(moderated: bool, size: int, block: Block, model: MetricNoise) -> PosteriorMean:
     """Kiefer and Wolfowitz's prior, on a grid of point masses."""
-    estimate, variance = units.view.estimate, model.variance(units.view, moderated, units.variances)
+    estimate, variance = model.view(block).estimate, model.variance(block, moderated)
     # An even grid reaches the outliers. Quantiles of the precise units resolve the centre, which an even grid
     # misses when noise differs by orders of magnitude.
     precise = estimate[variance <= np.quantile(variance, 0.25)]
@@ -78,7 +75,7 @@ class NormalEB(Method):
             raise SettingsError(f"The option variances must be moderated or raw, not {self.variances!r}.")
 
     def fit(self, problem: Problem) -> Fit[Model]:
-        return (yield noise.sample_pass(problem, partial(fit_normal_eb, self.variances == "moderated")))
+        return (yield noise_pass(problem, partial(fit_normal_eb, self.variances == "moderated")))
 
 
 @dataclass(frozen=True)
@@ -96,4 +93,4 @@ class NPMLE(NormalEB):
 
     def fit(self, problem: Problem) -> Fit[Model]:
         solve = partial(fit_npmle, self.variances == "moderated", self.grid)
-        return (yield noise.sample_pass(problem, solve, self.max_units))
+        return (yield noise_pass(problem, solve, self.max_units))

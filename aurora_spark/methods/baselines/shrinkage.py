@@ -45,7 +45,7 @@ class Observations:
         """X and V for the units that have an aggregate, and the mask of those units."""
         summaries = view(block)
         own = np.where(summaries.squares > 0, ratio(summaries.squares, summaries.dof), self.pooled)
-        variance = (own if block.variances is None else block.variances) * summaries.reach
+        variance = (own if block.variances is None else block.variances) * summaries.inverse_size
         known = ~np.isnan(summaries.estimate)
         return summaries.estimate[known], np.maximum(variance[known], TINY), known
 

@@ -12,37 +12,31 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtri
 
-from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.block import Block, ratio
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Term
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, Uncertainty
-from aurora_spark.noise import model as noise
-from aurora_spark.noise.unit_sample import Units
-from aurora_spark.noise.views import View, bucket_reach, view
+from aurora_spark.noise.metric_units import MetricNoise, noise_pass
+from aurora_spark.noise.views import bucket_inverse_sizes, half_variances
 
 MIN_HALVES = 100
-
-
-def _trend(model: noise.NoiseModel, summaries: View) -> Array:
-    return model.trend(model.traits.size(summaries.denominator), model.traits.level(summaries))
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceModel(Model):
     """Relative to the trend, true variances vary by `between`, and estimates about them by `within` / dof."""
 
-    noise: noise.NoiseModel
+    noise: MetricNoise
     between: float
     within: float
-    typical_reach: float
+    typical_inverse_size: float
     confidence: float
 
     def predict(self, block: Block) -> Prediction:
-        summaries = view(block, paired=self.noise.paired)
-        trend = _trend(self.noise, summaries)
+        summaries, trend = self.noise.view(block), self.noise.trend(block)
         kept = self.between * summaries.dof / (self.between * summaries.dof + self.within)
-        reach = ratio(np.nansum(bucket_reach(block), axis=0), block.count, self.typical_reach)
-        estimate = reach * ((1 - kept) * trend + kept * ratio(summaries.squares, summaries.dof, 0.0))
+        inverse_size = ratio(np.nansum(bucket_inverse_sizes(block), axis=0), block.count, self.typical_inverse_size)
+        estimate = inverse_size * ((1 - kept) * trend + kept * ratio(summaries.squares, summaries.dof, 0.0))
         # Intervals come from the scaled inverse chi-square with the same relative error.
         relative = self.between * (1 - kept) / (1 + self.between * kept)
         dof, index = np.unique(4 + 2 / relative, return_inverse=True)
@@ -55,22 +49,22 @@ class VarianceModel(Model):
         yield from (Term("variance", "between", self.between), Term("variance", "within", self.within))
 
 
-def _solve(problem: Problem, units: Units, model: noise.NoiseModel) -> VarianceModel:
-    summaries, trend = units.view, _trend(model, units.view)
-    halves = (units.halves / trend)[:, ~np.isnan(units.halves).any(axis=0)]
-    if halves.shape[1] >= MIN_HALVES and not units.paired:
+def _solve(problem: Problem, block: Block, model: MetricNoise) -> VarianceModel:
+    summaries, trend, halves = model.view(block), model.trend(block), half_variances(block)
+    halves = (halves / trend)[:, ~np.isnan(halves).any(axis=0)]
+    if halves.shape[1] >= MIN_HALVES and not model.model.arms.paired.any():
         products = (halves - halves.mean(axis=1, keepdims=True)).prod(axis=0)
         between = max(products.mean(), products.std() / len(products) ** 0.5 / 2, 1e-6)
     else:
-        between = 2 / max(model.prior.dof - 4, 0.5)
+        between = 2 / max(model.model.prior.dof.item() - 4, 0.5)
     seen = summaries.dof > 0
     dof, relative = summaries.dof[seen], (summaries.squares / trend)[seen] / summaries.dof[seen]
     within = max(np.mean(dof * ((relative - 1) ** 2 - between)), 0.5)
-    reach = float(np.median(summaries.reach)) * len(problem.buckets)
-    return VarianceModel(model, float(between), float(within), reach, problem.level)
+    inverse_size = float(np.median(summaries.inverse_size)) * len(problem.buckets)
+    return VarianceModel(model, float(between), float(within), inverse_size, problem.level)
 
 
 @dataclass(frozen=True)
 class ModeratedVariance(Method):
     def fit(self, problem: Problem) -> Fit[Model]:
-        return (yield noise.sample_pass(problem, partial(_solve, problem)))
+        return (yield noise_pass(problem, partial(_solve, problem)))

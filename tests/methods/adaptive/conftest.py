@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from aurora_spark.methods.adaptive.pilot_fit import fit_pilot
 
 from aurora_spark.core.sampling import Sample
-from aurora_spark.methods.adaptive.pilot_fit import fit_pilot
 from tests.noise.test_views import block_of
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from aurora_spark.methods.adaptive.pilot import without_shocks
 from scipy import optimize
 
 from aurora_spark.core.moments import Moments
 from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.methods.adaptive import correction, features, held_out
 from aurora_spark.methods.adaptive.correction import Rule, Scorer
-from aurora_spark.methods.adaptive.pilot import without_shocks
 from tests.methods.adaptive.conftest import prices
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from aurora_spark.methods.adaptive.evidence import Scale
+from aurora_spark.methods.adaptive.traits import Axis
 from scipy import optimize, stats
 
 from aurora_spark.methods.adaptive import levels
-from aurora_spark.methods.adaptive.evidence import Scale
-from aurora_spark.methods.adaptive.traits import Axis
 from tests.noise.test_views import block_of
 
 
@@ -17,7 +17,7 @@ def test_evidence_is_the_difference_over_the_pooled_level(block):
         control, treated = rates = cost.sum(axis=1) / clicks.sum(axis=1)
         pooled = cost.sum() / clicks.sum()
         assert found.y[i] == pytest.approx((treated - control) / pooled)
-        assert found.reach[i] == pytest.approx(1 / clicks[0].sum() + 1 / clicks[1].sum())
+        assert found.inverse_size[i] == pytest.approx(1 / clicks[0].sum() + 1 / clicks[1].sum())
         assert found.squares[i] == pytest.approx((clicks * (cost / clicks - rates[:, None]) ** 2).sum() / pooled**2)
         assert [level[i] for level in found.arm_levels()] == pytest.approx(rates / pooled)
     assert set(found.dof) == {6}

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from aurora_spark.methods.adaptive.intervals import Belief, Calibration, Quantiles
+from aurora_spark.methods.adaptive.levels import Level
 from scipy import optimize
 
 from aurora_spark.core.mixture import Mixture
 from aurora_spark.methods.adaptive import intervals
-from aurora_spark.methods.adaptive.intervals import Belief, Calibration, Quantiles
-from aurora_spark.methods.adaptive.levels import Level
 
 Z = 1.959964
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from aurora_spark.methods.adaptive.sparsity import Seen, Shapes, density, fit_sparsity
 from scipy import stats
 
 from aurora_spark import estimate_effects
 from aurora_spark.core.mixture import Mixture
 from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
-from aurora_spark.methods.adaptive.sparsity import Seen, Shapes, density, fit_sparsity
 from aurora_spark.simulate.ads import AdTraffic
 from tests.support import finding, long_form
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
-
-from aurora_spark.methods.adaptive import cells, sharing
 from aurora_spark.methods.adaptive.evidence import Scale
 from aurora_spark.methods.adaptive.pilot import without_shocks
 from aurora_spark.methods.adaptive.sharing import Sharing, shrink
 from aurora_spark.methods.adaptive.unit_noise import is_steady
+from scipy import optimize, stats
+
+from aurora_spark.methods.adaptive import cells, sharing
 from aurora_spark.noise.variances import VariancePrior, fit_variance_prior, gamma_regression
 from tests.noise.test_views import block_of
 
@@ -72,7 +72,7 @@ def test_blind_scatter_with_all_of_y_as_noise_is_the_scatter_about_the_pooled_ra
     evidence, (cost, clicks) = Scale(True).evidence(block, paired=False), block.arms
     blind = cells.BlindScatter.of(block, evidence, paired=False)
     literal = ((cost / evidence.pooled - clicks) ** 2).sum(axis=(0, 1))
-    expected = blind.expected_within + blind.between * blind.reach
+    expected = blind.expected_within + blind.between * blind.inverse_size
     np.testing.assert_allclose(blind.variance(evidence.y, 1.0), literal / expected)
 
 

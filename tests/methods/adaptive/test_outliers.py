@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from aurora_spark.methods.adaptive.outliers import noise_inflation
 from scipy import integrate, stats
 
 from aurora_spark import estimate_effects
 from aurora_spark.core.mixture import Mixture
-from aurora_spark.methods.adaptive.outliers import noise_inflation
 from aurora_spark.simulate.ads import AdTraffic
 
 HEAVY = Mixture(np.array([0.99, 0.01]), np.zeros(2), np.array([1.0, 100.0]))

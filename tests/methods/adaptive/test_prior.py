@@ -4,13 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from aurora_spark.methods.adaptive.prior_fit import PriorFit
+from aurora_spark.methods.adaptive.sharing import PRIOR_ERRORS, Sharing
 from scipy import stats
 
 from aurora_spark.core.mixture import Mixture, likelihoods
 from aurora_spark.methods.adaptive import centre, heterogeneity, shape
 from aurora_spark.methods.adaptive.heterogeneity import Excess, Heterogeneity
-from aurora_spark.methods.adaptive.prior_fit import PriorFit
-from aurora_spark.methods.adaptive.sharing import PRIOR_ERRORS, Sharing
 from tests.noise.test_views import block_of
 
 INDEPENDENT = Sharing(np.ones(1), np.ones(1))
@@ -137,7 +137,7 @@ def test_a_units_own_scatter_sets_its_weights_only_far_above_the_trend(fitted):
     cost = block.arms[0].copy()
     cost[0, 0, 0] *= 1000
     found, _ = prior_fit_of(block_of(cost, block.arms[1]), pilot)
-    usual, given = found.trend * found.evidence.reach, (found.evidence.y, np.full(len(block), 0.01))
+    usual, given = found.trend * found.evidence.inverse_size, (found.evidence.y, np.full(len(block), 0.01))
     np.testing.assert_array_equal(found.centre_noise(*given)[1:], usual[1:])
     assert np.flatnonzero(found.heterogeneity_noise(*given) > 1.5 * usual).tolist() == [0]
 

@@ -1,0 +1,69 @@
+"""Each unit's lift from its own buckets alone, with an interval that holds whatever its true lift is.
+
+It is a jackknife over each arm's buckets of the log ratio, with Welch's degrees of freedom. It needs no model.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aurora_spark.core.block import Array, Sums, ratio
+
+# Student's quantile is interpolated between these values of 1 / dof, since finding it for each unit would be slow.
+INVERSE_DOF = np.linspace(1e-6, 1, 513)
+# The jackknife needs events in this many of an arm's buckets. With two, the arms' few events often agree by chance.
+LEAST_BUCKETS = 2
+
+
+class RawLifts(NamedTuple):
+    """Each array is (N,). A lift is NaN where the control level is not positive, and a bound where buckets are few."""
+
+    raw_lift: Array
+    raw_lift_lower: Array
+    raw_lift_upper: Array
+
+
+class LogLevels(NamedTuple):
+    """The log of a metric, with its jackknife variance and degrees of freedom. All are NaN where those are unknown."""
+
+    value: Array
+    variance: Array
+    dof: Array
+
+    @classmethod
+    def of(cls, cells: Sums) -> LogLevels:
+        """Returns each arm's (A, N), from (A, K, N) sums."""
+        numerator, denominator = cells
+        top, bottom, used = numerator.sum(axis=1), denominator.sum(axis=1), np.count_nonzero(denominator, axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # An empty bucket changes nothing when it is left out, so it adds zero to both sums.
+            moves = np.log((1 - numerator / top[:, None]) / (1 - denominator / bottom[:, None]))
+            squares = np.einsum("akn,akn->an", moves, moves) - moves.sum(axis=1) ** 2 / used
+            is_known = (top > 0) & (np.count_nonzero(numerator, axis=1) >= LEAST_BUCKETS) & np.isfinite(squares)
+            found = np.log(top / bottom), squares.clip(min=0) * (used - 1) / used, used - 1.0
+        return cls(*(np.where(is_known, values, np.nan) for values in found))
+
+
+@lru_cache
+def _quantiles(confidence: float) -> Array:
+    return stdtrit(1 / INVERSE_DOF, (1 + confidence) / 2)
+
+
+def welch_margin(variances: Array, dof: Array, confidence: float) -> Array:
+    """Returns the half-width (N,) of the interval for a sum of independent terms with these (T, N) variances."""
+    total = variances.sum(axis=0)
+    inverse_dof = ratio((variances**2 / dof).sum(axis=0), total**2, 1.0)
+    return np.interp(inverse_dof, INVERSE_DOF, _quantiles(confidence)) * np.sqrt(total)
+
+
+def raw_lifts(cells: Sums, confidence: float) -> RawLifts:
+    """Returns the lifts of units with these (2, K, N) sums."""
+    control, treated = ratio(*(values.sum(axis=1) for values in cells))
+    _, variances, dof = LogLevels.of(cells)
+    lift, margin = ratio(treated, control) - 1, welch_margin(variances, dof, confidence)
+    with np.errstate(over="ignore"):
+        return RawLifts(lift, (1 + lift) * np.exp(-margin) - 1, (1 + lift) * np.exp(margin) - 1)

@@ -1,0 +1,158 @@
+"""The fitted default: the base model's posterior, moved by the held-out regression, for any block of its groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from aurora_spark.core.block import Array, Block
+from aurora_spark.core.groups import Groups, mapped, picked
+from aurora_spark.core.problem import Problem
+from aurora_spark.core.records import Finding, Term
+from aurora_spark.methods.adaptive import centre, estimates, features, terms
+from aurora_spark.methods.adaptive.base_model import ODD_UNITS, BaseModel
+from aurora_spark.methods.adaptive.correction import Correction, Solved
+from aurora_spark.methods.adaptive.draws import draw_effects
+from aurora_spark.methods.adaptive.estimates import Conversion
+from aurora_spark.methods.adaptive.posterior import Posterior, Update, bayes
+from aurora_spark.methods.base import LiftModel, Lifts, Prediction
+from aurora_spark.methods.grouped import GroupedModel
+from aurora_spark.methods.linear.stratified import StratifiedModel
+from aurora_spark.noise.model import Units
+from aurora_spark.noise.sample import NO_SCATTER
+
+# Where the normals hold less than this share of a posterior, they are not moved further to make up for it.
+MOSTLY_ZERO = 0.2
+
+
+class Assessed(NamedTuple):
+    """A block's units, from their summaries to their corrected `posterior`."""
+
+    block: Block  # prepared
+    groups: Groups
+    units: Units
+    update: Update
+    posterior: Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveModel(GroupedModel):
+    """`auroral` holds each group's pooled Auroral, or None. `confidence` is that of the intervals."""
+
+    base: BaseModel
+    solved: Solved
+    auroral: Sequence[StratifiedModel | None]
+    confidence: float
+
+    def predict(self, block: Block) -> Prediction:
+        return self._predict(self.assess(block))[0]
+
+    def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        found = self.assess(block)
+        prediction, theta = self._predict(found)
+        known = found.units.own.known
+        return prediction, self._conversion(found).lifts(found.posterior, theta, known, threshold, self.confidence)
+
+    def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
+        found, prior = self.assess(block), self.base.prior
+        moves = np.array(prior.centre.moves(found.groups, centre.design(found.units, block.covariates)))
+        theta = draw_effects(prior, found.groups, found.update, found.posterior, moves, n_draws, rng)
+        conversion = mapped(lambda values: values.astype(theta.dtype), self._conversion(found))
+        return conversion.lift(conversion.gain * theta)
+
+    def assess(self, block: Block) -> Assessed:
+        """Returns the units' summaries and their posterior, each computed once."""
+        groups = Groups.of(block, len(self.auroral))
+        prepared = self.base.noise.prepare(block, groups)
+        units = self.base.noise.describe(prepared, groups)
+        update = bayes(self.base.prior, groups, units, block.covariates)
+        found = Assessed(prepared, groups, units, update, update.posterior)
+        return (
+            found._replace(posterior=self._corrected(block, found))
+            if self.solved.correction.coefficients.any()
+            else found
+        )
+
+    def _corrected(self, block: Block, found: Assessed) -> Posterior:
+        """Returns the posterior with its normals moved by the correction, and narrowed by what that gains."""
+        prepared, groups, units, update, posterior = found
+        correction, (mean, variance) = self.solved.correction, posterior.moments()
+        built = features.build(prepared, units, update, mean, variance)
+        move = groups.linear(correction.coefficients[:-1], (one.values for one in built)) * np.sqrt(update.signal)
+        for group in np.flatnonzero(correction.coefficients[-1] * groups.sizes):
+            span, auroral = groups.spans[group], self.auroral[group]
+            assert auroral is not None, "only a fitted Auroral gets weight"
+            rival = (
+                auroral.predict(block.take(span)).estimate
+                * self.base.noise.scale.sign[group]
+                / units.true_level.mean[span]
+            )
+            move[span] += correction.coefficients[-1, group] * (
+                rival - self.base.prior.centre.shock_mean[group] - mean[span]
+            )
+
+        tested = (block.count > 1) * units.own.known * (1 - units.constant)
+        narrowing, smoothing = (
+            1 + tested * (groups.each(correction.narrowing) - 1),
+            tested * groups.each(correction.smoothing),
+        )
+        normal = groups.each(correction.normal_share) * update.signal * update.noise / (update.signal + update.noise)
+        # The point mass stays at zero, so the normals take the whole move, and are narrowed about their own mean.
+        rest, kept = np.maximum(1 - posterior.zero, 1e-12), narrowing * np.sqrt(1 - smoothing)
+        means = (mean + tested * move * np.minimum(rest / MOSTLY_ZERO, 1)) / rest + (
+            posterior.means - mean / rest
+        ) * kept
+        return posterior._replace(
+            means=means, variances=posterior.variances * kept**2 + smoothing * narrowing**2 * normal
+        )
+
+    def _predict(self, found: Assessed) -> tuple[Prediction, estimates.Interval]:
+        theta, positive = estimates.summarise(found.posterior, self.confidence)
+        sign = found.groups.each(self.base.noise.scale.sign)
+        return estimates.effects(theta, positive, found.units.true_level, sign, self.confidence), theta
+
+    def _conversion(self, found: Assessed) -> Conversion:
+        return Conversion.of(found.block, found.groups, found.units, self.base.noise.scale, self.base.has_control)
+
+    def refitted_parts(self, block: Block, parents: Array) -> GroupedModel:
+        # The regression was learnt on the group's prior, so a part with its own has no use for it.
+        base, correction = self.base.refitted(block, parents), picked(self.solved.correction, parents)
+        kept = np.isnan(base.prior.effects_differ)
+        correction = Correction(
+            correction.coefficients * kept,
+            correction.narrowing**kept,
+            correction.smoothing * kept,
+            correction.normal_share,
+        )
+        auroral = [self.auroral[parent] for parent in parents]
+        return replace(self, base=base, solved=self.solved._replace(correction=correction), auroral=auroral)
+
+    def refitted(self, block: Block) -> LiftModel | None:
+        model = self.refitted_parts(block, np.zeros(1, dtype=int))
+        return None if np.isnan(model.chance_of_differing()) else model
+
+    def chances_of_differing(self) -> Array:
+        return self.base.prior.effects_differ
+
+    def failures(self) -> list[str | None]:
+        return [None if is_fitted else NO_SCATTER for is_fitted in self.base.is_fitted]
+
+    def terms_by_group(self, problems: Sequence[Problem]) -> list[list[Term]]:
+        return terms.by_group(self.base, self.solved, self.auroral, problems)
+
+    def findings_by_group(self) -> list[list[Finding]]:
+        figures = zip(
+            self.base.prior.no_effect.tolist(), self.base.odd_shares.T.tolist(), self.solved.findings, strict=True
+        )
+        return [
+            [
+                Finding("prob_no_effect", None, no_effect),
+                *(Finding("odd_units", cause, share) for cause, share in zip(ODD_UNITS, shares, strict=True) if share),
+                *held_out,
+            ]
+            for no_effect, shares, held_out in figures
+        ]

@@ -1,0 +1,55 @@
+"""The prior's heavy tail: any unit may be an exception to the shape, with an effect that is Cauchy about zero.
+
+n units cannot rule out a kind of effect that one unit in n has. So the chance of an exception falls with a unit's rank by
+size. The largest keep a large effect when their own data show it, and the many small ones raise no false alarms.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.groups import Groups
+from aurora_spark.noise.model import Units
+
+# The chance for each of the largest units. Beyond the first of these ranks it falls as one over the rank.
+LARGEST_CHANCE, RANKS = 0.05, 20 * 4.0 ** np.arange(8)
+# An exception's scale is this lift, and this many τ, in quadrature. With no lifts, it is that many standard errors too.
+EXCEPTION_LIFT, EXCEPTION_TAUS = 0.4, 3.0
+
+
+def _sizes(groups: Groups, units: Units, is_total: Array) -> Array:
+    return units.own.denominator * np.where(groups.each(is_total), np.abs(units.own.pooled), 1)
+
+
+class Tail(NamedTuple):
+    """The tails of G groups."""
+
+    sizes: Array  # (R, G) of the units at RANKS, or zero past the last
+    is_total: Array  # whether a unit's size is its numerator
+    scale: Array  # squared, before τ is added
+
+    @classmethod
+    def fit(cls, groups: Groups, units: Units, n_units: Array, relative: Array, is_total: bool) -> Tail:
+        """Returns the tails of groups that have `n_units` (G,) in all, from a sample."""
+        totals, levels, known = np.full(groups.n, is_total), 1 - RANKS[:, None] / n_units, units.own.known
+        sizes = groups.quantiles(_sizes(groups, units, totals), levels.clip(min=0), known) * (levels > 0)
+        noise = ratio(groups.sum(known), groups.sum(known / (units.trend * units.own.inverse_size)), 1.0)
+        return cls(sizes, totals, np.where(relative, EXCEPTION_LIFT**2, EXCEPTION_TAUS**2 * noise))
+
+    def chance(self, groups: Groups, units: Units) -> Array:
+        """Returns each unit's prior chance of being an exception. One with no noise is like no other."""
+        sizes, steps = _sizes(groups, units, self.is_total), 0.0
+        for larger, smaller in zip(self.sizes[:-1], self.sizes[1:], strict=True):
+            if larger.any():
+                # Units of one size share the last of their ranks.
+                below = ratio(groups.each(larger) - sizes, groups.each(larger - smaller), 0.0)
+                steps = steps + np.where(sizes <= groups.each(smaller), groups.each(larger > 0), below.clip(0, 1))
+        chance = LARGEST_CHANCE * (RANKS[0] / RANKS[1]) ** steps
+        return chance + (1 - chance) * units.constant
+
+    def squared_scale(self, groups: Groups, signal: Array) -> Array:
+        """Returns that of the exceptions among units whose τ²(unit) is `signal`."""
+        return groups.each(self.scale) + EXCEPTION_TAUS**2 * signal
