@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 
 import pandas as pd
-from pyspark.sql import SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from aurora_spark import estimate_effects
@@ -22,6 +23,29 @@ from benchmarks import contenders, memory
 
 Job = Callable[[SparkSession, str, str, int], None]
 OURS: dict[str, Job] = {method: partial(contenders.ours, method) for method in ("auroral", "auto")}
+
+
+def _with_rectangular_noise(spark: SparkSession, units: int, buckets: int) -> DataFrame:
+    """Returns units of one size, with lifts spread evenly and noise far from normal, so that `auto` corrects itself."""
+
+    def uniform(*keys: Column) -> Column:
+        return F.pmod(F.xxhash64(*keys), F.lit(10**6)) / 10**6
+
+    cell = F.col("id")
+    unit, treated = F.floor(cell / (2 * buckets)), cell % 2
+    level = [
+        1 + treated * (uniform(unit, F.lit(metric)) - 0.5 + 1.2 * (uniform(cell, F.lit(metric)) - 0.5)) * 0.8
+        for metric in "ab"
+    ]
+    clicks = F.round(1000 * level[0]).cast("long")
+    return spark.range(units * buckets * 2).select(
+        unit.alias("advertiser_id"),
+        (F.floor(cell / 2) % buckets).cast("int").alias("bucket"),
+        F.when(treated == 1, "treatment").otherwise("control").alias("arm"),
+        F.lit(30_000).cast("long").alias("impressions"),
+        clicks.alias("clicks"),
+        (clicks * level[1]).alias("cost"),
+    )
 
 
 class Bench:
@@ -45,6 +69,8 @@ class Bench:
             if form == "skewed":
                 rest = F.col("advertiser_id") % (experiments - 1) + 1
                 rows = rows.withColumn("experiment_id", F.when(F.col("advertiser_id") < 0.9 * units, 0).otherwise(rest))
+            if form == "corrected":
+                rows = _with_rectangular_noise(self.spark, units, buckets)
             rows.write.format("delta").mode("overwrite").save(str(path))
         return str(path)
 
@@ -83,6 +109,20 @@ class Bench:
                 self.once(contenders.rival, source, buckets) if with_rival and form == "plain" and buckets < 100 else 0
             )
             rows.append(row | {"rival": f"{rival:.1f} s ({rival / times['auroral']:.1f} × auroral)" if rival else "–"})
+        return pd.DataFrame(rows)
+
+    def default(self) -> pd.DataFrame:
+        """Returns the time of `auto` over that of `auroral`, with its correction off and on."""
+        rows = []
+        for form, (units, buckets) in product(("plain", "corrected"), ((1_000_000, 4), (200_000, 20))):
+            times = self.medians(OURS, self.source(units, buckets, form=form), buckets)
+            row = {
+                "units": f"{int(units * self.scale):,}",
+                "K": str(buckets),
+                "rows": form,
+                "auroral": f"{times['auroral']:.1f} s",
+            }
+            rows.append(row | {"auto": f"{times['auto']:.1f} s ({times['auto'] / times['auroral']:.2f} ×)"})
         return pd.DataFrame(rows)
 
     def groups(self) -> pd.DataFrame:

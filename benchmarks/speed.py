@@ -10,7 +10,7 @@ from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = ("in-process", "speed", "phases", "events", "groups", "growth", "cold", "local-memory", "footprint")
+PARTS = ("in-process", "speed", "default", "phases", "events", "groups", "growth", "cold", "local-memory", "footprint")
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 
 # Units share users, so their count in both arms varies more than a binomial one. It must fall this far short.
@@ -24,20 +25,21 @@ CONSEQUENCE = (
 
 
 class Tally(NamedTuple):
-    """Counts of units."""
+    """Counts of units. Each array ends with an axis of groups, until one is picked."""
 
     by_buckets: Array  # (K + 1,) by the number of buckets in which they have data
     in_both_arms: Array  # (K + 1,) the same, of those that have data in both arms
     volume: Array  # (2,) the sum of each arm's data
 
 
-def summarise(data: Array) -> Tally:
+def summarise(data: Array, groups: Groups) -> Tally:
     """Tallies (2, K, N) sums, which are zero where a cell has no data."""
     filled = data != 0
     n_buckets, length = filled.any(axis=0).sum(axis=0), data.shape[1] + 1
-    in_both = n_buckets[filled.any(axis=1).all(axis=0)]
-    volume = np.abs(data).sum(axis=(1, 2))
-    return Tally(np.bincount(n_buckets, minlength=length), np.bincount(in_both, minlength=length), volume)
+    by_buckets, in_both = groups.counts(n_buckets, length), filled.any(axis=1).all(axis=0)
+    return Tally(
+        by_buckets, groups.take(in_both).counts(n_buckets[in_both], length), groups.sum(np.abs(data).sum(axis=1))
+    )
 
 
 def findings(tally: Tally, treated_share: float) -> list[Finding]:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 
 ALARM = 1e-4
@@ -37,42 +38,46 @@ SHARED_LUCK = "A few heavy users meet many units. The intervals of auto and adap
 
 
 class Scores(NamedTuple):
-    total: Array  # (K,) summed scores
-    covariance: Array  # (K, K) their covariance under permutation
+    """Summed scores (K, G), and their covariance (K, K, G) under permutation."""
+
+    total: Array
+    covariance: Array
 
 
 class Tally(NamedTuple):
+    """The sums of G groups, which lie along the last axis."""
+
     mean: Scores
     spread: Scores
-    replicates: Array  # (K,)
-    serial: Array  # sum and sum of squares of the centred lag-one products
+    replicates: Array  # (K, G)
+    serial: Array  # (2, G) sum and sum of squares of the centred lag-one products
 
 
-def _scores(values: Array, present: Array, count: Array) -> Scores:
+def _scores(groups: Groups, values: Array, present: Array, count: Array) -> Scores:
     variance = np.einsum("kn,kn->n", values, values) / (count - 1)
-    shared = (present * (variance / count)) @ present.T
-    return Scores(values.sum(axis=1), np.diag(present @ variance) - shared)
+    shared = groups.gram(present * (variance / count), present).T
+    return Scores(groups.sum(values), np.eye(len(values))[..., None] * groups.sum(present * variance) - shared)
 
 
-def summarise(block: Block) -> Tally:
+def summarise(block: Block, groups: Groups) -> Tally:
+    """Returns the sums of the units whose replicates vary."""
     varies = block.sample_variance > 1e-24 * block.mean**2
-    block = block.take(varies)
+    block, groups = block.take(varies), groups.take(varies)
     present, count = block.present.astype(float), block.count
     scaled = block.residuals / np.sqrt(block.sample_variance)
     size = np.abs(scaled)
     size = (size - size.sum(axis=0) / count) * present * (count > 2)
     neighbours = np.einsum("kn,kn->n", present[1:], present[:-1])
     serial = (np.einsum("kn,kn->n", scaled[1:], scaled[:-1]) + neighbours / count) * (count > 2)
-    return Tally(
-        _scores(scaled, present, count),
-        _scores(size, present, count),
-        present.sum(axis=1),
-        np.array([serial.sum(), serial @ serial]),
-    )
+    scores = (_scores(groups, values, present, count) for values in (scaled, size))
+    return Tally(next(scores), next(scores), groups.sum(present), groups.sum(np.array([serial, serial**2])))
 
 
 def findings(tally: Tally, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
-    """Buckets that were folded to unequal sizes are meant to differ in their spread. Hashed ones raise no warning."""
+    """Returns the tests of one group's sums.
+
+    Buckets that were folded to unequal sizes are meant to differ in their spread. Hashed ones raise no warning.
+    """
     if not tally.replicates.any():
         return []
     tests = {}

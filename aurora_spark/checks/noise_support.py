@@ -12,6 +12,7 @@ import numpy as np
 from pandas.util import hash_array
 
 from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 
 # The noise cannot be learnt from fewer units that vary. In a group of under twice as many, they may be chance ties.
@@ -26,15 +27,15 @@ WITHHELD = "No intervals are given."
 
 
 class Variation(NamedTuple):
-    """Counts of units."""
+    """Counts (G,) of units."""
 
-    replicated: int
-    varying: int
-    with_events: int
+    replicated: Array
+    varying: Array
+    with_events: Array
 
 
 class Likeness(NamedTuple):
-    """How alike the buckets of each arm are."""
+    """How alike the buckets of each arm are. Each array ends with an axis of groups, until one is picked."""
 
     digests: Array  # (A, K) sums of the cells' hashes, which wrap round, so that order cannot matter
     filled: Array  # (A, K) cells whose numerator is not zero
@@ -48,20 +49,21 @@ class Support(NamedTuple):
     findings: list[Finding]
 
 
-def variation(block: Block) -> Variation:
+def variation(block: Block, groups: Groups) -> Variation:
     """Counts the units whose replicates differ by more than rounding."""
     level = np.abs(ratio(*block.totals, 0.0)).max(axis=0)
     varying = block.sample_variance > (ROUNDING * level) ** 2
-    return Variation(*(int(np.count_nonzero(units)) for units in (block.count > 1, varying, varying | (level > 0))))
+    return Variation(*groups.sum(np.array([block.count > 1, varying, varying | (level > 0)])).astype(int))
 
 
-def likeness(block: Block) -> Likeness:
+def likeness(block: Block, groups: Groups) -> Likeness:
     """A sample of units is enough, since a copy shows in all of them."""
     numerator, denominator = block.arms
     cells = hash_array((numerator + 1j * denominator).ravel()).reshape(numerator.shape)
     of_unit = hash_array((cells ^ hash_array(block.ids)).ravel()).reshape(cells.shape)
-    differences = np.count_nonzero(cells[:, 1:] != cells[:, :-1], axis=(1, 2))
-    return Likeness(of_unit.sum(axis=-1), np.count_nonzero(numerator, axis=-1), differences)
+    running = np.concatenate([np.zeros((*cells.shape[:2], 1), dtype=np.uint64), of_unit.cumsum(axis=-1)], axis=-1)
+    differences = np.count_nonzero(cells[:, 1:] != cells[:, :-1], axis=1)
+    return Likeness(np.diff(running[..., groups.edges]), groups.sum(numerator != 0), groups.sum(differences))
 
 
 def copies(found: Likeness, arm: int) -> list[int]:

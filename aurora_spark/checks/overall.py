@@ -29,23 +29,23 @@ def _jackknife(value: Array, without: Array, used: Array, confidence: float) -> 
     return np.array([value, error, value - margin, value + margin])
 
 
-def _findings(diagnostic: str, figures: Array) -> list[list[Finding]]:
-    """Returns a finding for each column of `_jackknife`'s figures that has a value."""
-    known = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
-    return [[] if row[0] is None else [Finding(diagnostic, None, *row)] for row in known]
-
-
-def effects(cells: Sums, confidence: float) -> list[list[Finding]]:
-    """Returns `overall_effect` for each of S sets of units, unless an arm has no data. The sums are (S, A, K)."""
+def findings(cells: Sums, confidence: float) -> list[list[Finding]]:
+    """Returns `overall_effect` and `overall_lift`, where they exist, for each of S sets of units. The sums are (S, A, K)."""
     levels, without, used = _levels(cells)
-    return _findings("overall_effect", _jackknife(contrast(levels), contrast(without), used, confidence))
+    figures = np.array([_jackknife(contrast(levels), contrast(without), used, confidence), lifts(cells, confidence)])
+    by_set = np.where(np.isnan(figures), None, figures).transpose(2, 0, 1).tolist()  # type: ignore[call-overload]
+    names = "overall_effect", "overall_lift"
+    return [
+        [Finding(name, None, *row) for name, row in zip(names, rows, strict=True) if row[0] is not None]
+        for rows in by_set
+    ]
 
 
-def lifts(cells: Sums, confidence: float) -> list[list[Finding]]:
-    """Returns `overall_lift` for each of S sets of units that has two arms and a positive control level."""
+def lifts(cells: Sums, confidence: float) -> Array:
+    """Returns (4, S) each set's lift, its standard error and its bounds. It needs two arms and a positive control."""
     levels, without, used = _levels(cells)
     if len(levels) < 2:
-        return [[] for _ in used]
+        return np.full((4, len(used)), np.nan)
     ratios = ratio(without[1], without[0])
     plain = _jackknife(ratio(levels[1], levels[0]) - 1, ratios - 1, used, confidence)
     # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
@@ -53,4 +53,4 @@ def lifts(cells: Sums, confidence: float) -> list[list[Finding]]:
         in_logs = _jackknife(np.log1p(plain[0]), np.log(ratios), used, confidence)[2:]
     as_log = ((without > 0) | ~used).all(axis=(0, 2)) & (in_logs[1] <= WIDEST_LOG)
     plain[2:, as_log] = np.expm1(in_logs[:, as_log])
-    return _findings("overall_lift", plain)
+    return plain

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import bdtr, bdtrc, ndtr
 
 from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 from aurora_spark.wording import setting
 
@@ -47,6 +48,8 @@ def of_users(control: int, treated: int, share: float) -> Finding:
 
 
 class Tally(NamedTuple):
+    """Each array ends with an axis of groups, until one is picked."""
+
     by_bucket: Array  # (2, K) exposure
     pearson: Array  # (bands,) between-bucket chi-square
     dof: Array  # (bands,)
@@ -54,32 +57,32 @@ class Tally(NamedTuple):
     beyond_plain: Array  # the same by z² alone
 
 
-def summarise(exposure: Array, share: float) -> Tally:
-    """`exposure` is (2, K, N). Units absent from an arm were not in that comparison, and are skipped."""
+def summarise(exposure: Array, groups: Groups, shares: Array) -> Tally:
+    """Tallies `exposure` (2, K, N) against the planned `shares` (G,). Units absent from an arm are skipped."""
     arms = exposure.sum(axis=1)
-    testable = (arms.min(axis=0) > 0) & (arms.sum(axis=0) * min(share, 1 - share) >= MIN_EXPECTED)
-    exposure, arms = exposure.compress(testable, axis=2), arms.compress(testable, axis=1)
+    testable = (arms.min(axis=0) > 0) & (arms.sum(axis=0) * groups.each(np.minimum(shares, 1 - shares)) >= MIN_EXPECTED)
+    exposure, arms, groups = exposure.compress(testable, axis=2), arms.compress(testable, axis=1), groups.take(testable)
+    share = groups.each(shares)
     total, cell = arms.sum(axis=0), exposure.sum(axis=0)
     own = arms[1] / total
     pearson = ratio((exposure[1] - own * cell) ** 2, cell, 0.0).sum(axis=0) / (own * (1 - own))
     dof = (cell > 0).sum(axis=0) - 1
     z2 = (arms[1] - share * total) ** 2 / (total * share * (1 - share))
-    band = np.minimum(np.log2(total) // 2, SIZE_BANDS - 1).astype(int)
+    band = np.minimum(np.log2(total) // 2, SIZE_BANDS - 1).astype(int) + groups.index * SIZE_BANDS
+
+    def by_band(values: Array) -> Array:
+        return np.bincount(band, values, groups.n * SIZE_BANDS).reshape(groups.n, -1).T
 
     def histogram(values: Array) -> Array:
         width = len(EXCESS_EDGES) + 1
         index = band * width
         far = values > EXCESS_EDGES[0]
         index[far] += np.searchsorted(EXCESS_EDGES, values[far])
-        return np.bincount(index, minlength=SIZE_BANDS * width).reshape(SIZE_BANDS, width).astype(np.int32)
+        counts = np.bincount(index, minlength=groups.n * SIZE_BANDS * width).astype(np.int32)
+        return np.moveaxis(counts.reshape(groups.n, SIZE_BANDS, width), 0, -1)
 
-    return Tally(
-        exposure.sum(axis=2),
-        np.bincount(band, pearson, SIZE_BANDS),
-        np.bincount(band, dof, SIZE_BANDS),
-        histogram(z2 / np.maximum(ratio(pearson, dof, 1.0), 1)),
-        histogram(z2),
-    )
+    own_z2 = z2 / np.maximum(ratio(pearson, dof, 1.0), 1)
+    return Tally(groups.sum(exposure), by_band(pearson), by_band(dof), histogram(own_z2), histogram(z2))
 
 
 def findings(tally: Tally, share: float, subject: str) -> list[Finding]:

@@ -11,10 +11,11 @@ import numpy as np
 
 from aurora_spark.checks import assignment, exchangeability, noise_support, overall, sample_ratio
 from aurora_spark.core.block import Array, Block, Sums
-from aurora_spark.core.passes import Pass, for_each_group
+from aurora_spark.core.groups import Groups, picked
+from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
-from aurora_spark.core.sampling import Sampler
+from aurora_spark.core.sampling import in_sample
 from aurora_spark.wording import setting
 
 STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise", "not_fitted")
@@ -46,7 +47,7 @@ class Survey:
 
 
 class Tally(NamedTuple):
-    """What the survey sums over units."""
+    """What the survey sums over units. Each array ends with an axis of groups, until one is picked."""
 
     counts: Array  # units by status
     cells: Sums  # each (A, K)
@@ -58,25 +59,25 @@ class Tally(NamedTuple):
 
 
 def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
-    return for_each_group([*map(_survey_pass, problems, designs)])
+    """Returns the pass over a batch whose result is the `Survey` of each of its tasks."""
+    rates = exchangeability.ENOUGH_UNITS / np.array([problem.n_units for problem in problems])
+    shares = np.array([design.treated_share for design in designs])
+    summarise = partial(_summarise, problems[0], designs[0].checks_assignment, rates, shares)
+    return Pass(summarise, partial(_solve, problems, designs))
 
 
-def _survey_pass(problem: Problem, design: Design) -> Pass:
-    sampler = problem.sampler(exchangeability.ENOUGH_UNITS)
-    return Pass(partial(_summarise, sampler, design, problem.is_total), partial(_solve, problem, design))
-
-
-def _summarise(sampler: Sampler, design: Design, is_total: bool, block: Block) -> Tally:
+def _summarise(problem: Problem, checks_assignment: bool, rates: Array, shares: Array, block: Block) -> Tally:
     numerator, denominator = block.cells or (block.filled[None], block.present[None])
-    sampled = sampler(block)
+    groups, kept = Groups.of(block, len(rates)), in_sample(block, rates, problem.seed)
+    sampled = block.take(kept), groups.take(kept)
     return Tally(
-        np.bincount(status_codes(block), minlength=len(STATUSES)),
-        Sums(numerator.sum(axis=-1), denominator.sum(axis=-1)),
-        exchangeability.summarise(sampled),
-        noise_support.variation(block),
-        noise_support.likeness(sampled),
-        None if block.exposure is None else sample_ratio.summarise(block.exposure, design.treated_share),
-        assignment.summarise(numerator if is_total else denominator) if design.checks_assignment else None,
+        groups.counts(status_codes(block), len(STATUSES)),
+        Sums(groups.sum(numerator), groups.sum(denominator)),
+        exchangeability.summarise(*sampled),
+        noise_support.variation(block, groups),
+        noise_support.likeness(*sampled),
+        None if block.exposure is None else sample_ratio.summarise(block.exposure, groups, shares),
+        assignment.summarise(numerator if problem.is_total else denominator, groups) if checks_assignment else None,
     )
 
 
@@ -94,11 +95,17 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
     return [Finding("sample_ratio", "total_share", share, warning=True, message=message)]
 
 
-def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
-    numerator, denominator = tally.cells
+def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally) -> list[Survey]:
+    tallies, level = [picked(tally, place) for place in range(len(problems))], problems[0].level
+    numerator, denominator = (np.moveaxis(values, -1, 0) for values in tally.cells)
     # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
-    pooled = Sums(numerator[None], denominator[None] / (problem.n_units if problem.is_total else 1))
-    findings = overall.effects(pooled, problem.level)[0] + overall.lifts(pooled, problem.level)[0]
+    cells = Sums(
+        numerator, denominator / np.array([one.n_units if one.is_total else 1 for one in problems])[:, None, None]
+    )
+    return [*map(_survey, problems, designs, tallies, overall.findings(cells, level))]
+
+
+def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Finding]) -> Survey:
     findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.
@@ -107,7 +114,7 @@ def _solve(problem: Problem, design: Design, tally: Tally) -> Survey:
     if tally.assignment is not None:
         findings += assignment.findings(tally.assignment, design.treated_share)
     if problem.is_total and not (design.planned or design.hashed_buckets):
-        findings += _unplanned_split(numerator)
+        findings += _unplanned_split(tally.cells.numerator)
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
         findings = [one.without_interval() for one in findings]

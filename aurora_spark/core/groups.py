@@ -15,15 +15,18 @@ T = TypeVar("T", bound=tuple[Any, ...])
 
 
 def mapped(function: Callable[..., Array], first: T, *others: T) -> T:
-    """Returns a named tuple of arrays, or of more such tuples, with the function applied to the arrays in each place."""
+    """Returns a named tuple of arrays, which may be nested, with the function applied to the arrays in each place."""
     parts = zip(first, *others, strict=True)
-    made = (mapped(function, *part) if isinstance(part[0], tuple) else function(*part) for part in parts)
+    made = [
+        mapped(function, *part) if isinstance(part[0], tuple) else None if part[0] is None else function(*part)
+        for part in parts
+    ]
     return cast(T, type(first)._make(made))  # type: ignore[attr-defined]
 
 
-def picked(values: T, which: Array | slice) -> T:
+def picked(values: T, which: Array | slice | int) -> T:
     """Returns a named tuple of arrays with only these places along their last axis."""
-    return mapped(lambda one: one[..., which], values)
+    return mapped(lambda one: one[..., which][()], values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,10 @@ class Groups:
         if filled.any():
             out[..., filled] = np.add.reduceat(values, self.edges[:-1][filled], axis=-1, dtype=float)
         return out
+
+    def counts(self, codes: Array, n_codes: int) -> Array:
+        """Returns the (C, G) counts of the units that have each code, from their (N,) codes."""
+        return np.bincount(codes * self.n + self.index, minlength=n_codes * self.n).reshape(n_codes, self.n)
 
     def mean(self, values: Array, weights: Array, otherwise: float = 0.0) -> Array:
         """Returns the (..., G) weighted means of (..., N) values, and `otherwise` for a group with no weight."""

@@ -20,16 +20,16 @@ import pandas as pd
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Fit, Pass
-from aurora_spark.core.records import Finding
 from aurora_spark.engine.analysis import Analysis
 from aurora_spark.engine.batches import Batches
+from aurora_spark.engine.fitting import Fitted
 from aurora_spark.engine.plan import Plan, Task
 from aurora_spark.engine.predictor import Predictor
 from aurora_spark.engine.rolling_up import Job, jobs
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.settings import Settings
-from aurora_spark.tables.answer import Answer
+from aurora_spark.tables.answer import HEADLINES, Answer
 from aurora_spark.tables.schema import small_table
 from aurora_spark.tables.sentences import claims_an_effect
 from aurora_spark.wording import setting, spell_out
@@ -110,20 +110,29 @@ def _count_intervals(predictor: Predictor, block: Block) -> Array:
     return Groups.of(block, len(predictor.statuses)).sum(np.array([tested, tested & excluded]))
 
 
-def _answer(findings: list[Finding]) -> Answer:
-    answer = Answer({})
-    for one in findings:
-        figures = (np.nan if value is None else value for value in (one.value, one.ci_lower, one.ci_upper))
-        answer.add(one.diagnostic, one.subject, one.message, *figures)
-    return answer
+def _answers(fitted: Fitted) -> list[Answer]:
+    """Returns what a run's lead would be made from, for each task."""
+    answers = [Answer({}) for _ in fitted.outcomes]
+    for answer, outcome in zip(answers, fitted.outcomes, strict=True):
+        for one in outcome.findings:
+            figures = (np.nan if value is None else value for value in (one.value, one.ci_lower, one.ci_upper))
+            answer.add(one.diagnostic, one.subject, one.message, *figures)
+    if (rows := fitted.rolled_up) is not None:
+        for row in rows[rows["segment_column"].isna() & rows["diagnostic"].isin(HEADLINES)].to_dict("records"):
+            answers[row["task"]].add(
+                row["diagnostic"], row["subject"], None, row["value"], row["ci_lower"], row["ci_upper"]
+            )
+    return answers
 
 
 def _fit_and_count(job: Job) -> Fit[list[Claims]]:
-    predictor, outcomes = yield from job.fit()
-    counts = yield Pass(partial(_count_intervals, predictor))
+    fitted = yield from job.fit()
+    counts = yield Pass(partial(_count_intervals, fitted.predictor))
     found = []
-    for outcome, (units, excluding) in zip(outcomes, counts.T.astype(int).tolist(), strict=True):
-        answer, why = _answer(outcome.findings), outcome.withheld or f"{job.estimator.name} gives no intervals."
+    for outcome, answer, (units, excluding) in zip(
+        fitted.outcomes, _answers(fitted), counts.T.astype(int).tolist(), strict=True
+    ):
+        why = outcome.withheld or f"{job.estimator.name} gives no intervals."
         found.append(
             Claims(units, excluding, any(answer.calls), claims_an_effect(answer), None if units else spell_out(why))
         )

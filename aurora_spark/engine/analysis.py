@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.engine import design, earlier, input_findings
 from aurora_spark.engine.arms import Arms
@@ -21,7 +24,6 @@ from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.metrics import formula_text
 from aurora_spark.read.listing import blaming_changes
-from aurora_spark.rollup.segments import Segment
 from aurora_spark.settings import Settings
 from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.run import Run
@@ -30,6 +32,16 @@ from aurora_spark.tables.summary import MAX_LINES
 from aurora_spark.wording import Spelling, as_keyword
 
 log = logging.getLogger("aurora_spark")
+
+
+def _keyed(rows: pd.DataFrame, tasks: list[Task], names: pd.Index) -> pd.DataFrame:
+    """Returns a batch's rolled-up rows with the columns of `diagnostics`, and indexed by their tasks' numbers."""
+    place = rows["task"].to_numpy()
+    keys = np.array([(*task.group, task.arm, task.metric) for task in tasks], dtype=object)[place].T
+    *finding, column, value = (rows[name].to_numpy() for name in rows.columns[1:])
+    columns = *keys, *finding, np.zeros(len(rows), dtype=bool), np.full(len(rows), None), column, value
+    index = np.array([task.number for task in tasks])[place]
+    return pd.DataFrame({name: pd.Series(one, index, one.dtype) for name, one in zip(names, columns, strict=True)})
 
 
 class Analysis:
@@ -81,24 +93,28 @@ class Analysis:
         fitted = batches.run(lambda tasks: job(tasks).fit)
         require_a_fit(fitted.values())
 
-        whole = (None,) * (len(layout.by) + 1)
+        whole, run = (None,) * (len(layout.by) + 1), {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
         findings = [self._row((*whole, metric), finding) for metric, finding in self.input_findings()]
+        numbers = [-1] * len(findings)
         for task, outcome in batches.each({number: one.outcomes for number, one in fitted.items()}):
             key = *task.group, task.arm, task.metric
             named = *key, estimator.name
             models += [named + term for term in outcome.terms]
             findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
             findings += [self._row(key, finding) for finding in outcome.findings]
-            findings += [self._row(key, finding, segment) for segment, finding in outcome.by_segment]
-
-        models += [(*whole, None, estimator.name, *term) for term in provenance.terms(len(findings))]
-        run = {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
-        terms_table, diagnostics = small = [
-            small_table(schema.own_columns(table, layout.by), rows, layout.by)
-            for table, rows in (("models", models), ("diagnostics", findings))
+            numbers += [task.number] * (len(findings) - len(numbers))
+        diagnostics = small_table(schema.own_columns("diagnostics", layout.by), findings, layout.by).set_axis(numbers)
+        rolled = [
+            _keyed(one.rolled_up, batches.tasks[n], diagnostics.columns)
+            for n, one in fitted.items()
+            if one.rolled_up is not None
         ]
-        for frame in small:
+        diagnostics = pd.concat([diagnostics, *rolled]).sort_index(kind="stable", ignore_index=True)
+
+        models += [(*whole, None, estimator.name, *term) for term in provenance.terms(len(diagnostics))]
+        terms_table = small_table(schema.own_columns("models", layout.by), models, layout.by)
+        for frame in (terms_table, diagnostics):
             for position, (name, value) in enumerate(run.items()):
                 frame.insert(position, name, value)
         effects = self.packed.effects(batches.plan, {n: one.predictor for n, one in fitted.items()}, run)
@@ -106,9 +122,9 @@ class Analysis:
             effects, terms_table, diagnostics, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units
         )
 
-    def _row(self, key: tuple[Any, ...], finding: Finding, segment: Segment | None = None) -> tuple[Any, ...]:
+    def _row(self, key: tuple[Any, ...], finding: Finding) -> tuple[Any, ...]:
         """Of `diagnostics`. The `key` is the group, the arm and the metric."""
-        return key + finding.spelled(self.spelling) + (segment or (None, None))
+        return key + finding.spelled(self.spelling) + (None, None)
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""

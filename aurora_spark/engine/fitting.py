@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from aurora_spark.checks.survey import (
     NOT_FITTED,
@@ -29,7 +30,6 @@ from aurora_spark.methods.adjustment.model import Adjustment
 from aurora_spark.methods.base import Model, Problem
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.registry import Estimator
-from aurora_spark.rollup.segments import Segment
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ MIN_UNITS = 10
 
 
 class Outcome(NamedTuple):
-    """One task's rows of the small tables. Those in `by_segment` are about a part of its units.
+    """One task's rows of the small tables.
 
     `withheld` says why the task gets no intervals, whatever the method. `failure` is the method's own error.
     """
@@ -47,14 +47,14 @@ class Outcome(NamedTuple):
     terms: Sequence[Term] = ()
     withheld: str | None = None
     failure: str | None = None
-    by_segment: Sequence[tuple[Segment, Finding]] = ()
 
 
 class Fitted(NamedTuple):
-    """A batch's predictor, and the outcome of each of its tasks."""
+    """A batch's predictor, the outcome of each of its tasks, and any rows of `diagnostics` from their roll-up."""
 
     predictor: Predictor
     outcomes: list[Outcome]
+    rolled_up: pd.DataFrame | None = None
 
 
 class _Failure(NamedTuple):
@@ -172,7 +172,7 @@ def fit_batch(
 ) -> Fit[Fitted]:
     """Returns the fit of one task, or of several if the method has a group axis and there is no earlier period."""
     start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
-    (predictor, outcomes), adjustment, findings = yield from _adjusted(problems, start)
+    (predictor, outcomes, _), adjustment, findings = yield from _adjusted(problems, start)
     terms = [*adjustment.terms()] if adjustment and predictor.model else []
     outcomes[0] = outcomes[0]._replace(findings=outcomes[0].findings + findings, terms=[*outcomes[0].terms, *terms])
     return Fitted(replace(predictor, adjustment=adjustment), outcomes)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aurora_spark.checks.survey import Design
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
@@ -14,6 +16,7 @@ from aurora_spark.engine.fitting import Fitted, fit_batch
 from aurora_spark.engine.plan import Task
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.rollup.roll_up import RollUp, Rules
+from aurora_spark.rollup.rows import FIGURES
 from aurora_spark.rollup.segments import Segmentation, Sizes, sizes_pass
 from aurora_spark.settings import Settings
 
@@ -33,15 +36,13 @@ class Job(NamedTuple):
         fit = fit_batch(self.estimator, self.problems, self.designs, self.pooled)
         if self.rules is None:
             return (yield from fit)
-        (predictor, outcomes), sizes = yield from together(fit, _measure_sizes(self.problems))
+        (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
         model, trusted = predictor.lift_model, predictor.gives_intervals
         roll_up = RollUp(self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
-        judge, by_task = yield roll_up.as_pass()
-        for place, (outcome, (findings, by_segment)) in enumerate(zip(outcomes, by_task, strict=True)):
-            if outcome.withheld:
-                by_segment = [(segment, finding.without_interval()) for segment, finding in by_segment]
-            outcomes[place] = outcome._replace(findings=outcome.findings + findings, by_segment=by_segment)
-        return Fitted(replace(predictor, judge=judge), outcomes)
+        judge, notes, rows = yield roll_up.as_pass()
+        rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
+        outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]
+        return Fitted(replace(predictor, judge=judge), outcomes, rows)
 
 
 def _measure_sizes(problems: Sequence[Problem]) -> Fit[Sizes]:

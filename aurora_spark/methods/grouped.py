@@ -14,7 +14,7 @@ from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.errors import DataError
-from aurora_spark.methods.base import LiftModel, Method, Model, Problem
+from aurora_spark.methods.base import LiftModel, Lifts, Method, Model, Prediction, Problem
 
 
 class GroupedModel(LiftModel):
@@ -46,6 +46,13 @@ class GroupedModel(LiftModel):
         The block's `groups` number the P parts, and `parents` (P,) gives the group that each is a part of. A part
         with too few units keeps that group's prior.
         """
+
+    def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        """Returns what `predict_lifts` does, but may leave out the bounds of a unit that cannot be within the threshold.
+
+        The roll-up needs no more, and bounds are the larger part of the work.
+        """
+        return self.predict_lifts(block, threshold)
 
     def terms(self, problem: Problem) -> Iterable[Term]:
         return self.terms_by_group([problem])[0]

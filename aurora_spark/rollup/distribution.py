@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
-from aurora_spark.core.records import Finding
+from aurora_spark.rollup.rows import Figures
 from aurora_spark.rollup.sample import Drawn
 from aurora_spark.rollup.tally import KINDS, Amounts
 from aurora_spark.rollup.verdicts import DOWN, NONE, UP, VERDICTS
@@ -57,28 +57,38 @@ def _quantiles(lifts: Array, weights: Array | None, levels: Array) -> Array:
     return np.take_along_axis(lifts, np.take_along_axis(order, places, axis=1), axis=1)
 
 
+def _sums(lifts: Array, weights: Array | None, by_unit: Array, threshold: float) -> list[Array]:
+    """Returns sums (D, C) of the columns `by_unit`: past each threshold, times the lift and its square, and alone."""
+    terms = lifts > threshold + ROUNDING, lifts < -threshold - ROUNDING, lifts, lifts * lifts
+    if weights is None:
+        return [*(term.astype(lifts.dtype, copy=False) @ by_unit for term in terms), by_unit.sum(axis=0)]
+    return [*((term * weights) @ by_unit for term in terms), weights @ by_unit]
+
+
 def _figures(draws: Draws, sets: Groups, threshold: float, levels: Array, seed: int) -> Array:
     """Returns each set's figures in each draw (S, F, D): four shares, the sd, the quantiles, then the calls' errors."""
     units, lifts, called = draws
-    by_unit = np.vstack([np.ones(len(units.lift)), units.sizes, called * units.control]).T
-    terms, sums = (
-        (lifts > threshold + ROUNDING, lifts < -threshold - ROUNDING, lifts, lifts * lifts),
-        np.zeros((5, sets.n, DRAWS, 4)),
-    )
-    quantiles, is_sampled = np.zeros((sets.n, DRAWS, len(levels))), sets.sum(units.inclusion < 1) > 0
-    estimated = np.zeros((sets.n, DRAWS, 2))
-    for number in np.flatnonzero(sets.sizes):
+    control = called * units.control
+    columns = np.vstack([np.ones(len(units.lift)), units.sizes, control, control * units.lift])
+    # The draws may be in single precision, whose range the columns are brought into.
+    scale = np.maximum([sets.largest(np.abs(column)) for column in columns], 1e-300)
+    by_unit, is_sampled = (columns / sets.each(scale)).T.astype(lifts.dtype), sets.sum(units.inclusion < 1) > 0
+    sums, quantiles = np.zeros((5, sets.n, DRAWS, len(columns))), np.zeros((sets.n, DRAWS, len(levels)))
+    for number in np.flatnonzero(sets.sizes).tolist():
         span = sets.spans[number]
-        own, weights = by_unit[span], _sampling_weights(units.inclusion[span], seed) if is_sampled[number] else None
-        for row, term in enumerate(terms):
-            sums[row, number] = (term[:, span] if weights is None else term[:, span] * weights) @ own
-        sums[-1, number] = own.sum(axis=0) if weights is None else weights @ own
-        estimated[number] = (units.lift[span] if weights is None else weights * units.lift[span]) @ own[:, 2:]
-        quantiles[number] = _quantiles(lifts[:, span], weights, levels)
+        own, weights = (
+            np.ascontiguousarray(lifts[:, span]),
+            _sampling_weights(units.inclusion[span], seed) if is_sampled[number] else None,
+        )
+        for row, values in enumerate(_sums(own, weights, by_unit[span], threshold)):
+            sums[row, number] = values
+        quantiles[number] = _quantiles(own, weights, levels)
     up, down, mean, square = ratio(sums[:4, ..., :2], sums[-1, ..., :2], 0.0)
-    spread = np.sqrt(np.maximum(square[..., :1] - mean[..., :1] ** 2, 0))
-    shares = up[..., :1], down[..., :1], up[..., 1:], down[..., 1:]
-    return np.concatenate([*shares, spread, quantiles, sums[2, ..., 2:] - estimated], axis=-1).transpose(0, 2, 1)
+    spread, sums = np.sqrt(np.maximum(square[..., :1] - mean[..., :1] ** 2, 0)), sums * scale.T[:, None]
+    shares = (side[..., [column]].clip(max=1) for column in range(2) for side in (up, down))
+    return np.concatenate([*shares, spread, quantiles, sums[2, ..., 2:4] - sums[-1, ..., 4:]], axis=-1).transpose(
+        0, 2, 1
+    )
 
 
 def _summary(values: Array, confidence: float) -> Array:
@@ -113,7 +123,7 @@ def describe(
     threshold: float,
     confidence: float,
     seed: int,
-) -> list[list[Finding]]:
+) -> Figures:
     """Returns the findings of S `sets` of the drawn units, whose exact `amounts` are (V, S) by verdict.
 
     They are the counts of verdicts, the shares past the threshold, the true lifts' standard deviation and their quantiles
@@ -124,16 +134,13 @@ def describe(
     summary = _summary(_figures(draws, sets, threshold, np.array(levels), seed), confidence)
     effects = _called(summary[:, len(names) :], amounts, confidence)
     lifts = ratio(effects, amounts.control[list(SIDES)].T[..., None])
-    out = []
-    by_set = (values.tolist() for values in (amounts.units[:NONE].T, sets.sizes, summary, effects, lifts))
-    for counts, n_drawn, figures, effect, lift in zip(*by_set, strict=True):
-        found = [Finding("verdict_count", *count) for count in zip(VERDICTS, counts, strict=False)]
-        if n_drawn:
-            found += [Finding(*name, *one) for name, one in zip(names, figures, strict=False)]
-        for side in (side for side in SIDES if counts[side]):
-            found += (
-                Finding("called_effect", VERDICTS[side], *effect[side]),
-                Finding("called_lift", VERDICTS[side], *lift[side]),
-            )
-        out.append(found if any(counts) else [])
-    return out
+    drawn, is_called = (
+        Figures(names, summary[:, : len(names)]).of_sets(sets.sizes > 0),
+        amounts.units[list(SIDES)].T > 0,
+    )
+    called = [(diagnostic, VERDICTS[side]) for diagnostic in ("called_effect", "called_lift") for side in SIDES]
+    return Figures.joined(
+        Figures.plain([("verdict_count", verdict) for verdict in VERDICTS[:NONE]], amounts.units[:NONE]),
+        drawn,
+        Figures(called, np.hstack([np.where(is_called[..., None], values, np.nan) for values in (effects, lifts)])),
+    ).of_sets(amounts.units[:NONE].any(axis=0))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from aurora_spark.checks import overall
 from aurora_spark.checks.raw_lift import raw_lifts
@@ -19,11 +18,13 @@ from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sample
 from aurora_spark.methods.base import LiftModel, Lifts
+from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.rollup import differences, distribution, drawing, sample, tally
 from aurora_spark.rollup.differences import Difference
 from aurora_spark.rollup.distribution import GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
+from aurora_spark.rollup.rows import Figures
 from aurora_spark.rollup.sample import Drawn
-from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segment, Segmentation, Sizes
+from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segmentation, Sizes
 from aurora_spark.rollup.tally import Amounts, Ranked, Totals
 from aurora_spark.rollup.verdicts import Judge
 from aurora_spark.wording import counted
@@ -49,10 +50,11 @@ class Statistics(NamedTuple):
 
 
 class Rolled(NamedTuple):
-    """One task's findings about all its units, and about its segments."""
+    """The result of the pass. `notes` holds each task's findings that have a message, and `rows` all the others."""
 
-    findings: list[Finding]
-    by_segment: list[tuple[Segment, Finding]]
+    judge: Judge | None
+    notes: list[list[Finding]]
+    rows: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class RollUp:
         return [Parts.of([BY_FIFTHS] * len(self.problems)), *map(Parts.of, zip(*self.columns, strict=True))]
 
     def as_pass(self) -> Pass:
-        """Returns the pass, whose result is the `Judge` or None, and what is `Rolled` for each task."""
+        """Returns the pass, whose result is `Rolled`."""
         return Pass(self._summarise, self._solve, bulky=True)
 
     def _inclusions(self, groups: Groups, sizes: Array, numbers: list[Array]) -> Iterator[Array]:
@@ -98,7 +100,8 @@ class RollUp:
         ]
         if self.model is None:
             return None, tuple(map(Statistics, totals))
-        prediction, lifts = self.model.predict_lifts(adjusted, self.rules.threshold)
+        predict = self.model.predict_verdicts if isinstance(self.model, GroupedModel) else self.model.predict_lifts
+        prediction, lifts = predict(adjusted, self.rules.threshold)
         weights = np.ones(len(block)) if problem.is_total else sizes
         kinds, amounts = tally.kinds(lifts, self.rules.threshold), Amounts.of(prediction, lifts, weights)
         found = []
@@ -116,73 +119,50 @@ class RollUp:
             np.array([~np.isnan(lower + lift), (lift < lower - slack) | (lift > upper + slack)])
         )
 
-    def _solve(self, summed: tuple[Array | None, tuple[Statistics, ...]]) -> tuple[Judge | None, list[Rolled]]:
+    def _solve(self, summed: tuple[Array | None, tuple[Statistics, ...]]) -> Rolled:
         disagreements, statistics = summed
-        rolled = [Rolled([*_notes(columns)], []) for columns in self.columns]
-        for parts, own in zip(self.parts, statistics, strict=True):
-            _add_by_segment(rolled, parts, own.totals.units > 0, self._totals(parts, own.totals))
+        notes, columns = [[*_notes(own)] for own in self.columns], list(zip(self.parts, statistics, strict=True))
+        totals = [self._totals(parts, own.totals).rows(parts) for parts, own in columns]
         if self.model is None or disagreements is None or statistics[0].ranked is None:
-            return None, rolled
+            return Rolled(None, notes, pd.concat(totals))
 
         judge = Judge(self.rules.threshold, statistics[0].ranked.ranks_to_call(self.parts[0].tasks, self.rules.fdr))
         whole, by_fifth = self._by_size(self.model, judge, statistics[0])
-        by_column = [
-            by_fifth,
-            *(
-                self._by_column(self.model, judge, *column)
-                for column in zip(self.parts[1:], statistics[1:], strict=True)
-            ),
+        by_column = [by_fifth, *(self._by_column(self.model, judge, *column) for column in columns[1:])]
+        has_lifts = self.trusted & ~np.isnan(whole.values[:, 0, 0])
+        largest = Figures.plain([("largest_units", "compared"), ("largest_units", "disagreeing")], disagreements)
+        rows = [Figures.joined(whole, largest).of_sets(has_lifts).rows(), *totals]
+        rows += [
+            one.of_sets(has_lifts[parts.tasks.index]).rows(parts)
+            for parts, one in zip(self.parts, by_column, strict=True)
         ]
-        for parts, findings in zip(self.parts, by_column, strict=True):
-            _add_by_segment(rolled, parts, self.trusted[parts.tasks.index], findings)
-        by_task = zip(
-            rolled, whole, disagreements.T.tolist(), self._differing(statistics, whole), self.trusted, strict=True
-        )
-        for one, findings, (compared, disagreeing), differing, is_trusted in by_task:
-            if is_trusted and findings:
-                large = (
-                    Finding("largest_units", "compared", compared),
-                    Finding("largest_units", "disagreeing", disagreeing),
-                )
-                one.findings.extend([*findings, *large, *differing])
-        return judge, rolled
+        lift_sd = np.where(has_lifts, whole.values[:, whole.names.index(("lift_sd", None)), 0], np.nan)
+        for own, differing in zip(notes, self._differing(columns[1:], lift_sd), strict=True):
+            own.extend(differing)
+        return Rolled(judge, notes, pd.concat(rows))
 
-    def _totals(self, parts: Parts, totals: Totals) -> list[list[Finding]]:
-        limits: list[list[float]] = [[] for _ in parts.segments]
+    def _totals(self, parts: Parts, totals: Totals) -> Figures:
+        limits = np.full(len(parts.segments), np.nan)
         if parts is self.parts[0]:
-            limits = [own[fifth : fifth + 1] for own in self.sizes.limits.T.tolist() for fifth in range(len(own) + 1)]
-        figures = (
-            totals.units.astype(float).tolist(),
-            totals.volume.tolist(),
-            limits,
-            overall.lifts(totals.cells, self.problems[0].level),
+            limits = np.vstack([self.sizes.limits, np.full(parts.tasks.n, np.nan)]).T.ravel()
+        names = [("segment_size", subject) for subject in ("units", "volume", "limit")]
+        lifts = Figures([("overall_lift", None)], overall.lifts(totals.cells, self.problems[0].level).T[:, None])
+        return Figures.joined(Figures.plain(names, np.array([totals.units, totals.volume, limits])), lifts).of_sets(
+            totals.units > 0
         )
-        return [
-            [
-                Finding("segment_size", "units", units),
-                Finding("segment_size", "volume", volume),
-                *(Finding("segment_size", "limit", one) for one in limit),
-                *lift,
-            ]
-            for units, volume, limit, lift in zip(*figures, strict=True)
-        ]
 
-    def _describe(
-        self, draws: Draws, sets: Groups, sums: Array, levels: Sequence[float], differing: Array
-    ) -> list[list[Finding]]:
+    def _describe(self, draws: Draws, sets: Groups, sums: Array, levels: Sequence[float], differing: Array) -> Figures:
         """Returns the findings of sets of units. `differing` is each one's chance that its effects differ, or NaN."""
         problem = self.problems[0]
         found = distribution.describe(
             draws, sets, Amounts(*sums), levels, self.rules.threshold, problem.level, problem.seed
         )
-        for findings, chance in zip(found, differing.tolist(), strict=True):
-            if findings and not math.isnan(chance):
-                findings.append(Finding("prob_effects_differ", None, chance))
-        return found
+        chances = Figures.plain([("prob_effects_differ", None)], differing[None]).of_sets(
+            ~np.isnan(found.values[:, 0, 0])
+        )
+        return Figures.joined(found, chances)
 
-    def _by_size(
-        self, model: LiftModel, judge: Judge, own: Statistics
-    ) -> tuple[list[list[Finding]], list[list[Finding]]]:
+    def _by_size(self, model: LiftModel, judge: Judge, own: Statistics) -> tuple[Figures, Figures]:
         """Returns the findings of each whole task, and of each fifth. They share their draws."""
         assert own.ranked is not None and own.drawn is not None
         tasks, drawn = self.parts[0].tasks, Drawn.of(own.drawn)
@@ -197,7 +177,7 @@ class RollUp:
             self._describe(draws, fifths, sums, SEGMENT_QUANTILES, np.full(fifths.n, np.nan)),
         )
 
-    def _by_column(self, model: LiftModel, judge: Judge, parts: Parts, own: Statistics) -> list[list[Finding]]:
+    def _by_column(self, model: LiftModel, judge: Judge, parts: Parts, own: Statistics) -> Figures:
         """Returns the findings of each of a column's segments, under a prior that is fitted anew to its units."""
         assert own.ranked is not None and own.drawn is not None
         drawn, called_ranks = Drawn.of(own.drawn), judge.called_ranks[parts.tasks.index]
@@ -207,24 +187,14 @@ class RollUp:
         segments = Groups(draws.units.numbers, len(called_ranks))
         return self._describe(draws, segments, own.ranked.by_verdict(called_ranks), SEGMENT_QUANTILES, differing)
 
-    def _differing(self, statistics: tuple[Statistics, ...], whole: list[list[Finding]]) -> list[list[Finding]]:
+    def _differing(self, columns: list[tuple[Parts, Statistics]], lift_sd: Array) -> list[list[Finding]]:
         """Returns the findings that name each task's segments that differ most clearly."""
-        found: list[list[Difference]] = [[] for _ in whole]
-        for parts, own in zip(self.parts[1:], statistics[1:], strict=True):
-            lift_sd = np.array(
-                [next((one.value for one in task if one.diagnostic == "lift_sd"), 0.0) for task in whole]
-            )
-            for task, one in differences.differences(
-                parts, own.totals, lift_sd, len(self.parts) - 1, self.rules.threshold
-            ):
+        found: list[list[Difference]] = [[] for _ in self.problems]
+        for parts, own in columns:
+            for task, one in differences.differences(parts, own.totals, lift_sd, len(columns), self.rules.threshold):
                 found[task].append(one)
         clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
         return [[one.finding(one.segment.column in self.rules.covariates) for one in own] for own in clearest]
-
-
-def _add_by_segment(rolled: list[Rolled], parts: Parts, wanted: Array, findings: list[list[Finding]]) -> None:
-    for number in np.flatnonzero(wanted).tolist():
-        rolled[parts.tasks.index[number]].by_segment.extend(zip(repeat(parts.segments[number]), findings[number]))
 
 
 def _notes(columns: Sequence[Segmentation]) -> Iterator[Finding]:

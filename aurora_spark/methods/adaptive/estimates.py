@@ -59,15 +59,20 @@ class Interval(NamedTuple):
         )
 
 
-def summarise(posterior: Posterior, confidence: float) -> tuple[Interval, Array]:
-    """Returns θ's interval, which always holds its mean, and the chance that θ is positive. Zero counts half."""
-    (mean, variance), affected, tail = posterior.moments(), 1 - posterior.unaffected, (1 - confidence) / 2
+def moments(posterior: Posterior) -> Interval:
+    """Returns θ's mean and standard deviation, with no bounds yet."""
+    (mean, variance), affected = posterior.moments(), 1 - posterior.unaffected
+    error = np.sqrt(affected * (variance + posterior.unaffected * mean**2))
+    return Interval(affected * mean, error, *np.full((2, len(mean)), np.nan))
+
+
+def with_bounds(posterior: Posterior, theta: Interval, confidence: float) -> tuple[Interval, Array]:
+    """Returns θ with its bounds, which always hold its mean, and the chance that it is positive. Zero counts half."""
     negative = np.einsum("jn,jn->n", posterior.weights, ndtr(-posterior.means / np.sqrt(posterior.variances)))
-    positive = np.maximum(1 - posterior.zero - negative, 0)
+    positive, tail = np.maximum(1 - posterior.zero - negative, 0), (1 - confidence) / 2
     lower, upper = posterior.lower_bound(tail, negative), -posterior.mirrored().lower_bound(tail, positive)
-    error, mean = np.sqrt(affected * (variance + posterior.unaffected * mean**2)), affected * mean
-    chance = (0.5 + affected * (positive - negative) / 2).clip(0, 1)
-    return Interval(mean, error, np.minimum(lower, mean), np.maximum(upper, mean)), chance
+    chance = (0.5 + (1 - posterior.unaffected) * (positive - negative) / 2).clip(0, 1)
+    return theta._replace(lower=np.minimum(lower, theta.mean), upper=np.maximum(upper, theta.mean)), chance
 
 
 def effects(theta: Interval, positive: Array, level: Level, sign: Array, confidence: float) -> Prediction:
@@ -84,7 +89,7 @@ class Conversion(NamedTuple):
     log_variance: Array  # of the gain
     share: Array
     pooled: Array  # the true level over both arms, in the metric's units
-    floor: Array  # the least lift that there can be
+    floor: Array  # the least lift that there can be, or NaN where the level is not positive
 
     @classmethod
     def of(cls, block: Block, groups: Groups, units: Units, scale: Scale, has_control: Array) -> Conversion:
@@ -106,7 +111,7 @@ class Conversion(NamedTuple):
             np.where(positive, log_variance.clip(max=1), 0.0),
             own.treated_share,
             pooled,
-            floor + 0 * seen,
+            np.where(positive, floor, np.nan),
         )
 
     def control(self, v: Array) -> Array:
@@ -115,14 +120,18 @@ class Conversion(NamedTuple):
 
     def lift(self, v: Array) -> Array:
         """Returns the lift, or NaN where the level is not positive."""
-        return np.where(self.positive, np.maximum(v / self.control(v), self.floor), np.nan)
+        return np.maximum(v / self.control(v), self.floor)
 
-    def lifts(self, posterior: Posterior, theta: Interval, known: Array, threshold: float, confidence: float) -> Lifts:
+    def beyond(self, posterior: Posterior, theta: Interval, threshold: float) -> Array:
+        """Returns the chance that the lift is past the threshold, on the side of its estimate."""
+        side = np.where(theta.mean * self.gain < 0, -1.0, 1.0)
+        edge = side * threshold / (1 + self.share * side * threshold) / self.gain
+        return np.where(self.positive, posterior.beyond(edge, side * np.sign(self.gain)), np.nan)
+
+    def lifts(self, theta: Interval, beyond: Array, known: Array, confidence: float) -> Lifts:
         """Returns the lifts. Where the control level may be zero, the upper bound is infinite."""
-        sign, gain = np.sign(self.gain), Level(np.log(np.abs(self.gain)) - self.log_variance / 2, self.log_variance)
-        v = theta.times(gain, sign, confidence)
+        gain = Level(np.log(np.abs(self.gain)) - self.log_variance / 2, self.log_variance)
+        v = theta.times(gain, np.sign(self.gain), confidence)
         upper = np.where(self.positive & (self.share * v.upper >= 1), np.inf, self.lift(v.upper))
-        side = np.where(v.mean < 0, -1.0, 1.0)
-        beyond = posterior.beyond(side * threshold / (1 + self.share * side * threshold) / self.gain, side * sign)
-        beyond, control = (np.where(self.positive, one, np.nan) for one in (beyond, self.pooled * self.control(v.mean)))
+        control = np.where(self.positive, self.pooled * self.control(v.mean), np.nan)
         return Lifts(self.lift(v.mean), self.lift(v.lower), upper, beyond, control, known & self.positive)

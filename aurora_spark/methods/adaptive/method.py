@@ -28,13 +28,16 @@ from aurora_spark.noise.sample import SAMPLE_UNITS, sample_pass
 
 # The base model is fitted on at most this many of a group's replicates: 32 MB on one executor.
 SAMPLE_REPLICATES = 1_000_000
+# Auroral has no group axis, and pays only where the noise is far from normal. So a group with fewer units gets it, in
+# two more passes, only once the regression without it has shown a gain.
+AURORAL_UNITS = 1000
 
 
 @dataclass(frozen=True)
 class Adaptive(GroupedMethod):
     """`max_rows` bounds the held-out rows that fit and score each group's correction."""
 
-    max_rows: int = 1_000_000
+    max_rows: int = 400_000
     takes_covariates = True
     with_auroral: ClassVar[bool] = False
 
@@ -43,19 +46,22 @@ class Adaptive(GroupedMethod):
 
     def fit_groups(self, problems: Sequence[Problem], pooled: Any = None) -> Fit[GroupedModel]:
         # Auroral sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
-        is_large = [self.with_auroral and one.n_units >= correction.REGRESSION_UNITS for one in problems]
-        rivals = [
-            AuroralPooled().as_pass(one) if large else None for one, large in zip(problems, is_large, strict=True)
-        ]
-        base, auroral = yield combine(
-            [_sample_pass(problems, partial(_base_model, problems, pooled)), for_each_group(rivals)]
-        )
-
-        rates = self.max_rows / len(problems[0].buckets) / base.n_units
-        sizes = np.array([one.n_coefficients if one else 0 for one in auroral]) * np.minimum(rates, 1)
-        summarise = partial(_summarise, base, auroral, rates, problems[0].seed)
-        solved = yield Pass(summarise, partial(correction.solve, base.prior.design_effect, sizes))
+        is_large = np.array([self.with_auroral and one.n_units >= AURORAL_UNITS for one in problems])
+        first = [_sample_pass(problems, partial(_base_model, problems, pooled)), _auroral_pass(problems, is_large)]
+        base, auroral = yield combine(first)
+        solved = yield self._held_out_pass(base, auroral, problems[0])
+        if self.with_auroral and (is_corrected := solved.correction.coefficients.any(axis=0) & ~is_large).any():
+            auroral = [
+                own or later for own, later in zip(auroral, (yield _auroral_pass(problems, is_corrected)), strict=True)
+            ]
+            solved = yield self._held_out_pass(base, auroral, problems[0])
         return AdaptiveModel(base, solved, auroral, problems[0].level)
+
+    def _held_out_pass(self, base: BaseModel, auroral: Sequence[StratifiedModel | None], problem: Problem) -> Pass:
+        rates = self.max_rows / len(problem.buckets) / base.n_units
+        sizes = np.array([one.n_coefficients if one else 0 for one in auroral]) * np.minimum(rates, 1)
+        summarise = partial(_summarise, base, auroral, rates, problem.seed)
+        return Pass(summarise, partial(correction.solve, base.prior.design_effect, sizes))
 
     def evidence(self, problems: Sequence[Problem]) -> Fit[Any]:
         return (yield _sample_pass(problems, partial(_evidence, problems)))
@@ -78,6 +84,10 @@ class Auto(Adaptive):
 
 def _sample_pass(problems: Sequence[Problem], then: Callable[[Block], Any]) -> Pass:
     return sample_pass(problems, then, min(SAMPLE_UNITS, SAMPLE_REPLICATES / len(problems[0].buckets)))
+
+
+def _auroral_pass(problems: Sequence[Problem], wanted: Array) -> Pass:
+    return for_each_group([AuroralPooled().as_pass(one) if wanted[i] else None for i, one in enumerate(problems)])
 
 
 def _base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block) -> BaseModel:

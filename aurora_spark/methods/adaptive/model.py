@@ -49,20 +49,41 @@ class AdaptiveModel(GroupedModel):
     confidence: float
 
     def predict(self, block: Block) -> Prediction:
-        return self._predict(self.assess(block))[0]
+        found = self.assess(block)
+        return self._effects(
+            found, *estimates.with_bounds(found.posterior, estimates.moments(found.posterior), self.confidence)
+        )
 
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        return self._predict_lifts(block, threshold, all_bounds=True)
+
+    def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
+        return self._predict_lifts(block, threshold, all_bounds=False)
+
+    def _predict_lifts(self, block: Block, threshold: float, all_bounds: bool) -> tuple[Prediction, Lifts]:
         found = self.assess(block)
-        prediction, theta = self._predict(found)
-        known = found.units.own.known
-        return prediction, self._conversion(found).lifts(found.posterior, theta, known, threshold, self.confidence)
+        posterior, conversion = found.posterior, self._conversion(found)
+        theta = estimates.moments(posterior)
+        beyond = conversion.beyond(posterior, theta, threshold)
+        if all_bounds:
+            theta, positive = estimates.with_bounds(posterior, theta, self.confidence)
+        else:
+            # Within the threshold, at most a tail lies past it. Twice that leaves room for the quantiles' tolerance.
+            near = np.flatnonzero(beyond <= (1 - self.confidence) * (1 - posterior.unaffected))
+            bounded, _ = estimates.with_bounds(picked(posterior, near), picked(theta, near), self.confidence)
+            theta.lower[near], theta.upper[near], positive = bounded.lower, bounded.upper, np.nan * beyond
+        return self._effects(found, theta, positive), conversion.lifts(
+            theta, beyond, found.units.own.known, self.confidence
+        )
 
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
         found, prior = self.assess(block), self.base.prior
         moves = np.array(prior.centre.moves(found.groups, centre.design(found.units, block.covariates)))
         theta = draw_effects(prior, found.groups, found.update, found.posterior, moves, n_draws, rng)
         conversion = mapped(lambda values: values.astype(theta.dtype), self._conversion(found))
-        return conversion.lift(conversion.gain * theta)
+        for draw in theta:
+            draw[:] = conversion.lift(conversion.gain * draw)
+        return theta
 
     def assess(self, block: Block) -> Assessed:
         """Returns the units' summaries and their posterior, each computed once."""
@@ -110,10 +131,9 @@ class AdaptiveModel(GroupedModel):
             means=means, variances=posterior.variances * kept**2 + smoothing * narrowing**2 * normal
         )
 
-    def _predict(self, found: Assessed) -> tuple[Prediction, estimates.Interval]:
-        theta, positive = estimates.summarise(found.posterior, self.confidence)
+    def _effects(self, found: Assessed, theta: estimates.Interval, positive: Array) -> Prediction:
         sign = found.groups.each(self.base.noise.scale.sign)
-        return estimates.effects(theta, positive, found.units.true_level, sign, self.confidence), theta
+        return estimates.effects(theta, positive, found.units.true_level, sign, self.confidence)
 
     def _conversion(self, found: Assessed) -> Conversion:
         return Conversion.of(found.block, found.groups, found.units, self.base.noise.scale, self.base.has_control)

@@ -15,13 +15,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from aurora_spark.core.block import Array, ramp, ratio
-from aurora_spark.core.groups import Groups, picked
+from aurora_spark.core.groups import Groups, mapped, picked
 from aurora_spark.methods.adaptive.design_effect import normalised
 from aurora_spark.methods.adaptive.heterogeneity import MULTIPLES
 from aurora_spark.methods.adaptive.likelihood import density
 
 # The values of π, with their prior chances.
-ZERO_SHARES = {0.0: 8, 0.15: 1, 1 / 3: 1, 0.5: 1, 0.65: 1, 0.8: 1, 0.9: 1, 0.95: 0.5, 0.98: 0.25}
+ZERO_SHARES = {0.0: 1.5, 0.15: 0.5, 1 / 3: 0.75, 0.5: 1.5, 0.65: 1.5, 0.8: 1.5, 0.9: 1, 0.95: 0.5, 0.98: 0.25}
 # Slabs of mean 0 and variance 1. Each is given by its first normal's weight, mean and variance, and its prior chance.
 SLABS = np.array(
     [
@@ -45,8 +45,13 @@ CLEAR = (2.0, 6.0)
 EFFECTIVE_UNITS, MOST_UNITS = 2000, 6000
 # A slab's variance is at least this share of τ².
 NARROWEST = 0.02
-# Centred normals are merged into those nearest to these variances, in units of the working τ².
-LADDER = np.log([1 / 16, 0.4, 2.5, 16])
+# Centred normals are merged by their variance, in units of the working τ². Each pair is a range that one merged normal
+# takes whole, and a variance between two ranges is shared.
+LADDER = np.log([(0.01, 0.1), (0.2, 0.5), (0.7, 2.0), (4.0, 1e6)])
+# A merged normal with less than this share of the prior's weight and of its variance is dropped, which saves time.
+NEGLIGIBLE = 0.004
+# The least density that single precision holds.
+TINY = np.finfo(np.float32).tiny
 # The roll-up draws from this many equally likely candidates.
 CANDIDATES = 40
 
@@ -101,15 +106,22 @@ def _slices(masses: Array) -> Array:
 
 def _log_likelihood(seen: Seen, groups: Groups, weights: Array, spread: Array) -> Array:
     """Returns that of each candidate (T, H, G), whose slab has the variance `spread` (T, H, G)."""
+    # Single precision is ample for weighing candidates, and twice as fast.
+    seen = mapped(lambda values: values.clip(-1e9, 1e9).astype(np.float32), seen._replace(noise=seen.noise + 1e-9))
+    spread = spread.astype(np.float32)
     at_zero = density(seen.y, seen.shock_variance, seen.noise, seen.dof)
-    out, at_centre = np.zeros_like(spread), density(seen.y - seen.centre, seen.centre_variance, seen.noise, seen.dof)
-    for h, zero in enumerate(ZERO):
-        gap, uncertain = seen.y - seen.centre * MULTIPLE[h], seen.centre_variance * MULTIPLE[h] ** 2
+    out, at_centre = np.zeros(spread.shape), density(seen.y - seen.centre, seen.centre_variance, seen.noise, seen.dof)
+    for h, (zero, multiple, *slab) in enumerate(
+        zip(*(one.T.tolist() for one in (ZERO, MULTIPLE, WEIGHTS, MEANS, VARIANCES)), strict=True)
+    ):
+        gap, uncertain = seen.y - seen.centre * multiple, seen.centre_variance * multiple**2
         variance, total = groups.each(spread[:, h]), zero * (at_centre if SHOCKED[h] else at_zero) + seen.exceptional
-        for weight, mean, share in zip(WEIGHTS[:, h], MEANS[:, h], VARIANCES[:, h], strict=True):
-            part = density(gap - mean * np.sqrt(variance), share * variance + uncertain, seen.noise, seen.dof)
-            total = total + (1 - zero) * weight * part
-        out[:, h] = groups.sum(weights * np.log(total))
+        for weight, mean, share in zip(*slab, strict=True):
+            offset = mean * np.sqrt(variance) if mean else 0
+            total = total + (1 - zero) * weight * density(
+                gap - offset, share * variance + uncertain, seen.noise, seen.dof
+            )
+        out[:, h] = groups.sum(weights * np.log(np.maximum(total, TINY)))
     return out
 
 
@@ -154,7 +166,7 @@ def _merged(posterior: Array, spread: Array, centre: Array) -> Shape:
     multiple, offset = MULTIPLE[:, None], MEANS[:, None, :, None] * np.sqrt(spread)
     variance = VARIANCES[:, None, :, None] * spread
     # Each normal (2, T, H, G) goes to one side if it is off the slab's centre, and is otherwise shared between rungs.
-    rung = np.interp(np.log(variance), LADDER, np.arange(len(LADDER)))
+    rung = np.interp(np.log(variance), LADDER.ravel(), np.arange(len(LADDER)).repeat(2))
     places = [np.maximum(1 - np.abs(rung - j), 0) * (offset == 0) for j in range(len(LADDER))] + [
         offset < 0,
         offset > 0,
@@ -169,14 +181,22 @@ def _merged(posterior: Array, spread: Array, centre: Array) -> Shape:
     squares = ratio(summed(variance + (multiple * centre + offset) ** 2), weights, 1.0)
     variances = np.maximum(squares - (multiples * centre + offsets) ** 2, 1e-12)
 
+    kept = ramp(weights * np.maximum(variances + offsets**2, 1), NEGLIGIBLE / 2, NEGLIGIBLE)
+
     # Candidates are picked at even steps of the posterior, in the order of π.
     steps = (np.arange(CANDIDATES) + 0.5)[:, None, None] / CANDIDATES
     below = np.cumsum(posterior.transpose(1, 0, 2).reshape(-1, len(centre)), axis=0)
     h, t = np.divmod((below[:-1] < steps).sum(axis=1), len(posterior))
-    candidates = np.concatenate([ZERO[h][None], shares.sum(axis=1)[:, t, h, np.arange(len(centre))]])
+    candidates = np.concatenate(
+        [
+            ZERO[h][None],
+            shares.sum(axis=1)[:, t, h, np.arange(len(centre))] * kept[:, None]
+            + 1e-9 * weights[:, None] * kept[:, None],
+        ]
+    )
     zero, shocked = np.array([ZERO, ZERO * SHOCKED]) @ posterior.sum(axis=0)
     return Shape(
-        np.vstack([zero, weights]),
+        np.vstack([zero, weights * kept]),
         multiples,
         offsets,
         variances,
