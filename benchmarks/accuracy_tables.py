@@ -19,7 +19,7 @@ def _means(results: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _ratios(means: pd.DataFrame, rivals: list[str]) -> pd.DataFrame:
     """The error of `auto` over each of the others'."""
-    others = means.reindex(columns=["no effect", "one lift", "aggregate", "auroral", "pilot"])
+    others = means.reindex(columns=["no effect", "one lift", "aggregate", "auroral", "base model"])
     others.insert(4, "best rival", means.reindex(columns=rivals).min(axis=1))
     return others.rdiv(means["auto"], axis=0)
 

@@ -1,16 +1,20 @@
-"""Rules that the default must beat to be worth its steps: no effect, one lift for all, and its own pilot."""
+"""Rules that the default must beat to be worth its steps: no effect, one lift for all, and its own base model."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.methods.adaptive.correction import Correction
-from aurora_spark.methods.adaptive.method import Adaptive, AdaptiveModel
+from aurora_spark.methods.adaptive.method import Adaptive
+from aurora_spark.methods.adaptive.model import AdaptiveModel
 from aurora_spark.methods.base import Method, Model, Prediction, Problem
+from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.methods.registry import Estimator
 
 
@@ -48,16 +52,16 @@ class OneLift(Method):
 
 
 @dataclass(frozen=True)
-class PilotAlone(Adaptive):
+class BaseModelAlone(Adaptive):
     """`adaptive` without its held-out regression."""
 
-    def fit(self, problem: Problem) -> Fit[Model]:
-        model = yield from super().fit(problem)
+    def fit_groups(self, problems: Sequence[Problem], pooled: Any = None) -> Fit[GroupedModel]:
+        model = yield from super().fit_groups(problems, pooled)
         assert isinstance(model, AdaptiveModel)
-        return replace(model, correction=Correction())
+        return replace(model, solved=model.solved._replace(correction=Correction.none(len(problems))))
 
 
 BASELINES = {
     name: Estimator(name, name, method, None)
-    for name, method in (("no effect", NoEffect()), ("one lift", OneLift()), ("pilot", PilotAlone()))
+    for name, method in (("no effect", NoEffect()), ("one lift", OneLift()), ("base model", BaseModelAlone()))
 }

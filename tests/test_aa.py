@@ -6,6 +6,8 @@ import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects
 from aurora_spark.engine.aa import deals
+from aurora_spark.tables.answer import headlines
+from aurora_spark.tables.sentences import claims_an_effect
 from benchmarks import shared_noise
 
 
@@ -48,6 +50,27 @@ def test_it_exposes_buckets_that_are_not_alike(traffic):
     rows = traffic.assign(cost=traffic["cost"] * np.where(traffic["bucket"] < 2, drift, 1))
     found = aa_test(rows).set_index("metric")
     assert found.loc["cpc", "called_share"] > 0.05 > found.loc["ctr", "worst_share"]
+
+
+def test_it_counts_the_splits_in_which_a_run_has_calls_or_claims_an_effect(traffic):
+    drift = np.random.default_rng(0).lognormal(0, 0.3, 1500)[traffic["advertiser_id"]]
+    control = traffic.assign(cost=traffic["cost"] * np.where(traffic["bucket"] < 2, drift, 1)).query("arm == 'control'")
+    runs = []
+    for deal in deals(np.ones(4, dtype=bool), 0.5, 10, 0):
+        arm, bucket, source = np.nonzero(deal)
+        places = np.argsort(source)[control["bucket"]]
+        result = estimate_effects(control.assign(arm=arm[places], bucket=bucket[places]))
+        for one in headlines(result.diagnostics, ()):
+            runs.append({"metric": one.scope["metric"], "calls": any(one.calls), "claims": claims_an_effect(one)})
+    found = aa_test(control).set_index("metric")[["splits_with_calls", "splits_with_effect"]]
+    assert found.to_numpy().tolist() == pd.DataFrame(runs).groupby("metric").sum().to_numpy().tolist()
+    assert (found["splits_with_calls"] > 0).tolist() == [True, False]
+
+
+def test_pooled_groups_learn_only_from_their_own_split(traffic):
+    rows = traffic.assign(test=traffic["advertiser_id"] % 10)
+    found = aa_test(rows, by="test", pool=True)
+    assert (found["splits"] == 3).all() and found["splits_with_calls"].sum() <= 0.1 * found["splits"].sum()
 
 
 def test_real_orders_give_few_calls(retail_path):

@@ -68,6 +68,12 @@ def test_on_lifts_verdicts_and_segments(tmp_path):
     assert_agree(tmp_path / "in.parquet", method="auto", segments=["region", "code"], threshold=0.05, partitions=3)
 
 
+def test_on_pooled_groups_that_are_fitted_in_batches(tmp_path):
+    rows = AdTraffic(3000, experiments=25).tables()[0].to_pandas()
+    rows.assign(odd=rows["advertiser_id"] % 2).to_parquet(tmp_path / "in.parquet")
+    assert_agree(tmp_path / "in.parquet", method="auto", by="experiment_id", pool=True, segments="odd", partitions=3)
+
+
 def assert_same_refusal(path):
     messages = []
     for name in ENGINES:

@@ -50,7 +50,7 @@ def test_each_setting_has_a_keyword_a_description_and_a_flag():
     for name in (one.name for one in fields(Settings)):
         assert name in inspect.signature(estimate_effects).parameters
         assert f"\n    {name}: " in estimate_effects.__doc__
-        assert (f"[{as_flag(name)} " in usage) == (name != "variances")
+        assert bool(re.search(rf"\[{as_flag(name)}[] ]", usage)) == (name != "variances")
 
 
 @pytest.mark.parametrize("public", [one for one in PUBLIC if inspect.isfunction(one)], ids=lambda one: one.__name__)

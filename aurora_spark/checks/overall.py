@@ -16,7 +16,7 @@ def _levels(cells: Sums) -> tuple[Array, Array, Array]:
     """Returns each arm's metric (A, S), the same without each bucket (A, S, K), and which buckets (S, K) have data."""
     numerator, denominator = (np.moveaxis(values, 1, 0) for values in cells)
     total, weight = numerator.sum(axis=2, keepdims=True), denominator.sum(axis=2, keepdims=True)
-    return ratio(total, weight)[..., 0], ratio(total - numerator, weight - denominator), denominator.any(axis=0)
+    return ratio(total, weight)[..., 0], ratio(total - numerator, weight - denominator), denominator.sum(axis=0) > 0
 
 
 def _jackknife(value: Array, without: Array, used: Array, confidence: float) -> Array:
@@ -30,7 +30,7 @@ def _jackknife(value: Array, without: Array, used: Array, confidence: float) -> 
 
 
 def findings(cells: Sums, confidence: float) -> list[list[Finding]]:
-    """Returns `overall_effect` and `overall_lift`, where they exist, for each of S sets of units. The sums are (S, A, K)."""
+    """Returns `overall_effect` and `overall_lift`, where they exist, for each of S sets of (S, A, K) sums."""
     levels, without, used = _levels(cells)
     figures = np.array([_jackknife(contrast(levels), contrast(without), used, confidence), lifts(cells, confidence)])
     by_set = np.where(np.isnan(figures), None, figures).transpose(2, 0, 1).tolist()  # type: ignore[call-overload]

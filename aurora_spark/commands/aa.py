@@ -32,8 +32,8 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
     """A line for each row of `aa_test`'s table."""
     allowed = 1 - confidence
     lines = [
-        f"There is no effect in any split. At most {100 * allowed:.3g}% of the {100 * confidence:g}% intervals should exclude "
-        "zero, and about one split in ten may have a call or claim an effect."
+        f"There is no effect in any split. At most {100 * allowed:.3g}% of the {100 * confidence:g}% intervals "
+        "should exclude zero, and about one split in ten may have a call or claim an effect."
     ]
     for row in calls.to_dict("records"):
         found = row["note"]
@@ -41,7 +41,8 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
             found = (
                 f"{row['called_share']:.1%} of {row['units']:,} units over {row['splits']} splits exclude zero, "
                 f"and {row['worst_share']:.1%} in the worst{'. TOO MANY' * (row['called_share'] > allowed)}. "
-                f"Splits with calls: {row['splits_with_calls']}. Splits whose lead claims an effect: {row['splits_with_effect']}."
+                f"Splits with calls: {row['splits_with_calls']}. "
+                f"Splits whose lead claims an effect: {row['splits_with_effect']}."
             )
         lines.append(f"  {scope(row | {'arm': None}, by)}: {found}")
     return as_lines(lines)

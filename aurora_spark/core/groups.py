@@ -14,7 +14,7 @@ from aurora_spark.core.block import Array, Block, cached, ratio
 T = TypeVar("T", bound=tuple[Any, ...])
 
 
-def mapped(function: Callable[..., Array], first: T, *others: T) -> T:
+def mapped(function: Callable[..., Any], first: T, *others: T) -> T:
     """Returns a named tuple of arrays, which may be nested, with the function applied to the arrays in each place."""
     parts = zip(first, *others, strict=True)
     made = [
@@ -72,7 +72,7 @@ class Groups:
         """Returns (..., G) values as (..., N) by unit, or as (..., 1) if there is one group, which broadcasts."""
         return by_group if self.n == 1 else np.repeat(by_group, self.sizes, axis=-1)
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: Array | np.bool_) -> Array:
         """Returns the (..., G) sums of (..., N) values."""
         filled, out = self.sizes > 0, np.zeros((*values.shape[:-1], self.n))
         if filled.any():

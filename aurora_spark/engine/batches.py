@@ -84,7 +84,7 @@ class Batches:
         return self._packed.scan(self.plan, passes)
 
     def run(self, start: Callable[[list[Task]], Callable[[], Fit[T]]]) -> dict[int, T]:
-        """Returns each batch's result. `start` gives the function that starts its fit, which may travel to an executor."""
+        """Returns each batch's result. `start` gives what starts its fit, which may travel to an executor."""
         fits = {n: start(tasks)() if len(tasks) == 1 else _gathered(start(tasks)) for n, tasks in self.tasks.items()}
         return run_fits(fits, self._scan)
 

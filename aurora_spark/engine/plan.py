@@ -78,7 +78,8 @@ def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
 
 
 def _dealt(deal: Array, block: Block) -> Block:
-    cells, before = (sums and Sums(*(deal @ one[0] for one in sums)) for sums in (block.arms, block.before))
+    cells = Sums(*(deal @ one[0] for one in block.arms))
+    before = None if block.before is None else Sums(*(deal @ one[0] for one in block.before))
     return replace(block, z=contrast(ratio(*cells)), cells=cells, before=before, exposure=None)
 
 

@@ -48,7 +48,7 @@ class GroupedModel(LiftModel):
         """
 
     def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        """Returns what `predict_lifts` does, but may leave out the bounds of a unit that cannot be within the threshold.
+        """Returns what `predict_lifts` does, but may leave out the bounds of a unit that is not within the threshold.
 
         The roll-up needs no more, and bounds are the larger part of the work.
         """

@@ -18,6 +18,8 @@ from aurora_spark.wording import setting
 
 # The chance that any segment of a task is named by luck is at most this.
 ALARM = 0.01
+# True lifts may have heavy tails, so their part of a difference is taken for Student's t with this many.
+LIFT_DOF = 4
 # A task names no more than this many.
 NAMED = 3
 
@@ -34,7 +36,8 @@ class Difference(NamedTuple):
         """Returns the row of `diagnostics` that names it, whose message goes into the lead."""
         column, value = self.segment
         name = f"no {column}" if value is None else f"{column}={value}"
-        message = f"Units with {name} clearly differ from the rest: {as_lift(self.lift)} overall, against {as_lift(self.rest)}."
+        lift, rest = as_lift(self.lift), as_lift(self.rest)
+        message = f"Units with {name} clearly differ from the rest: {lift} overall, against {rest}."
         if not is_covariate:
             message += (
                 f" Their estimates and verdicts do not know of this. Give {column!r} in {setting('covariates')} too."
@@ -61,7 +64,7 @@ def differences(
     )
     variances, dof = (
         np.vstack([variances, concentration * tasks.each(lift_sd) ** 2]),
-        np.vstack([dof, np.full(len(concentration), np.inf)]),
+        np.vstack([dof, np.full(len(concentration), LIFT_DOF)]),
     )
     own, rest = contrast(logs[:2]), contrast(logs[2:])
     # Of two sides that differ, the smaller is the one to name. So two values make one test.

@@ -126,8 +126,8 @@ def describe(
 ) -> Figures:
     """Returns the findings of S `sets` of the drawn units, whose exact `amounts` are (V, S) by verdict.
 
-    They are the counts of verdicts, the shares past the threshold, the true lifts' standard deviation and their quantiles
-    at `levels`, and the effect on the called units. A set whose units all lack a lift has none.
+    They are the counts of verdicts, the shares past the threshold, the true lifts' standard deviation and their
+    quantiles at `levels`, and the effect on the called units. A set whose units all lack a lift has none.
     """
     shares = [(diagnostic, VERDICTS[side]) for diagnostic in ("share_of_units", "share_of_volume") for side in SIDES]
     names = [*shares, ("lift_sd", None), *(("lift_quantile", f"{level:g}") for level in levels)]
@@ -143,4 +143,4 @@ def describe(
         Figures.plain([("verdict_count", verdict) for verdict in VERDICTS[:NONE]], amounts.units[:NONE]),
         drawn,
         Figures(called, np.hstack([np.where(is_called[..., None], values, np.nan) for values in (effects, lifts)])),
-    ).of_sets(amounts.units[:NONE].any(axis=0))
+    ).of_sets(amounts.units[:NONE].sum(axis=0) > 0)

@@ -111,7 +111,7 @@ class RollUp:
         return self._disagreements(block, groups, sizes, lifts), tuple(found)
 
     def _disagreements(self, block: Block, groups: Groups, sizes: Array, lifts: Lifts) -> Array:
-        """Returns counts (2, G) of the largest units that have an own interval, and of those whose lift is outside it."""
+        """Returns counts (2, G) of the largest units with an own interval, and of those whose lift is outside it."""
         large = sizes >= groups.each(self.sizes.least_large)
         (_, lower, upper), lift = raw_lifts(block.take(large).arms, self.problems[0].level), lifts.lift[large]
         slack = ROUNDING * (1 + np.abs(lift))

@@ -41,7 +41,7 @@ class Figures(NamedTuple):
         return Figures(self.names, np.where(wanted[:, None, None], self.values, np.nan))
 
     def rows(self, parts: Parts | None = None) -> pd.DataFrame:
-        """Returns the rows about the segments of these `parts`, or else about whole tasks. `task` is a task's position."""
+        """Returns the rows about the segments of `parts`, or else about whole tasks. `task` is a task's position."""
         number, finding = np.nonzero(~np.isnan(self.values[..., 0]))
         diagnostic, subject = np.array(self.names, dtype=object).T
         column, value = np.array([(None, None)] * len(self.values) if parts is None else parts.segments, dtype=object).T

@@ -48,10 +48,11 @@ class Drawn(NamedTuple):
     @classmethod
     def of(cls, sample: Sample) -> Drawn:
         """Returns the merged results of `gather`, by segment and then by size, so that ids do not decide the draws."""
-        arrays = sample.arrays()
-        # Single precision hides the rounding by which two engines' sums may differ.
-        keys = (values.astype(np.float32) for values in (arrays[1][0, 0], arrays[1].sum(axis=(0, 1)), arrays[5]))
-        order = np.lexsort((*keys, arrays[6]))
+        _, numerator, denominator, _, _, sizes, numbers, *_ = arrays = sample.arrays()
+        # Units of one size are told apart by their cells. Single precision hides the rounding by which engines differ.
+        weights = np.sqrt(np.pi + np.arange(np.prod(numerator.shape[:2]))).reshape(*numerator.shape[:2], 1)
+        keys = (denominator * weights).sum(axis=(0, 1)), (numerator * weights).sum(axis=(0, 1)), sizes
+        order = np.lexsort((*np.array(keys, dtype=np.float32), numbers))
         ids, numerator, denominator, covariates, *rest = (values.take(order, axis=-1) for values in arrays)
         return cls(Block.of_arms(numerator, denominator, ids, covariates), *rest)
 

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 from pyspark.sql import SparkSession
 
 from aurora_spark.errors import SettingsError
-from aurora_spark.read.files import CODECS, HADOOP_CODECS, Entry, Files, has_scheme, local_entries, local_head
+from aurora_spark.read.files import Entry, Files, has_scheme, local_entries, local_head
 from aurora_spark.spark import faults
 from aurora_spark.spark.sql import identifier
 from aurora_spark.tables.write_access import draft_name
@@ -40,6 +40,7 @@ class HadoopFiles(Files):
         self._spark = spark
         self._jvm: Any = spark._jvm
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
+        self._has_codec: dict[str, bool] = {}
 
     def require_spellable(self, name: str) -> None:
         """Raises a SettingsError if Java's locale cannot spell a path on this machine, or a part of one."""
@@ -88,8 +89,14 @@ class HadoopFiles(Files):
     def _codecs(self) -> Any:
         return self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf)
 
+    def _is_compressed(self, path: str) -> bool:
+        """Says whether Hadoop has a codec for the path's ending. A cluster may add some, so it is asked."""
+        if (ending := os.path.splitext(path)[1]) not in self._has_codec:
+            self._has_codec[ending] = self._codecs.getCodec(self._open(path)[1]) is not None
+        return self._has_codec[ending]
+
     def head(self, path: str, size: int) -> bytes:
-        if path.startswith("file:") and not path.endswith((*CODECS, *HADOOP_CODECS)):
+        if path.startswith("file:") and not self._is_compressed(path):
             return self.stored_head(path, size)
         system, location = self._open(path)
         codec = self._codecs.getCodec(location)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from statistics import median
@@ -23,6 +24,8 @@ def as_lift(value: float) -> str:
     """Signed, in percent, with the digits that its size calls for."""
     if abs(value) < ROUNDS_TO_ZERO:
         return "0%"
+    if math.isinf(value):
+        return "no limit"
     digits = 0 if abs(value) >= 0.9995 else 2 if abs(value) < 0.00095 else 1
     return f"{value:+,.{digits}%}"
 
@@ -94,8 +97,8 @@ def largest_units(answer: Answer, level: float) -> str:
     if not (compared := answer.count("largest_units", "compared")):
         return ""
     return (
-        f"The own data of {answer.count('largest_units', 'disagreeing'):,} of the {compared:,} largest units disagree with "
-        f"their pooled lift, where chance gives up to about {compared * (1 - level):,.3g}."
+        f"The own data of {answer.count('largest_units', 'disagreeing'):,} of the {compared:,} largest units "
+        f"disagree with their pooled lift, where chance gives up to about {compared * (1 - level):,.3g}."
     )
 
 

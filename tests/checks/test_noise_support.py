@@ -4,6 +4,7 @@ import pytest
 
 from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.checks import noise_support
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import merge
 from tests.noise.test_views import block_of
 from tests.support import finding
@@ -66,8 +67,10 @@ def test_buckets_that_agree_by_chance_are_not_copies(rate):
 def test_likeness_does_not_depend_on_how_units_are_split_into_blocks():
     top = np.random.default_rng(0).gamma(1, size=(2, 3, 50))
     block = block_of(top, np.ones_like(top))
-    parts = (noise_support.likeness(block.take(span)) for span in (slice(20, 50), slice(0, 20)))
-    for merged, whole in zip(merge(*parts), noise_support.likeness(block), strict=True):
+    parts = (
+        noise_support.likeness(block.take(span), Groups.of(block).take(span)) for span in (slice(20, 50), slice(0, 20))
+    )
+    for merged, whole in zip(merge(*parts), noise_support.likeness(block, Groups.of(block)), strict=True):
         np.testing.assert_array_equal(merged, whole)
 
 

@@ -3,14 +3,8 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects, estimate_means
-from aurora_spark.engine.fitting import fit_task, run_fits
-from aurora_spark.engines import analyse
-from aurora_spark.methods.adaptive import features, held_out
-from aurora_spark.methods.registry import choose
-from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper
 from benchmarks import accuracy, datasets
-from tests.noise.test_views import block_of
 from tests.support import assert_same_effects, finding, mse
 
 UNCERTAINTY = ["std_error", "ci_lower", "ci_upper", "prob_positive"]
@@ -95,26 +89,6 @@ def test_prob_positive_is_calibrated():
     rows = accuracy.scored(case, estimate_effects(case.rows).effects)
     bands = rows.assign(positive=rows["truth"] > 0).groupby(pd.cut(rows["prob_positive"], 5), observed=True)
     np.testing.assert_allclose(bands["positive"].mean(), bands["prob_positive"].mean(), atol=0.03)
-
-
-def test_features_never_see_the_held_out_numerators():
-    settings = Settings()
-    analysis = analyse(datasets.ads(0, units=3500, buckets=8).rows, settings)
-    fit = fit_task(choose(settings), analysis.plan.tasks[0].problem)
-    model = run_fits({0: fit}, lambda passes: analysis.packed.scan(analysis.plan, passes))[0].predictor.model
-    rng = np.random.default_rng(0)
-    bottom = rng.integers(1, 9, (2, 8, 200)).astype(float)
-    top = rng.gamma(bottom)
-    changed = top.copy()
-    changed[:, 3] = rng.gamma(bottom[:, 3]) * 5
-
-    def seen(numerators):
-        block = block_of(numerators, bottom)
-        reading = model.pilot.read(block, held_out=True)
-        built = [np.broadcast_to(values, block.z.shape) for _, _, values in features.build(block, reading)]
-        return np.array([reading.estimate, held_out.precision(model.pilot, block, reading), *built])[:, 3]
-
-    np.testing.assert_allclose(seen(changed), seen(top), rtol=1e-7, atol=1e-9)
 
 
 def test_buckets_with_clicks_in_one_arm_only_are_used():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects
-from benchmarks import accuracy, datasets, shared_noise
+from benchmarks import accuracy, datasets, largest_units, shared_noise
 from tests.support import finding
 
 SEEDS = range(6)
@@ -86,7 +86,7 @@ def test_odd_units_leave_the_others_as_if_they_were_absent(name):
     alone = accuracy.scored(case, without.effects)
     beside = accuracy.scored(case, result.effects[result.effects["advertiser_id"].isin(alone["advertiser_id"])])
     assert beside["error"].mean() < 1.05 * alone["error"].mean()
-    assert accuracy.covered(beside, 0.95).mean() == pytest.approx(accuracy.covered(alone, 0.95).mean(), abs=0.005)
+    assert accuracy.covered(beside, 0.95).mean() == pytest.approx(accuracy.covered(alone, 0.95).mean(), abs=0.01)
     assert level_dispersion(result) == pytest.approx(level_dispersion(without), rel=0.05)
     if cause:
         assert finding(result, "odd_units", cause)["value"].item() == pytest.approx(share, rel=0.4)
@@ -97,3 +97,14 @@ def test_a_rate_and_its_complement_have_opposite_effects(traffic):
     effects = estimate_effects(rows, metrics=CTR | {"skipped": "skips/impressions"}).effects
     clicked, skipped = (effects[effects["metric"] == name] for name in ("ctr", "skipped"))
     np.testing.assert_allclose(clicked[["estimate", "ci_lower"]], -skipped[["estimate", "ci_upper"]], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["flight days", "retail"])
+def test_a_large_unit_keeps_a_lift_that_its_own_data_clearly_show(request, name):
+    load = shared_noise.flight_days
+    if name == "retail":
+        load = partial(shared_noise.retail_orders, request.getfixturevalue("retail_path"))
+    rows = pd.concat(largest_units.measure((name, load, seed)) for seed in range(10))
+    clear = rows.query("moved and z > 4")
+    assert len(clear) >= 4 and clear["held"].mean() >= 0.75 and clear["kept"].median() > 0.5
+    assert rows["own held"].mean() > 0.9

@@ -1,8 +1,13 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from aurora_spark import DataError, SettingsError, estimate_effects
+from aurora_spark.core.block import ratio
+from aurora_spark.core.passes import Pass
+from aurora_spark.methods.base import LiftModel, Lifts, Method, Prediction, Uncertainty
 from aurora_spark.rollup import segments
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.users import UserTraffic
@@ -101,7 +106,7 @@ def test_a_segment_may_be_a_key_or_a_covariate_too(traffic):
 def test_a_method_with_no_intervals_still_gives_overall_lifts(regions):
     rows, usual, _, _ = regions
     result = estimate_effects(rows, metrics=CTR, segments="region", method="auroral")
-    assert result.effects.loc[:, "lift":].isna().all(axis=None)
+    assert result.effects.loc[:, "lift":"verdict"].isna().all(axis=None)
     assert finding(result, "share_of_units").empty
     assert finding(result, "overall_lift")["value"].tolist() == finding(usual, "overall_lift")["value"].tolist()
 
@@ -127,3 +132,74 @@ def test_unusable_segments_are_refused(traffic):
         estimate_effects(traffic.assign(unit_size=1), segments="unit_size")
     with pytest.raises(SettingsError, match="no control level"):
         estimate_effects(long_form(np.ones((20, 3))).assign(region="a"), value="z", segments="region")
+
+
+@pytest.fixture(scope="module")
+def travel():
+    """A sixth of the advertisers lose a fifth of their clicks."""
+    rows = AdTraffic(3000, effects="none", large=True).tables()[0].to_pandas()
+    hurt = rows["advertiser_id"] % 6 == 0
+    kept = np.random.default_rng(0).binomial(rows["clicks"], np.where(hurt & (rows["arm"] == "treatment"), 0.8, 1))
+    return rows.assign(clicks=kept, vertical=np.where(hurt, "travel", "other"), test=rows["advertiser_id"] // 1000)
+
+
+def test_the_lead_names_a_segment_that_differs_and_says_if_the_estimates_do_not_know_of_it(travel):
+    alone, known = (
+        estimate_effects(travel, metrics=CTR, segments="vertical", covariates=given) for given in (None, "vertical")
+    )
+    for result, unknown in ((alone, True), (known, False)):
+        (lead,) = result.summary()["lead"]
+        assert "Units with vertical=travel clearly differ from the rest: -20." in lead or "rest: -19." in lead
+        assert ("do not know of this. Give 'vertical' in `covariates=`" in lead) == unknown and "other" not in lead
+    many = estimate_effects(travel, metrics=CTR, segments="vertical", by="test")
+    assert "clearly differ from the rest: vertical=travel in 3." in many.summary()["lead"][0]
+
+
+def test_segments_that_are_drawn_at_random_are_seldom_named():
+    rows = AdTraffic(20_000, experiments=40, effects="heavy").tables()[0].to_pandas()
+    result = estimate_effects(rows.assign(shop=rows["advertiser_id"] % 7), by="experiment_id", segments="shop")
+    assert len(finding(result, "differing_segment")) <= 3
+
+
+def test_the_run_counts_the_largest_units_whose_own_interval_excludes_their_lift(regions):
+    _, result, effects, _ = regions
+    largest = effects.nlargest(20, "unit_size")
+    outside = (~largest["lift"].between(largest["raw_lift_lower"], largest["raw_lift_upper"])).sum()
+    assert figures(result, "largest_units").loc["", "value"].to_dict() == {"compared": 20, "disagreeing": outside}
+    assert f"The own data of {outside} of the 20 largest units disagree" in str(result)
+
+
+@dataclass(frozen=True)
+class Unshrunk(LiftModel):
+    """A model of a user's own, which knows nothing of the group axis."""
+
+    def predict(self, block):
+        return Prediction(block.aggregate, Uncertainty(*np.ones((4, len(block)))))
+
+    def predict_lifts(self, block, threshold):
+        lift = block.aggregate / ratio(*block.totals)[0]
+        return self.predict(block), Lifts(lift, lift, lift, 1.0 * (abs(lift) > threshold), lift * 0 + 1, lift == lift)
+
+    def draw_lifts(self, block, n_draws, rng):
+        return np.tile(self.predict_lifts(block, 0)[1].lift, (n_draws, 1))
+
+    def refitted(self, block):
+        return self if len(block) > 1000 else None
+
+    def chance_of_differing(self):
+        return 0.25
+
+
+class OwnLifts(Method):
+    gives_lifts = True
+
+    def fit(self, problem):
+        yield Pass(len)
+        return Unshrunk()
+
+
+def test_a_lift_model_of_ones_own_is_rolled_up(travel):
+    result = estimate_effects(travel, metrics=CTR, segments="vertical", method=OwnLifts)
+    share = (result.effects["lift"] < -0.01).mean()
+    assert figures(result, "share_of_units").loc[("", "down"), "value"] == pytest.approx(share)
+    assert figures(result, "prob_effects_differ", "vertical")["value"].to_dict() == {("other", ""): 0.25}

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aurora_spark import SettingsError, estimate_effects
+from aurora_spark.core.groups import Groups
 from aurora_spark.methods.base import Lifts
 from aurora_spark.rollup import verdicts
 from aurora_spark.rollup.verdicts import RANKS, VERDICTS, Judge
@@ -20,7 +21,7 @@ from benchmarks.verdicts import HalfUntouched, measure
 def judged(lifts, fdr):
     rank = verdicts.ranks(lifts)
     sums = (np.bincount(rank, weights, RANKS) for weights in (None, np.nan_to_num(1 - lifts.beyond)))
-    return np.array(VERDICTS)[Judge(0.01, verdicts.ranks_to_call(*sums, fdr)).verdicts(lifts)]
+    return np.array(VERDICTS)[Judge(0.01, verdicts.ranks_to_call(*sums, fdr)).verdicts(lifts, Groups.single(len(rank)))]
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.01, 0.1, 0.3]), st.floats(0.1, 3))

@@ -1,4 +1,4 @@
-"""Tables of each format version open whole, and those of version 1 are upgraded by their first write."""
+"""Tables of each format version open whole, and older ones are upgraded by their first write."""
 
 import shutil
 import signal
@@ -50,7 +50,7 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
     assert (sorted(folder.rglob("*")), versions(folder)) == (files, {str(version)})
 
     assert cli("estimate", *common, "--input", traffic_file, "--run-id", "new")[0] == 0
-    assert versions(folder) == {"2"}
+    assert versions(folder) == {"3"}
     assert_kept(folder, old)
     assert_same_effects(read_delta(folder / "effects").query("run_id == 'new'"), estimate_effects(traffic).effects)
     assert cli(*report, tmp_path / "after.html")[0] == 0
@@ -81,7 +81,7 @@ def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_fil
     assert cli("report", "--output", folder, "--report", tmp_path / "page.html")[0] == 0
 
     assert cli("estimate", *flags)[0] == 0
-    assert versions(folder) == {"2"}
+    assert versions(folder) == {"3"}
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, estimate_effects(traffic, method="ccl").effects)
@@ -94,7 +94,7 @@ def test_tables_in_a_catalog_schema_are_upgraded(spark, traffic, tmp_path):
     for table in TABLES:
         spark.sql(f"CREATE TABLE released.{table} USING delta LOCATION '{folder / table}'")
     estimate_effects(spark.createDataFrame(traffic), run_id="new").write(output_schema="released")
-    assert versions(folder) == {"2"}
+    assert versions(folder) == {"3"}
     assert_kept(folder, old)
     assert_same_effects(spark.table("released.effects").where("run_id = 'new'"), estimate_effects(traffic).effects)
 
@@ -160,9 +160,9 @@ def test_adding_mapped_columns_never_replaces_another_writers_commit(traffic, tm
 @pytest.mark.parametrize(
     ("by", "unit", "ours"),
     [
-        ("verdict", ["verdict_"], ["lift", "verdict__"]),
+        ("verdict", ["verdict_", "raw_lift"], ["lift", "verdict__", "raw_lift_"]),
         # The space turns on column mapping.
-        ("segment_value", ["Lift", "the shop"], ["lift_", "verdict"]),
+        ("segment_value", ["Lift", "the shop"], ["lift_", "verdict", "raw_lift"]),
     ],
 )
 def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tmp_path, by, unit, ours):
@@ -176,7 +176,7 @@ def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tm
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, expected.effects)
-    assert [new.columns[-5], new.columns[-1]] == ours
+    assert [new.columns[-8], new.columns[-4], new.columns[-3]] == ours
     assert set(new[unit[0]]) == set(rows[unit[0]])
     assert cli("report", "--engine", engine, "--output", folder, "--report", tmp_path / "b.html")[0] == 0
     assert "called up</b>" in (tmp_path / "b.html").read_text()

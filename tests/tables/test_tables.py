@@ -34,7 +34,7 @@ def test_a_rerun_replaces_its_own_run_and_no_other(result, tmp_path):
         renamed(result, run_id, fit_id).write(tmp_path)
     assert fits(tmp_path) == [{"first": {"1"}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
     assert_same_effects(read_delta(tmp_path / "effects").query("fit_id == '3'"), result.effects)
-    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "2"
+    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "3"
 
 
 def test_odd_names_and_ids_come_back_unchanged(spark, traffic, tmp_path):
@@ -96,9 +96,9 @@ def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, t
         assert (status, message in printed, "Reading" in printed) == (2, True, False)
     assert sorted(tmp_path.rglob("*")) == before
 
-    newer = {"aurora.formatVersion": "3"}
+    newer = {"aurora.formatVersion": "4"}
     DeltaTable(tmp_path / "keys" / "effects").alter.set_table_properties(newer, raise_if_not_exists=False)
-    with pytest.raises(OutputError, match="format version 3"):
+    with pytest.raises(OutputError, match="format version 4"):
         result.write(tmp_path / "keys")
 
 

@@ -49,7 +49,7 @@ class BaseModel(NamedTuple):
         sample = Sampled.of(model.noise, block, groups)
         prior, _ = fit_prior(model.noise, sample, groups, model.prior.tail, Hyperprior())
         is_large = groups.sum(sample.ordinary) >= SEGMENT_UNITS
-        return model._replace(prior=mapped(lambda own, other: np.where(is_large, own, other), prior, kept))
+        return model._replace(prior=mapped(partial(np.where, is_large), prior, kept))
 
 
 def fit_base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block) -> tuple[BaseModel, Evidence]:

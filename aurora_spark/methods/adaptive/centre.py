@@ -82,6 +82,10 @@ class Centre(NamedTuple):
         """Returns how far each unit's m moves with each of the `deviations`."""
         return [groups.linear(row[: last + 1], terms[: last + 1]) for last, row in enumerate(self.deviations)]
 
+    def variance(self, groups: Groups, terms: list[Array]) -> Array:
+        """Returns the uncertainty of each unit's m, which its own evidence can overcome."""
+        return np.asarray(sum(move**2 for move in self.moves(groups, terms)))
+
 
 def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: Array, learnt: Learnt) -> Centre:
     """Returns the centres from y and its noise variance (N,), and the cells' parts (A, K, N) of that noise."""
@@ -105,6 +109,6 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: 
         estimate=estimates[0] * unit,
         estimate_variance=(effects[0] * variances[0]).sum(axis=0) * unit**2,
         log_odds=common.log_odds,
-        term_log_odds=np.where(fit.rotation.any(axis=2).T[1:], [one.log_odds for one in others], -np.inf),
+        term_log_odds=np.where(np.einsum("gpp->pg", fit.rotation)[1:] > 0, [one.log_odds for one in others], -np.inf),
         design_effect=design_effect.typical(effects[0]),
     )

@@ -1,4 +1,4 @@
-"""Joint draws of units' true effects from their posterior. Estimates lie too close together; these have the true scatter.
+"""Joint draws of units' true effects. Estimates lie too close together; these have the true scatter.
 
 Each draw first takes what a group's units have in common: whether the treatment does anything, the candidate shape, the
 centre and the common shock. Each unit's θ is then drawn given those.

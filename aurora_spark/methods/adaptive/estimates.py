@@ -63,6 +63,8 @@ def moments(posterior: Posterior) -> Interval:
     """Returns θ's mean and standard deviation, with no bounds yet."""
     (mean, variance), affected = posterior.moments(), 1 - posterior.unaffected
     error = np.sqrt(affected * (variance + posterior.unaffected * mean**2))
+    # Normals on both sides of zero cancel only to within rounding, which would give an effect of nothing a sign.
+    mean = np.where(np.abs(mean) > 1e-9 * error, mean, 0.0)
     return Interval(affected * mean, error, *np.full((2, len(mean)), np.nan))
 
 

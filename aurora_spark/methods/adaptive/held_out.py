@@ -77,11 +77,15 @@ def summarise(noise: NoiseModel, prior: Prior, block: Block, groups: Groups, aur
     normal = update.signal * update.noise / (update.signal + update.noise)
     errors = share * (residual - columns[-1]) ** 2, precision * variance, precision * from_level, precision * normal
     rows = [columns[..., span].reshape(len(columns), -1) for span in groups.spans]
+    aggregate_error, stated, from_level, normal = (groups.sum(one.sum(axis=0)) for one in errors)
     return GramSums(
-        np.array([one @ one.T for one in rows]),
-        groups.sum(products).transpose(2, 0, 1),
-        groups.gram(by_unit, by_unit),
-        groups.sum(valid.any(axis=0)),
-        *(groups.sum(one.sum(axis=0)) for one in errors),
-        {Labels(tuple(one.family for one in built), tuple(one.name for one in built)): 0},
-    )  # type: ignore[call-arg, arg-type]
+        gram=np.array([one @ one.T for one in rows]),
+        by_bucket=groups.sum(products).transpose(2, 0, 1),
+        by_unit=groups.gram(by_unit, by_unit),
+        n_units=groups.sum(valid.any(axis=0)),
+        aggregate_error=aggregate_error,
+        stated_error=stated,
+        level_error=from_level,
+        normal_error=normal,
+        labels={Labels(tuple(one.family for one in built), tuple(one.name for one in built)): 0},
+    )

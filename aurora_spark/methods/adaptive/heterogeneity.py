@@ -8,12 +8,13 @@ skewed, unequal or shared the noise is.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, ndtr
 
-from aurora_spark.core.block import Array, Block, ratio
+from aurora_spark.core.block import Array, Block, Sums, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.methods.adaptive.centre import Projection
@@ -47,6 +48,12 @@ def cross_products(values: Array) -> Array:
     return values.sum(axis=0) ** 2 - np.einsum("kn,kn->n", values, values)
 
 
+def folded(block: Block) -> Sums:
+    """Returns the cells (A, F, N) summed into at most FOLDS disjoint sets of buckets."""
+    folds = np.eye(min(FOLDS, len(block.z)))[:, np.arange(len(block.z)) % FOLDS]
+    return Sums(*(folds @ cells for cells in block.arms))
+
+
 class Equation(NamedTuple):
     """The terms (N,) of the moment equation. `products` has the mean `visible` × τ²(unit)."""
 
@@ -73,8 +80,8 @@ class Folds(NamedTuple):
         numerator, denominator = block.arms
         if len(denominator) == 1:
             return cls(numerator[0] * own.inverse_size, denominator[0] * own.inverse_size, 0 * own.y, 0 * own.y)
-        folds = np.eye(min(FOLDS, len(block.z)))[:, np.arange(len(block.z)) % FOLDS]
-        (x0, x1), (n0, n1) = ratio(folds @ numerator, own.divisor, 0.0), folds @ denominator
+        numerator, (n0, n1) = folded(block)
+        x0, x1 = ratio(numerator, own.divisor, 0.0)
         x, n = x0 + x1, n0 + n1
         level = np.where(relative, ratio(x, n, 0.0), 1.0)
         # Where the noise grows as fast as the level, a fold that one large event has lifted says no more for it.
@@ -87,7 +94,7 @@ class Folds(NamedTuple):
         return cls(weight * (x1 * n0 - x0 * n1), weight * n0 * n1 * level, noise, own.denominator / concentration - 1)
 
     def equation(self, fit: Projection, signal: Array, total: Array, ordinary: Array) -> Equation:
-        """Returns the equation's terms. Each fold has its own fit, so the folds stay independent and lose their shocks."""
+        """Returns the equation's terms. Each fold has its own fit, so folds stay independent and lose their shocks."""
         mean_share = fit.groups.each(fit.groups.mean(self.share, fit.influence[0]))
         residuals = self.score - self.share * ratio(fit.fitted(self.score), mean_share, 0.0)
         visible = cross_products(self.share).clip(min=0) * (1 - fit.leverage).clip(min=0)
@@ -97,7 +104,7 @@ class Folds(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """The equation's solution, in multiples of the working τ². Arrays are (G,), but for those (E, G) by design effect."""
+    """The equation's solution, in multiples of the working τ². Arrays are (G,), or (E, G) by design effect."""
 
     estimate: Array
     noise: Array  # the mean noise variance, under the same weights
@@ -157,12 +164,12 @@ class Heterogeneity(NamedTuple):
     variance: Array
     slopes: Array
 
-    def of(self, groups: Groups, traits: list[Array]) -> Array:
+    def of(self, groups: Groups, traits: Iterable[Array]) -> Array:
         """Returns τ²(unit), from the level and the size."""
         return groups.each(self.variance) * np.exp(groups.linear(self.slopes, traits))
 
     def improved(self, equation: Equation, moment: Moment, traits: Array, relative: Array) -> Heterogeneity:
-        """Returns the next round's working values: the equation's solution, and a shrunk scoring step for each slope."""
+        """Returns the next round's working values: the equation's solution, and a shrunk step for each slope."""
         groups, weight, expected = equation.groups, equation.weight, equation.visible * equation.signal
         widest = np.where(relative, USUAL_TAU**2 / self.variance, 10.0)
         multiple = np.maximum(moment.estimate, np.minimum(moment.error, widest)).clip(1e-6, 1e3)

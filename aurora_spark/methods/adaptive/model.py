@@ -104,7 +104,7 @@ class AdaptiveModel(GroupedModel):
         correction, (mean, variance) = self.solved.correction, posterior.moments()
         built = features.build(prepared, units, update, mean, variance)
         move = groups.linear(correction.coefficients[:-1], (one.values for one in built)) * np.sqrt(update.signal)
-        for group in np.flatnonzero(correction.coefficients[-1] * groups.sizes):
+        for group in np.flatnonzero(correction.coefficients[-1] * groups.sizes).tolist():
             span, auroral = groups.spans[group], self.auroral[group]
             assert auroral is not None, "only a fitted Auroral gets weight"
             rival = (

@@ -70,22 +70,23 @@ def quantile(weights: Array, means: Array, errors: Array, chance: Array) -> Arra
     goal = ndtri(chance.clip(1e-12, 1 - 1e-12))
     own = means + goal * errors
     low, high, point = own.min(axis=0), own.max(axis=0), np.einsum("jn,jn->n", weights, own)
-    found, units = point.copy(), np.arange(len(point))
+    found, units, longest = point.copy(), np.arange(len(point)), 3 * TOLERANCE * np.einsum("jn,jn->n", weights, errors)
     for _ in range(STEPS):
         z = (point - means) / errors
         probit = ndtri(np.einsum("jn,jn->n", weights, ndtr(z)).clip(1e-15, 1 - 1e-15))
         slope = np.einsum("jn,jn->n", weights / errors, np.exp(-0.5 * z * z)) * np.exp(0.5 * probit**2)
         low, high = np.where(probit < goal, point, low), np.where(probit < goal, high, point)
-        point = point + (goal - probit) / np.maximum(slope, 1e-100)
-        is_near = np.abs(goal - probit) < TOLERANCE
+        step, is_near = (goal - probit) / np.maximum(slope, 1e-100), np.abs(goal - probit) < TOLERANCE
+        # Between two modes the slope is nearly zero, and a last step would leap.
+        point = point + np.where(is_near, step.clip(-longest, longest), step)
         found[units] = point = np.where(
             is_near | ((low < point) & (point < high)), point.clip(low, high), (low + high) / 2
         )
         if is_near.all():
             break
         left = np.flatnonzero(~is_near)
-        weights, means, errors, goal, low, high, point, units = (
-            values.take(left, axis=-1) for values in (weights, means, errors, goal, low, high, point, units)
+        weights, means, errors, goal, low, high, point, units, longest = (
+            values.take(left, axis=-1) for values in (weights, means, errors, goal, low, high, point, units, longest)
         )
     return found
 
@@ -106,7 +107,7 @@ def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Upda
     """Returns the update of the prior by the units' summaries."""
     terms, shape, each = centre.design(units, covariates), prior.shape, groups.each
     mean, signal = groups.linear(prior.centre.coefficients, terms), prior.heterogeneity.of(groups, terms[-2:])
-    uncertain, shock = sum(move**2 for move in prior.centre.moves(groups, terms)), each(prior.centre.shock_variance)
+    uncertain, shock = prior.centre.variance(groups, terms), each(prior.centre.shock_variance)
     scale, exception = prior.tail.squared_scale(groups, signal), prior.tail.chance(groups, units)
     y, tau = units.own.y - each(prior.centre.shock_mean) * (1 - units.constant), np.sqrt(signal)
     noise = np.where(units.own.known, units.noise, NO_EVIDENCE * scale)

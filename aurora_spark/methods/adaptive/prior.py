@@ -12,8 +12,9 @@ from scipy.special import expit
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
-from aurora_spark.methods.adaptive import centre, heterogeneity
+from aurora_spark.methods.adaptive import centre, heterogeneity, weighted_rows
 from aurora_spark.methods.adaptive.centre import Centre, Projection
+from aurora_spark.methods.adaptive.coefficients import Learnt
 from aurora_spark.methods.adaptive.design_effect import normalised
 from aurora_spark.methods.adaptive.heterogeneity import MULTIPLES, Folds, Heterogeneity, Moment
 from aurora_spark.methods.adaptive.likelihood import update_tail
@@ -21,7 +22,7 @@ from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
 from aurora_spark.methods.adaptive.shapes import Seen, Shape, fit_shape
 from aurora_spark.methods.adaptive.tail import Tail
 from aurora_spark.noise.arms import contributions
-from aurora_spark.noise.model import NoiseModel, Sampled, Units
+from aurora_spark.noise.model import NoiseModel, Sampled
 
 # The working τ² settles within this many rounds.
 ROUNDS = 5
@@ -45,70 +46,82 @@ class Prior(NamedTuple):
     design_effect: Array  # of τ²
 
 
-def _usual_noise(model: NoiseModel, units: Units, groups: Groups) -> Array:
-    """Returns the variance of y that the moments' weights assume.
+class _Weighting(NamedTuple):
+    """Gives the variances of y by which a sample's units are weighted. Each array is (N,)."""
 
-    Where rows carry weights, a ratio's mean depends on them. So the weights then undo the division by the pooled metric.
-    """
-    if not model.arms.weighted.any():
-        return units.trend * units.own.inverse_size
-    power, dispersion = groups.each(model.levels.power), groups.each(model.levels.dispersion)
-    linear = dispersion * np.where(units.own.pooled > 0, units.own.pooled, 1.0) ** (power - 2)
-    return units.trend * (linear / units.trend) ** groups.each(model.arms.weighted) * units.own.inverse_size
+    sample: Sampled
+    usual: Array  # the noise of a usual unit like this one
+    scatter: Array  # the unit's own variance of y
+    from_totals: Array  # its noise, from the scatter of its folds' totals
+    is_blind: Array  # how far that knows no arm and tells of the noise, so that weights may follow it
+    weighted: Array
+
+    def _from_scatter(self, residual: Array, signal: Array, beyond: Array | float) -> Array:
+        """Returns the usual noise, raised for a unit whose own scatter is `beyond` that many times."""
+        blind, share = self.sample.blind, self.usual / (self.usual + signal)
+        squares = blind.dof * blind.variance * self.sample.units.own.inverse_size + (share * residual) ** 2
+        return np.maximum(self.usual, squares / (blind.dof + share) / beyond)
+
+    def _tamed(self, total: Array, residual: Array) -> Array:
+        return total * np.maximum(residual**2 / (WILD_EFFECT * (total + self.scatter)), 1)
+
+    def for_centre(self, residual: Array, signal: Array) -> Array:
+        """Returns the variances for the centre, from the units' residuals and their τ²(unit)."""
+        return self._tamed(signal + self._from_scatter(residual, signal, WILD_SCATTER), residual)
+
+    def for_heterogeneity(self, residual: Array, signal: Array) -> Array:
+        """Returns the variances for the moment equation."""
+        otherwise = self._from_scatter(residual, signal, NOISY + self.weighted * WILD_SCATTER)
+        return self._tamed(signal + otherwise + self.is_blind * (self.from_totals - otherwise), residual)
+
+
+def _moments(
+    model: NoiseModel, sample: Sampled, groups: Groups, common: Learnt
+) -> tuple[Centre, Heterogeneity, Moment]:
+    """Returns the centre, the working heterogeneity, and the moment equation's solution in multiples of that."""
+    block, units, ordinary, relative = sample.block, sample.units, sample.ordinary, model.scale.relative
+    y, usual = weighted_rows.unbiased_y(model, sample, groups), weighted_rows.usual_noise(model, sample, groups)
+    paired, weighted = groups.each(model.arms.paired), groups.each(model.arms.weighted)
+    design = np.array(centre.design(units, block.covariates))
+    traits = design[-len(centre.TRAIT_TERMS) :]
+    # With weights, a unit's level tells of the error in its y, and so cannot explain its effect.
+    traits[0] *= weighted < 0.5
+    folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
+    parts = ratio(contributions(block), units.own.divisor, 0.0)
+    scatter, from_totals = (
+        np.einsum("akn,akn->n", parts, parts),
+        model.prior.moderate(groups, usual, folds.noise, folds.dof),
+    )
+    is_blind = (1 - paired) * (1 - weighted) * (block.cells is not None)
+    weighting = _Weighting(sample, usual, scatter, from_totals, is_blind, weighted)
+    # Where the arms share noise, only what does not cancel between them is noise in y.
+    parts = parts - paired * (parts - parts.mean(axis=0))
+
+    residual = y - groups.each(groups.quantiles(y, (0.5,), ordinary > 0)[0])
+    # Taking all the variation for real is a safe start, since it weights units about equally.
+    start = groups.quantiles(residual**2 + usual, (0.5,), ordinary > 0)[0]
+    spread = Heterogeneity(np.where(start > 0, start, 1.0), np.zeros((len(traits), groups.n)))
+    for remaining in reversed(range(ROUNDS)):
+        signal = spread.of(groups, traits)
+        fit = Projection.of(groups, design, ordinary / weighting.for_centre(residual, signal))
+        residual = y - fit.fitted(y[None])[0]
+        equation = folds.equation(fit, signal, weighting.for_heterogeneity(residual, signal), ordinary)
+        shocks = fit.fitted(parts.reshape(-1, len(block))).reshape(parts.shape) * (parts != 0)
+        moment = Moment.of(equation, parts - shocks)
+        if remaining:
+            spread = spread.improved(equation, moment, traits, relative)
+    return centre.fit_centre(fit, y, usual, parts, relative, common), spread, moment
 
 
 def fit_prior(
     model: NoiseModel, sample: Sampled, groups: Groups, tail: Tail, hyperprior: Hyperprior
 ) -> tuple[Prior, Evidence]:
     """Returns the priors of groups with these tails, and what they have to teach each other."""
-    block, units, blind, _ = sample
-    own, ordinary, relative = units.own, sample.ordinary, model.scale.relative
-    terms, usual = centre.design(units, block.covariates), _usual_noise(model, units, groups)
-    design, folds = np.array(terms), Folds.of(block, own, groups.each(relative), groups.each(model.scale.power))
-    parts = ratio(contributions(block), own.divisor, 0.0)
-    scatter = np.einsum("akn,akn->n", parts, parts)
-    # Where the arms share noise, only what does not cancel between them is noise in y.
-    parts = parts - groups.each(model.arms.paired) * (parts - parts.mean(axis=0))
-
-    # The scatter of the folds' totals knows no arm, so weights that follow it bias nothing. It says little of the noise
-    # where the arms share theirs, and weighted rows make it tell of the arms after all.
-    is_blind = groups.each((1 - model.arms.paired) * (1 - model.arms.weighted)) * (block.cells is not None)
-    from_totals = model.prior.moderate(groups, usual, folds.noise, folds.dof)
-
-    def from_scatter(residual: Array, signal: Array, beyond: float) -> Array:
-        """Returns the usual variance of y, raised for a unit whose own scatter is `beyond` that many times."""
-        share = usual / (usual + signal)
-        squares = blind.dof * blind.variance * own.inverse_size + (share * residual) ** 2
-        return np.maximum(usual, squares / (blind.dof + share) / beyond)
-
-    def tamed(total: Array, residual: Array) -> Array:
-        """Returns the variance of y, raised for a unit whose residual nothing explains."""
-        return total * np.maximum(residual**2 / (WILD_EFFECT * (total + scatter)), 1)
-
-    residual = own.y - groups.each(groups.quantiles(own.y, (0.5,), ordinary > 0)[0])
-    # Taking all the variation for real is a safe start, since it weights units about equally.
-    start = groups.quantiles(residual**2 + usual, (0.5,), ordinary > 0)[0]
-    spread = Heterogeneity(np.where(start > 0, start, 1.0), np.zeros((2, groups.n)))
-    for remaining in reversed(range(ROUNDS)):
-        signal = spread.of(groups, terms[-2:])
-        fit = Projection.of(
-            groups, design, ordinary / tamed(signal + from_scatter(residual, signal, WILD_SCATTER), residual)
-        )
-        residual = own.y - fit.fitted(own.y[None])[0]
-        noise = is_blind * from_totals + (1 - is_blind) * from_scatter(residual, signal, NOISY)
-        equation = folds.equation(fit, signal, tamed(signal + noise, residual), ordinary)
-        moment = Moment.of(
-            equation, parts - fit.fitted(parts.reshape(-1, len(block))).reshape(parts.shape) * (parts != 0)
-        )
-        if remaining:
-            spread = spread.improved(equation, moment, design[-2:], relative)
-
-    mean = centre.fit_centre(fit, own.y, usual, parts, relative, hyperprior.centre)
+    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre)
     log_likelihood = moment.log_likelihood(MULTIPLES) - moment.log_likelihood(np.zeros((1, 1)))
-    prior_masses = heterogeneity.prior_masses(moment, spread.variance, relative, hyperprior.log_variance)
+    prior_masses = heterogeneity.prior_masses(moment, spread.variance, model.scale.relative, hyperprior.log_variance)
     masses, log_odds = normalised(np.log(prior_masses) + log_likelihood)
-
-    seen = _seen(units, groups, terms, mean, signal, tail, ordinary)
+    seen = _seen(sample, groups, mean, spread, tail)
     shape, shapes = fit_shape(seen, groups, masses, moment.design_effect, hyperprior.shapes)
 
     no_effect = expit(hyperprior.no_effect_log_odds - mean.log_odds - log_odds)
@@ -120,9 +133,10 @@ def fit_prior(
     return Prior(mean, spread, shape, tail, no_effect, differ, moment.design_effect), evidence
 
 
-def _seen(
-    units: Units, groups: Groups, terms: list[Array], mean: Centre, signal: Array, tail: Tail, ordinary: Array
-) -> Seen:
+def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, tail: Tail) -> Seen:
+    units, ordinary = sample.units, sample.ordinary
+    terms = centre.design(units, sample.block.covariates)
+    signal = spread.of(groups, terms[-len(centre.TRAIT_TERMS) :])
     tau, y, chance = np.sqrt(signal), units.own.y - groups.each(mean.shock_mean), tail.chance(groups, units)
     if_exception = update_tail(y, tail.squared_scale(groups, signal), units.noise)[0] * tau
     return Seen(
@@ -130,7 +144,7 @@ def _seen(
         noise=units.noise / signal,
         dof=units.dof,
         centre=groups.linear(mean.coefficients, terms) / tau,
-        centre_variance=sum(move**2 for move in mean.moves(groups, terms)) / signal,
+        centre_variance=mean.variance(groups, terms) / signal,
         shock_variance=groups.each(mean.shock_variance) / signal,
         exceptional=ratio(chance, 1 - chance, 0.0) * if_exception,
         usual=np.maximum(units.variance, units.trend) * units.own.inverse_size / signal,

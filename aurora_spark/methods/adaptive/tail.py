@@ -1,7 +1,7 @@
 """The prior's heavy tail: any unit may be an exception to the shape, with an effect that is Cauchy about zero.
 
-n units cannot rule out a kind of effect that one unit in n has. So the chance of an exception falls with a unit's rank by
-size. The largest keep a large effect when their own data show it, and the many small ones raise no false alarms.
+n units cannot rule out a kind of effect that one unit in n has. So the chance of an exception falls with a unit's rank
+by size. The largest keep a large effect when their own data show it, and the many small ones raise no false alarms.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ class Tail(NamedTuple):
 
     def chance(self, groups: Groups, units: Units) -> Array:
         """Returns each unit's prior chance of being an exception. One with no noise is like no other."""
-        sizes, steps = _sizes(groups, units, self.is_total), 0.0
+        sizes, steps = _sizes(groups, units, self.is_total), np.zeros(1)
         for larger, smaller in zip(self.sizes[:-1], self.sizes[1:], strict=True):
             if larger.any():
                 # Units of one size share the last of their ranks.

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from aurora_spark.methods.adaptive.pilot_fit import fit_pilot
 
-from aurora_spark.core.sampling import Sample
+from aurora_spark.core.passes import in_memory
+from aurora_spark.core.problem import Problem
+from aurora_spark.methods.adaptive.method import Auto
 from tests.noise.test_views import block_of
 
 
@@ -14,6 +15,10 @@ def prices(seed, units=40, buckets=4, centre=0.0, spread=0.0):
     return block_of(rng.gamma(2 * clicks, (rng.lognormal(0, 0.5, units) * lifts)[:, None] / 2), clicks)
 
 
+def fit(block):
+    return in_memory(Auto().fit(Problem(len(block), tuple(map(str, range(len(block.z)))))), [block])
+
+
 @pytest.fixture
 def block():
     return prices(0)
@@ -21,6 +26,6 @@ def block():
 
 @pytest.fixture(scope="package")
 def fitted():
-    """A block with effects, and its pilot."""
+    """A block with effects, and its model."""
     block = prices(1, units=3000, centre=0.05, spread=0.1)
-    return block, fit_pilot(Sample.of(block.ids, *block.arms, block.covariates))
+    return block, fit(block)

@@ -1,12 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from aurora_spark.methods.adaptive.sparsity import Seen, Shapes, density, fit_sparsity
-from scipy import stats
 
 from aurora_spark import estimate_effects
-from aurora_spark.core.mixture import Mixture
-from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
 from aurora_spark.simulate.ads import AdTraffic
 from tests.support import finding, long_form
 
@@ -66,14 +62,16 @@ def test_a_unit_with_no_clicks_in_control_gets_no_absurd_lift():
     assert set(empty["verdict"]) == {"unclear"}
 
 
-def test_a_real_jump_from_nothing_is_large_and_finite():
+def test_a_real_jump_from_nothing_is_large_and_has_no_upper_limit():
     rng = np.random.default_rng(0)
     rows = cells(np.full(500, 0.1), rng.normal(0, 0.1, 500), lambda level, size: rng.poisson(level * size))
     rows.loc[(rows["advertiser_id"] == 0) & (rows["arm"] == 0), "top"] = 0
     rows.loc[(rows["advertiser_id"] == 1) & (rows["arm"] == 1), "top"] = 0
     rose, fell = fitted(rows).effects.head(2).itertuples()
     assert (rose.verdict, fell.verdict) == ("up", "down")
-    assert 3 < rose.lift_lower <= rose.lift <= rose.lift_upper < 200 and -1 <= fell.lift_lower <= fell.lift < -0.8
+    assert (
+        3 < rose.lift_lower <= rose.lift < 200 < rose.lift_upper == np.inf and -1 <= fell.lift_lower <= fell.lift < -0.8
+    )
 
 
 def test_lifts_do_not_depend_on_the_unit_of_measure(traffic):
@@ -97,31 +95,8 @@ def test_lifts_are_null_with_no_positive_level_or_no_uncertainty(traffic, case):
     assert finding(result, "verdict_count").empty and finding(result, "share_of_units").empty
 
 
-def seen(y, noise, zero, dof=1e6):
-    return Seen(*np.broadcast_arrays(*map(np.asarray, (y, noise, dof, zero, 0.0))))
-
-
-def test_two_part_shapes_have_the_mean_and_the_variance_that_they_are_given():
-    shapes = Shapes(np.array([[0.0], [0.6], [0.9]]), np.array([[False], [True], [False]]), np.full((3, 1), 1.7), 1)
-    parts = shapes.parts(np.array([-0.5]))
-    assert sum(weight * centre for weight, centre, _ in parts) == pytest.approx(0)
-    assert sum(weight * (centre**2 + variance) for weight, centre, variance in parts) == pytest.approx(1.7)
-
-
-def test_the_density_of_an_untouched_unit_is_students():
-    y = np.linspace(-9, 9, 7)
-    expected = stats.t.pdf(y, 8, scale=(2 * 6 / 8) ** 0.5) * (2 * np.pi) ** 0.5
-    assert density(seen(y, 2.0, 0.0, dof=8), np.zeros(1), np.zeros(1)) == pytest.approx(expected, rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("untouched", "noise", "low", "high"), [(0, 0.05, 0, 0.2), (0.6, 0.05, 0.5, 0.7), (0, 50, 0.7, 0.9)]
-)
-def test_the_sparsest_shape_follows_the_data_and_is_cautious_without_them(untouched, noise, low, high):
+def test_an_event_that_only_the_treated_arm_has_gives_effects_and_no_lifts():
     rng = np.random.default_rng(0)
-    effect = (rng.random(2000) >= untouched) * rng.normal(0.3, 1, 2000)
-    theta, zero = (effect - effect.mean()) / effect.std(), -effect.mean() / effect.std()
-    units = seen(theta + rng.normal(0, noise**0.5, 2000), noise, zero)
-    found = fit_sparsity(units, units.noise, 20, Heterogeneity.start(1), Mixture(np.ones(1), np.zeros(1), np.ones(1)))
-    share = 0 if found.sparsest is None else found.sparsest.share[found.sparsest.untouched].max(initial=0)
-    assert low <= share <= high
+    rows = cells(np.full(300, 0.1), np.zeros(300), lambda level, size: rng.poisson(level * size))
+    effects = fitted(rows.assign(top=rows["top"] * rows["arm"])).effects
+    assert (effects["ci_lower"] > 0).all() and effects[LIFTS].isna().all(axis=None)
