@@ -14,10 +14,12 @@ from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.noise.model import Units
 
-# The chance for each of the largest units. Beyond the first of these ranks it falls as one over the rank.
-LARGEST_CHANCE, RANKS = 0.05, 20 * 4.0 ** np.arange(8)
+# The chance for each of a group's largest units. They are this many, and no more than this share of a small group.
+LARGEST_CHANCE, LARGEST_UNITS, LARGEST_SHARE = 0.15, 20, 0.03
+# Each time the rank grows fourfold from there, the chance falls by this factor. About eight exceptions are then expected.
+RANK_STEPS, FALL = 4.0 ** np.arange(8)[:, None], 10.0
 # An exception's scale is this lift, and this many τ, in quadrature. With no lifts, it is that many standard errors too.
-EXCEPTION_LIFT, EXCEPTION_TAUS = 0.4, 3.0
+EXCEPTION_LIFT, EXCEPTION_TAUS = 0.5, 3.0
 
 
 def _sizes(groups: Groups, units: Units, is_total: Array) -> Array:
@@ -27,14 +29,18 @@ def _sizes(groups: Groups, units: Units, is_total: Array) -> Array:
 class Tail(NamedTuple):
     """The tails of G groups."""
 
-    sizes: Array  # (R, G) of the units at RANKS, or zero past the last
+    sizes: Array  # (R, G) of the units at each step in rank, or zero past the last
     is_total: Array  # whether a unit's size is its numerator
     scale: Array  # squared, before τ is added
 
     @classmethod
     def fit(cls, groups: Groups, units: Units, n_units: Array, relative: Array, is_total: bool) -> Tail:
         """Returns the tails of groups that have `n_units` (G,) in all, from a sample."""
-        totals, levels, known = np.full(groups.n, is_total), 1 - RANKS[:, None] / n_units, units.own.known
+        totals, levels, known = (
+            np.full(groups.n, is_total),
+            1 - RANK_STEPS * np.minimum(LARGEST_UNITS / n_units, LARGEST_SHARE),
+            units.own.known,
+        )
         sizes = groups.quantiles(_sizes(groups, units, totals), levels.clip(min=0), known) * (levels > 0)
         noise = ratio(groups.sum(known), groups.sum(known / (units.trend * units.own.inverse_size)), 1.0)
         return cls(sizes, totals, np.where(relative, EXCEPTION_LIFT**2, EXCEPTION_TAUS**2 * noise))
@@ -47,7 +53,7 @@ class Tail(NamedTuple):
                 # Units of one size share the last of their ranks.
                 below = ratio(groups.each(larger) - sizes, groups.each(larger - smaller), 0.0)
                 steps = steps + np.where(sizes <= groups.each(smaller), groups.each(larger > 0), below.clip(0, 1))
-        chance = LARGEST_CHANCE * (RANKS[0] / RANKS[1]) ** steps
+        chance = LARGEST_CHANCE * FALL**-steps
         return chance + (1 - chance) * units.constant
 
     def squared_scale(self, groups: Groups, signal: Array) -> Array:

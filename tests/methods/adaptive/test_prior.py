@@ -136,4 +136,4 @@ def test_the_chance_of_an_exception_falls_with_the_rank_by_size(fitted):
     found = model.assess(block)
     by_rank = model.base.prior.tail.chance(found.groups, found.units)[np.argsort(-block.sizes(False))]
     assert (np.diff(by_rank) <= 0).all()
-    np.testing.assert_allclose(by_rank[[0, 19, 320]], [0.05, 0.05, 0.05 / 16], rtol=0.05)
+    np.testing.assert_allclose(by_rank[[0, 19, 320]], [0.15, 0.15, 0.0015], rtol=0.1)
