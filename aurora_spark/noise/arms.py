@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array, Block, ramp, ratio
+from aurora_spark.core.block import Array, Block, contrast, ramp, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.noise.scale import Scale
 from aurora_spark.noise.views import arm_spreads
@@ -15,7 +15,7 @@ from aurora_spark.noise.views import arm_spreads
 CLEAR_ERRORS = (3.0, 5.0)
 # Pairing the arms halves the degrees of freedom, so it phases in as it cuts the variance by these shares.
 PAIRING_CUTS = (0.1, 0.2)
-# Rows are taken to be weighted as one arm's dispersion passes these multiples of the other's. Effects give less.
+# Rows are taken to be weighted as one arm's dispersion passes these multiples of the other's.
 WEIGHTED_RATIOS = (1.5, 2.0)
 # No arm's dispersion is taken to be over this many times the other's, which is that of a 99/1 split with weights.
 LARGEST_RATIO = 100.0
@@ -40,14 +40,18 @@ class Arms(NamedTuple):
     dispersion_ratio: Array  # the treated arm's variance for each unit of denominator, over the control's
 
     @classmethod
-    def fit(cls, block: Block, groups: Groups, scale: Scale) -> Arms:
+    def fit(cls, block: Block, groups: Groups, scale: Scale, is_total: bool) -> Arms:
         """Returns the relations that an oriented block shows."""
         if block.cells is None:
             return cls(np.zeros(groups.n), np.zeros(groups.n), np.ones(groups.n))
-        log_ratio, errors = _dispersions(block, groups, scale)
+        log_ratio, errors = _volume_dispersions(np.abs(block.arms[0 if is_total else 1]), groups)
+        # On real traffic, noise that units share can double either ratio. Only weights move both.
+        agreed = np.sign(log_ratio) * np.clip(
+            np.sign(log_ratio) * _metric_dispersions(block, groups, scale), 0, np.abs(log_ratio)
+        )
         # Weights hide an uneven split. A small arm that only seems quiet, since its cells hold few users, is no sign.
-        split = np.subtract(*np.log(groups.sum(block.totals.denominator) + 1e-300))
-        hidden = np.abs(split + log_ratio) - np.abs(split)
+        split = -contrast(np.log(groups.sum(block.totals.denominator) + 1e-300))
+        hidden = np.abs(split + agreed) - np.abs(split)
         weighted = ramp(hidden, *np.log(WEIGHTED_RATIOS)) * ramp(errors, *CLEAR_ERRORS) * scale.relative
         return cls(_pairing(block, groups), weighted, np.exp(weighted * log_ratio))
 
@@ -71,14 +75,25 @@ def _pairing(block: Block, groups: Groups) -> Array:
     return ramp(groups.mean(cuts, usable), *PAIRING_CUTS) * ramp(errors, *CLEAR_ERRORS)
 
 
-def _dispersions(block: Block, groups: Groups, scale: Scale) -> tuple[Array, Array]:
-    """Returns the log ratio of the arms' dispersions, and its distance from zero in standard errors."""
+def _metric_dispersions(block: Block, groups: Groups, scale: Scale) -> Array:
+    """Returns the log ratio of the arms' variances of the metric, for each unit of denominator."""
     squares, dof = arm_spreads(block)
     pooled = ratio(np.abs(block.arms.numerator).sum(axis=(0, 1)), block.totals.denominator.sum(axis=0), 0.0)
-    usable, power = (dof > 0).all(axis=0) & (pooled > 0), groups.each(scale.power)
-    # A lift that all units have moves an arm's variance too, and is no sign of weights.
-    levels = groups.mean(ratio(np.abs(ratio(*block.totals, 0.0)), pooled ** (power - 1), 0.0), usable)
-    own = ratio(squares, dof * pooled**power * groups.each(levels**scale.power), 0.0) * usable
-    control, treated = groups.sum(own)
-    log_ratio = np.log(np.where(treated > 0, ratio(treated, control, 1.0), 1.0).clip(1 / LARGEST_RATIO, LARGEST_RATIO))
-    return log_ratio, ratio(np.abs(treated - control), np.sqrt(groups.sum((own[1] - own[0]) ** 2)), 0.0)
+    own = ratio(squares, dof * pooled ** groups.each(scale.power), 0.0) * (dof > 0).all(axis=0)
+    return contrast(np.log(groups.sum(own) + 1e-300))
+
+
+def _volume_dispersions(volume: Array, groups: Groups) -> tuple[Array, Array]:
+    """Returns the log ratio of the arms' dispersions, and its distance from zero in standard errors.
+
+    A weight multiplies the variance of a cell's `volume` (2, K, N) over its mean, and no split does.
+    """
+    total, by_cell = volume.sum(axis=1), groups.sum(volume)
+    expected = total[:, None] * groups.each(ratio(by_cell, by_cell.sum(axis=1, keepdims=True), 0.0))
+    dispersion = ratio(((volume - expected) ** 2).sum(axis=1), total, 0.0)
+    usable = (dispersion > 1e-12 * total).all(axis=0)
+    logs = contrast(np.log(np.where(usable, dispersion, 1.0)))
+    # Large units count most, since a small arm's few users seem less dispersed than they are.
+    weights = usable * np.count_nonzero(volume, axis=1).min(axis=0) ** 2
+    errors = ratio(np.abs(groups.sum(weights * logs)), np.sqrt(groups.sum((weights * logs) ** 2)), 0.0)
+    return groups.mean(logs, weights).clip(-np.log(LARGEST_RATIO), np.log(LARGEST_RATIO)), errors

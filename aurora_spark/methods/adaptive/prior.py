@@ -85,7 +85,7 @@ def _moments(
     design = np.array(centre.design(units, block.covariates))
     traits = design[-len(centre.TRAIT_TERMS) :]
     # With weights, a unit's level tells of the error in its y, and so cannot explain its effect.
-    traits[0] *= weighted < 0.5
+    traits[0] *= weighted == 0
     folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
     parts = ratio(contributions(block), units.own.divisor, 0.0)
     scatter, from_totals = (

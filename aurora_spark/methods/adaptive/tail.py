@@ -16,7 +16,7 @@ from aurora_spark.noise.model import Units
 
 # The chance for each of a group's largest units. They are this many, and no more than this share of a small group.
 LARGEST_CHANCE, LARGEST_UNITS, LARGEST_SHARE = 0.15, 20, 0.03
-# Each time the rank grows fourfold from there, the chance falls by this factor. About eight exceptions are then expected.
+# Each time the rank grows fourfold from there, the chance falls by this factor. About six exceptions are expected.
 RANK_STEPS, FALL = 4.0 ** np.arange(8)[:, None], 10.0
 # An exception's scale is this lift, and this many τ, in quadrature. With no lifts, it is that many standard errors too.
 EXCEPTION_LIFT, EXCEPTION_TAUS = 0.5, 3.0

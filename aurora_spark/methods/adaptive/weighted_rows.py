@@ -13,6 +13,9 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive.heterogeneity import folded
 from aurora_spark.noise.model import NoiseModel, Sampled
 
+# The linear y may differ from the usual one by this many standard errors. One very large order would otherwise swamp it.
+FURTHEST_ERRORS = 2.0
+
 
 def usual_noise(model: NoiseModel, sample: Sampled, groups: Groups) -> Array:
     """Returns the variance of y that weights in the moments assume. For events, it undoes the division by the level."""
@@ -34,4 +37,5 @@ def unbiased_y(model: NoiseModel, sample: Sampled, groups: Groups) -> Array:
     usual = np.exp(model.levels.prior_mean(groups, sample.units.size))
     others = ratio(x.sum(axis=0) - x + imagined * usual, n.sum(axis=0) - n + imagined, 1.0)
     linear = ratio(ratio(x1 * n0 - x0 * n1, n * others, 0.0).sum(axis=0), ratio(n0 * n1, n, 0.0).sum(axis=0), 0.0)
-    return y + groups.each(share) * (linear - y)
+    furthest = FURTHEST_ERRORS * np.sqrt(sample.units.trend * sample.units.own.inverse_size)
+    return y + groups.each(share) * (linear - y).clip(-furthest, furthest)
