@@ -94,7 +94,7 @@ class Settings:
     by: tuple[str, ...] = _define((), "Columns whose values are fitted apart.", "columns", repeatable=True)
     pool: bool = _define(
         False,
-        "Let the groups of those columns learn their priors from each other. It helps where groups are small.",
+        "Let the groups that are fitted apart learn their priors from each other. It helps where groups are small.",
         "columns",
         None,
         kw_only=True,

@@ -52,10 +52,8 @@ class _Part(NamedTuple):
 
 def _rows(parts: list[_Part], predictor: Predictor) -> tuple[Array, pa.Table]:
     parts = sorted(parts, key=lambda part: part.task.number)
-    keys, place = (
-        pa.concat_tables(part.keys for part in parts),
-        np.repeat(np.arange(len(parts)), [len(part.block) for part in parts]),
-    )
+    keys = pa.concat_tables(part.keys for part in parts)
+    place = np.repeat(np.arange(len(parts)), [len(part.block) for part in parts])
     columns = dict(zip(keys.column_names, keys.combine_chunks().columns, strict=True))
     found = {"arm": (place, [part.task.arm for part in parts]), "metric": (place, [part.task.metric for part in parts])}
     found |= predictor.columns(Block.joined([part.block for part in parts]))

@@ -46,9 +46,8 @@ class Arms(NamedTuple):
             return cls(np.zeros(groups.n), np.zeros(groups.n), np.ones(groups.n))
         log_ratio, errors = _volume_dispersions(np.abs(block.arms[0 if is_total else 1]), groups)
         # On real traffic, noise that units share can double either ratio. Only weights move both.
-        agreed = np.sign(log_ratio) * np.clip(
-            np.sign(log_ratio) * _metric_dispersions(block, groups, scale), 0, np.abs(log_ratio)
-        )
+        of_metric = _metric_dispersions(block, groups, scale)
+        agreed = np.clip(of_metric, np.minimum(log_ratio, 0), np.maximum(log_ratio, 0))
         # Weights hide an uneven split. A small arm that only seems quiet, since its cells hold few users, is no sign.
         split = -contrast(np.log(groups.sum(block.totals.denominator) + 1e-300))
         hidden = np.abs(split + agreed) - np.abs(split)

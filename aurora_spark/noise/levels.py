@@ -54,11 +54,9 @@ class LevelModel(NamedTuple):
 
     def posterior(self, own: Summaries, groups: Groups, size: Array) -> Level:
         """Returns each unit's level, from Tweedie's quasi-likelihood."""
-        rise, centre, precision = (
-            2 - groups.each(self.power),
-            self.prior_mean(groups, size),
-            1 / groups.each(self.log_variance),
-        )
+        rise = 2 - groups.each(self.power)
+        centre = self.prior_mean(groups, size)
+        precision = 1 / groups.each(self.log_variance)
         fall, seen = 1 - rise, own.pooled > 0
         # Everything is relative to the prior's median, so no step depends on the metric's unit of measure.
         log_pooled = np.log(np.where(seen, own.pooled, 1.0)) - centre

@@ -39,10 +39,8 @@ class Summaries(NamedTuple):
         divisor = np.where(relative, pooled, 1.0)
         known = ~np.isnan(own.estimate) & (divisor > 0)
         y, variance = np.where(known, ratio(own.estimate, divisor), 0.0), ratio(own.squares, own.dof * divisor**2, 0.0)
-        inverse_size, share = (
-            np.where(known, own.inverse_size, 1.0),
-            np.where(known, own.control_inverse_size / own.inverse_size, 0.5),
-        )
+        inverse_size = np.where(known, own.inverse_size, 1.0)
+        share = np.where(known, own.control_inverse_size / own.inverse_size, 0.5)
         return cls(
             y,
             known,

@@ -13,7 +13,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.rollup.segments import Parts, Segment
 from aurora_spark.rollup.tally import Totals
 from aurora_spark.tables.answer import DIFFERING_SEGMENT
-from aurora_spark.tables.sentences import as_lift
+from aurora_spark.tables.sentences import NOT_A_COVARIATE, as_lift
 from aurora_spark.wording import setting
 
 # The chance that any segment of a task is named by luck is at most this.
@@ -39,9 +39,7 @@ class Difference(NamedTuple):
         lift, rest = as_lift(self.lift), as_lift(self.rest)
         message = f"Units with {name} clearly differ from the rest: {lift} overall, against {rest}."
         if not is_covariate:
-            message += (
-                f" Their estimates and verdicts do not know of this. Give {column!r} in {setting('covariates')} too."
-            )
+            message += f" {NOT_A_COVARIATE} Give {column!r} in {setting('covariates')} too."
         return Finding(DIFFERING_SEGMENT, name, self.lift, message=message)
 
 
@@ -62,10 +60,8 @@ def differences(
     concentration = (
         ratio(with_rest(totals.squares).clip(min=0), cells.numerator.sum(axis=(0, 1)) ** 2).reshape(2, -1).sum(axis=0)
     )
-    variances, dof = (
-        np.vstack([variances, concentration * tasks.each(lift_sd) ** 2]),
-        np.vstack([dof, np.full(len(concentration), LIFT_DOF)]),
-    )
+    variances = np.vstack([variances, concentration * tasks.each(lift_sd) ** 2])
+    dof = np.vstack([dof, np.full(len(concentration), LIFT_DOF)])
     own, rest = contrast(logs[:2]), contrast(logs[2:])
     # Of two sides that differ, the smaller is the one to name. So two values make one test.
     is_tested = (2 * totals.volume <= tasks.each(tasks.sum(totals.volume))) & np.isfinite(own - rest)

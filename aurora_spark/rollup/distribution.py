@@ -76,10 +76,8 @@ def _figures(draws: Draws, sets: Groups, threshold: float, levels: Array, seed: 
     sums, quantiles = np.zeros((5, sets.n, DRAWS, len(columns))), np.zeros((sets.n, DRAWS, len(levels)))
     for number in np.flatnonzero(sets.sizes).tolist():
         span = sets.spans[number]
-        own, weights = (
-            np.ascontiguousarray(lifts[:, span]),
-            _sampling_weights(units.inclusion[span], seed) if is_sampled[number] else None,
-        )
+        own = np.ascontiguousarray(lifts[:, span])
+        weights = _sampling_weights(units.inclusion[span], seed) if is_sampled[number] else None
         for row, values in enumerate(_sums(own, weights, by_unit[span], threshold)):
             sums[row, number] = values
         quantiles[number] = _quantiles(own, weights, levels)
@@ -93,10 +91,8 @@ def _figures(draws: Draws, sets: Groups, threshold: float, levels: Array, seed: 
 
 def _summary(values: Array, confidence: float) -> Array:
     """Returns (..., 4) the median, the standard deviation and the bounds of (..., D) draws."""
-    ordered, places = (
-        np.sort(values, axis=-1),
-        np.array([0.5, (1 - confidence) / 2, (1 + confidence) / 2]) * (DRAWS + 1) - 1,
-    )
+    ordered = np.sort(values, axis=-1)
+    places = np.array([0.5, (1 - confidence) / 2, (1 + confidence) / 2]) * (DRAWS + 1) - 1
     places = places.clip(0, DRAWS - 1).round(9)
     below, above = ordered[..., np.floor(places).astype(int)], ordered[..., np.ceil(places).astype(int)]
     return np.insert(below + (above - below) * (places % 1), 1, values.std(axis=-1), axis=-1)
@@ -134,10 +130,8 @@ def describe(
     summary = _summary(_figures(draws, sets, threshold, np.array(levels), seed), confidence)
     effects = _called(summary[:, len(names) :], amounts, confidence)
     lifts = ratio(effects, amounts.control[list(SIDES)].T[..., None])
-    drawn, is_called = (
-        Figures(names, summary[:, : len(names)]).of_sets(sets.sizes > 0),
-        amounts.units[list(SIDES)].T > 0,
-    )
+    drawn = Figures(names, summary[:, : len(names)]).of_sets(sets.sizes > 0)
+    is_called = amounts.units[list(SIDES)].T > 0
     called = [(diagnostic, VERDICTS[side]) for diagnostic in ("called_effect", "called_lift") for side in SIDES]
     return Figures.joined(
         Figures.plain([("verdict_count", verdict) for verdict in VERDICTS[:NONE]], amounts.units[:NONE]),

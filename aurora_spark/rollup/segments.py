@@ -116,11 +116,9 @@ def _largest(groups: Groups, sizes: Array) -> Array:
 
 
 def _summarise(rates: Array, problem: Problem, block: Block) -> tuple[Array, Sample, list[Array]]:
-    groups, sizes, kept = (
-        Groups.of(block, len(rates)),
-        block.sizes(problem.is_total),
-        in_sample(block, rates, problem.seed),
-    )
+    groups = Groups.of(block, len(rates))
+    sizes = block.sizes(problem.is_total)
+    kept = in_sample(block, rates, problem.seed)
     return groups.sum(sizes), Sample.of(block.ids[kept], groups.index[kept], sizes[kept]), [_largest(groups, sizes)]
 
 

@@ -14,6 +14,7 @@ from aurora_spark.wording import counted
 FEW = 6
 # A sentence about many comparisons names this many of the segments that differ.
 NAMED_SEGMENTS = 3
+NOT_A_COVARIATE = "Their estimates and verdicts do not know of this."
 # A share of the units whose interval starts below this is not shown to be more than none.
 LEAST_SHARE = 0.005
 # A smaller lift would read as 0.00%, with a sign that means nothing.
@@ -98,7 +99,7 @@ def largest_units(answer: Answer, level: float) -> str:
         return ""
     return (
         f"The own data of {answer.count('largest_units', 'disagreeing'):,} of the {compared:,} largest units "
-        f"disagree with their pooled lift, where chance gives up to about {compared * (1 - level):,.3g}."
+        f"disagree with their pooled lift, and chance alone gives about {round(compared * (1 - level)):,}."
     )
 
 
@@ -155,6 +156,8 @@ def _across(metric: str, answers: Sequence[Answer], criteria: Criteria) -> str:
         text += f". Some segments clearly differ from the rest: {named}" + ", and others" * (
             len(differing) > NAMED_SEGMENTS
         )
+        if any(NOT_A_COVARIATE in message for one in answers for message in one.differing.values()):
+            return f"{text}. {NOT_A_COVARIATE}"
     return text + "."
 
 

@@ -25,10 +25,8 @@ def traffic(draw):
 @given(traffic(), st.integers(0, 1000))
 def test_renumbering_the_units_changes_nothing(rows, seed):
     new = np.random.default_rng(seed).permutation(600) * 7919
-    plain, renumbered = (
-        estimate_effects(rows, run_id="a"),
-        estimate_effects(rows.assign(advertiser_id=new[rows["advertiser_id"]]), run_id="a"),
-    )
+    plain = estimate_effects(rows, run_id="a")
+    renumbered = estimate_effects(rows.assign(advertiser_id=new[rows["advertiser_id"]]), run_id="a")
     assert_same_effects(
         plain.effects.assign(advertiser_id=new[plain.effects["advertiser_id"]]), renumbered.effects, 1e-6
     )

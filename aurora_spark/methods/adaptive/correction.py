@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, ramp, ratio
+from aurora_spark.core.groups import Groups
 from aurora_spark.core.records import Finding
 from aurora_spark.core.ridge import Ridge, learn_ridge
 from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.methods.adaptive.held_out import GramSums
+from aurora_spark.methods.adaptive.posterior import Posterior, Update
 
 # In smaller groups the regression's own error outweighs what it could learn, so they keep the base model.
 REGRESSION_UNITS = 200
@@ -28,6 +30,8 @@ NARROWING_ERRORS = 2.0
 LEAST_CREDIT = 0.6
 # The least share of the base model's variance that is kept. What remains is a difference of large sums.
 NARROWEST = 0.15
+# Where the normals hold less than this share of a posterior, they are not moved further to make up for it.
+MOSTLY_ZERO = 0.2
 
 
 class Correction(NamedTuple):
@@ -46,6 +50,18 @@ class Correction(NamedTuple):
     def none(cls, n_groups: int) -> Correction:
         """Returns the correction that changes nothing."""
         return cls(np.zeros((1, n_groups)), np.ones(n_groups), np.zeros(n_groups), np.ones(n_groups))
+
+    def apply(self, groups: Groups, update: Update, move: Array, tested: Array) -> Posterior:
+        """Returns the posterior with its mean moved and its spread narrowed, as far as each unit was `tested`."""
+        posterior, smoothing = update.posterior, tested * groups.each(self.smoothing)
+        narrowing = 1 + tested * (groups.each(self.narrowing) - 1)
+        normal = groups.each(self.normal_share) * update.signal * update.noise / (update.signal + update.noise)
+        # The point mass stays at zero, so the normals take the whole move, and are narrowed about their own mean.
+        rest, kept = np.maximum(1 - posterior.zero, 1e-12), narrowing * np.sqrt(1 - smoothing)
+        centre = posterior.moments()[0] / rest
+        means = centre + tested * move / np.maximum(rest, MOSTLY_ZERO) + (posterior.means - centre) * kept
+        variances = posterior.variances * kept**2 + smoothing * narrowing**2 * normal
+        return posterior._replace(means=means, variances=variances)
 
 
 class Rule(NamedTuple):
@@ -91,10 +107,8 @@ class Scorer:
         within = np.maximum(_quadratic(coefficients, self.by_unit), _quadratic(coefficients, self.sums.gram)).clip(
             min=0
         )
-        by_bucket, used = (
-            np.einsum("gq,gqk->gk", coefficients, self.sums.by_bucket),
-            self.sums.by_bucket.any(axis=1).sum(axis=1),
-        )
+        by_bucket = np.einsum("gq,gqk->gk", coefficients, self.sums.by_bucket)
+        used = self.sums.by_bucket.any(axis=1).sum(axis=1)
         between = ratio(used * (by_bucket**2).sum(axis=1) - by_bucket.sum(axis=1) ** 2, used - 1, 0.0).clip(min=0)
         measured = design_effect.measure(between, within, np.maximum(used - 1, 0), self.sums.n_units)
         return within * np.maximum(design_effect.typical(measured), self.least_effect)
@@ -145,10 +159,8 @@ class Scorer:
         The aggregate's error is measured on the view that noise falls as the denominator grows. Where it does not,
         that could be less than a rule removes, so it is at least the most removed plus what is stated to remain.
         """
-        gains, whole = (
-            np.array([*map(self.fall, rules.values())]) - self.fall(self.aggregate),
-            self.sums.aggregate_error,
-        )
+        gains = np.array([*map(self.fall, rules.values())]) - self.fall(self.aggregate)
+        whole = self.sums.aggregate_error
         is_noisy, most = whole > 1e-12 * self.sums.n_units, gains.max(axis=0)
         whole = np.where(most >= whole, most + self.sums.stated_error * narrowing**2, whole)
         errors = np.array([self.error(rule.coefficients - self.aggregate.coefficients) for rule in rules.values()])

@@ -6,6 +6,8 @@ centre and the common shock. Each unit's θ is then drawn given those.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
@@ -22,62 +24,66 @@ MOST_UNAFFECTED = 0.6
 SPREAD_SD, WEIGHT_SD = 0.12, 0.2
 
 
+class _Random(NamedTuple):
+    """The random numbers of D draws. Every group takes the same, so its draws do not depend on the groups beside it."""
+
+    affected: Array  # (D,) uniform: a unit has no effect if its chance of that is higher
+    candidate: Array  # (D,) uniform
+    common: Array  # (D, M) normal, for each move that units share
+    tilts: Array  # (D, 1 + J, 1) factors on the candidate's weights
+    uniform: Array  # (D, n) picks each unit's part
+    normal: Array  # (D, n)
+
+    @classmethod
+    def draw(cls, rng: Generator, n_draws: int, n_moves: int, n_parts: int, n_units: int) -> _Random:
+        """Returns the numbers. Those that units share are stratified, so that few draws reach both tails."""
+        strata = rng.permuted(np.tile(np.arange(n_draws), (2 + n_moves, 1)), axis=1)
+        affected, candidate, *common = (strata + 0.5) / n_draws
+        # These are drawn unit by unit, so the first units get the same ones however many follow.
+        first, second = map(np.random.default_rng, rng.integers(2**62, size=2))
+        uniform = first.random((n_units, n_draws), dtype=np.float32).T.copy()
+        normal = second.standard_normal((n_units, n_draws), dtype=np.float32).T.copy()
+        normal *= np.exp(SPREAD_SD * rng.standard_normal((n_draws, 1)) - SPREAD_SD**2).astype(np.float32)
+        tilts = np.exp(WEIGHT_SD * rng.standard_normal((n_draws, n_parts, 1)))
+        return cls(affected, candidate, ndtri(common).T.astype(np.float32), tilts, uniform, normal)
+
+
+def _by_unit(values: Array) -> Array:
+    """Returns the normals' (J, N) values as (N, 1 + J), after a zero for the point mass."""
+    return np.pad(values, [(1, 0), (0, 0)]).astype(np.float32).T.copy()
+
+
 def draw_effects(
     prior: Prior, groups: Groups, update: Update, posterior: Posterior, moves: Array, n_draws: int, rng: Generator
 ) -> Array:
-    """Returns (D, N) draws of θ. `posterior` is the update's, once corrected, and `moves` (P, N) are as in `Centre`.
+    """Returns (D, N) draws of θ, in single precision. `posterior` is the update's, once corrected.
 
-    Every group takes the same random numbers, so that its draws do not depend on the groups beside it.
+    `moves` (P, N) are as in `Centre`.
     """
-    # Stratified, so that few draws reach both tails.
-    affected, candidate, *others = (
-        rng.permuted(np.tile(np.arange(n_draws), (3 + len(moves), 1)), axis=1) + 0.5
-    ) / n_draws
-    common = ndtri(others).T.astype(np.float32)
-    # The numbers are drawn unit by unit, so the first units get the same ones however many follow.
-    longest, (first, second) = int(groups.sizes.max()), rng.spawn(2)
-    uniform = first.random((longest, n_draws), dtype=np.float32).T.copy()
-    normal = second.standard_normal((longest, n_draws), dtype=np.float32).T.copy()
-
-    normal *= np.exp(SPREAD_SD * rng.standard_normal((n_draws, 1)) - SPREAD_SD**2).astype(np.float32)
-    tilts = np.exp(WEIGHT_SD * rng.standard_normal((n_draws, len(prior.shape.weights), 1)))
-
-    from_centre, shock = (
-        np.einsum("jn,jn->n", posterior.weights, update.from_centre),
-        groups.each(prior.centre.shock_variance),
-    )
-    moves = np.vstack([moves * from_centre / np.maximum(1 - posterior.zero, 1e-12), np.sqrt(shock) + 0 * from_centre])
+    from_centre = np.einsum("jn,jn->n", posterior.weights, update.from_centre) / np.maximum(1 - posterior.zero, 1e-12)
+    shock = np.broadcast_to(np.sqrt(groups.each(prior.centre.shock_variance)), from_centre.shape)
+    moves = np.vstack([moves * from_centre, shock])
     shared = (moves**2).sum(axis=0)
-    # A normal that is narrower than the common part takes only as much of it as it has room for.
-    zeros = np.zeros((1, len(shared)))
-    means, own, follows = (
-        np.vstack([zeros, values]).astype(np.float32).T.copy()
-        for values in (
-            posterior.means,
-            np.sqrt(np.maximum(posterior.variances - shared, 0)),
-            np.sqrt(np.minimum(posterior.variances / (shared + 1e-300), 1)),
-        )
-    )
+    means, own = _by_unit(posterior.means), _by_unit(np.sqrt(np.maximum(posterior.variances - shared, 0)))
+    # A normal that is narrower than what units share takes only as much of that as it has room for.
+    follows = _by_unit(np.sqrt(np.minimum(posterior.variances / (shared + 1e-300), 1)))
+    # A unit with no noise has only the tail, and keeps its own chance of no effect.
+    most = groups.each(MOST_UNAFFECTED / np.maximum(prior.no_effect, MOST_UNAFFECTED))
+    unaffected = posterior.unaffected * np.where(posterior.weights[:-1].any(axis=0), most, 1)
+
+    random = _Random.draw(rng, n_draws, len(moves), len(prior.shape.weights), int(groups.sizes.max()))
+    candidates = random.tilts * prior.shape.candidates[(random.candidate * len(prior.shape.candidates)).astype(int)]
+    candidates = candidates[:, update.parts] / candidates.sum(axis=1, keepdims=True)
     densities = (update.densities / update.densities.max(axis=0) + 1e-30).astype(np.float32)
-    candidates = (tilts * prior.shape.candidates[(candidate * len(prior.shape.candidates)).astype(int)])[
-        :, update.parts
-    ]
-    candidates /= candidates.sum(axis=1, keepdims=True)
     running, moves = np.tri(len(densities), dtype=np.float32), moves.astype(np.float32)
-    # A unit with no noise has only the tail, and its own chance of no effect.
-    most = MOST_UNAFFECTED / np.maximum(prior.no_effect, MOST_UNAFFECTED)
-    unaffected, out = (
-        posterior.unaffected * groups.each(most) ** posterior.weights[:-1].any(axis=0),
-        np.empty((n_draws, len(shared)), np.float32),
-    )
+    out = np.empty((n_draws, len(shared)), np.float32)
     for group, span in enumerate(groups.spans):
         n = span.stop - span.start
+        # The tail's density already holds its prior weight.
         weights = np.column_stack([candidates[..., group], np.ones(n_draws)]).astype(np.float32)
         below = (running[:, None] * weights) @ densities[:, span]
-        part = (below[:-1] < uniform[:, :n] * below[-1]).sum(axis=0, dtype=np.int8)
-        place = part * (affected[:, None] > unaffected[span]) + np.arange(n) * len(densities)
-        moved = common @ moves[:, span]
-        out[:, span] = (
-            means[span].take(place) + own[span].take(place) * normal[:, :n] + follows[span].take(place) * moved
-        )
+        part = (below[:-1] < random.uniform[:, :n] * below[-1]).sum(axis=0, dtype=np.int8)
+        place = part * (random.affected[:, None] > unaffected[span]) + np.arange(n) * len(densities)
+        moved = follows[span].take(place) * (random.common @ moves[:, span])
+        out[:, span] = means[span].take(place) + own[span].take(place) * random.normal[:, :n] + moved
     return out

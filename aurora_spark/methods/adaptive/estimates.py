@@ -43,10 +43,8 @@ class Interval(NamedTuple):
         A bound of the product is its extreme over a circle in the two factors' normal scores, so it keeps its sign.
         """
         mean, median = factor.mean, np.exp(factor.log_mean)
-        lower, upper = (
-            np.minimum(mean * self.mean, median * self.lower),
-            np.maximum(mean * self.mean, median * self.upper),
-        )
+        lower = np.minimum(mean * self.mean, median * self.lower)
+        upper = np.maximum(mean * self.mean, median * self.upper)
         width = ndtri((1 + confidence) / 2) * np.sqrt(factor.log_variance)
         for angle in ANGLES[1:] if width.any() else ():
             stretch = np.exp(width * np.sin(angle))

@@ -86,10 +86,8 @@ class Folds(NamedTuple):
         level = np.where(relative, ratio(x, n, 0.0), 1.0)
         # Where the noise grows as fast as the level, a fold that one large event has lifted says no more for it.
         weight = ratio(own.inverse_size, n, 0.0) * np.maximum(level, LEAST_LEVEL) ** (1 - power)
-        squares, concentration = (
-            ((x - n * x.sum(axis=0) / own.denominator) ** 2).sum(axis=0),
-            (n * n).sum(axis=0) / own.denominator,
-        )
+        squares = ((x - n * x.sum(axis=0) / own.denominator) ** 2).sum(axis=0)
+        concentration = (n * n).sum(axis=0) / own.denominator
         noise = ratio(squares * own.inverse_size, own.denominator - concentration, 0.0)
         return cls(weight * (x1 * n0 - x0 * n1), weight * n0 * n1 * level, noise, own.denominator / concentration - 1)
 

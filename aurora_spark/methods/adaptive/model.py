@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,6 @@ from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.methods.linear.stratified import StratifiedModel
 from aurora_spark.noise.model import Units
 from aurora_spark.noise.sample import NO_SCATTER
-
-# Where the normals hold less than this share of a posterior, they are not moved further to make up for it.
-MOSTLY_ZERO = 0.2
 
 
 class Assessed(NamedTuple):
@@ -50,9 +48,8 @@ class AdaptiveModel(GroupedModel):
 
     def predict(self, block: Block) -> Prediction:
         found = self.assess(block)
-        return self._effects(
-            found, *estimates.with_bounds(found.posterior, estimates.moments(found.posterior), self.confidence)
-        )
+        theta, positive = estimates.with_bounds(found.posterior, estimates.moments(found.posterior), self.confidence)
+        return self._effects(found, theta, positive)
 
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
         return self._predict_lifts(block, threshold, all_bounds=True)
@@ -72,9 +69,8 @@ class AdaptiveModel(GroupedModel):
             near = np.flatnonzero(beyond <= (1 - self.confidence) * (1 - posterior.unaffected))
             bounded, _ = estimates.with_bounds(picked(posterior, near), picked(theta, near), self.confidence)
             theta.lower[near], theta.upper[near], positive = bounded.lower, bounded.upper, np.nan * beyond
-        return self._effects(found, theta, positive), conversion.lifts(
-            theta, beyond, found.units.own.known, self.confidence
-        )
+        lifts = conversion.lifts(theta, beyond, found.units.own.known, self.confidence)
+        return self._effects(found, theta, positive), lifts
 
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
         found, prior = self.assess(block), self.base.prior
@@ -92,44 +88,23 @@ class AdaptiveModel(GroupedModel):
         units = self.base.noise.describe(prepared, groups)
         update = bayes(self.base.prior, groups, units, block.covariates)
         found = Assessed(prepared, groups, units, update, update.posterior)
-        return (
-            found._replace(posterior=self._corrected(block, found))
-            if self.solved.correction.coefficients.any()
-            else found
-        )
-
-    def _corrected(self, block: Block, found: Assessed) -> Posterior:
-        """Returns the posterior with its normals moved by the correction, and narrowed by what that gains."""
-        prepared, groups, units, update, posterior = found
-        correction, (mean, variance) = self.solved.correction, posterior.moments()
-        built = features.build(prepared, units, update, mean, variance)
-        move = groups.linear(correction.coefficients[:-1], (one.values for one in built)) * np.sqrt(update.signal)
-        for group in np.flatnonzero(correction.coefficients[-1] * groups.sizes).tolist():
-            span, auroral = groups.spans[group], self.auroral[group]
-            assert auroral is not None, "only a fitted Auroral gets weight"
-            rival = (
-                auroral.predict(block.take(span)).estimate
-                * self.base.noise.scale.sign[group]
-                / units.true_level.mean[span]
-            )
-            move[span] += correction.coefficients[-1, group] * (
-                rival - self.base.prior.centre.shock_mean[group] - mean[span]
-            )
-
+        if not self.solved.correction.coefficients.any():
+            return found
         tested = (block.count > 1) * units.own.known * (1 - units.constant)
-        narrowing, smoothing = (
-            1 + tested * (groups.each(correction.narrowing) - 1),
-            tested * groups.each(correction.smoothing),
-        )
-        normal = groups.each(correction.normal_share) * update.signal * update.noise / (update.signal + update.noise)
-        # The point mass stays at zero, so the normals take the whole move, and are narrowed about their own mean.
-        rest, kept = np.maximum(1 - posterior.zero, 1e-12), narrowing * np.sqrt(1 - smoothing)
-        means = (mean + tested * move * np.minimum(rest / MOSTLY_ZERO, 1)) / rest + (
-            posterior.means - mean / rest
-        ) * kept
-        return posterior._replace(
-            means=means, variances=posterior.variances * kept**2 + smoothing * narrowing**2 * normal
-        )
+        return found._replace(posterior=self.solved.correction.apply(groups, update, self._move(block, found), tested))
+
+    def _move(self, block: Block, found: Assessed) -> Array:
+        """Returns how far the held-out regression moves each unit's mean of θ."""
+        prepared, groups, units, update, posterior = found
+        coefficients, (mean, variance) = self.solved.correction.coefficients, posterior.moments()
+        built = features.build(prepared, units, update, mean, variance)
+        move = groups.linear(coefficients[:-1], (one.values for one in built)) * np.sqrt(update.signal)
+        to_theta = groups.each(self.base.noise.scale.sign) / units.true_level.mean
+        start = mean + groups.each(self.base.prior.centre.shock_mean)
+        for auroral, weight, span in zip(self.auroral, coefficients[-1], groups.spans, strict=True):
+            if auroral is not None and weight and span.stop > span.start:
+                move[span] += weight * (auroral.predict(block.take(span)).estimate * to_theta[span] - start[span])
+        return move
 
     def _effects(self, found: Assessed, theta: estimates.Interval, positive: Array) -> Prediction:
         sign = found.groups.each(self.base.noise.scale.sign)
@@ -142,12 +117,7 @@ class AdaptiveModel(GroupedModel):
         # The regression was learnt on the group's prior, so a part with its own has no use for it.
         base, correction = self.base.refitted(block, parents), picked(self.solved.correction, parents)
         kept = np.isnan(base.prior.effects_differ)
-        correction = Correction(
-            correction.coefficients * kept,
-            correction.narrowing**kept,
-            correction.smoothing * kept,
-            correction.normal_share,
-        )
+        correction = mapped(partial(np.where, kept), correction, Correction.none(len(parents)))
         auroral = [self.auroral[parent] for parent in parents]
         return replace(self, base=base, solved=self.solved._replace(correction=correction), auroral=auroral)
 

@@ -72,7 +72,7 @@ class _Weighting(NamedTuple):
     def for_heterogeneity(self, residual: Array, signal: Array) -> Array:
         """Returns the variances for the moment equation."""
         otherwise = self._from_scatter(residual, signal, NOISY + self.weighted * WILD_SCATTER)
-        return self._tamed(signal + otherwise + self.is_blind * (self.from_totals - otherwise), residual)
+        return self._tamed(signal + self.is_blind * self.from_totals + (1 - self.is_blind) * otherwise, residual)
 
 
 def _moments(
@@ -88,10 +88,8 @@ def _moments(
     traits[0] *= weighted == 0
     folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
     parts = ratio(contributions(block), units.own.divisor, 0.0)
-    scatter, from_totals = (
-        np.einsum("akn,akn->n", parts, parts),
-        model.prior.moderate(groups, usual, folds.noise, folds.dof),
-    )
+    scatter = np.einsum("akn,akn->n", parts, parts)
+    from_totals = model.prior.moderate(groups, usual, folds.noise, folds.dof)
     is_blind = (1 - paired) * (1 - weighted) * (block.cells is not None)
     weighting = _Weighting(sample, usual, scatter, from_totals, is_blind, weighted)
     # Where the arms share noise, only what does not cancel between them is noise in y.

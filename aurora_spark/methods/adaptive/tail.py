@@ -36,11 +36,9 @@ class Tail(NamedTuple):
     @classmethod
     def fit(cls, groups: Groups, units: Units, n_units: Array, relative: Array, is_total: bool) -> Tail:
         """Returns the tails of groups that have `n_units` (G,) in all, from a sample."""
-        totals, levels, known = (
-            np.full(groups.n, is_total),
-            1 - RANK_STEPS * np.minimum(LARGEST_UNITS / n_units, LARGEST_SHARE),
-            units.own.known,
-        )
+        totals = np.full(groups.n, is_total)
+        levels = 1 - RANK_STEPS * np.minimum(LARGEST_UNITS / n_units, LARGEST_SHARE)
+        known = units.own.known
         sizes = groups.quantiles(_sizes(groups, units, totals), levels.clip(min=0), known) * (levels > 0)
         noise = ratio(groups.sum(known), groups.sum(known / (units.trend * units.own.inverse_size)), 1.0)
         return cls(sizes, totals, np.where(relative, EXCEPTION_LIFT**2, EXCEPTION_TAUS**2 * noise))

@@ -13,7 +13,7 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive.heterogeneity import folded
 from aurora_spark.noise.model import NoiseModel, Sampled
 
-# The linear y may differ from the usual one by this many standard errors. One very large order would otherwise swamp it.
+# The linear y may differ from the usual one by this many standard errors. One huge order would otherwise swamp it.
 FURTHEST_ERRORS = 2.0
 
 
