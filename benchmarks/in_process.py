@@ -7,15 +7,17 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
-from aurora_spark import estimate_means
+from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.core.block import Array
 from aurora_spark.methods.linear import auroral
 from aurora_spark.simulate import paper
+from aurora_spark.simulate.ads import AdTraffic
 from benchmarks import memory
 
 
@@ -59,3 +61,13 @@ def measure(scale: float) -> pd.DataFrame:
         row = {"method": method, "N": f"{len(z):,}", "K": str(buckets), "ours": f"{own:.3g} s"}
         rows.append(row | {"plain loop": f"{plain:.3g} s ({plain / own:.1f} ×)", "process peak": f"{peak:.0f} MB"})
     return pd.DataFrame(rows)
+
+
+def groups(scale: float, repeats: int) -> pd.DataFrame:
+    """Returns the time of `auto` on 1,000 groups of 300 units, over that on the same units as one group."""
+    rows = AdTraffic(int(300_000 * scale), experiments=1000).tables()[0]
+    jobs: dict[str, dict[str, Any]] = {"one": {}, "1,000": {"by": "experiment_id"}}
+    jobs["1,000, pooled"] = jobs["1,000"] | {"pool": True}
+    rounds = [[_best(partial(estimate_effects, rows, **given), 1) for given in jobs.values()] for _ in range(repeats)]
+    times = np.median(rounds, axis=0)
+    return pd.DataFrame({"groups": list(jobs), "auto": [f"{one:.1f} s ({one / times[0]:.2f} ×)" for one in times]})

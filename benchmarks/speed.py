@@ -10,7 +10,19 @@ from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = ("in-process", "speed", "default", "phases", "events", "groups", "growth", "cold", "local-memory", "footprint")
+PARTS = (
+    "in-process",
+    "speed",
+    "default",
+    "phases",
+    "events",
+    "groups",
+    "local-groups",
+    "growth",
+    "cold",
+    "local-memory",
+    "footprint",
+)
 
 
 def main() -> None:
@@ -27,6 +39,8 @@ def main() -> None:
     for part in args.parts or PARTS:
         if part == "in-process":
             table = in_process.measure(args.scale)
+        elif part == "local-groups":
+            table = in_process.groups(args.scale, args.repeats)
         elif part in ("cold", "local-memory"):
             cold = ColdBench(args.folder, args.repeats, args.scale)
             table = cold.cold() if part == "cold" else cold.local_memory()

@@ -15,7 +15,8 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Term
 from aurora_spark.errors import DataError
-from aurora_spark.noise.model import NoiseModel, fit_noise, noise_terms
+from aurora_spark.noise.fit import fit_noise
+from aurora_spark.noise.model import NoiseModel, noise_terms
 from aurora_spark.noise.sample import NO_SCATTER, SAMPLE_UNITS, sample_pass
 from aurora_spark.noise.views import View, view
 

@@ -5,27 +5,22 @@ log trend = quadratic(size, pooled metric),     σ² = (prior squares × trend +
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, ramp, ratio
 from aurora_spark.core.groups import Groups
-from aurora_spark.core.problem import Problem
 from aurora_spark.noise.arms import Arms
 from aurora_spark.noise.levels import Level, LevelModel
 from aurora_spark.noise.scale import Scale
-from aurora_spark.noise.summaries import BlindVariance, Summaries
-from aurora_spark.noise.variances import VariancePrior, bounded_exp, fit_variance_prior, gamma_regression, trend_weight
+from aurora_spark.noise.summaries import Summaries
+from aurora_spark.noise.variances import VariancePrior, bounded_exp
 
 TREND_TERMS = ("intercept", "size", "level", "size^2", "size*level", "level^2")
-# Ridge penalties, in units' worth of evidence: light on the slopes, and firm on the curves.
-TREND_PENALTIES = np.array([0, 2, 0.5, 30, 30, 30])
 # Trends are followed between these quantiles, and held level beyond, where few units could check them.
 TRUSTED = (0.002, 0.998)
-# Sizes that differ by less than this on the log scale are about equal, and are not stretched apart.
-LEAST_SIZE_WIDTH = 0.5
 # A unit this many times above the trend is corrupt, and one this many times below it has no noise, as with a fixed
 # price. Chance puts a unit with two degrees of freedom that far below once in 1,000.
 OFF_TREND = 1000.0
@@ -92,7 +87,7 @@ def trend_design(size: Array, level: Array) -> list[Array]:
     return [np.ones_like(size), size, level, size * size, size * level, level * level]
 
 
-def _zero_variance(own: Summaries, trend: Array, relative: Array) -> Array:
+def zero_variance(own: Summaries, trend: Array, relative: Array) -> Array:
     """Returns how surely all of a unit's cells agree better than noise allows, or many cells do within each arm."""
     usual = trend * own.dof
     # An arm with no events has cells that agree whatever the noise.
@@ -126,11 +121,12 @@ class NoiseModel(NamedTuple):
         """Returns the units of a prepared block. Denominators are fixed before any outcome, so none is held out."""
         own = Summaries.of(block, groups, self.scale, self.arms.paired, held_out)
         size = self.size.place(groups, safe_log(block.totals.denominator.sum(axis=0)))
-        return self._units(own, groups, size, _seen_level(own, groups, self.scale, self.level))
+        return self.units(own, groups, size, place_level(own, groups, self.scale, self.level))
 
-    def _units(self, own: Summaries, groups: Groups, size: Array, seen_level: Array) -> Units:
+    def units(self, own: Summaries, groups: Groups, size: Array, seen_level: Array) -> Units:
+        """Returns the units with these summaries, and these places on the two axes."""
         relative, trend = groups.each(self.scale.relative), self.trend(groups, size, seen_level)
-        constant = _zero_variance(own, trend, relative)
+        constant = zero_variance(own, trend, relative)
         # One large event may be all that a unit has, so the trend never overrules its own scatter by much.
         variance = np.maximum(
             self.prior.moderate(groups, trend, own.own_variance, own.dof), own.own_variance / OVERRULED
@@ -138,7 +134,7 @@ class NoiseModel(NamedTuple):
         variance = variance * (1 - constant + constant * OFF_TREND ** -np.minimum(own.least_dof / CONSTANT_DOF, 1))
         true_level, level = Level(np.zeros_like(trend), np.zeros_like(trend)), seen_level
         if relative.any():
-            log_mean, log_variance = self.levels.posterior(_on_relative_scale(own, relative), groups, size)
+            log_mean, log_variance = self.levels.posterior(on_relative_scale(own, relative), groups, size)
             log_mean = log_mean + constant * (safe_log(own.pooled) - log_mean)
             true_level = Level(log_mean * relative, log_variance * relative * (1 - constant))
             level = np.where(relative, self.level.place(groups, log_mean + log_variance / 2), seen_level)
@@ -161,91 +157,18 @@ class NoiseModel(NamedTuple):
         return np.maximum(in_logs, LEAST_FAR_SHARE * variance * np.maximum(uneven, 1))
 
 
-def _on_relative_scale(own: Summaries, relative: Array) -> Summaries:
+def on_relative_scale(own: Summaries, relative: Array) -> Summaries:
     """Returns summaries in which the units of the other scale, which have no use for a level, are harmless."""
     if relative.all():
         return own
     return own._replace(pooled=np.where(relative, own.pooled, 1.0), own_variance=own.own_variance * relative)
 
 
-def _seen_level(own: Summaries, groups: Groups, scale: Scale, axis: Axis) -> Array:
+def place_level(own: Summaries, groups: Groups, scale: Scale, axis: Axis) -> Array:
     """Returns the pooled metric about its median: as a log on the relative scale, and otherwise as an arcsinh."""
     relative = groups.each(scale.relative)
     place = axis.place(groups, np.where(relative, safe_log(own.pooled), own.pooled))
     return place if relative.all() else np.where(relative, place, np.arcsinh(place) * (own.denominator > 0))
-
-
-def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[Axis, Axis]:
-    """Returns the axes of size and level. Ready-made replicates have no level, so theirs is infinitely wide."""
-    log_size, everyone = safe_log(own.denominator), np.ones(len(own.y), dtype=bool)
-    spread = np.sqrt(groups.mean((log_size - groups.each(groups.mean(log_size, everyone))) ** 2, everyone))
-    width = np.subtract(*groups.quantiles(own.pooled, (0.75, 0.25), everyone))
-    width = np.where(has_level & (width > 1e-9 * groups.mean(np.abs(own.pooled), everyone)), width, np.inf)
-    values = np.where(groups.each(scale.relative), safe_log(own.pooled), own.pooled)
-    return (
-        Axis.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
-        Axis.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
-    )
-
-
-class Sampled(NamedTuple):
-    """A sample of units that have data in both arms, as a fitted noise model reads them."""
-
-    block: Block  # prepared
-    units: Units
-    blind: BlindVariance
-    wrong_sign: Array  # (N,) whether a unit on the relative scale has a refund, which would pass for noise
-
-    @classmethod
-    def of(cls, model: NoiseModel, block: Block, groups: Groups) -> Sampled:
-        """Returns a block that the model was not fitted to, in the same form as one that it was."""
-        block = model.prepare(block, groups)
-        units = model.describe(block, groups)
-        blind = BlindVariance.of(block, units.own, groups.each(model.arms.paired))
-        return cls(block, units, blind, _wrong_sign(block, groups, model.scale))
-
-    @property
-    def ordinary(self) -> Array:
-        """The weights (N,) with which units teach the prior. Odd ones say nothing of the others' effects."""
-        return self.units.own.known * (1 - self.units.constant) * ~self.wrong_sign
-
-
-def _wrong_sign(block: Block, groups: Groups, scale: Scale) -> Array:
-    numerator = block.arms.numerator
-    least = np.where(groups.each(scale.adjusted), numerator.sum(axis=(0, 1)), numerator.min(axis=(0, 1)))
-    return (least < 0) & groups.each(scale.relative)
-
-
-def fit_noise(block: Block, groups: Groups, problems: Sequence[Problem]) -> tuple[NoiseModel, Sampled]:
-    """Returns the model of a sample whose units all have data in both arms, and the sample as it reads them."""
-    scale = Scale.choose(block, groups, problems)
-    block = scale.orient(block, groups)
-    arms = Arms.fit(block, groups, scale, problems[0].is_total)
-    block = arms.effective(block, groups)
-    own, relative = Summaries.of(block, groups, scale, arms.paired), groups.each(scale.relative)
-    blind, wrong_sign = BlindVariance.of(block, own, groups.each(arms.paired)), _wrong_sign(block, groups, scale)
-    size_axis, level_axis = _axes(own, groups, scale, block.cells is not None)
-    size, seen_level = size_axis.place(groups, safe_log(own.denominator)), _seen_level(own, groups, scale, level_axis)
-
-    # The first fit only tells which units are far off the trend. The second leaves them out.
-    design, usual = np.array(trend_design(size, seen_level)), 1.0 * ~wrong_sign
-    for _ in range(2):
-        weight = usual * own.known * trend_weight(blind.dof)
-        coefficients = gamma_regression(groups, design, blind.variance, weight, TREND_PENALTIES)
-        # Data with no scatter get a trace of it, far below any digit that matters, which keeps ratios defined.
-        largest = groups.largest(np.abs(own.y))
-        trace = 2 * np.log(1e-12 * np.where(largest > 0, largest, 1.0))
-        coefficients[0] = np.where(groups.sum(weight * blind.variance) > 0, coefficients[0], trace)
-        trend = bounded_exp(groups.linear(coefficients, design))
-        usual = ~wrong_sign * (1 - _zero_variance(own, trend, relative))
-        usual = usual * ramp(blind.variance / trend / OFF_TREND, 2, 0.5)
-
-    # Large units count most: their noise is the more nearly normal, and matters more.
-    weight = usual * own.known * (1.001 + np.tanh(size / 2)) ** 2
-    prior = fit_variance_prior(groups, blind.variance / trend, blind.dof, weight)
-    levels = LevelModel.fit(_on_relative_scale(own, relative), groups, size, scale.power, usual)
-    model = NoiseModel(scale, arms, size_axis, level_axis, coefficients, prior, levels)
-    return model, Sampled(block, model._units(own, groups, size, seen_level), blind, wrong_sign)
 
 
 def noise_terms(model: NoiseModel) -> Iterator[tuple[str, str, Array]]:

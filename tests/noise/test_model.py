@@ -5,8 +5,8 @@ from scipy.special import polygamma
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.problem import Problem
 from aurora_spark.noise.arms import contributions
+from aurora_spark.noise.fit import fit_noise
 from aurora_spark.noise.levels import LevelModel
-from aurora_spark.noise.model import fit_noise
 from aurora_spark.noise.variances import VariancePrior, fit_variance_prior, gamma_regression, trigamma
 from tests.methods.adaptive.conftest import prices
 from tests.noise.test_views import block_of
