@@ -10,7 +10,7 @@ from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
 
-PARTS = (
+PARTS: tuple[str, ...] = (
     "in-process",
     "speed",
     "default",
