@@ -174,3 +174,10 @@ def test_auto_keeps_up_with_auroral_when_units_far_outnumber_those_it_scores():
     draw = paper.pareto(5, units=30_000, replicates=50, seed=3)
     # 2,000 units are scored. An Auroral fitted on those alone has several times the error.
     assert mse(draw, "auto", options={"max_rows": 100_000}) < 1.5 * mse(draw, "auroral-pooled")
+
+
+@pytest.mark.parametrize("buckets", [4, 10])
+def test_intervals_hold_where_the_mean_noise_says_little_of_the_quiet_units(buckets):
+    case = datasets.unequal_noise(0, buckets, log_sd=1.2, units=4000)
+    rows = accuracy.scored(case, estimate_effects(case.rows, **case.settings).effects)
+    assert accuracy.covered(rows, 0.95).mean() > 0.93

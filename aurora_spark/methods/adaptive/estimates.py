@@ -62,7 +62,7 @@ def moments(posterior: Posterior) -> Interval:
     (mean, variance), affected = posterior.moments(), 1 - posterior.unaffected
     error = np.sqrt(affected * (variance + posterior.unaffected * mean**2))
     # Normals on both sides of zero cancel only to within rounding, which would give an effect of nothing a sign.
-    mean = np.where(np.abs(mean) > 1e-7 * error, mean, 0.0)
+    mean = np.where(affected * np.abs(mean) > 1e-7 * error, mean, 0.0)
     return Interval(affected * mean, error, *np.full((2, len(mean)), np.nan))
 
 

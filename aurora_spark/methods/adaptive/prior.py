@@ -17,7 +17,7 @@ from aurora_spark.methods.adaptive.centre import Centre, Projection
 from aurora_spark.methods.adaptive.coefficients import Learnt
 from aurora_spark.methods.adaptive.design_effect import normalised
 from aurora_spark.methods.adaptive.heterogeneity import MULTIPLES, Folds, Heterogeneity, Moment
-from aurora_spark.methods.adaptive.likelihood import update_tail
+from aurora_spark.methods.adaptive.likelihood import LEAST_DOF, update_tail
 from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
 from aurora_spark.methods.adaptive.shapes import Seen, Shape, fit_shape
 from aurora_spark.methods.adaptive.tail import Tail
@@ -138,6 +138,8 @@ def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, 
     signal = spread.of(groups, terms[-len(centre.TRAIT_TERMS) :])
     tau, y, chance = np.sqrt(signal), units.own.y - groups.each(mean.shock_mean), tail.chance(groups, units)
     if_exception = update_tail(y, tail.squared_scale(groups, signal), units.noise)[0] * tau
+    # A unit may seem quiet by chance, so its trend counts too, but less where variances are too unequal to have one.
+    trend = units.trend * np.minimum((units.dof - units.own.dof) / LEAST_DOF, 1) ** 2
     return Seen(
         y=y / tau,
         noise=units.noise / signal,
@@ -146,6 +148,6 @@ def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, 
         centre_variance=mean.variance(groups, terms) / signal,
         shock_variance=groups.each(mean.shock_variance) / signal,
         exceptional=ratio(chance, 1 - chance, 0.0) * if_exception,
-        usual=np.maximum(units.variance, units.trend) * units.own.inverse_size / signal,
+        usual=np.maximum(units.variance, trend) * units.own.inverse_size / signal,
         ordinary=ordinary,
     )
