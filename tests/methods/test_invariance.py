@@ -46,9 +46,9 @@ def test_the_metrics_scale_multiplies_the_effects_and_changes_nothing_else(rows,
 @given(traffic())
 def test_swapping_the_arms_negates_the_effects_and_inverts_the_lifts(rows):
     plain, swapped = (estimate_effects(rows, control=arm).effects for arm in ("control", "treatment"))
-    np.testing.assert_allclose(
-        swapped[["estimate", "ci_lower", "ci_upper"]], -plain[["estimate", "ci_upper", "ci_lower"]], 1e-4, 1e-9
-    )
+    # Shapes are weighed in single precision, whose rounding is large only beside an estimate near zero.
+    sums = swapped[["estimate", "ci_lower", "ci_upper"]] + plain[["estimate", "ci_upper", "ci_lower"]].to_numpy()
+    np.testing.assert_allclose(sums.div(plain["std_error"], axis=0), 0, atol=1e-4)
     np.testing.assert_allclose(swapped["prob_positive"], 1 - plain["prob_positive"], atol=1e-5)
     for name in ("lift", "raw_lift"):
         ours, theirs = plain[[name, f"{name}_lower"]].to_numpy(), swapped[[name, f"{name}_upper"]].to_numpy()
