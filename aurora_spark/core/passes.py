@@ -121,15 +121,22 @@ def advance(fits: dict[Any, Fit[Any]], results: dict[Any, Any], done: dict[Any, 
     return wanted
 
 
+def run_fits(fits: dict[int, Fit[T]], scan: Callable[[dict[int, Pass]], dict[int, Any]]) -> dict[int, T]:
+    """Advance all fits in step. `scan` runs one pass for each over its units, and returns the results."""
+    done: dict[int, T] = {}
+    wanted = advance(fits, dict.fromkeys(fits), done)
+    while wanted:
+        wanted = advance(fits, scan(wanted), done)
+    return done
+
+
 def in_memory(fit: Fit[T], blocks: Sequence[Block]) -> T:
     """Returns the result of a fit, with all its passes run over blocks that are at hand."""
-    result = None
-    while True:
-        try:
-            wanted = fit.send(result)
-        except StopIteration as stop:
-            return cast(T, stop.value)
-        result = wanted.solve(reduce(merge, map(wanted.summarise, blocks)))
+
+    def scan(passes: dict[int, Pass]) -> dict[int, Any]:
+        return {0: passes[0].solve(reduce(merge, map(passes[0].summarise, blocks)))}
+
+    return run_fits({0: fit}, scan)[0]
 
 
 def together(*fits: Fit[Any]) -> Fit[list[Any]]:

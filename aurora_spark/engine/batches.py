@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block, block_size
-from aurora_spark.core.passes import Fit, Pass, in_memory
-from aurora_spark.engine.fitting import gather_evidence, run_fits
+from aurora_spark.core.passes import Fit, Pass, in_memory, run_fits
+from aurora_spark.engine.fitting import gather_evidence
 from aurora_spark.engine.packed import Packed
 from aurora_spark.engine.plan import Plan, Task
 from aurora_spark.methods.grouped import GroupedMethod

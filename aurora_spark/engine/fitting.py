@@ -21,7 +21,7 @@ from aurora_spark.checks.survey import (
     survey_pass,
 )
 from aurora_spark.core.block import Array
-from aurora_spark.core.passes import Fit, Pass, advance, combine, through
+from aurora_spark.core.passes import Fit, Pass, combine, through
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.engine.predictor import Predictor, with_unknown_noise
 from aurora_spark.errors import DataError
@@ -196,12 +196,3 @@ def _left_raw(status: int, survey: Survey, cause: str) -> Outcome:
     warning = Finding(STATUSES[status], None, float(survey.counts[OK]), warning=True, message=message)
     counts = survey.counts.sum() * (np.arange(len(STATUSES)) == status)
     return Outcome([*_status_counts(counts), *survey.findings, warning], withheld=message)
-
-
-def run_fits(fits: dict[int, Fit[T]], scan: Callable[[dict[int, Pass]], dict[int, Any]]) -> dict[int, T]:
-    """Advance all fits in step. `scan` runs one pass for each over its units, and returns the results."""
-    done: dict[int, T] = {}
-    wanted = advance(fits, dict.fromkeys(fits), done)
-    while wanted:
-        wanted = advance(fits, scan(wanted), done)
-    return done

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from aurora_spark.checks.survey import STATUSES, Design
 from aurora_spark.core.block import Array, Block, block_size
-from aurora_spark.core.passes import Pass, merge
+from aurora_spark.core.passes import Pass, merge, run_fits
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.fitting import fit_batch, require_a_fit, run_fits
+from aurora_spark.engine.fitting import fit_batch, require_a_fit
 from aurora_spark.errors import DataError
 from aurora_spark.local.frames import as_frame, holds_labels
 from aurora_spark.local.threads import in_threads
