@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Protocol
 
-from aurora_spark.engine.analysis import Analysis
-from aurora_spark.engine.earlier import open_earlier
-from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.analysis import Analysis
+from aurora_spark.pipeline.earlier import open_earlier
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content

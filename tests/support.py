@@ -12,9 +12,9 @@ from deltalake import DeltaTable, QueryBuilder
 
 from aurora_spark import estimate_means
 from aurora_spark.commands.flag import as_flag
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.local.engine import LocalEngine
 from aurora_spark.methods.registry import choose
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects
-from aurora_spark.engine.aa import deals
+from aurora_spark.pipeline.aa import deals
 from aurora_spark.tables.answer import headlines
 from aurora_spark.tables.sentences import claims_an_effect
 from benchmarks import shared_noise

@@ -16,7 +16,7 @@ LAYERS = [
     ["noise", "checks", "read", "simulate"],
     ["methods", "tables"],
     ["packing", "report", "rollup"],
-    ["engine"],
+    ["pipeline"],
     ["local", "spark"],
     ["engines", "outputs"],
     ["result"],

@@ -11,7 +11,7 @@ from aurora_spark import outputs
 from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
-from aurora_spark.engine import aa
+from aurora_spark.pipeline import aa
 from aurora_spark.tables.summary import scope
 from aurora_spark.wording import as_lines, listing
 

@@ -11,9 +11,9 @@ from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.evaluate import format_scores
 from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.commands.report import write_report
-from aurora_spark.engine import scoring
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.methods.registry import choose
+from aurora_spark.pipeline import scoring
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.files import has_scheme
 from aurora_spark.settings import Settings
 from aurora_spark.tables import summary

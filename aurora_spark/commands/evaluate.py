@@ -10,8 +10,8 @@ from aurora_spark import outputs
 from aurora_spark.commands import engine_choice, periods, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag, as_flag
-from aurora_spark.engine import scoring
-from aurora_spark.engine.analysis import Analysis
+from aurora_spark.pipeline import scoring
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.wording import as_lines
 
 METHODS = shared_flags.METHOD._replace(

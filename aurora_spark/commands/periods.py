@@ -8,11 +8,11 @@ from functools import partial
 
 from aurora_spark.commands import shared_flags
 from aurora_spark.commands.flag import Flag, as_flag
-from aurora_spark.engine.analysis import Analysis
-from aurora_spark.engine.earlier import open_earlier
-from aurora_spark.engine.packed import Source
 from aurora_spark.engines import Engine
 from aurora_spark.errors import SettingsError
+from aurora_spark.pipeline.analysis import Analysis
+from aurora_spark.pipeline.earlier import open_earlier
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 

@@ -13,12 +13,12 @@ from aurora_spark.checks.survey import STATUSES, Design
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import Pass, merge, run_fits
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.fitting import fit_batch, require_a_fit
 from aurora_spark.errors import DataError
 from aurora_spark.local.frames import as_frame, holds_labels
 from aurora_spark.local.threads import in_threads
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing import covariates, labels
+from aurora_spark.pipeline.fitting import fit_batch, require_a_fit
 from aurora_spark.settings import MAX_BUCKETS, Settings
 from aurora_spark.tables import schema
 from aurora_spark.tables.schema import small_table

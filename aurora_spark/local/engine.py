@@ -11,7 +11,6 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.local.files import LocalFiles
@@ -21,6 +20,7 @@ from aurora_spark.local.report import highlights
 from aurora_spark.local.simulate import save_traffic
 from aurora_spark.local.sources import file_source, frame_source
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content, gather

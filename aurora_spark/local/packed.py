@@ -14,11 +14,6 @@ import pyarrow as pa
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import BLOCK_CELLS, Array
 from aurora_spark.core.passes import Pass, merge
-from aurora_spark.engine import stages
-from aurora_spark.engine.earlier import naming_the_period
-from aurora_spark.engine.packed import ErrorSums, Source
-from aurora_spark.engine.plan import Plan
-from aurora_spark.engine.predictor import Predictor
 from aurora_spark.local import regroup
 from aurora_spark.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.local.scoring import error_sums
@@ -29,6 +24,11 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
+from aurora_spark.pipeline import stages
+from aurora_spark.pipeline.earlier import naming_the_period
+from aurora_spark.pipeline.packed import ErrorSums, Source
+from aurora_spark.pipeline.plan import Plan
+from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.tables import schema
 
 

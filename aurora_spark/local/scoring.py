@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import pandas as pd
 import pyarrow as pa
 
-from aurora_spark.engine.packed import ErrorSums, error_terms
 from aurora_spark.errors import DataError
 from aurora_spark.packing.keys import is_text
+from aurora_spark.pipeline.packed import ErrorSums, error_terms
 from aurora_spark.read import types
 
 

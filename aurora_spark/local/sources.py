@@ -8,7 +8,6 @@ from functools import partial
 
 import pyarrow as pa
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.local.files import LocalFiles
@@ -21,6 +20,7 @@ from aurora_spark.local.typed_source import open_typed
 from aurora_spark.packing.layout import Column, Layout, key_types, resolve, resolve_columns
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read import numbers, types
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.listing import blaming_changes

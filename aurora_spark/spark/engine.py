@@ -8,8 +8,8 @@ from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content, gather

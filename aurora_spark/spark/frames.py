@@ -10,8 +10,8 @@ from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.packing.layout import Column, key_types, resolve_columns
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings

@@ -10,12 +10,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from aurora_spark.core.passes import Pass, unchanged
-from aurora_spark.engine.packed import ErrorSums, Source, error_terms
-from aurora_spark.engine.plan import Plan
-from aurora_spark.engine.predictor import Predictor
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.seals import Seals
+from aurora_spark.pipeline.packed import ErrorSums, Source, error_terms
+from aurora_spark.pipeline.plan import Plan
+from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.settings import Settings
 from aurora_spark.spark import udfs
 from aurora_spark.spark.faults import reading_rows

@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.passes import merge, merge_into
-from aurora_spark.engine.earlier import naming_the_period
 from aurora_spark.errors import DataError
 from aurora_spark.packing import rows, seals, streams
 from aurora_spark.packing.census import Census
@@ -19,6 +18,7 @@ from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
 from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
 from aurora_spark.packing.user_sample import UserSample
+from aurora_spark.pipeline.earlier import naming_the_period
 from aurora_spark.spark.udfs import batched
 
 # Beside the strips travel rows with no FIRST, which sort ahead of them. Each holds a lane's seal and a census.

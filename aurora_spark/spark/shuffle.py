@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.packing import streams
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.strips import FIRST, LANE, Cutter
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.spark.overrides import setting_of
 from aurora_spark.spark.packing_udfs import NOTE, PACKED, cut_partition, pack_partition
 from aurora_spark.spark.routes import as_array, routes

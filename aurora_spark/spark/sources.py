@@ -9,8 +9,8 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from aurora_spark.engine.packed import Source
 from aurora_spark.errors import SettingsError
+from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles

@@ -18,12 +18,12 @@ from threadpoolctl import threadpool_limits
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
-from aurora_spark.engine import stages
-from aurora_spark.engine.plan import Plan
-from aurora_spark.engine.predictor import Predictor
 from aurora_spark.errors import AuroraError
 from aurora_spark.packing.pieces import Piece
 from aurora_spark.packing.seals import Seals, require_unchanged
+from aurora_spark.pipeline import stages
+from aurora_spark.pipeline.plan import Plan
+from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.spark import pickles
 
 PARTIALS = "task int, branch int, payload binary"

@@ -6,10 +6,10 @@ import pyarrow as pa
 import pytest
 from deltalake import write_deltalake
 
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.local.engine import LocalEngine
 from aurora_spark.local.limits import Limits, container_room
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 from tests.support import run, saved

@@ -6,7 +6,7 @@ import pytest
 from deltalake import write_deltalake
 
 from aurora_spark.commands.periods import Periods
-from aurora_spark.engine.analysis import Analysis
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.text import TextFiles
 from tests.read import exports, typed
 from tests.support import saved

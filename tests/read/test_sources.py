@@ -10,9 +10,9 @@ import pytest
 from deltalake import write_deltalake
 
 from aurora_spark import DataError, estimate_effects
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.methods.registry import choose
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings

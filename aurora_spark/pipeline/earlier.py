@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.packed import Source
-from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.errors import DataError, NeedsSparkError, SettingsError
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.packed import Source
+from aurora_spark.pipeline.row_counts import row_counts
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import setting
 

@@ -23,13 +23,13 @@ from aurora_spark.checks.survey import (
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import Fit, Pass, combine, through
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine.predictor import Predictor, with_unknown_noise
 from aurora_spark.errors import DataError
 from aurora_spark.methods.adjustment.fit import learn_adjustment
 from aurora_spark.methods.adjustment.model import Adjustment
 from aurora_spark.methods.base import Model, Problem
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.pipeline.predictor import Predictor, with_unknown_noise
 
 T = TypeVar("T")
 

@@ -11,10 +11,10 @@ import numpy as np
 from aurora_spark.checks.survey import Design
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine.batches import Batches
-from aurora_spark.engine.fitting import Fitted, fit_batch
-from aurora_spark.engine.plan import Task
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.pipeline.batches import Batches
+from aurora_spark.pipeline.fitting import Fitted, fit_batch
+from aurora_spark.pipeline.plan import Task
 from aurora_spark.rollup.roll_up import RollUp, Rules
 from aurora_spark.rollup.rows import FIGURES
 from aurora_spark.rollup.segments import Segmentation, Sizes, sizes_pass

@@ -10,9 +10,9 @@ import numpy as np
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.packed import Packed
-from aurora_spark.engine.plan import Plan
 from aurora_spark.packing import keys
+from aurora_spark.pipeline.packed import Packed
+from aurora_spark.pipeline.plan import Plan
 
 
 def _among(ids: Array, block: Block) -> list[int]:

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.engine import design, earlier, input_findings
-from aurora_spark.engine.arms import Arms
-from aurora_spark.engine.batches import Batches
-from aurora_spark.engine.fitting import require_a_fit
-from aurora_spark.engine.packed import Source
-from aurora_spark.engine.plan import Task, check_census, make_plan
-from aurora_spark.engine.rolling_up import jobs
-from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.metrics import formula_text
+from aurora_spark.pipeline import design, earlier, input_findings
+from aurora_spark.pipeline.arms import Arms
+from aurora_spark.pipeline.batches import Batches
+from aurora_spark.pipeline.fitting import require_a_fit
+from aurora_spark.pipeline.packed import Source
+from aurora_spark.pipeline.plan import Task, check_census, make_plan
+from aurora_spark.pipeline.rolling_up import jobs
+from aurora_spark.pipeline.row_counts import row_counts
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.settings import Settings
 from aurora_spark.tables import provenance, schema

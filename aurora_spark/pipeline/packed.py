@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.plan import Plan
-from aurora_spark.engine.predictor import Predictor
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.plan import Plan
+from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.read.listing import Listing
 from aurora_spark.tables.schema import Keys
 

@@ -20,14 +20,14 @@ import pandas as pd
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Fit, Pass
-from aurora_spark.engine.analysis import Analysis
-from aurora_spark.engine.batches import Batches
-from aurora_spark.engine.fitting import Fitted
-from aurora_spark.engine.plan import Plan, Task
-from aurora_spark.engine.predictor import Predictor
-from aurora_spark.engine.rolling_up import Job, jobs
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose
+from aurora_spark.pipeline.analysis import Analysis
+from aurora_spark.pipeline.batches import Batches
+from aurora_spark.pipeline.fitting import Fitted
+from aurora_spark.pipeline.plan import Plan, Task
+from aurora_spark.pipeline.predictor import Predictor
+from aurora_spark.pipeline.rolling_up import Job, jobs
 from aurora_spark.settings import Settings
 from aurora_spark.tables.answer import HEADLINES, Answer
 from aurora_spark.tables.schema import small_table

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aurora_spark.engine.analysis import Analysis
 from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose, require_known_options
+from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.settings import Settings
 
 DEFAULT_METHODS = ("mean", "ccl-aggregate", "ccl", "auroral", "auroral-pooled", "auto")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import SettingsError, estimate_effects
-from aurora_spark.engine import batches, stages
+from aurora_spark.pipeline import batches, stages
 from aurora_spark.simulate import paper
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.users import UserTraffic

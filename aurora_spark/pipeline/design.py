@@ -9,10 +9,10 @@ import numpy as np
 from aurora_spark.checks import sample_ratio
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
-from aurora_spark.engine.arms import Arms
-from aurora_spark.engine.plan import Plan, Task
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.arms import Arms
+from aurora_spark.pipeline.plan import Plan, Task
 from aurora_spark.wording import listing, setting
 
 # For each group and arm key, the distinct hashes of its users, or of a sample of them.

@@ -11,9 +11,6 @@ import numpy as np
 
 from aurora_spark.core.block import Array, Block, Sums, block_size, contrast, ratio
 from aurora_spark.core.problem import Problem
-from aurora_spark.engine import pairing
-from aurora_spark.engine.arms import Arms
-from aurora_spark.engine.row_counts import row_counts
 from aurora_spark.errors import DataError
 from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.census import Census
@@ -21,6 +18,9 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece
+from aurora_spark.pipeline import pairing
+from aurora_spark.pipeline.arms import Arms
+from aurora_spark.pipeline.row_counts import row_counts
 from aurora_spark.rollup.segments import Segmentation
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting

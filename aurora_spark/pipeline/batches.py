@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block, block_size
 from aurora_spark.core.passes import Fit, Pass, in_memory, run_fits
-from aurora_spark.engine.fitting import gather_evidence
-from aurora_spark.engine.packed import Packed
-from aurora_spark.engine.plan import Plan, Task
 from aurora_spark.methods.grouped import GroupedMethod
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.pipeline.fitting import gather_evidence
+from aurora_spark.pipeline.packed import Packed
+from aurora_spark.pipeline.plan import Plan, Task
 
 log = logging.getLogger("aurora_spark")
 T = TypeVar("T")

@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import merge_into
-from aurora_spark.engine.plan import Plan, Task
-from aurora_spark.engine.predictor import Predictor
 from aurora_spark.packing.pieces import Piece
+from aurora_spark.pipeline.plan import Plan, Task
+from aurora_spark.pipeline.predictor import Predictor
 
 # No more than this many blocks' worth of units wait to be predicted, which bounds a worker's memory.
 WAITING_BLOCKS = 16
