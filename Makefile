@@ -59,7 +59,7 @@ python:
 
 # Only Spark needs it.
 java:
-	@$(PYTHON) -I aurora_spark/spark/java.py
+	@$(PYTHON) -I aurora_spark/engines/spark/java.py
 
 $(VENV)/bin/python: | python
 	$(PYTHON) -m venv $(VENV)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from aurora_spark.engines import analyse
+from aurora_spark.engines.base import analyse
 from aurora_spark.pipeline.aa import DEFAULT_SPLITS, choose_for_aa, false_calls
 from aurora_spark.settings import Settings
 

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from aurora_spark.engines import analyse, engine_for
+from aurora_spark.engines.base import analyse, engine_for
+from aurora_spark.engines.local.arrays import fit_array
 from aurora_spark.errors import DataError
 from aurora_spark.libraries import require_libraries
-from aurora_spark.local.arrays import fit_array
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing import users
 from aurora_spark.read import types

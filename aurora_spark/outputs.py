@@ -13,11 +13,11 @@ from typing import Any
 
 import pandas as pd
 
+from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import SettingsError, SetupError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.read.files import has_scheme
 from aurora_spark.report.content import Content
-from aurora_spark.spark.configuration import under_spark_submit
 from aurora_spark.tables import write_access
 
 log = logging.getLogger("aurora_spark")
@@ -50,7 +50,7 @@ def check_writable(name: str, path: str | os.PathLike[str] | None) -> None:
     if path is None:
         return
     if (local := local_path(path)) is None:
-        from aurora_spark.spark import small_files
+        from aurora_spark.engines.spark import small_files
 
         fault = None if small_files.is_writable(os.fspath(path)) else "a folder or a file is in its way"
     else:
@@ -66,7 +66,7 @@ def check_writable(name: str, path: str | os.PathLike[str] | None) -> None:
 
 def _warn_if_left_behind(name: str, path: str | os.PathLike[str]) -> None:
     if under_spark_submit() and not os.path.isabs(path) and not has_scheme(os.fspath(path)):
-        from aurora_spark.spark.session import driver_is_on_the_cluster
+        from aurora_spark.engines.spark.session import driver_is_on_the_cluster
 
         if driver_is_on_the_cluster():
             remedy = "To keep it, give a path such as hdfs:///folder/file."
@@ -84,7 +84,7 @@ def read_bytes(path: str) -> bytes:
     """Raises an OSError if there is no such file."""
     if (local := local_path(path)) is not None:
         return local.read_bytes()
-    from aurora_spark.spark import small_files
+    from aurora_spark.engines.spark import small_files
 
     return small_files.read_bytes(path)
 
@@ -92,7 +92,7 @@ def read_bytes(path: str) -> bytes:
 def read_head(path: str, size: int) -> bytes:
     """Returns the first bytes of a file, or none if the path is not that of a file."""
     if (local := local_path(path)) is None:
-        from aurora_spark.spark import small_files
+        from aurora_spark.engines.spark import small_files
 
         return small_files.read_head(path, size)
     if not os.path.isfile(local):
@@ -104,7 +104,7 @@ def read_head(path: str, size: int) -> bytes:
 def remove(path: str) -> None:
     """Removes the file, if there is one. A link to it stays."""
     if (local := local_path(path)) is None:
-        from aurora_spark.spark import small_files
+        from aurora_spark.engines.spark import small_files
 
         small_files.remove(path)
     elif local.is_file() and not _is_device(local):
@@ -114,7 +114,7 @@ def remove(path: str) -> None:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Replace the file so that no reader sees half of it."""
     if (target := local_path(path)) is None:
-        from aurora_spark.spark import small_files
+        from aurora_spark.engines.spark import small_files
 
         small_files.write_bytes(os.fspath(path), text.encode())
         return

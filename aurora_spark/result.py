@@ -10,7 +10,7 @@ import pandas as pd
 
 from aurora_spark import outputs
 from aurora_spark.core.block import Array
-from aurora_spark.engines import engine_for
+from aurora_spark.engines.base import engine_for
 from aurora_spark.report import notebook
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish

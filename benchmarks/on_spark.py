@@ -16,9 +16,9 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from aurora_spark import estimate_effects
+from aurora_spark.engines.spark.session import start_session
+from aurora_spark.engines.spark.simulate import simulate
 from aurora_spark.simulate.ads import AdTraffic
-from aurora_spark.spark.session import start_session
-from aurora_spark.spark.simulate import simulate
 from benchmarks import contenders, memory
 
 Job = Callable[[SparkSession, str, str, int], None]

@@ -24,7 +24,7 @@ for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PY
 
 # The Spark tests that `make test-matrix` runs on every version, by how their ids begin.
 CORE = (
-    "tests/spark/",
+    "tests/engines/spark/",
     "tests/deploy/test_every_spark.py",
     "tests/deploy/test_submit.py::test_missing_jars",
     "tests/packing/test_users.py",
@@ -56,7 +56,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from aurora_spark.spark.session import start_session
+    from aurora_spark.engines.spark.session import start_session
 
     session = start_session(
         settings={

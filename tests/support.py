@@ -12,7 +12,7 @@ from deltalake import DeltaTable, QueryBuilder
 
 from aurora_spark import estimate_means
 from aurora_spark.commands.flag import as_flag
-from aurora_spark.local.engine import LocalEngine
+from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.methods.registry import choose
 from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.dialect import TextOptions
@@ -73,8 +73,8 @@ def engine_named(name):
     """Spark's is on the session of the `spark` fixture."""
     if name == "local":
         return LocalEngine()
-    from aurora_spark.spark.engine import SparkEngine
-    from aurora_spark.spark.session import start_session
+    from aurora_spark.engines.spark.engine import SparkEngine
+    from aurora_spark.engines.spark.session import start_session
 
     return SparkEngine(start_session())
 
@@ -90,7 +90,7 @@ def to_pandas(frame):
     if isinstance(frame, pd.DataFrame):
         return frame
     if hasattr(frame, "sparkSession"):
-        from aurora_spark.spark.versions import collect_arrow
+        from aurora_spark.engines.spark.versions import collect_arrow
 
         frame = collect_arrow(frame)
     return frame.to_pandas()
@@ -108,7 +108,7 @@ def mounted(folder):
 
 def delta_jars(spark):
     """The coordinates of the jars for the session's Spark, with their places in the cache."""
-    from aurora_spark.spark import jars
+    from aurora_spark.engines.spark import jars
 
     return {one: jars.cache_folder() / jars.file_name(one) for one in jars.coordinates(spark._jvm)}
 

@@ -17,7 +17,7 @@ LAYERS = [
     ["methods", "tables"],
     ["packing", "report", "rollup"],
     ["pipeline"],
-    ["local", "spark"],
+    ["engines.local", "engines.spark"],
     ["engines", "outputs"],
     ["result"],
     ["api", "aa", "evaluation"],
@@ -28,7 +28,13 @@ LAYERS = [
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 # The only packages that may import each of these.
-USERS = {"pyspark": {"spark"}, "delta": set(), "py4j": {"spark"}, "deltalake": {"local"}, "polars": set()}
+USERS = {
+    "pyspark": {"engines.spark"},
+    "delta": set(),
+    "py4j": {"engines.spark"},
+    "deltalake": {"engines.local"},
+    "polars": set(),
+}
 
 
 def imports(path):
@@ -47,7 +53,8 @@ MODULES = {
 
 
 def layer(module):
-    return module.removeprefix("aurora_spark.").split(".")[0]
+    parts = module.removeprefix("aurora_spark.").split(".")
+    return ".".join(parts[:2]) if ".".join(parts[:2]) in RANK else parts[0]
 
 
 def test_every_import_points_down():

@@ -122,7 +122,7 @@ def test_only_code_that_python_callers_cannot_reach_spells_out_a_flag():
     # The library takes frames, so it opens no file and starts no session. `settings` defines the flags.
     exempt = re.compile(
         r"cli|settings|commands/.*|read/(delimited|dialect|location|table_formats|text|workbook)"
-        r"|spark/(configuration|jars|sources|typed_source)"
+        r"|engines/spark/(configuration|jars|sources|typed_source)"
     )
     for path in (ROOT / "aurora_spark").rglob("*.py"):
         if not exempt.fullmatch(path.relative_to(ROOT / "aurora_spark").with_suffix("").as_posix()):

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from aurora_spark.commands.flag import Flag
 from aurora_spark.commands.signals import restoring_handlers
-from aurora_spark.engines import Engine
+from aurora_spark.engines.base import Engine
+from aurora_spark.engines.local.engine import LocalEngine
+from aurora_spark.engines.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
+from aurora_spark.engines.spark.configuration import configured_cluster
 from aurora_spark.errors import NeedsSparkError, SettingsError
-from aurora_spark.local.engine import LocalEngine
-from aurora_spark.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
-from aurora_spark.spark.configuration import configured_cluster
 from aurora_spark.tables.summary import engine_line
 from aurora_spark.wording import printable
 
@@ -53,9 +53,9 @@ class Choice(NamedTuple):
 
 
 def _spark(args: Namespace) -> Engine:
-    from aurora_spark.spark.engine import SparkEngine
-    from aurora_spark.spark.session import start_session
-    from aurora_spark.spark.versions import silence_handled_errors
+    from aurora_spark.engines.spark.engine import SparkEngine
+    from aurora_spark.engines.spark.session import start_session
+    from aurora_spark.engines.spark.versions import silence_handled_errors
 
     silence_handled_errors()
     catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "before_table", "output_schema"))

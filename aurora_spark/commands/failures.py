@@ -46,7 +46,7 @@ def explain(error: BaseException, received: Sequence[signal.Signals] = ()) -> Fa
         status = WOULD_RECUR if getattr(error, "errno", None) in RECURRING else MAY_PASS
         return Failure(f"A file could not be read or written: {first_line(error)}", status)
     if isinstance(error, Exception) and _kinds(error).intersection(SPARK_PACKAGES):
-        from aurora_spark.spark.faults import cause
+        from aurora_spark.engines.spark.faults import cause
 
         return Failure(f"Spark failed, and --verbose shows its log. {cause(error)}", MAY_PASS)
     return Failure(f"{type(error).__name__}: {first_line(error)}", MAY_PASS, expected=False)

@@ -13,7 +13,7 @@ FLAGS = {"output": [Flag("folder", "DIR", "The folder to pass as --delta-jars.",
 
 
 def run(args: Namespace) -> None:
-    from aurora_spark.spark.session import delta_jar_paths
+    from aurora_spark.engines.spark.session import delta_jar_paths
 
     try:
         args.folder.mkdir(parents=True, exist_ok=True)

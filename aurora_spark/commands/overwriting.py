@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 
 from aurora_spark import outputs
 from aurora_spark.commands.flag import as_flag
+from aurora_spark.engines.local.files import LocalFiles, glob_alternatives
 from aurora_spark.errors import SettingsError
-from aurora_spark.local.files import LocalFiles, glob_alternatives
 from aurora_spark.read import sidecars
 from aurora_spark.read.files import on_disk
 from aurora_spark.read.table_formats import DELTA_LOG

@@ -8,7 +8,7 @@ from functools import partial
 
 from aurora_spark.commands import shared_flags
 from aurora_spark.commands.flag import Flag, as_flag
-from aurora_spark.engines import Engine
+from aurora_spark.engines.base import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.pipeline.earlier import open_earlier

@@ -9,7 +9,7 @@ from aurora_spark import outputs
 from aurora_spark.commands import engine_choice, overwriting, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
-from aurora_spark.engines import Engine
+from aurora_spark.engines.base import Engine
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.stored import read_run
 

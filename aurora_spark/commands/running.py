@@ -19,17 +19,17 @@ from aurora_spark.commands import failures, overwriting
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.commands.signals import interruptible
 from aurora_spark.commands.terminal import print_error, showing_progress
+from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import AuroraError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.release import RELEASE
-from aurora_spark.spark.configuration import under_spark_submit
 
 
 def _check_not_garbled(argv: Sequence[str]) -> None:
     """In the C locale, spark-submit turns each byte of a non-ASCII argument into a question mark."""
     suspects = [text for text in argv if "??" in text or "\ufffd" in text]
     if suspects and under_spark_submit():
-        from aurora_spark.spark.session import file_name_encoding
+        from aurora_spark.engines.spark.session import file_name_encoding
 
         if "UTF" not in file_name_encoding().upper():
             raise SettingsError(

@@ -1,6 +1,6 @@
 """Deals users to buckets by a hash of their ids.
 
-The hash is XXH64 of the id as text, seeded with that of a salt. `spark/users.py` computes the same in the JVM.
+The hash is XXH64 of the id as text, seeded with that of a salt. `engines/spark/users.py` computes the same in the JVM.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from aurora_spark.commands import engine_choice
-from aurora_spark.spark.configuration import configured_cluster
+from aurora_spark.engines.spark.configuration import configured_cluster
 from tests.support import JOB, fits, run, saved
 
 

@@ -9,7 +9,7 @@ from aurora_spark.cli import build_parser, main
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.commands.shared_flags import settings_from
 from aurora_spark.simulate.ads import AdTraffic
-from tests.local.test_engine import BAD_DATA
+from tests.engines.local.test_engine import BAD_DATA
 from tests.support import assert_same_effects, fit_files, read_delta
 
 
@@ -34,7 +34,7 @@ def test_bad_data_exits_with_2_and_writes_nothing(cli, traffic, tmp_path, fault)
     ],
 )
 def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, flags, message):
-    from aurora_spark.spark.overrides import temporarily
+    from aurora_spark.engines.spark.overrides import temporarily
 
     with temporarily(spark, {"spark.sql.ansi.enabled": "true"}):
         status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags)

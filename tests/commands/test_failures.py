@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from deltalake import DeltaTable
 
-from aurora_spark.local.destination import LocalDestination
+from aurora_spark.engines.local.destination import LocalDestination
 from aurora_spark.tables import lock
 from tests.support import JOB, finish, fits, run, saved, start
 

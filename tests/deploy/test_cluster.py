@@ -12,9 +12,9 @@ import pytest
 import yaml
 
 from aurora_spark import estimate_effects
+from aurora_spark.engines.spark import jars
+from aurora_spark.engines.spark.session import DEFAULTS, LOCAL_DEFAULTS
 from aurora_spark.simulate.ads import AdTraffic
-from aurora_spark.spark import jars
-from aurora_spark.spark.session import DEFAULTS, LOCAL_DEFAULTS
 from tests.support import PROGRAMS, QUICK_START, ROOT, assert_same_effects, delta_jars, finish, read_delta, run, start
 
 # Unlike Spark's own variables, this one reaches the executors too.

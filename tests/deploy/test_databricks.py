@@ -16,7 +16,7 @@ RUNTIMES = {
 }
 # What a notebook has before its first cell.
 NOTEBOOK = """
-from aurora_spark.spark.session import start_session
+from aurora_spark.engines.spark.session import start_session
 spark = start_session(settings={"spark.master": "local[2]"})
 spark.sql("CREATE SCHEMA experiments")
 spark.read.parquet("rows.parquet").write.format("delta").saveAsTable("experiments.buckets")

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 from aurora_spark import estimate_effects
-from aurora_spark.spark import jars
+from aurora_spark.engines.spark import jars
 from benchmarks import accuracy, datasets, shared_noise
 from tests.support import JOB, PROGRAMS, assert_same_effects, delta_jars, fits, read_delta, run
 

@@ -74,8 +74,8 @@ def test_a_user_is_the_same_in_any_type(ids):
 def test_spark_hashes_alike(spark):
     from pyspark.sql.pandas.types import from_arrow_schema
 
-    from aurora_spark.spark.driver_rows import as_frame
-    from aurora_spark.spark.users import hash_ids
+    from aurora_spark.engines.spark.driver_rows import as_frame
+    from aurora_spark.engines.spark.users import hash_ids
 
     for ids in SAME_USERS + OTHER_IDS:
         frame = as_frame(spark, rows := pa.table({"id": ids}), from_arrow_schema(rows.schema))
@@ -131,7 +131,7 @@ def test_the_engines_agree_on_a_log_of_text_ids(spark, tmp_path):
 
 
 def test_spark_sums_events_before_its_one_shuffle(spark, monkeypatch):
-    from aurora_spark.spark import kept, packed
+    from aurora_spark.engines.spark import kept, packed
 
     frames = []
     monkeypatch.setattr(packed, "keep", lambda frame: frames.append(frame) or kept.keep(frame))

@@ -2,7 +2,7 @@
 
 import json
 
-from aurora_spark.spark.session import start_session
+from aurora_spark.engines.spark.session import start_session
 
 spark = start_session()
 names = ("spark.jars", "spark.sql.extensions", "spark.sql.shuffle.partitions")

@@ -7,9 +7,9 @@ import pytest
 from openpyxl import load_workbook
 
 from aurora_spark import DataError, estimate_effects
+from aurora_spark.engines.local.engine import LocalEngine
+from aurora_spark.engines.local.limits import Limits
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.local.engine import LocalEngine
-from aurora_spark.local.limits import Limits
 from aurora_spark.read import delimited, workbook
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings

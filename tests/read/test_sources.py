@@ -28,7 +28,7 @@ def clean():
 @pytest.mark.parametrize("name", exports.FORMS)
 @pytest.mark.parametrize("block_bytes", [1 << 20, 1001])
 def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name, block_bytes):
-    monkeypatch.setattr("aurora_spark.local.text_source.LINES_BYTES", block_bytes)
+    monkeypatch.setattr("aurora_spark.engines.local.text_source.LINES_BYTES", block_bytes)
     result = fit_files("local", saved(tmp_path, name, exports.FORMS[name]))
     assert_same_effects(result.effects, clean)
     counts = result.summary()["input_rows"]
@@ -40,7 +40,7 @@ def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name
 
 def test_a_block_that_ends_inside_a_line_end_adds_no_blank_row(tmp_path, monkeypatch):
     content = exports.text(end="\r\n").encode()
-    monkeypatch.setattr("aurora_spark.local.text_source.LINES_BYTES", content.index(b"\n", 500))
+    monkeypatch.setattr("aurora_spark.engines.local.text_source.LINES_BYTES", content.index(b"\n", 500))
     assert "blank" not in fit_files("local", saved(tmp_path, "a.csv", content)).summary()["input_rows"]
 
 

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from aurora_spark import estimate_effects
-from aurora_spark.local.engine import LocalEngine
+from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.report import charts, content
 from aurora_spark.report.page import CHARTS
 from aurora_spark.simulate.ads import AdTraffic

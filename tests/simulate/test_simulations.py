@@ -4,7 +4,7 @@ import pytest
 
 from aurora_spark import SettingsError, estimate_effects
 from aurora_spark.cli import main
-from aurora_spark.engines import analyse
+from aurora_spark.engines.base import analyse
 from aurora_spark.figures import studies
 from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper

@@ -44,7 +44,7 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
 
 
 def test_a_non_ascii_run_of_sparks_is_replaced_whole_or_left_to_spark(spark, traffic, tmp_path):
-    from aurora_spark.spark.versions import may_name_folders_after_partitions
+    from aurora_spark.engines.spark.versions import may_name_folders_after_partitions
 
     local, on_spark = (estimate_effects(rows, method="mean") for rows in (traffic, spark.createDataFrame(traffic)))
     renamed(on_spark, "été", "1").write(tmp_path)

@@ -11,7 +11,7 @@ from deltalake import DeltaTable, Field, Schema
 from deltalake.exceptions import CommitFailedError
 
 from aurora_spark import estimate_effects
-from aurora_spark.local import mapped_columns
+from aurora_spark.engines.local import mapped_columns
 from aurora_spark.tables import publish, schema
 from aurora_spark.tables.schema import ADDED, TABLES
 from tests.support import PROGRAMS, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, run

@@ -1,0 +1,70 @@
+"""Reads a Delta table at one version."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from deltalake.exceptions import DeltaError
+
+from aurora_spark.engines.local import delta
+from aurora_spark.engines.local.limits import Limits
+from aurora_spark.engines.local.opened import Opened
+from aurora_spark.errors import NeedsSparkError
+from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.packing.streams import gather_batches
+from aurora_spark.read.files import has_scheme, on_disk
+from aurora_spark.read.listing import file_changed
+from aurora_spark.read.location import Found, unreadable
+from aurora_spark.wording import first_line
+
+
+def _condition(partition: Mapping[str, str | None]) -> str | None:
+    """SQL for a partition's rows. DataFusion reads the text as the column's type, and has no escapes but doubling."""
+
+    def quoted(text: str, mark: str) -> str:
+        return mark + text.replace(mark, 2 * mark) + mark
+
+    tests = (
+        quoted(name, '"') + (" IS NULL" if text is None else " = " + quoted(text, "'"))
+        for name, text in partition.items()
+    )
+    return " AND ".join(tests) or None
+
+
+def _require_files_as_logged(folder: str, files: pa.Table) -> None:
+    """Raises a ReadError if a data file is gone or cut short, as when the table is vacuumed or replaced meanwhile."""
+    for name, size in zip(files["path"].to_pylist(), files["size_bytes"].to_pylist(), strict=True):
+        path = os.path.join(folder, unquote(name))
+        # A shallow clone names its files in full, and they may be anywhere.
+        if not has_scheme(name) and not (os.path.isfile(path) and os.path.getsize(path) == size):
+            raise file_changed(path)
+
+
+def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opened, int]:
+    """The table, and the version at which it is read: the one given, or else the latest."""
+    path = found.path
+    try:
+        table = delta.open_table(path, version)
+    except (DeltaError, OverflowError, ValueError) as error:
+        if isinstance(error, NeedsSparkError):
+            raise
+        raise unreadable(on_disk(path), first_line(error)) from None
+    files = delta.data_files(table)
+    n_bytes, n_rows = (pc.sum(files[name]).as_py() or 0 if len(files) else 0 for name in ("size_bytes", "num_records"))
+    limits.require_size(n_bytes)
+
+    def read(wanted: list[str]) -> Iterator[pa.Table]:
+        try:
+            yield from gather_batches(delta.scan(table, wanted, _condition(found.partition)), CHUNK_ROWS)
+        except (DeltaError, OSError, pa.ArrowInvalid) as error:
+            _require_files_as_logged(on_disk(path), files)
+            if isinstance(error, OSError):
+                raise
+            # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
+            raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
+
+    return Opened(delta.arrow_schema(table), n_rows, read).with_leaves(), table.version()

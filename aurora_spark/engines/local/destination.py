@@ -1,0 +1,173 @@
+"""The Delta operations of publishing, with the `deltalake` package."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from deltalake import DeltaTable, Schema, write_deltalake
+from deltalake.exceptions import CommitFailedError
+
+from aurora_spark.engines.local import delta, mapped_columns
+from aurora_spark.engines.local.files import LocalFiles
+from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_memory
+from aurora_spark.errors import NeedsSparkError, OutputError
+from aurora_spark.read import types
+from aurora_spark.read.files import on_disk
+from aurora_spark.read.table_formats import DELTA_LOG
+from aurora_spark.tables import schema, write_access
+from aurora_spark.tables.destination import Destination, Selection
+from aurora_spark.tables.run import Run
+from aurora_spark.tables.schema import Columns, Keys
+
+# The same error class also reports a commit that could never succeed.
+CONFLICT = re.compile(r"(?i)concurrent|(protocol|metadata) changed|already exists")
+
+
+def _condition(rows: Selection) -> str:
+    """In DataFusion's SQL, a doubled quote is a string's only escape."""
+    return " AND ".join("{} = '{}'".format(name, value.replace("'", "''")) for name, value in rows.items())
+
+
+def _types(columns: pa.Schema) -> Columns:
+    return {field.name: types.type_name(field.type) for field in columns}
+
+
+def _arrow_schema(columns: Columns) -> pa.Schema:
+    return pa.schema([(name, types.named_type(kind)) for name, kind in columns.items()])
+
+
+def _typed(rows: pa.Table | pd.DataFrame, field: pa.Field) -> pa.ChunkedArray | pa.Array:
+    try:
+        if isinstance(rows, pd.DataFrame):
+            return pa.array(rows[field.name], field.type, from_pandas=True)
+        return types.cast(rows[field.name], field.type)
+    except pa.ArrowInvalid as error:
+        raise OutputError(f"Delta cannot hold the column {field.name!r} exactly ({error}). Make it text.") from None
+
+
+class LocalDestination(Destination):
+    """A folder on this machine."""
+
+    def __init__(self, folder: str | os.PathLike[str], limits: Limits) -> None:
+        super().__init__(folder, LocalFiles())
+        self._limits = limits
+        delta.table_uri(str(self.folder))
+
+    def _path(self, table: str) -> str:
+        return f"{self.folder}/{table}"
+
+    def _open(self, table: str) -> DeltaTable:
+        return delta.open_table(self._path(table))
+
+    def properties(self, table: str) -> dict[str, str]:
+        return self._open(table).metadata().configuration
+
+    def columns(self, table: str) -> Columns:
+        return _types(delta.arrow_schema(self._open(table)))
+
+    def keys(self, run: Run) -> Keys:
+        keys = Keys.among(_types(run.effects.schema), run.by, run.unit)
+        # A key that would not survive is refused here, before the first commit.
+        for name, kind in (keys.by | keys.unit).items():
+            if (stored := types.named_type(kind)) is not None:
+                _typed(run.effects, pa.field(name, stored))
+        return keys
+
+    def check(self, keys: Keys, run_id: str, tables: Collection[str] = schema.TABLES) -> list[str]:
+        for name, kind in (keys.by | keys.unit).items():
+            if types.named_type(kind) is None:
+                raise OutputError(f"The key column {name!r} has the type {kind}, which Delta lacks. Make it text.")
+        if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > schema.LONGEST_FILE_NAME:
+            raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
+        absent = super().check(keys, run_id, tables)
+        for table in set(tables) - set(absent):
+            delta.require_writable(self._path(table))
+            if not run_id.isascii():
+                self._require_removable(table, run_id)
+        return absent
+
+    def require_writable(self, table: str) -> None:
+        super().require_writable(table)
+        if not all(map(write_access.has_hard_links, self.local_targets(table))):
+            raise NeedsSparkError(f"the deltalake package commits by hard links, and {self.address(table)} allows none")
+
+    def _require_removable(self, table: str, run_id: str) -> None:
+        """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
+        files = delta.data_files(self._open(table)).to_pylist()
+        if any(file["partition.run_id"] == run_id and not file["path"].isascii() for file in files):
+            raise NeedsSparkError("the deltalake package cannot replace a run that Spark put in a non-ASCII folder")
+
+    def create(self, table: str, columns: Columns) -> None:
+        DeltaTable.create(
+            delta.table_uri(self._path(table)),
+            _arrow_schema(columns),
+            mode="ignore",
+            partition_by=schema.PARTITION_COLUMN,
+            configuration=schema.properties(table, columns),
+            raise_if_key_not_exists=False,
+        )
+
+    def add_columns(self, table: str, columns: Columns) -> None:
+        target = self._open(table)
+        # Another job may have added them since they were found lacking, and nothing else here would notice.
+        present = delta.arrow_schema(target).names
+        added = Schema.from_arrow(_arrow_schema({name: kind for name, kind in columns.items() if name not in present}))
+        if mapped_columns.is_mapped(target):
+            mapped_columns.add_columns(target, on_disk(self._path(table)), added)
+        else:
+            target.alter.add_columns(added.fields)
+        self._drop_stale_checksum(table)
+
+    def set_property(self, table: str, name: str, value: str) -> None:
+        self._open(table).alter.set_table_properties({name: value}, raise_if_not_exists=False)
+        self._drop_stale_checksum(table)
+
+    def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+        target = self._open(table)
+        columns = _arrow_schema(_types(delta.arrow_schema(target)))
+        rows = pa.table([_typed(getattr(run, table), field) for field in columns], schema=columns)
+        return_memory()
+        if replacing is None:
+            write_deltalake(target, rows, mode="append")
+        else:
+            write_deltalake(target, rows, mode="overwrite", predicate=_condition(replacing))
+        self._drop_stale_checksum(table)
+
+    def delete(self, table: str, rows: Selection) -> None:
+        self._open(table).delete(_condition(rows))
+        self._drop_stale_checksum(table)
+
+    def _drop_stale_checksum(self, table: str) -> None:
+        """A commit may rewrite `_last_checkpoint`. Spark would then fail its own checksum of it, and wait to retry."""
+        Path(on_disk(self._path(table)), DELTA_LOG, "._last_checkpoint.crc").unlink(missing_ok=True)
+
+    def is_conflict(self, error: Exception) -> bool:
+        return isinstance(error, CommitFailedError) and CONFLICT.search(str(error)) is not None
+
+    def published_fit(self, run_id: str) -> str | None:
+        batches = delta.scan(self._open("effects"), ["fit_id"], _condition({"run_id": run_id}))
+        return next((batch["fit_id"][0].as_py() for batch in batches if len(batch)), None)
+
+    def file_times(self, table: str) -> dict[str, int]:
+        if not len(files := delta.data_files(self._open(table))):
+            return {}
+        oldest_first = files.sort_by("modification_time")
+        times = oldest_first["modification_time"].cast(pa.int64())
+        return dict(zip(oldest_first["partition.run_id"].to_pylist(), times.to_pylist(), strict=True))
+
+    def read(self, table: str, rows: Selection) -> pa.Table:
+        opened = self._open(table)
+        if "run_id" in rows and len(files := delta.data_files(opened)):
+            files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
+            n_rows = pc.sum(files["num_records"]).as_py() or 0
+            self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
+            self._limits.require_memory(n_rows * BYTES_PER_EFFECT, f"the run's {n_rows:,} rows")
+        found = delta.scan(opened, condition=_condition(rows)).read_all()
+        return pa.table([types.cast(one, types.plain(one.type)) for one in found.columns], found.column_names)

@@ -1,0 +1,98 @@
+"""This process behind the interface that the commands and the library use."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aurora_spark.engines.local.files import LocalFiles
+from aurora_spark.engines.local.frames import Frame, as_frame
+from aurora_spark.engines.local.limits import Limits, return_memory
+from aurora_spark.engines.local.report import highlights
+from aurora_spark.engines.local.simulate import save_traffic
+from aurora_spark.engines.local.sources import file_source, frame_source
+from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.libraries import require_libraries
+from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.packed import Source
+from aurora_spark.read.files import Files
+from aurora_spark.read.location import Location
+from aurora_spark.report.content import Content, gather
+from aurora_spark.settings import Settings
+from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.tables import schema
+from aurora_spark.tables.destination import Destination
+from aurora_spark.tables.run import Run
+
+# A simulated row in a Parquet file.
+STORED_BYTES_PER_ROW = 12
+# Simulated rows are held beside their packed copy, and beside the truth, as if they had this many columns.
+SIMULATED_COLUMNS = 12
+
+
+def _frame(given: Any) -> Frame:
+    if (frame := as_frame(given)) is None:
+        raise SettingsError(f"Expected a Spark, pandas, Polars or Arrow frame, not {type(given).__name__}.")
+    return frame
+
+
+@dataclass(frozen=True)
+class LocalEngine:
+    """An `Engine` whose frames are Arrow tables. It raises a NeedsSparkError for what is beyond it or its `limits`."""
+
+    name = "local"
+    limits: Limits = field(default_factory=Limits)
+
+    def files(self) -> Files:
+        return LocalFiles()
+
+    def open(self, location: Location, settings: Settings) -> Source:
+        return file_source(location, settings, self.limits)
+
+    def open_frame(self, frame: Any, settings: Settings) -> Source:
+        return frame_source(_frame(frame), settings, self.limits)
+
+    def own_effects(self, result: Run) -> pa.Table:
+        keys = [*result.by, *result.unit]
+        return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
+
+    def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
+        keys = [run.effects[name] for name in (*layout.keys, "arm", "metric")]
+        slots = [*layout.key_slots, "arm", "metric"]
+        order = pc.sort_indices(pa.table(keys, slots), [(slot, "ascending") for slot in slots])
+        # The run's own columns are constant, so they need no sorted copy.
+        ordered = {
+            name: values if name in schema.RUN else values.take(order)
+            for name, values in zip(run.effects.column_names, run.effects.columns, strict=True)
+        }
+        effects = _frame(given).like(pa.table(ordered), dict(zip(layout.keys, layout.key_sources, strict=True)))
+        del ordered
+        return_memory()
+        return effects
+
+    def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
+        if folder is None:
+            raise NeedsSparkError(f"{in_schema} is a schema in a catalog")
+        # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+        require_libraries("deltalake")
+        from aurora_spark.engines.local.destination import LocalDestination
+
+        return LocalDestination(folder, self.limits)
+
+    def content(self, run: Run) -> Content:
+        return gather(run, partial(highlights, run))
+
+    def simulate(self, traffic: AdTraffic) -> tuple[pa.Table, pa.Table]:
+        self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)
+        self.limits.require_rows(traffic.n_cells, SIMULATED_COLUMNS)
+        return traffic.tables()
+
+    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
+        self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)
+        save_traffic(traffic, paths, file_format)

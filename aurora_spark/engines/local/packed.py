@@ -1,0 +1,169 @@
+"""An input's pieces in this process's memory, and the passes over them."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.batching import gather
+from aurora_spark.core.block import BLOCK_CELLS, Array
+from aurora_spark.core.passes import Pass, merge
+from aurora_spark.engines.local import regroup
+from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_memory
+from aurora_spark.engines.local.scoring import error_sums
+from aurora_spark.engines.local.threads import in_threads, shared_cores
+from aurora_spark.packing import grids, rows, streams, users
+from aurora_spark.packing.census import Census
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.pieces import Piece, pack
+from aurora_spark.pipeline import stages
+from aurora_spark.pipeline.earlier import naming_the_period
+from aurora_spark.pipeline.packed import ErrorSums, Source
+from aurora_spark.pipeline.plan import Plan
+from aurora_spark.pipeline.predictor import Predictor
+from aurora_spark.tables import schema
+
+
+def _bytes(piece: Piece) -> int:
+    """Metrics may share a grid."""
+    held = {id(grid): grid for pair in piece.metrics for grid in pair if grid is not None}
+    return piece.keys.nbytes + piece.ids.nbytes + sum(map(grids.n_bytes, held.values()))
+
+
+class _Job(NamedTuple):
+    """Some pieces of one batch's groups."""
+
+    batch: int
+    pieces: list[Piece]
+
+
+def _replicates(piece: Piece) -> int:
+    return len(piece.ids) * len(piece.buckets)
+
+
+def _size(job: _Job) -> int:
+    return sum(map(_replicates, job.pieces))
+
+
+def _by_task(parts: Iterable[tuple[Array, pa.Table]]) -> list[pa.Table]:
+    """Returns the rows in the order of their tasks, whose numbers come with them, and without copying them."""
+    slices = []
+    for numbers, table in parts:
+        edges = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)).tolist()
+        slices += [(numbers[start], table[start:end]) for start, end in pairwise(edges)]
+    return [table for _, table in sorted(slices, key=lambda part: part[0])]
+
+
+class SlotRows(NamedTuple):
+    """Rows that are still to be read, whose columns have their slot names and the types in `schema`."""
+
+    schema: pa.Schema
+    chunks: Iterable[pa.Table]
+
+
+def _with_hashes(chunk: pa.Table) -> pa.Table:
+    hashes = users.hash_ids(users.without_placeholders(chunk["bucket"]))
+    return chunk.set_column(chunk.column_names.index("bucket"), "bucket", hashes)
+
+
+def _cleaned(given: SlotRows, layout: Layout, intake: Intake) -> Iterator[pa.Table]:
+    chunks = in_threads(_with_hashes, given.chunks) if layout.by_user else given.chunks
+    return filter(len, (rows.clean(chunk, layout, intake) for chunk in chunks))
+
+
+class LocalPacked:
+    """A `Packed`, from the experiment's rows and any from before it."""
+
+    def __init__(self, given: SlotRows, layout: Layout, limits: Limits, before: Source | None = None) -> None:
+        self.layout, self.census, self._limits = layout, Census.empty(), limits
+        self._pieces: dict[Group, list[Piece]] = {}
+        self._pack(self._hold(self._clean(given, before)))
+        return_memory()
+
+    def _clean(self, given: SlotRows, before: Source | None) -> Iterator[pa.Table]:
+        """Events are summed as they are read, so that a long log takes no more memory than its cells."""
+        chunks = _cleaned(given, self.layout, self.census.intake)
+        if before is None:
+            yield from streams.summed(chunks, self.layout) if self.layout.by_user else chunks
+            return
+        kinds = streams.clean_schema(given.schema, self.layout, is_summed=True)
+        for chunk in streams.summed(chunks, self.layout):
+            yield streams.in_period(chunk.select(kinds.names), before=False)
+        with naming_the_period():
+            for chunk in streams.summed(_cleaned(before.rows, before.layout, self.census.earlier), before.layout):
+                yield streams.in_period(streams.as_experiment(chunk, kinds, self.layout), before=True)
+
+    def _hold(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:
+        held: deque[pa.Table] = deque()
+        n_bytes = n_rows = 0
+        for chunk in chunks:
+            held.append(chunk)
+            n_bytes, n_rows = n_bytes + chunk.nbytes, n_rows + len(chunk)
+            self._limits.require_memory(n_bytes * regroup.GROWTH, f"the first {n_rows:,} rows")
+        return held
+
+    def _pack(self, chunks: deque[pa.Table]) -> None:
+        n_bytes = n_units = 0
+        for table in regroup.whole_units(chunks, self.layout):
+            for piece, part in pack(table, self.layout):
+                self._pieces.setdefault(piece.group, []).append(piece)
+                self.census.add(piece.group, part, self.layout)
+                n_effects = part.units * max(len(piece.arms) - 1, 1) * len(piece.metrics)
+                n_bytes, n_units = n_bytes + _bytes(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
+                self._limits.require_memory(n_bytes, f"the first {n_units:,} units")
+
+    def _jobs(self, plan: Plan, wanted: dict[int, Any]) -> Iterator[_Job]:
+        """Yields the pieces of each wanted batch, about a block at a time. A batch's jobs lie together."""
+        groups: dict[int, dict[Group, None]] = {batch: {} for batch in wanted}
+        for task in plan.tasks:
+            groups.get(plan.batch_of(task), {})[task.group] = None
+        for batch, own in groups.items():
+            pieces = (piece for group in own for piece in self._pieces[group])
+            yield from (_Job(batch, some) for some in gather(pieces, _replicates, BLOCK_CELLS))
+
+    def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
+        sizes: Counter[int] = Counter()
+        for task in plan.tasks:
+            sizes[plan.batch_of(task)] += task.problem.n_units * len(task.problem.buckets)
+
+        def summarise(job: _Job) -> tuple[int, Any]:
+            found = stages.summarise(job.pieces, plan, {job.batch: passes[job.batch].summarise})
+            return job.batch, reduce(merge, (statistics for _, statistics in found))
+
+        def solve(total: tuple[int, Any]) -> tuple[int, Any]:
+            batch, statistics = total
+            return batch, passes[batch].solve(statistics)
+
+        by_batch = groupby(in_threads(summarise, self._jobs(plan, passes), _size), key=lambda part: part[0])
+        totals = ((batch, reduce(merge, (statistics for _, statistics in parts))) for batch, parts in by_batch)
+        with shared_cores:
+            return dict(in_threads(solve, totals, lambda total: sizes[total[0]]))
+
+    def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pa.Table:
+        def predict(job: _Job) -> list[tuple[Array, pa.Table]]:
+            return list(stages.predict(job.pieces, plan, {job.batch: predictors[job.batch]}))
+
+        with shared_cores:
+            parts = _by_task(
+                part for found in in_threads(predict, self._jobs(plan, predictors), _size) for part in found
+            )
+        # Every part takes a slice of the same constant columns.
+        constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
+        names = [*run, *self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
+        return pa.concat_tables(
+            pa.table([*(constant[: len(part)] for constant in constants), *part.columns], names) for part in parts
+        )
+
+    def error_sums(self, effects: pa.Table, truth: pa.Table, column: str) -> list[ErrorSums]:
+        return error_sums(effects, truth, self.layout.keys, column)
+
+    def release(self) -> None:
+        self._pieces = {}

@@ -1,0 +1,64 @@
+"""Spark behind the interface that the commands and the library use."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import partial
+
+from pyspark.sql import DataFrame, SparkSession
+
+from aurora_spark.engines.spark.destination import SparkDestination
+from aurora_spark.engines.spark.files import HadoopFiles
+from aurora_spark.engines.spark.frames import frame_source
+from aurora_spark.engines.spark.report import highlights
+from aurora_spark.engines.spark.simulate import simulate
+from aurora_spark.engines.spark.sources import open_source
+from aurora_spark.engines.spark.versions import require_supported
+from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.packed import Source
+from aurora_spark.read.files import Files
+from aurora_spark.read.location import Location
+from aurora_spark.report.content import Content, gather
+from aurora_spark.settings import Settings
+from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.tables.destination import Destination
+from aurora_spark.tables.run import Run
+
+
+class SparkEngine:
+    """An `Engine` on a session. Its frames are Spark DataFrames."""
+
+    name = "spark"
+
+    def __init__(self, spark: SparkSession) -> None:
+        require_supported(spark.version)
+        self.spark = spark
+
+    def files(self) -> Files:
+        return HadoopFiles(self.spark)
+
+    def open(self, location: Location, settings: Settings) -> Source:
+        return open_source(self.spark, location, settings)
+
+    def open_frame(self, frame: DataFrame, settings: Settings) -> Source:
+        return frame_source(frame, settings, {})
+
+    def own_effects(self, result: Run) -> DataFrame:
+        return result.effects
+
+    def effects_like(self, run: Run, given: DataFrame, layout: Layout) -> DataFrame:
+        return run.effects
+
+    def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
+        return SparkDestination(self.spark, folder, in_schema)
+
+    def content(self, run: Run) -> Content:
+        return gather(run, partial(highlights, run))
+
+    def simulate(self, traffic: AdTraffic) -> tuple[DataFrame, DataFrame]:
+        return simulate(self.spark, traffic)
+
+    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
+        for frame, path in zip(simulate(self.spark, traffic), paths, strict=False):
+            frame.write.format(file_format).option("header", "true").save(path)

@@ -1,0 +1,126 @@
+"""The bodies of the UDFs on either side of the one shuffle: rows to strips, and strips to pieces."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.passes import merge, merge_into
+from aurora_spark.engines.spark.udfs import batched
+from aurora_spark.errors import DataError
+from aurora_spark.packing import rows, seals, streams
+from aurora_spark.packing.census import Census
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.pieces import pack
+from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
+from aurora_spark.packing.user_sample import UserSample
+from aurora_spark.pipeline.earlier import naming_the_period
+
+# Beside the strips travel rows with no FIRST, which sort ahead of them. Each holds a lane's seal and a census.
+NOTE = "note"
+# A partition's first row holds its seals, and its last the census. Between them lie the parts of pickled pieces.
+PACKED = "part binary, ends boolean, seals binary, census binary"
+_PACKED = pa.schema({"part": pa.binary(), "ends": pa.bool_(), "seals": pa.binary(), "census": pa.binary()})
+# Strips are merged this many at a time, which is about one chunk of narrow rows.
+MERGED_STRIPS = 4096
+
+
+def _filled(schema: pa.Schema, **given: object) -> list[pa.RecordBatch]:
+    """The other columns are null."""
+    known = pa.table(given)
+    columns = [known[one.name] if one.name in given else pa.nulls(len(known), one.type) for one in schema]
+    return pa.table(columns, schema.names).cast(schema).to_batches(MERGED_STRIPS)
+
+
+def _clean_runs(
+    cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch], census: Census
+) -> Iterator[pa.Table]:
+    own, intake = (earlier, census.earlier) if earlier else (layout, census.intake)
+    with naming_the_period() if earlier else nullcontext():
+        clean = (rows.clean(chunk, own, intake) for chunk in streams.gather_batches(batches))
+        for run in streams.summed(clean, own) if cutter.weighted else filter(len, clean):
+            if streams.BEFORE in cutter.kinds.names:
+                run = streams.in_period(run, earlier is not None)
+            run = streams.as_experiment(run, cutter.kinds, layout) if earlier else run.select(cutter.kinds.names)
+            yield run.cast(cutter.kinds)
+
+
+def _notes(census: Census, sealed: seals.Seals, lanes: Sequence[int]) -> dict[int, bytes]:
+    """Returns each lane's note. The census goes to the first, but for its users, who are many and go to all."""
+    notes = {}
+    for lane, users in zip(lanes, census.intake.users.split(len(lanes)), strict=True):
+        own = census if lane == lanes[0] else Census.empty()
+        own = own._replace(intake=own.intake._replace(users=users), earlier=own.earlier._replace(users=UserSample()))
+        if lane in sealed or users.groups:
+            notes[lane] = pickle.dumps((sealed.get(lane), own))
+    return notes
+
+
+def cut_partition(
+    cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Strips of clean rows, then notes. Bad data is reported in the census.
+
+    `earlier` is the rows' own layout, if they are from before the experiment.
+    """
+    schema = pa.schema({LANE: pa.int32(), FIRST: pa.int64()} | dict.fromkeys([NOTE, *cutter.names], pa.binary()))
+    census, sealed = Census.empty(), dict.fromkeys(cutter.lanes[:1])
+    try:
+        for run in map(cutter.sort, _clean_runs(cutter, layout, earlier, batches, census)):
+            sealed = merge(sealed, seals.of_run(run, cutter.order, layout))
+            strips = cutter.cut(run)
+            yield from _filled(schema, **dict(zip(strips.column_names, strips.columns, strict=True)))
+    except DataError as error:
+        census.errors.append(error.template)
+        for _ in batches:
+            pass
+    notes = _notes(census, sealed, cutter.lanes)
+    yield from _filled(schema, **{LANE: list(notes), NOTE: list(notes.values())})
+
+
+def _in_parts(payloads: list[bytes]) -> list[pa.RecordBatch]:
+    ends = np.cumsum([len(payload) for payload in payloads])
+    offsets = np.union1d(ends, np.arange(0, ends[-1], STRIP_BYTES))
+    buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(b"".join(payloads))]
+    parts = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+    return _filled(_PACKED, part=parts, ends=np.isin(offsets[1:], ends))
+
+
+def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Rows in the schema PACKED, from notes and strips that are sorted on FIRST. Bad data is reported in the census."""
+    census = Census.empty()
+    sealed: dict[int, seals.Seal | None] = {}
+    slices = (batch.slice(at, MERGED_STRIPS) for batch in batches for at in range(0, len(batch), MERGED_STRIPS))
+    tables, first_strips = streams.gather_batches(slices, MERGED_STRIPS), []
+    for table in tables:
+        notes = table.slice(0, table[FIRST].null_count)
+        for lane, note in zip(notes[LANE].to_pylist(), notes[NOTE].to_pylist(), strict=True):
+            seal, part = (None, None) if note is None else pickle.loads(note)
+            merge_into(sealed, lane, seal)
+            census = merge(census, part)
+        if len(notes) < len(table):
+            first_strips.append(table.slice(len(notes)))
+            break
+    census.intake.users.reduce()
+    yield from _filled(_PACKED, seals=[pickle.dumps(sealed)])
+
+    def pieces() -> Iterator[bytes]:
+        try:
+            for chunk, final in streams.whole_units(cutter.merge(chain(first_strips, tables)), layout):
+                for piece, part in pack(chunk, layout):
+                    if final:
+                        census.add(piece.group, part, layout)
+                        yield pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+        except DataError as error:
+            census.errors.append(error.template)
+            for _ in tables:
+                pass
+
+    for held in batched(pieces(), len):
+        yield from _in_parts(held)
+    yield from _filled(_PACKED, census=[pickle.dumps((census, sealed))])
