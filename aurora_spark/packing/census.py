@@ -18,8 +18,8 @@ from aurora_spark.settings import MAX_BUCKETS
 from aurora_spark.wording import listing, setting
 
 MAX_ARMS = 64
-# A bucket column may have this many values unasked, since they are folded if the arms turn out to own them.
-MAX_OWNED_LABELS = 1024
+# A bucket column may have this many values unasked, since they are folded if they turn out to be nested in arms.
+MAX_NESTED_LABELS = 1024
 # And this many where it is to be folded. The driver holds each, and a column with more is one of users.
 MAX_FOLDED_LABELS = 100_000
 
@@ -97,7 +97,7 @@ def too_many_buckets(buckets: Collection[str], layout: Layout) -> DataError:
 
 def check_limits(buckets: Collection[str], arms: Collection[str], layout: Layout) -> None:
     """Raises a DataError for a group with too many of either."""
-    if len(buckets) > (MAX_OWNED_LABELS if layout.n_buckets is None else MAX_FOLDED_LABELS):
+    if len(buckets) > (MAX_NESTED_LABELS if layout.n_buckets is None else MAX_FOLDED_LABELS):
         raise too_many_buckets(buckets, layout)
     if len(arms) > MAX_ARMS:
         raise _too_many("arm", layout.arm, arms, MAX_ARMS, f"Check {setting('arm')}, or merge values.")

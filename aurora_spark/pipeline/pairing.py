@@ -1,7 +1,8 @@
 """Turns a group's bucket labels into the K buckets of a comparison.
 
-Labels are paired if the arms share them, and owned if each belongs to one arm. Either way an arm's labels are dealt
-in order into the K buckets, like cards. Every cell is a random share of users, so any such deal is as good as another.
+Labels are paired if the arms share them, and nested in the arms if each belongs to one. Either way an arm's labels are
+dealt in order into the K buckets, like cards. Every cell is a random share of users, so any such deal is as good as
+another.
 """
 
 from __future__ import annotations
@@ -46,44 +47,44 @@ def _is_ample(rows: Mapping[str, float]) -> bool:
     return sum(rows.values()) >= AMPLE_ROWS * len(rows)
 
 
-def owned_labels(cells: Cells) -> dict[str, list[str]] | None:
+def nested_labels(cells: Cells) -> dict[str, list[str]] | None:
     """Each arm's own labels, or None if arms share labels. An arm too small to own one has none."""
     labels = natural_order({label for rows in cells.values() for label in rows})
     owner = {label: max(sorted(cells), key=lambda arm: cells[arm].get(label, 0)) for label in labels}
-    owned = {arm: [label for label in labels if owner[label] == arm] for arm in cells}
+    nested = {arm: [label for label in labels if owner[label] == arm] for arm in cells}
     all_rows = sum(sum(rows.values()) for rows in cells.values())
     for arm, rows in cells.items():
         strays = sum(n for label, n in rows.items() if owner[label] != arm)
-        if strays > STRAY_ROWS * (sum(rows.values()) if owned[arm] else all_rows):
+        if strays > STRAY_ROWS * (sum(rows.values()) if nested[arm] else all_rows):
             return None
-    return owned if sum(map(bool, owned.values())) > 1 else None
+    return nested if sum(map(bool, nested.values())) > 1 else None
 
 
-def ownership(
+def nesting(
     cells: Cells, widest: Mapping[str, Sequence[str]] | None, alone: bool
 ) -> Mapping[str, Sequence[str]] | None:
-    """As `owned_labels`, but for a group with few rows, in which labels may be missing or lie apart by chance.
+    """As `nested_labels`, but for a group with few rows, in which labels may be missing or lie apart by chance.
 
     Such a group follows `widest`, the labels of the group that has the most, if it fits them.
     """
     if all(map(_is_ample, cells.values())):
-        return owned_labels(cells)
+        return nested_labels(cells)
     if widest is not None and all(set(rows) <= set(widest.get(arm, ())) for arm, rows in cells.items()):
         return widest
     repeats = sum(sum(rows.values()) - len(rows) for rows in cells.values())
-    return owned_labels(cells) if alone or repeats >= AMPLE_ROWS else None
+    return nested_labels(cells) if alone or repeats >= AMPLE_ROWS else None
 
 
 def _deal(labels: Sequence[str], n_buckets: int) -> dict[str, int]:
     return {label: position % n_buckets for position, label in enumerate(labels)}
 
 
-def _n_owned_buckets(fewest: int, asked: int | None) -> int:
+def _n_nested_buckets(fewest: int, asked: int | None) -> int:
     """One for each of the smaller arm's labels. If they are many, about the default, with as many labels in each."""
     return min(fewest, asked) if asked else fewest // max(fewest // DEFAULT_BUCKETS, 1)
 
 
-def _owned_findings(counts: Sequence[int], n_buckets: int, n_strays: float, shares_given: bool) -> Iterator[Finding]:
+def _nested_findings(counts: Sequence[int], n_buckets: int, n_strays: float, shares_given: bool) -> Iterator[Finding]:
     done = "paired" if counts[0] == counts[1] == n_buckets else "folded"
     message = (
         f"Each bucket belongs to one arm: {counts[0]:,} to the control and {counts[1]:,} to this one. They were {done} "
@@ -104,24 +105,24 @@ def _owned_findings(counts: Sequence[int], n_buckets: int, n_strays: float, shar
 def pair(
     cells: Cells,
     arms: Sequence[str | None],
-    owned: Mapping[str, Sequence[str]] | None,
+    nested: Mapping[str, Sequence[str]] | None,
     shares: Mapping[str, float],
     layout: Layout,
 ) -> Pairing:
-    """The pairing of some of a group's `arms`. `owned` is the group's `ownership`, and `shares` are those given."""
+    """The pairing of some of a group's `arms`. `nested` is the group's `nesting`, and `shares` are those given."""
     rows = [cells.get(arm, {}) if arm is not None else {} for arm in arms]
     every = natural_order(map(str, range(layout.n_buckets or 0)) if layout.by_user else set().union(*cells.values()))
-    own = [owned.get(arm or "", ()) for arm in arms] if owned else []
+    own = [nested.get(arm or "", ()) for arm in arms] if nested else []
     findings: list[Finding] = []
     if own and all(own):
-        n_buckets = _n_owned_buckets(min(map(len, own)), layout.n_buckets)
+        n_buckets = _n_nested_buckets(min(map(len, own)), layout.n_buckets)
         buckets, dealt = tuple(map(str, range(n_buckets))), [_deal(labels, n_buckets) for labels in own]
         strays = sum(
             n for seen, mine in zip(rows, dealt, strict=True) for label, n in seen.items() if label not in mine
         )
-        findings += _owned_findings([*map(len, own)], n_buckets, strays, bool(shares))
+        findings += _nested_findings([*map(len, own)], n_buckets, strays, bool(shares))
     else:
-        n_buckets = min(layout.n_buckets or (DEFAULT_BUCKETS if owned else len(every)), len(every))
+        n_buckets = min(layout.n_buckets or (DEFAULT_BUCKETS if nested else len(every)), len(every))
         if n_buckets > MAX_BUCKETS:
             raise too_many_buckets(every, layout)
         buckets, common = (
@@ -137,9 +138,9 @@ def pair(
             message = f"{len(every):,} buckets were folded into {n_buckets}."
             findings.append(Finding("buckets", "folded", float(n_buckets), message=message))
 
-    weights = shares or ({arm: float(len(labels)) for arm, labels in owned.items()} if owned else {})
+    weights = shares or ({arm: float(len(labels)) for arm, labels in nested.items()} if nested else {})
     planned = [weights.get(arm or "") or 1.0 for arm in arms]
-    whole = sum(weights.values() if owned and not shares else (weights.get(arm, 1.0) for arm in cells))
+    whole = sum(weights.values() if nested and not shares else (weights.get(arm, 1.0) for arm in cells))
     sizes = np.array(
         [np.bincount([*mine.values()], minlength=n_buckets) if mine else np.zeros(n_buckets) for mine in dealt]
     )

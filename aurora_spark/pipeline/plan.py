@@ -171,7 +171,7 @@ def check_census(census: Census, layout: Layout, settings: Settings) -> None:
 def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, has_before: bool) -> Plan:
     """From a census that `check_census` has passed."""
     ordered = {key: census.groups[key] for key in sorted(census.groups)}
-    widest = pairing.owned_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
+    widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
     number = 0
     for key, group in ordered.items():
@@ -180,14 +180,14 @@ def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, ha
             for attribute, tally in zip(layout.covariates, group.attributes, strict=False)
         ]
         names = tuple(name for encoder in encoders for name in encoder.names)
-        owned = None if layout.by_user else pairing.ownership(group.cells, widest, len(ordered) == 1)
+        nested = None if layout.by_user else pairing.nesting(group.cells, widest, len(ordered) == 1)
         segmentations = [
             Segmentation.learn(attribute.name, {text: tally[text] for text in natural_order(tally)}, group.units)
             for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
         ]
         groups[key] = GroupPlan(encoders, segmentations, [])
         for arm_keys in arms.comparisons(group.cells):
-            paired = pairing.pair(group.cells, arm_keys, owned, arms.shares, layout)
+            paired = pairing.pair(group.cells, arm_keys, nested, arms.shares, layout)
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
             problem = Problem(group.units, paired.buckets, names, settings.level, settings.seed, has_before=has_before)
             for index, metric in enumerate(layout.metrics):

@@ -23,20 +23,20 @@ def literal(rows, n_shared):
 
 
 @given(st.lists(st.lists(ROWS, max_size=3), min_size=1, max_size=4), st.integers(1, 7), st.sampled_from([6, 30, 999]))
-def test_the_sample_is_the_same_however_the_rows_were_split(tasks, n_lanes, n_shared):
+def test_the_sample_is_the_same_however_the_rows_were_split(tasks, n_hash_partitions, n_shared):
     with patch.multiple(user_sample, SHARED_USERS=n_shared, FEWEST_USERS=1):
         parts = []
         for chunks in tasks:
             sample = UserSample()
             for users, arms, groups in (zip(*rows, strict=True) for rows in chunks if rows):
                 sample.add_rows(np.array(users), *labels.encode(pa.array(arms)), [pa.array(groups)])
-            parts.append(sample.split(n_lanes))
-        lanes = [reduce(add, lane) for lane in zip(*parts, strict=True)]
-        for lane in lanes:
-            lane.reduce()
+            parts.append(sample.split(n_hash_partitions))
+        hash_partitions = [reduce(add, hash_partition) for hash_partition in zip(*parts, strict=True)]
+        for hash_partition in hash_partitions:
+            hash_partition.reduce()
         found = [
             (*group, arm, user)
-            for group, by_arm in reduce(add, lanes).by_group()
+            for group, by_arm in reduce(add, hash_partitions).by_group()
             for arm in by_arm
             for user in by_arm[arm]
         ]

@@ -14,7 +14,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, IllegalArgumentException, NumberFormatException, PySparkException
 
 from aurora_spark.errors import DataError, ReadError
-from aurora_spark.packing.seals import CHANGED
+from aurora_spark.packing.checksums import CHANGED
 from aurora_spark.wording import LONGEST_CAUSE, first_line
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)

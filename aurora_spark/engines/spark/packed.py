@@ -20,8 +20,8 @@ from aurora_spark.engines.spark.shuffle import packed_pieces
 from aurora_spark.engines.spark.sql import named, struct_fields
 from aurora_spark.engines.spark.tree import reduce_partials
 from aurora_spark.packing.census import Census
+from aurora_spark.packing.checksums import Checksums
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.seals import Seals
 from aurora_spark.pipeline.packed import ErrorSums, Source, error_terms
 from aurora_spark.pipeline.plan import Plan
 from aurora_spark.pipeline.predictor import Predictor
@@ -61,11 +61,11 @@ class SparkPacked:
                 self.release()
                 raise
         self.census: Census = totals[0][0]
-        self._seals: Seals = totals[0][1]
+        self._checksums: Checksums = totals[0][1]
 
     def _over_pieces(self, function: Any, output: T.StructType | str) -> DataFrame:
         pieces = self._kept.frame.where(F.col("census").isNull()).drop("census")
-        return pieces.mapInPandas(partial(function, self._seals), output)
+        return pieces.mapInPandas(partial(function, self._checksums), output)
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
         functions = {number: one.summarise for number, one in passes.items()}

@@ -1,4 +1,4 @@
-"""The bodies of the UDFs on either side of the one shuffle: rows to strips, and strips to pieces."""
+"""The bodies of the UDFs on either side of the one shuffle: rows to chunks, and chunks to pieces."""
 
 from __future__ import annotations
 
@@ -13,28 +13,29 @@ import pyarrow as pa
 from aurora_spark.core.passes import merge, merge_into
 from aurora_spark.engines.spark.udfs import batched
 from aurora_spark.errors import DataError
-from aurora_spark.packing import rows, seals, streams
+from aurora_spark.packing import checksums, rows, streams
 from aurora_spark.packing.census import Census
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
-from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
 from aurora_spark.packing.user_sample import UserSample
 from aurora_spark.pipeline.earlier import naming_the_period
 
-# Beside the strips travel rows with no FIRST, which sort ahead of them. Each holds a lane's seal and a census.
+# Beside the chunks travel rows with no FIRST, which sort ahead of them. Each holds a hash partition's checksum and a
+# census.
 NOTE = "note"
-# A partition's first row holds its seals, and its last the census. Between them lie the parts of pickled pieces.
-PACKED = "part binary, ends boolean, seals binary, census binary"
-_PACKED = pa.schema({"part": pa.binary(), "ends": pa.bool_(), "seals": pa.binary(), "census": pa.binary()})
-# Strips are merged this many at a time, which is about one chunk of narrow rows.
-MERGED_STRIPS = 4096
+# A partition's first row holds its checksums, and its last the census. Between them lie the parts of pickled pieces.
+PACKED = "part binary, ends boolean, checksums binary, census binary"
+_PACKED = pa.schema({"part": pa.binary(), "ends": pa.bool_(), "checksums": pa.binary(), "census": pa.binary()})
+# Chunks are merged this many at a time, which is about one chunk of narrow rows.
+MERGED_CHUNKS = 4096
 
 
 def _filled(schema: pa.Schema, **given: object) -> list[pa.RecordBatch]:
     """The other columns are null."""
     known = pa.table(given)
     columns = [known[one.name] if one.name in given else pa.nulls(len(known), one.type) for one in schema]
-    return pa.table(columns, schema.names).cast(schema).to_batches(MERGED_STRIPS)
+    return pa.table(columns, schema.names).cast(schema).to_batches(MERGED_CHUNKS)
 
 
 def _clean_runs(
@@ -50,68 +51,73 @@ def _clean_runs(
             yield run.cast(cutter.kinds)
 
 
-def _notes(census: Census, sealed: seals.Seals, lanes: Sequence[int]) -> dict[int, bytes]:
-    """Returns each lane's note. The census goes to the first, but for its users, who are many and go to all."""
+def _notes(census: Census, found_checksums: checksums.Checksums, hash_partitions: Sequence[int]) -> dict[int, bytes]:
+    """Returns each hash partition's note.
+
+    The census goes to the first, but for its users, who are many and go to all.
+    """
     notes = {}
-    for lane, users in zip(lanes, census.intake.users.split(len(lanes)), strict=True):
-        own = census if lane == lanes[0] else Census.empty()
+    for hash_partition, users in zip(hash_partitions, census.intake.users.split(len(hash_partitions)), strict=True):
+        own = census if hash_partition == hash_partitions[0] else Census.empty()
         own = own._replace(intake=own.intake._replace(users=users), earlier=own.earlier._replace(users=UserSample()))
-        if lane in sealed or users.groups:
-            notes[lane] = pickle.dumps((sealed.get(lane), own))
+        if hash_partition in found_checksums or users.groups:
+            notes[hash_partition] = pickle.dumps((found_checksums.get(hash_partition), own))
     return notes
 
 
 def cut_partition(
     cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Strips of clean rows, then notes. Bad data is reported in the census.
+    """Chunks of clean rows, then notes. Bad data is reported in the census.
 
     `earlier` is the rows' own layout, if they are from before the experiment.
     """
-    schema = pa.schema({LANE: pa.int32(), FIRST: pa.int64()} | dict.fromkeys([NOTE, *cutter.names], pa.binary()))
-    census, sealed = Census.empty(), dict.fromkeys(cutter.lanes[:1])
+    schema = pa.schema(
+        {HASH_PARTITION: pa.int32(), FIRST: pa.int64()} | dict.fromkeys([NOTE, *cutter.names], pa.binary())
+    )
+    census, found_checksums = Census.empty(), dict.fromkeys(cutter.hash_partitions[:1])
     try:
         for run in map(cutter.sort, _clean_runs(cutter, layout, earlier, batches, census)):
-            sealed = merge(sealed, seals.of_run(run, cutter.order, layout))
-            strips = cutter.cut(run)
-            yield from _filled(schema, **dict(zip(strips.column_names, strips.columns, strict=True)))
+            found_checksums = merge(found_checksums, checksums.of_run(run, cutter.order, layout))
+            chunks = cutter.cut(run)
+            yield from _filled(schema, **dict(zip(chunks.column_names, chunks.columns, strict=True)))
     except DataError as error:
         census.errors.append(error.template)
         for _ in batches:
             pass
-    notes = _notes(census, sealed, cutter.lanes)
-    yield from _filled(schema, **{LANE: list(notes), NOTE: list(notes.values())})
+    notes = _notes(census, found_checksums, cutter.hash_partitions)
+    yield from _filled(schema, **{HASH_PARTITION: list(notes), NOTE: list(notes.values())})
 
 
 def _in_parts(payloads: list[bytes]) -> list[pa.RecordBatch]:
     ends = np.cumsum([len(payload) for payload in payloads])
-    offsets = np.union1d(ends, np.arange(0, ends[-1], STRIP_BYTES))
+    offsets = np.union1d(ends, np.arange(0, ends[-1], SHUFFLE_CHUNK_BYTES))
     buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(b"".join(payloads))]
     parts = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
     return _filled(_PACKED, part=parts, ends=np.isin(offsets[1:], ends))
 
 
 def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Rows in the schema PACKED, from notes and strips that are sorted on FIRST. Bad data is reported in the census."""
+    """Rows in the schema PACKED, from notes and chunks that are sorted on FIRST. Bad data is reported in the census."""
     census = Census.empty()
-    sealed: dict[int, seals.Seal | None] = {}
-    slices = (batch.slice(at, MERGED_STRIPS) for batch in batches for at in range(0, len(batch), MERGED_STRIPS))
-    tables, first_strips = streams.gather_batches(slices, MERGED_STRIPS), []
+    found_checksums: dict[int, checksums.Checksum | None] = {}
+    slices = (batch.slice(at, MERGED_CHUNKS) for batch in batches for at in range(0, len(batch), MERGED_CHUNKS))
+    tables, first_chunks = streams.gather_batches(slices, MERGED_CHUNKS), []
     for table in tables:
         notes = table.slice(0, table[FIRST].null_count)
-        for lane, note in zip(notes[LANE].to_pylist(), notes[NOTE].to_pylist(), strict=True):
-            seal, part = (None, None) if note is None else pickle.loads(note)
-            merge_into(sealed, lane, seal)
+        for hash_partition, note in zip(notes[HASH_PARTITION].to_pylist(), notes[NOTE].to_pylist(), strict=True):
+            checksum, part = (None, None) if note is None else pickle.loads(note)
+            merge_into(found_checksums, hash_partition, checksum)
             census = merge(census, part)
         if len(notes) < len(table):
-            first_strips.append(table.slice(len(notes)))
+            first_chunks.append(table.slice(len(notes)))
             break
     census.intake.users.reduce()
-    yield from _filled(_PACKED, seals=[pickle.dumps(sealed)])
+    yield from _filled(_PACKED, checksums=[pickle.dumps(found_checksums)])
 
     def pieces() -> Iterator[bytes]:
         try:
-            for chunk, final in streams.whole_units(cutter.merge(chain(first_strips, tables)), layout):
+            for chunk, final in streams.whole_units(cutter.merge(chain(first_chunks, tables)), layout):
                 for piece, part in pack(chunk, layout):
                     if final:
                         census.add(piece.group, part, layout)
@@ -123,4 +129,4 @@ def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBa
 
     for held in batched(pieces(), len):
         yield from _in_parts(held)
-    yield from _filled(_PACKED, census=[pickle.dumps((census, sealed))])
+    yield from _filled(_PACKED, census=[pickle.dumps((census, found_checksums))])

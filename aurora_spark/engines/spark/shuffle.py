@@ -14,17 +14,17 @@ from aurora_spark.engines.spark.packing_udfs import NOTE, PACKED, cut_partition,
 from aurora_spark.engines.spark.routes import as_array, routes
 from aurora_spark.engines.spark.sql import arrow_schema
 from aurora_spark.packing import streams
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.strips import FIRST, LANE, Cutter
 from aurora_spark.pipeline.packed import Source
 
 # Spark's own default, for a platform that sets the number of partitions to "auto".
-DEFAULT_LANES = 200
+DEFAULT_HASH_PARTITIONS = 200
 
 
-def _n_lanes(spark: SparkSession) -> int:
+def _n_hash_partitions(spark: SparkSession) -> int:
     given = setting_of(spark, "spark.sql.shuffle.partitions") or ""
-    return int(given) if given.isdigit() else DEFAULT_LANES
+    return int(given) if given.isdigit() else DEFAULT_HASH_PARTITIONS
 
 
 def _with_order(rows: DataFrame, layout: Layout) -> DataFrame:
@@ -49,12 +49,16 @@ def packed_pieces(rows: DataFrame, layout: Layout, before: Source | None, partit
         periods.append((_with_order(earlier, layout), before.layout))
         kinds = kinds.append(pa.field(streams.BEFORE, pa.bool_(), nullable=False))
     order = streams.ORDER if streams.ORDER in kinds.names else layout.key_slots[0]
-    cutter = Cutter(kinds, order, routes(partitions or _n_lanes(spark)), is_summed)
+    cutter = Cutter(kinds, order, routes(partitions or _n_hash_partitions(spark)), is_summed)
 
-    output = ", ".join([f"{LANE} int", f"{FIRST} long", *(f"{name} binary" for name in (NOTE, *cutter.names))])
+    output = ", ".join(
+        [f"{HASH_PARTITION} int", f"{FIRST} long", *(f"{name} binary" for name in (NOTE, *cutter.names))]
+    )
     cut = [own.mapInArrow(partial(cut_partition, cutter, layout, its_layout), output) for own, its_layout in periods]
-    # Every lane gets a row, so that one which has lost all of its own still has its seal checked.
-    lanes = spark.range(1, numPartitions=1).select(F.explode(as_array(cutter.lanes)).alias(LANE))
-    strips = reduce(partial(type(rows).unionByName, allowMissingColumns=True), [*cut, lanes])
-    shuffled = strips.repartition(partitions, LANE) if partitions else strips.repartition(LANE)
+    # Every hash partition gets a row, so that one which has lost all of its own still has its checksum checked.
+    hash_partitions = spark.range(1, numPartitions=1).select(
+        F.explode(as_array(cutter.hash_partitions)).alias(HASH_PARTITION)
+    )
+    chunks = reduce(partial(type(rows).unionByName, allowMissingColumns=True), [*cut, hash_partitions])
+    shuffled = chunks.repartition(partitions, HASH_PARTITION) if partitions else chunks.repartition(HASH_PARTITION)
     return shuffled.sortWithinPartitions(FIRST).mapInArrow(partial(pack_partition, cutter, layout), PACKED)

@@ -20,8 +20,8 @@ from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engines.spark import pickles
 from aurora_spark.errors import AuroraError
+from aurora_spark.packing.checksums import Checksums, require_unchanged
 from aurora_spark.packing.pieces import Piece
-from aurora_spark.packing.seals import Seals, require_unchanged
 from aurora_spark.pipeline import stages
 from aurora_spark.pipeline.plan import Plan
 from aurora_spark.pipeline.predictor import Predictor
@@ -38,13 +38,15 @@ def batched(items: Iterable[Any], size: Callable[[Any], int]) -> Iterator[list[A
         yield from gather(items, size, BATCH_BYTES)
 
 
-def _pieces(fitted: Seals, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:
+def _pieces(fitted: Checksums, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:
     """From the rows that `pack_partition` gave. Raises a ReadError if they are not those that were `fitted`."""
     parts = []
     for frame in frames:
-        for part, ends, seals in zip(*(frame[name].tolist() for name in ("part", "ends", "seals")), strict=True):
-            if seals is not None:
-                require_unchanged(pickle.loads(seals), fitted)
+        for part, ends, checksums in zip(
+            *(frame[name].tolist() for name in ("part", "ends", "checksums")), strict=True
+        ):
+            if checksums is not None:
+                require_unchanged(pickle.loads(checksums), fitted)
                 continue
             parts.append(part)
             if ends:
@@ -59,7 +61,7 @@ def _partials(items: Iterable[tuple[int, int, Any]]) -> Iterator[pd.DataFrame]:
 
 
 def summarise_partition(
-    plan: Plan, functions: Mapping[int, Callable[[Block], Any]], fitted: Seals, frames: Iterable[pd.DataFrame]
+    plan: Plan, functions: Mapping[int, Callable[[Block], Any]], fitted: Checksums, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     return _partials((task, 0, value) for task, value in stages.summarise(_pieces(fitted, frames), plan, functions))
 
@@ -86,7 +88,7 @@ def merge_partition(
 
 
 def predict_partition(
-    plan: Plan, predictors: Mapping[int, Predictor], fitted: Seals, frames: Iterable[pd.DataFrame]
+    plan: Plan, predictors: Mapping[int, Predictor], fitted: Checksums, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
     tables = (table for _, table in stages.predict(_pieces(fitted, frames), plan, predictors))
     for held in batched(tables, lambda table: 150 * len(table)):

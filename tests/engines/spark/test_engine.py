@@ -67,7 +67,8 @@ def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_fil
     tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
     ids = {stage for job in tracker.getJobIdsForGroup("once") for stage in tracker.getJobInfo(job).stageIds}
     stages = [store.lastStageAttempt(stage) for stage in ids]
-    # All other stages handle strips, partial sums or Delta's log, which are far fewer. One more row lists the lanes.
+    # All other stages handle chunks, partial sums or Delta's log, which are far fewer. One more row lists the hash
+    # partitions.
     assert [n for stage in stages if (n := stage.inputRecords()) > 1000] == [len(traffic) + 1]
     assert len([stage for stage in stages if stage.shuffleWriteBytes() > 5 * len(traffic)]) == 1
     assert {key: spark.conf.get(key, None) for key in PACKING_SETTINGS} == settings_before
@@ -104,7 +105,7 @@ def test_each_route_leads_to_its_own_partition(spark, width):
     assert [row[0] for row in values.select(F.pmod(F.hash("route"), F.lit(width))).collect()] == list(range(width))
 
 
-def test_many_lanes_in_few_partitions_give_the_same_result(spark, described):
+def test_many_hash_partitions_in_few_partitions_give_the_same_result(spark, described):
     with temporarily(spark, {"spark.sql.shuffle.partitions": "200"}):
         found = estimate_effects(spark.createDataFrame(described), by="test", method="ccl")
         assert_same_effects(found.effects, estimate_effects(described, by="test", method="ccl").effects)

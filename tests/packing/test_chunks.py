@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from aurora_spark.core.passes import merge
 from aurora_spark.errors import ReadError
-from aurora_spark.packing import seals, streams
+from aurora_spark.packing import checksums, streams
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
 from aurora_spark.packing.layout import resolve
-from aurora_spark.packing.strips import FIRST, LANE, STRIP_BYTES, Cutter
 from aurora_spark.settings import Settings
 
 VALUES = {
@@ -31,36 +31,36 @@ VALUES = {
 
 
 def through_the_shuffle(cutter, runs, batch):
-    strips = pa.concat_tables(cutter.cut(cutter.sort(run)) for run in runs).sort_by(FIRST)
-    for lane in cutter.lanes:
-        own = strips.filter(np.equal(strips[LANE], lane))
+    chunks = pa.concat_tables(cutter.cut(cutter.sort(run)) for run in runs).sort_by(FIRST)
+    for hash_partition in cutter.hash_partitions:
+        own = chunks.filter(np.equal(chunks[HASH_PARTITION], hash_partition))
         yield list(cutter.merge(own.slice(start, batch) for start in range(0, len(own), batch)))
 
 
 @given(st.data(), st.sampled_from(list(VALUES)), st.booleans(), st.integers(1, 3))
-def test_every_row_arrives_in_order_in_its_units_lane(data, kind, nullable, batch):
+def test_every_row_arrives_in_order_in_its_units_hash_partition(data, kind, nullable, batch):
     kinds = pa.schema([pa.field("order", pa.int64(), False), pa.field("x", kind, nullable), ("weight", pa.int64())])
     values = st.none() | VALUES[kind] if nullable else VALUES[kind]
     row = st.fixed_dictionaries({"order": st.integers(-5, 5), "x": values, "weight": st.integers(1, 9)})
     runs = data.draw(st.lists(st.lists(row, min_size=1, max_size=20), min_size=1, max_size=3))
     tables = [pa.Table.from_pylist(run, kinds) for run in runs]
-    lanes = through_the_shuffle(Cutter(kinds, "order", (4, 9, 2), True), tables, batch)
-    arrived = [[row for table in lane for row in table.to_pylist()] for lane in lanes]
+    hash_partitions = through_the_shuffle(Cutter(kinds, "order", (4, 9, 2), True), tables, batch)
+    arrived = [[row for table in hash_partition for row in table.to_pylist()] for hash_partition in hash_partitions]
     assert sorted(map(repr, sum(arrived, []))) == sorted(map(repr, pa.concat_tables(tables).to_pylist()))  # noqa: RUF017
-    orders = [[row["order"] for row in lane] for lane in arrived]
-    assert orders == [sorted(lane) for lane in orders]
-    assert sum(len(set(lane)) for lane in orders) == len(set().union(*orders))
+    orders = [[row["order"] for row in hash_partition] for hash_partition in arrived]
+    assert orders == [sorted(hash_partition) for hash_partition in orders]
+    assert sum(len(set(hash_partition)) for hash_partition in orders) == len(set().union(*orders))
 
 
-def test_merging_holds_about_one_strip_for_each_run():
+def test_merging_holds_about_one_chunk_for_each_run():
     kinds, rng = pa.schema([pa.field("order", pa.int64(), False)]), np.random.default_rng(0)
     runs = [pa.table([rng.integers(0, 10**9, 50_000)], schema=kinds) for _ in range(5)]
     [tables] = through_the_shuffle(Cutter(kinds, "order", (0,), False), runs, batch=1)
     assert sum(map(len, tables)) == 250_000
-    assert max(map(len, tables)) <= 5 * STRIP_BYTES // 8
+    assert max(map(len, tables)) <= 5 * SHUFFLE_CHUNK_BYTES // 8
 
 
-class TestSeals:
+class TestChecksums:
     LAYOUT = resolve(Settings.of(metrics={"m": "x/y"}), ["advertiser_id", "bucket", "arm", "x", "y"], [], ".")
     UNIT = np.arange(6000) // 6
     ROWS = pa.table(
@@ -68,16 +68,16 @@ class TestSeals:
         | {"m0": np.sqrt(np.arange(6000)), "m1": UNIT * 0.0, "weight": np.ones(6000, np.int64)}
     )
 
-    def sealed(self, *runs):
+    def found_checksums(self, *runs):
         cutter = Cutter(self.ROWS.schema, "k0", (0, 1), True)
-        return reduce(merge, (seals.of_run(cutter.sort(run), "k0", self.LAYOUT) for run in runs))
+        return reduce(merge, (checksums.of_run(cutter.sort(run), "k0", self.LAYOUT) for run in runs))
 
     def test_neither_order_nor_splits_nor_summing_nor_rounding_break_one(self):
         twice = pa.concat_tables([self.ROWS] * 2).take(np.random.default_rng(0).permutation(12_000))
         [summed] = streams.summed([twice], self.LAYOUT)
         summed = summed.set_column(3, "m0", [summed["m0"].to_numpy() * (1 + 1e-15)])
-        found, fitted = self.sealed(twice[:5000], twice[5000:]), self.sealed(summed)
-        assert [found[lane].matches(fitted[lane]) for lane in (0, 1)] == [True, True]
+        found, fitted = self.found_checksums(twice[:5000], twice[5000:]), self.found_checksums(summed)
+        assert [found[hash_partition].matches(fitted[hash_partition]) for hash_partition in (0, 1)] == [True, True]
 
     @pytest.mark.parametrize(
         ("slot", "changes"),
@@ -95,4 +95,4 @@ class TestSeals:
         rows = self.ROWS.to_pydict()
         rows[slot] = [changes.get(place, value) for place, value in enumerate(rows[slot])]
         with pytest.raises(ReadError):
-            seals.require_unchanged(self.sealed(pa.table(rows)), self.sealed(self.ROWS))
+            checksums.require_unchanged(self.found_checksums(pa.table(rows)), self.found_checksums(self.ROWS))

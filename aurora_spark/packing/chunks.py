@@ -1,8 +1,8 @@
-"""Clean rows as strips for the shuffle, and back.
+"""Clean rows as chunks for the shuffle, and back.
 
-A strip is a few kilobytes of neighbouring rows, which an engine moves as one row of binary columns. The rows of a run
-are sorted, dealt to lanes by unit, and cut into strips. Once a partition's strips are sorted on their first rows, all
-rows up to the latest strip's first have arrived, so merging holds only about one strip for each run.
+A chunk is a few kilobytes of neighbouring rows, which an engine moves as one row of binary columns. The rows of a run
+are sorted, dealt to hash partitions by unit, and cut into chunks. Once a partition's chunks are sorted on their first
+rows, all rows up to the latest chunk's first have arrived, so merging holds only about one chunk for each run.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.rows import WEIGHT, column
 
 # Spark 3.5 bounds an Arrow batch by its rows and not by its bytes. Ten thousand of these are 40 MB.
-STRIP_BYTES = 4096
-# A strip's lane, and where its first row lies in the order.
-LANE, FIRST = "lane", "first"
+SHUFFLE_CHUNK_BYTES = 4096
+# A chunk's hash partition, and where its first row lies in the order.
+HASH_PARTITION, FIRST = "hash_partition", "first"
 
 
 def mixed(values: Array) -> Array:
@@ -58,17 +58,17 @@ def _cut(values: pa.Array, bounds: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(bounds) - 1, buffers).cast(pa.binary())
 
 
-def _joined(strips: pa.ChunkedArray) -> pa.Buffer:
+def _joined(chunks: pa.ChunkedArray) -> pa.Buffer:
     """The reverse of `_cut`. The copy is aligned, as Arrow wants numbers to be."""
-    whole = pa.concat_arrays(strips.cast(pa.large_binary()).chunks)
+    whole = pa.concat_arrays(chunks.cast(pa.large_binary()).chunks)
     return (whole.buffers()[2] or pa.py_buffer(b""))[: int(_offsets(whole)[-1])]
 
 
-class Run(NamedTuple):
-    """Rows sorted by lane and order. The rows of `lanes[i]` begin at `starts[i]`."""
+class SortedRun(NamedTuple):
+    """Rows sorted by hash partition and order. The rows of `hash_partitions[i]` begin at `starts[i]`."""
 
     rows: pa.Table
-    lanes: Array
+    hash_partitions: Array
     starts: Array
 
 
@@ -80,7 +80,7 @@ class Cutter(NamedTuple):
 
     kinds: pa.Schema
     order: str
-    lanes: tuple[int, ...]
+    hash_partitions: tuple[int, ...]
     weighted: bool
 
     @property
@@ -89,30 +89,34 @@ class Cutter(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of a strip's binary columns."""
+        """Of a chunk's binary columns."""
         names = []
         for field in self._travelling:
             names += [field.name] + [f"{field.name}_sizes"] * _is_sized(field.type)
             names += [f"{field.name}_valid"] * field.nullable
         return names
 
-    def sort(self, rows: pa.Table) -> Run:
-        """All rows of a unit go to one lane, whichever run they are in."""
+    def sort(self, rows: pa.Table) -> SortedRun:
+        """All rows of a unit go to one hash partition, whichever run they are in."""
         order = column(rows, self.order).to_numpy()
-        lane = (mixed(order) % np.uint64(len(self.lanes))).astype(np.min_scalar_type(len(self.lanes)))
+        hash_partition = (mixed(order) % np.uint64(len(self.hash_partitions))).astype(
+            np.min_scalar_type(len(self.hash_partitions))
+        )
         if _is_sorted(order):
-            places = np.argsort(lane, kind="stable")
+            places = np.argsort(hash_partition, kind="stable")
         else:
             places = np.argsort(order)
-            places = places[np.argsort(lane[places], kind="stable")]
-        sizes = np.bincount(lane)
+            places = places[np.argsort(hash_partition[places], kind="stable")]
+        sizes = np.bincount(hash_partition)
         used = np.flatnonzero(sizes)
-        return Run(rows.take(places), np.array(self.lanes, np.int32)[used], (np.cumsum(sizes) - sizes)[used])
+        return SortedRun(
+            rows.take(places), np.array(self.hash_partitions, np.int32)[used], (np.cumsum(sizes) - sizes)[used]
+        )
 
-    def cut(self, run: Run) -> pa.Table:
-        """With the columns LANE, FIRST and `names`."""
+    def cut(self, run: SortedRun) -> pa.Table:
+        """With the columns HASH_PARTITION, FIRST and `names`."""
         rows = run.rows
-        step = max(STRIP_BYTES * len(rows) // rows.nbytes, 1)
+        step = max(SHUFFLE_CHUNK_BYTES * len(rows) // rows.nbytes, 1)
         firsts = np.union1d(run.starts, np.arange(0, len(rows), step))
         bounds, parts = np.append(firsts, len(rows)), []
         for field in self._travelling:
@@ -121,36 +125,38 @@ class Cutter(NamedTuple):
                 parts.append(pa.array(np.diff(_offsets(values.cast(pa.large_binary()))).astype(np.int32)))
             if field.nullable:
                 parts.append(values.is_valid())
-        lanes = run.lanes[np.searchsorted(run.starts, firsts, "right") - 1]
+        hash_partitions = run.hash_partitions[np.searchsorted(run.starts, firsts, "right") - 1]
         first = column(rows, self.order).take(firsts).cast(pa.int64())
-        return pa.table([lanes, first, *(_cut(part, bounds) for part in parts)], [LANE, FIRST, *self.names])
+        return pa.table(
+            [hash_partitions, first, *(_cut(part, bounds) for part in parts)], [HASH_PARTITION, FIRST, *self.names]
+        )
 
-    def _values(self, strips: pa.Table, field: pa.Field) -> pa.Array:
-        data, valid = _joined(strips[field.name]), None
+    def _values(self, chunks: pa.Table, field: pa.Field) -> pa.Array:
+        data, valid = _joined(chunks[field.name]), None
         if field.nullable:
-            flags = np.frombuffer(_joined(strips[f"{field.name}_valid"]), np.uint8)
+            flags = np.frombuffer(_joined(chunks[f"{field.name}_valid"]), np.uint8)
             valid = pa.py_buffer(np.packbits(flags, bitorder="little"))
         if _is_sized(field.type):
-            sizes = np.frombuffer(_joined(strips[f"{field.name}_sizes"]), np.int32)
+            sizes = np.frombuffer(_joined(chunks[f"{field.name}_sizes"]), np.int32)
             offsets = pa.py_buffer(np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]))
             kind = pa.large_string() if is_text(field.type) else pa.large_binary()
             return pa.Array.from_buffers(kind, len(sizes), [valid, offsets, data]).cast(field.type)
         kind = pa.uint8() if pa.types.is_boolean(field.type) else field.type
         return pa.Array.from_buffers(kind, 8 * data.size // kind.bit_width, [valid, data]).cast(field.type)
 
-    def _rows(self, strips: pa.Table) -> pa.Table:
-        rows = pa.table({field.name: self._values(strips, field) for field in self._travelling})
+    def _rows(self, chunks: pa.Table) -> pa.Table:
+        rows = pa.table({field.name: self._values(chunks, field) for field in self._travelling})
         return rows if self.weighted else rows.append_column(WEIGHT, pa.array(np.ones(len(rows), np.int64)))
 
-    def merge(self, sorted_strips: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """The rows in order, from strips that are sorted on FIRST."""
+    def merge(self, sorted_chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """The rows in order, from chunks that are sorted on FIRST."""
         held: list[pa.Table] = []
-        for strips in filter(len, sorted_strips):
-            rows = pa.concat_tables([*held, self._rows(strips)]).combine_chunks()
+        for chunks in filter(len, sorted_chunks):
+            rows = pa.concat_tables([*held, self._rows(chunks)]).combine_chunks()
             if not _is_sorted(order := column(rows, self.order).to_numpy()):
                 places = np.argsort(order, kind="stable")
                 rows, order = rows.take(places), order[places]
-            arrived = int(np.searchsorted(order, strips[FIRST][-1].as_py(), "right"))
+            arrived = int(np.searchsorted(order, chunks[FIRST][-1].as_py(), "right"))
             yield rows.slice(0, arrived)
             held = [rows.slice(arrived)]
         yield from held

@@ -1,7 +1,7 @@
 """Shows whether rows that are read again are the ones that were fitted.
 
-Spark reads the input again when it loses an executor, or may not cache. By then the input may have changed. A seal is
-a sum over a lane's rows, so it depends neither on their order nor on how they were split or summed.
+Spark reads the input again when it loses an executor, or may not cache. By then the input may have changed. A checksum
+is a sum over a hash partition's rows, so it depends neither on their order nor on how they were split or summed.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import ReadError
+from aurora_spark.packing.chunks import SortedRun, mixed
 from aurora_spark.packing.keys import unit_ids
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column
 from aurora_spark.packing.streams import BEFORE
-from aurora_spark.packing.strips import Run, mixed
 
 CHANGED = (
     "The input had to be read again, and is no longer what was fitted. No effects were published. Run the fit again, "
@@ -30,22 +30,22 @@ TOLERANCE = 1e-11
 _BASE = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Seal(NamedTuple):
+class Checksum(NamedTuple):
     """It merges, as statistics do."""
 
     cells: Array  # (1,) the sum of a hash of each row's unit, labels and empty values, modulo 2⁶⁴
     values: Array  # of each column of numbers, its sum with weights drawn from that hash
     sizes: Array  # and the sum of its absolute values
 
-    def matches(self, other: Seal) -> bool:
+    def matches(self, other: Checksum) -> bool:
         """Whether both are of the same rows."""
         with np.errstate(invalid="ignore"):
             moved = np.abs(self.values - other.values) > TOLERANCE * self.sizes
         return bool(self.cells == other.cells) and not moved.any()
 
 
-# By lane. One that has no rows has None.
-Seals = Mapping[int, Seal | None]
+# By hash partition. One that has no rows has None.
+Checksums = Mapping[int, Checksum | None]
 
 
 def _label_hashes(labels: pa.Array) -> Array:
@@ -53,8 +53,8 @@ def _label_hashes(labels: pa.Array) -> Array:
     return unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
 
 
-def of_run(run: Run, order: str, layout: Layout) -> dict[int, Seal]:
-    """The seal of each lane that has rows. The column `order` stands for the unit."""
+def of_run(run: SortedRun, order: str, layout: Layout) -> dict[int, Checksum]:
+    """The checksum of each hash partition that has rows. The column `order` stands for the unit."""
     rows, weights = run.rows, column(run.rows, WEIGHT).to_numpy()
     attributes = {f"a{i}": one.categorical for i, one in enumerate(layout.attributes)}
     numbers = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
@@ -76,12 +76,15 @@ def of_run(run: Run, order: str, layout: Layout) -> dict[int, Seal]:
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.array([np.add.reduceat(shares * one, run.starts) for one in numbers])
         sizes = np.array([np.add.reduceat(np.abs(one), run.starts) for one in numbers])
-    return {lane: Seal(cells[[i]], values[:, i], sizes[:, i]) for i, lane in enumerate(run.lanes.tolist())}
+    return {
+        hash_partition: Checksum(cells[[i]], values[:, i], sizes[:, i])
+        for i, hash_partition in enumerate(run.hash_partitions.tolist())
+    }
 
 
-def require_unchanged(found: Seals, fitted: Seals) -> None:
-    """Raises a ReadError unless every lane that is `found` has the rows that it had."""
-    for lane, seal in found.items():
-        known = fitted[lane]
-        if not (known is seal if known is None or seal is None else known.matches(seal)):
+def require_unchanged(found: Checksums, fitted: Checksums) -> None:
+    """Raises a ReadError unless every hash partition that is `found` has the rows that it had."""
+    for hash_partition, checksum in found.items():
+        known = fitted[hash_partition]
+        if not (known is checksum if known is None or checksum is None else known.matches(checksum)):
             raise ReadError(CHANGED)
