@@ -11,7 +11,15 @@ from aurora_spark.pipeline.aa import DEFAULT_SPLITS, choose_for_aa, false_calls
 from aurora_spark.settings import Settings
 
 
-def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **settings: Any) -> pd.DataFrame:
+def aa_test(
+    df: Any,
+    *,
+    splits: int = DEFAULT_SPLITS,
+    before: Any = None,
+    assignments: Any = None,
+    attributes: Any = None,
+    **settings: Any,
+) -> pd.DataFrame:
     """Measure the false-call rate on your own data, from its control arm alone.
 
     The control's buckets are dealt into two arms, between which no unit has an effect, and each such split is
@@ -21,6 +29,7 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **sett
         df: A frame, as for `estimate_effects`, with control rows in at least four buckets.
         splits: How many different deals to make. Four buckets allow only three.
         before: The earlier period, as for `estimate_effects`. Its buckets are dealt in the same way.
+        assignments, attributes: As for `estimate_effects`.
         **settings: The keywords of `estimate_effects`. With `shares`, the deals follow the planned split as nearly
             as whole buckets allow.
 
@@ -44,6 +53,6 @@ def aa_test(df: Any, *, splits: int = DEFAULT_SPLITS, before: Any = None, **sett
     """
     checked = Settings.of(**settings)
     estimator = choose_for_aa(checked, splits)
-    analysis = analyse(df, checked, before)
+    analysis = analyse(df, checked, before, assignments, attributes)
     analysis.log_warnings()
     return false_calls(analysis, estimator, splits)

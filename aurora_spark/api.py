@@ -40,7 +40,9 @@ def _listing_settings(function: F) -> F:
 
 
 @_listing_settings
-def estimate_effects(df: Any, *, before: Any = None, **settings: Any) -> Result:
+def estimate_effects(
+    df: Any, *, before: Any = None, assignments: Any = None, attributes: Any = None, **settings: Any
+) -> Result:
     """Denoise each unit's treatment effect, from rows with a unit, an arm, a bucket or a user, and additive columns.
 
     Args:
@@ -48,6 +50,9 @@ def estimate_effects(df: Any, *, before: Any = None, **settings: Any) -> Result:
             first needs Java.
         before: The same users' rows from before the experiment, in the same columns. The noise that they predict is
             removed, as in CUPED. It must be a Spark DataFrame if `df` is one, and not otherwise.
+        assignments: A row for each user and experiment, with the columns of `user`, `arm`, `by` and `exposed_at`. `df`
+            is then events that know no experiment. Like `before`, it must be on the same engine as `df`.
+        attributes: A row for each unit, whose columns can be covariates and segments. The same holds for it.
         **settings: The fields of `Settings`.
 
     Returns:
@@ -66,10 +71,10 @@ def estimate_effects(df: Any, *, before: Any = None, **settings: Any) -> Result:
     """
     checked = Settings.of(**settings)
     estimator = choose(checked)
-    analysis = analyse(df, checked, before)
+    analysis = analyse(df, checked, before, assignments, attributes)
     try:
         run = analysis.run(estimator)
-        effects = engine_for(df).effects_like(run, df, analysis.packed.layout)
+        effects = engine_for(df).effects_like(run, df, analysis.packed.layout, assignments is not None)
     except Exception:
         analysis.packed.release()
         raise

@@ -14,7 +14,14 @@ from aurora_spark.settings import Settings
 
 
 def evaluate(
-    df: Any, truth: Any, *, methods: Sequence[Any] = DEFAULT_METHODS, before: Any = None, **settings: Any
+    df: Any,
+    truth: Any,
+    *,
+    methods: Sequence[Any] = DEFAULT_METHODS,
+    before: Any = None,
+    assignments: Any = None,
+    attributes: Any = None,
+    **settings: Any,
 ) -> pd.DataFrame:
     """Estimate from one period, and score against the aggregate of the same units in another.
 
@@ -23,6 +30,7 @@ def evaluate(
         truth: The other period, in the same columns. Both must be Spark DataFrames, or neither.
         methods: The methods to score. The aggregate is always scored, as the baseline.
         before: The period before `df`, as for `estimate_effects`. It adjusts every method but the baseline.
+        assignments, attributes: As for `estimate_effects`. The assignments serve both periods.
         **settings: The keywords of `estimate_effects`. `method` alone scores just that method, and beside `methods`
             it is scored too. Each method takes the `options` that it has, and one that no method has is an error.
 
@@ -46,7 +54,10 @@ def evaluate(
     if settings.get("method") is not None:
         methods = [*([] if methods is DEFAULT_METHODS else listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
-    analyses = analyse(df, checked, before), analyse(truth, truth_settings(checked, None))
+    analyses = (
+        analyse(df, checked, before, assignments, attributes),
+        analyse(truth, truth_settings(checked, None), assignments=assignments),
+    )
     for analysis in analyses:
         analysis.log_warnings()
     return compare_periods(*analyses, estimators)

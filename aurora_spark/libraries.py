@@ -24,10 +24,12 @@ OLDEST = {
 # Those that only some runs load. Each is checked where it is first needed.
 OLDEST_IF_USED = {
     "deltalake": "1.7",
+    "duckdb": "1.5",
     "matplotlib": "3.7.2",
     "openpyxl": "3.1.2",
     "psutil": "5.9.4",
     "scikit-learn": "1.3",
+    "sqlglot": "30.0",
     "xxhash": "3.2",
 }
 # The first versions that pip must not choose. pyproject.toml has the same bounds.

@@ -5,12 +5,14 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import MISSING, dataclass, field, fields
-from datetime import UTC, datetime
+from dataclasses import MISSING, dataclass, field, fields, replace
+from datetime import UTC, date, datetime
 from numbers import Integral, Real
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from aurora_spark.errors import SettingsError, UnknownSettingError
 from aurora_spark.wording import setting
@@ -20,6 +22,8 @@ DEFAULT_METRICS = {"cpc": "cost/clicks", "ctr": "clicks/impressions"}
 DEFAULT_BUCKETS = 10
 # Auroral's sums take 8K³ bytes, which is 134 MB here.
 MAX_BUCKETS = 256
+# Ten years. A larger number is taken for a mistake, such as a date.
+MAX_BEFORE_DAYS = 3653
 
 
 class About(NamedTuple):
@@ -83,8 +87,9 @@ class Settings:
     )
     metrics: dict[str, str] = _define(
         dict,
-        'Formulas by name: a ratio such as "1000*cost/impressions" or "revenue/count(*)", or a total such as "cost". '
-        "By default cpc and ctr, as the columns allow.",
+        'Formulas by name: a ratio such as "1000*cost/impressions", or a total such as "cost". count(*), count_if(SQL) '
+        "and sum(SQL) may stand for a column, and count(users) for a denominator. By default cpc and ctr, as the "
+        "columns allow.",
         "columns",
         "NAME=FORMULA",
         repeatable=True,
@@ -113,6 +118,39 @@ class Settings:
         "columns",
         repeatable=True,
         flag="--segment",
+        kw_only=True,
+    )
+    explain: tuple[str, ...] = _define(
+        (),
+        "Columns that may explain the effects. Each is both a covariate and a segment.",
+        "columns",
+        repeatable=True,
+        kw_only=True,
+    )
+    time: str | None = _define(
+        None,
+        "The column of each row's time or date. With users, arms are compared within each day of first exposure, "
+        "which corrects a split that changed.",
+        "time",
+        kw_only=True,
+    )
+    exposed_at: str | None = _define(
+        None, "The column of each user's first exposure. A user's events count from then on.", "time", kw_only=True
+    )
+    time_zone: str = _define(
+        "UTC",
+        "The zone of the days, and of times that name none, such as Europe/Paris.",
+        "time",
+        "ZONE",
+        kw_only=True,
+    )
+    until: str | None = _define(None, "The last day that counts, such as 2026-06-21.", "time", "DATE", kw_only=True)
+    before_days: int | None = _define(
+        None,
+        "Take the earlier period from the same events: this many days before each user's first exposure.",
+        "time",
+        "N",
+        parse=int,
         kw_only=True,
     )
     variances: str | None = _define(None, "A column with the known variance of one ready-made replicate.", None)
@@ -152,7 +190,7 @@ class Settings:
     shares: dict[Any, float] = _define(
         dict,
         "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or as the arms "
-        "own buckets.",
+        "own buckets. In full it is GROUP:ARM@DATE=SHARE, for one group, or from a date on.",
         "model",
         "ARM=SHARE",
         repeatable=True,
@@ -165,7 +203,7 @@ class Settings:
         "model",
     )
     where: str | None = _define(
-        None, "A row filter in Spark SQL, such as a date range. It needs Spark.", "input", "SQL"
+        None, "A filter in Spark SQL on the input's rows. Common expressions need no Java.", "input", "SQL"
     )
     decimal: str | None = _define(
         None, 'The decimal mark of numbers held as text: "." or ",". By default detected.', "input", "MARK"
@@ -189,15 +227,26 @@ class Settings:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("unit", "by", "covariates", "categorical", "segments"):
+        for name in ("unit", "by", "covariates", "categorical", "segments", "explain"):
             setattr(self, name, _names(name, getattr(self, name)))
-        self.covariates = tuple(dict.fromkeys(self.covariates + self.categorical))
-        self.segments = tuple(dict.fromkeys(self.segments))
+        self.covariates = tuple(dict.fromkeys(self.covariates + self.categorical + self.explain))
+        self.segments = tuple(dict.fromkeys(self.segments + self.explain))
         self.metrics = _pairs("metrics", self.metrics)
         self.options = _pairs("options", self.options)
         self.shares = {arm: _share(arm, v) for arm, v in _pairs("shares", self.shares).items()}
         self.control = _controls(self.control)
-        for name in ("bucket", "user", "arm", "value", "variances", "exposure", "where", "run_id"):
+        for name in (
+            "bucket",
+            "user",
+            "arm",
+            "value",
+            "variances",
+            "exposure",
+            "where",
+            "run_id",
+            "time",
+            "exposed_at",
+        ):
             if not isinstance(getattr(self, name), str | None):
                 raise SettingsError(f"{setting(name)} must be a string, not {getattr(self, name)!r}.")
         for name, text in self.metrics.items():
@@ -248,6 +297,37 @@ class Settings:
                 raise SettingsError(f"{setting(name)} must be a whole number of at least {bound}, not {number!r}.")
         if not self.run_id.strip() or any(unicodedata.category(c) in ("Cc", "Cs") for c in self.run_id):
             raise SettingsError(f"{setting('run_id')} must be printable text that is not empty, not {self.run_id!r}.")
+        self._check_time()
+
+    def _check_time(self) -> None:
+        self.until = None if self.until is None else _day(self.until)
+        try:
+            self.time_zone = ZoneInfo(str(self.time_zone)).key
+        except (KeyError, ValueError, OSError):
+            raise SettingsError(
+                f"{setting('time_zone')} must name a zone, such as UTC or America/New_York, not {self.time_zone!r}."
+            ) from None
+        days = self.before_days
+        if days is not None and not (isinstance(days, Integral) and 1 <= days <= MAX_BEFORE_DAYS):
+            raise SettingsError(
+                f"{setting('before_days')} must be a whole number from 1 to {MAX_BEFORE_DAYS:,}, not {days!r}."
+            )
+        for name in ("exposed_at", "until", "before_days"):
+            if getattr(self, name) is not None and self.time is None:
+                raise SettingsError(f"{setting(name)} needs each row's time. Name its column with {setting('time')}.")
+        if self.exposed_at is not None and self.user is None:
+            raise SettingsError(f"{setting('exposed_at')} needs users. Name their column with {setting('user')}.")
+        if days is not None and self.exposed_at is None:
+            raise SettingsError(
+                f"{setting('before_days')} counts back from each user's first exposure. "
+                f"Name its column with {setting('exposed_at')}."
+            )
+        if self.time is not None and self.value is not None:
+            raise SettingsError(f"{setting('value')} takes ready-made replicates: drop {setting('time')}.")
+
+    def without_attributes(self) -> Settings:
+        """Returns the settings with no column that describes a unit."""
+        return replace(self, covariates=(), categorical=(), segments=(), explain=(), variances=None)
 
     @property
     def controls(self) -> list[Any]:
@@ -273,6 +353,14 @@ def _names(keyword: str, given: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) and name for name in names):
         raise SettingsError(f"{setting(keyword)} must be a column name or a list of them, not {given!r}.")
     return names
+
+
+def _day(given: Any) -> str:
+    """Returns a date, or the midnight that stands for one, as ISO text."""
+    try:
+        return date.fromisoformat(re.sub(r"[T ]00:00:00$", "", str(given).strip())).isoformat()
+    except ValueError:
+        raise SettingsError(f"{setting('until')} must be a date such as 2026-06-21, not {given!r}.") from None
 
 
 def _controls(given: Any) -> Any:

@@ -63,7 +63,7 @@ class Bench:
         units = max(int(units * self.scale), experiments)
         path = self.folder / f"input-{units}-{buckets}-{experiments}-{form}"
         if not (path / "_delta_log" / f"{0:020}.json").exists():
-            rows = simulate(self.spark, AdTraffic(units, buckets, experiments=experiments))[0]
+            rows = simulate(self.spark, AdTraffic(units, buckets, experiments=experiments), 0)
             if form == "scattered":
                 rows = rows.repartition(4, "bucket", "arm").sortWithinPartitions("bucket", "arm")
             if form == "skewed":

@@ -13,10 +13,11 @@ LAYERS = [
     ["errors"],
     ["libraries"],
     ["settings", "core"],
-    ["noise", "checks", "read", "simulate"],
+    ["noise", "checks", "read", "simulate", "sql"],
     ["methods", "tables"],
     ["packing", "report", "rollup"],
     ["pipeline"],
+    ["warehouse"],
     ["engines.local", "engines.spark"],
     ["engines", "outputs"],
     ["result"],
@@ -33,6 +34,8 @@ USERS = {
     "delta": set(),
     "py4j": {"engines.spark"},
     "deltalake": {"engines.local"},
+    "duckdb": {"engines.local"},
+    "sqlglot": {"sql"},
     "polars": set(),
 }
 
@@ -96,6 +99,6 @@ def test_a_fit_on_pandas_needs_nothing_that_executors_may_lack():
     program = (
         "import sys, aurora_spark; from aurora_spark.simulate.ads import AdTraffic;"
         "print(aurora_spark.estimate_effects(AdTraffic(300).tables()[0].to_pandas()).n_units,"
-        "{'pyspark', 'deltalake', 'polars', 'matplotlib'} & set(sys.modules))"
+        "{'pyspark', 'deltalake', 'polars', 'matplotlib', 'duckdb', 'sqlglot'} & set(sys.modules))"
     )
     assert run(sys.executable, "-c", program, cwd=ROOT) == (0, "300 set()\n")

@@ -34,14 +34,15 @@ PLAN_ONLY = (
 )
 
 
-def of_users(control: int, treated: int, share: float) -> Finding:
+def of_users(control: int, treated: int, share: float, during: str = "") -> Finding:
     """Returns the treated share of the users, with a warning if chance does not explain its distance from `share`."""
     n_users = control + treated
     p_value = 2 * min(bdtr(treated, n_users, share), bdtr(control, n_users, 1 - share))
     message = (
         f"The split of users is not as planned: the treated arm has {treated / n_users:.2%} of the {n_users:,} "
-        f"counted, against a planned {share:.2%}. If an arm has lost users, the effects are biased, and those on "
-        f"totals most. Check the assignment and the logging, and that users with no events have a row too. {PLAN_ONLY}"
+        f"counted{during}, against a planned {share:.2%}. If an arm has lost users, the effects are biased, and "
+        "those on totals most. Check the assignment and the logging, and that users with no events have a row too. "
+        f"{PLAN_ONLY}"
     )
     error = float(np.sqrt(share * (1 - share) / n_users))
     return Finding("sample_ratio", "treated_share", treated / n_users, error).warn_if(p_value < ALARM, message)

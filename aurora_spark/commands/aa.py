@@ -8,16 +8,17 @@ from collections.abc import Sequence
 import pandas as pd
 
 from aurora_spark import outputs
-from aurora_spark.commands import engine_choice, periods, shared_flags
+from aurora_spark.commands import engine_choice, input_flags, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
-from aurora_spark.commands.flag import Flag
+from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.pipeline import aa
 from aurora_spark.tables.summary import scope
 from aurora_spark.wording import as_lines, listing
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "earlier period": periods.FLAGS,
+    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "A/A tests": [
         Flag("--splits", "N", f"Deals of the control's buckets. Default: {aa.DEFAULT_SPLITS}.", int),
@@ -50,12 +51,12 @@ def format_calls(calls: pd.DataFrame, by: Sequence[str], confidence: float) -> s
 
 def run(args: Namespace) -> None:
     settings = shared_flags.settings_from(args)
-    inputs = periods.Periods.of(args, settings)
+    inputs = input_flags.Locations.of(args, settings)
     splits = aa.DEFAULT_SPLITS if args.splits is None else args.splits
     estimator = aa.choose_for_aa(settings, splits)
 
     def test(choice: Choice) -> None:
-        analysis = inputs.analyse(choice.engine)
+        analysis = inputs.open(choice.engine).analyse(as_flag)
         args.summary |= {"controls": analysis.controls, "warnings": analysis.log_warnings()}
         calls = aa.false_calls(analysis, estimator, splits)
         print(f"{choice}\nControl: {listing(analysis.controls)}\n{format_calls(calls, settings.by, settings.level)}")

@@ -17,6 +17,8 @@ ALTERNATIVES = [
     {"output", "output_schema"},
     {"truth_input", "truth_table"},
     {"before_input", "before_table"},
+    {"assignments", "assignments_table"},
+    {"attributes", "attributes_table"},
     {"bucket", "user"},
     {"metrics", "value"},
 ]

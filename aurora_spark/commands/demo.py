@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from aurora_spark.commands import engine_choice, simulate
@@ -13,13 +13,13 @@ from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.commands.report import write_report
 from aurora_spark.methods.registry import choose
 from aurora_spark.pipeline import scoring
-from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.files import has_scheme
 from aurora_spark.settings import Settings
 from aurora_spark.tables import summary
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
+from aurora_spark.warehouse.inputs import Inputs, Openers
 
 FLAGS = {
     "output": [Flag("--output", "DIR", "The folder of the tables and the report.", default="demo-output")],
@@ -36,8 +36,9 @@ def run(args: Namespace) -> None:
         engine = choice.engine
         destination = engine.destination(args.output, None)
         rows, truth = engine.simulate(traffic)
-        source = replace(engine.open_frame(rows, settings), record={"input": repr(traffic)})
-        analysis = Analysis(source, settings, as_flag)
+        inputs = Inputs(Openers(partial(engine.open_frame, rows)), settings)
+        inputs.record["input"] = repr(traffic)
+        analysis = inputs.analyse(as_flag)
         try:
             result = analysis.run(choose(settings))
             publish(result, destination)

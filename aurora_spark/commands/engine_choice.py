@@ -58,7 +58,7 @@ def _spark(args: Namespace) -> Engine:
     from aurora_spark.engines.spark.versions import silence_handled_errors
 
     silence_handled_errors()
-    catalog = any(getattr(args, name, None) for name in ("input_table", "truth_table", "before_table", "output_schema"))
+    catalog = any(value for name, value in vars(args).items() if name.endswith(("_table", "_schema")))
     # The handler that pyspark sets for Ctrl-C calls the JVM in the middle of another call, and fails.
     with restoring_handlers():
         return SparkEngine(start_session(args.delta_jars, catalog=catalog, verbose=bool(args.verbose)))

@@ -6,9 +6,9 @@ import logging
 from argparse import Namespace
 from functools import partial
 
-from aurora_spark.commands import engine_choice, periods, shared_flags
+from aurora_spark.commands import engine_choice, input_flags, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
-from aurora_spark.commands.flag import Flag, of_section
+from aurora_spark.commands.flag import Flag, as_flag, of_section
 from aurora_spark.commands.report import check_report, write_report
 from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose
@@ -20,7 +20,8 @@ log = logging.getLogger("aurora_spark")
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "earlier period": periods.FLAGS,
+    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "model": [shared_flags.METHOD, *shared_flags.MODEL],
     "output": [
@@ -37,7 +38,7 @@ FLAGS = {
 
 def run(args: Namespace) -> None:
     settings = shared_flags.settings_from(args)
-    inputs = periods.Periods.of(args, settings)
+    inputs = input_flags.Locations.of(args, settings)
     args.summary["run_id"] = settings.run_id
     estimator = choose(settings)
     shared_flags.exactly_one(args, "output", "output_schema")
@@ -45,15 +46,15 @@ def run(args: Namespace) -> None:
     run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator))
 
 
-def _fit_and_publish(args: Namespace, inputs: periods.Periods, estimator: Estimator, choice: Choice) -> None:
+def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: Estimator, choice: Choice) -> None:
     outcome = args.summary
     destination = choice.engine.destination(args.output or None, args.output_schema or None)
-    source = choice.engine.open(inputs.location, inputs.settings)
-    outcome |= source.record
-    destination.check(source.keys, inputs.settings.run_id)
+    opened = inputs.open(choice.engine)
+    outcome |= opened.record
+    destination.check(opened.keys, inputs.settings.run_id)
 
-    log.info("Reading %s", source.record["input"])
-    analysis = inputs.analyse(choice.engine, source)
+    log.info("Reading %s", opened.record["input"])
+    analysis = opened.analyse(as_flag)
     try:
         result = analysis.run(estimator)
         analysis.require_unchanged()

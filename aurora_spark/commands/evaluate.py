@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 
 import pandas as pd
 
 from aurora_spark import outputs
-from aurora_spark.commands import engine_choice, periods, shared_flags
+from aurora_spark.commands import engine_choice, input_flags, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag, as_flag
 from aurora_spark.pipeline import scoring
-from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.wording import as_lines
 
 METHODS = shared_flags.METHOD._replace(
@@ -19,7 +19,8 @@ METHODS = shared_flags.METHOD._replace(
 )
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "earlier period": periods.FLAGS,
+    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "truth": [
         Flag("--truth-input", "PATH", "The other period. By default the same input.", alias="--truth"),
@@ -50,14 +51,15 @@ def format_scores(scores: pd.DataFrame) -> str:
 
 def run(args: Namespace) -> None:
     settings = shared_flags.settings_from(args, method=None)
-    inputs = periods.Periods.of(args, settings)
+    inputs = input_flags.Locations.of(args, settings)
     estimators = scoring.choose_all(settings, args.method or scoring.DEFAULT_METHODS)
-    other = periods.other_period(args, "truth", inputs.location)
+    other = input_flags.other_period(args, "truth", inputs.events)
     reference = scoring.truth_settings(settings, args.truth_where)
+    truth = replace(inputs, settings=reference, events=other, before=None, attributes=None)
 
     def compare(choice: Choice) -> None:
-        source, truth = choice.engine.open(inputs.location, settings), choice.engine.open(other, reference)
-        analyses = inputs.analyse(choice.engine, source), Analysis(truth, reference, as_flag)
+        opened = inputs.open(choice.engine), truth.open(choice.engine)
+        analyses = opened[0].analyse(as_flag), opened[1].analyse(as_flag)
         args.summary["controls"] = analyses[0].controls
         args.summary["warnings"] = [warning for one in analyses for warning in one.log_warnings()]
         scores = scoring.compare_periods(*analyses, estimators)

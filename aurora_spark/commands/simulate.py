@@ -1,4 +1,4 @@
-"""Write long-tailed ad traffic with known effects."""
+"""Write long-tailed ad traffic with known effects, or a whole warehouse."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import Any
 from aurora_spark.commands import engine_choice
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag
-from aurora_spark.errors import OutputError
+from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.simulate.ads import EFFECT_SHAPES, AdTraffic
 from aurora_spark.simulate.users import UserTraffic
+from aurora_spark.simulate.warehouse import TABLES, TRUTH, Warehouse
 
 UNITS = Flag("--units", "N", "Advertisers.", int, default=AdTraffic.units)
 # With UNITS, those that `demo` takes too.
@@ -31,12 +32,19 @@ FLAGS = {
     "output": [
         Flag("--output", "PATH", "Where the rows go. It must not exist yet.", required=True),
         Flag("--truth", "PATH", "Where the true effects go, if they are wanted."),
-        Flag("--format", None, "Of both.", choices=("delta", "parquet", "orc", "csv", "json"), default="delta"),
+        Flag(
+            "--warehouse",
+            None,
+            f"Write the tables events, assignments and advertisers into the folder of --output. By default it has "
+            f"{Warehouse.units:,} advertisers, {Warehouse.users:,} users and {Warehouse.experiments} overlapping "
+            "experiments, of which one ramps.",
+        ),
+        Flag("--format", None, "Of every table.", choices=("delta", "parquet", "orc", "csv", "json"), default="delta"),
     ],
     "traffic": [
-        UNITS,
+        Flag("--units", "N", f"Advertisers. Default: {AdTraffic.units}.", int),
         *TRAFFIC,
-        Flag("--experiments", "N", "Split advertisers by an experiment_id column.", int, default=AdTraffic.experiments),
+        Flag("--experiments", "N", "Split advertisers by an experiment_id column. In a warehouse, all overlap.", int),
         Flag("--users", "N", "The traffic comes from N users, so that advertisers share noise.", int),
         Flag("--treated-share", "P", "Of the traffic.", float, default=AdTraffic.treated_share),
         Flag("--click-rate", "P", "That of the median advertiser.", float, default=AdTraffic.click_rate),
@@ -53,12 +61,21 @@ def traffic_from(args: Namespace) -> AdTraffic:
     return kind(**chosen)
 
 
+def _warehouse_from(args: Namespace) -> Warehouse:
+    own = [one.name for one in fields(Warehouse)]
+    for flag in FLAGS["traffic"]:
+        if flag.dest not in own and getattr(args, flag.dest) != flag.default:
+            raise SettingsError(f"{flag.name} does not apply to --warehouse. Drop one of them.")
+    return Warehouse(**{name: getattr(args, name) for name in own if getattr(args, name) is not None})
+
+
 def run(args: Namespace) -> None:
-    traffic = traffic_from(args)
+    traffic = _warehouse_from(args) if args.warehouse else traffic_from(args)
+    places = [f"{args.output.rstrip('/')}/{name}" for name in TABLES[:TRUTH]] if args.warehouse else [args.output]
 
     def save(choice: Choice) -> None:
         files = choice.engine.files()
-        paths = [files.qualify(path) for path in (args.output, args.truth) if path]
+        paths = [files.qualify(path) for path in (*places, args.truth) if path]
         for path in paths:
             if files.exists(path) or paths.count(path) > 1:
                 raise OutputError(f"{path} is already taken. Remove it, or choose another path.")

@@ -20,6 +20,13 @@ class AsCounted(NamedTuple):
     empty_share: float
 
 
+class Weights(NamedTuple):
+    """What is known of the weights that a run gave its rows. The denominators are then Kish's effective ones."""
+
+    design_effect: float  # the factor by which unequal weights raise the variance of an arm, at most
+    counts_events: bool  # whether the numerator was a whole number in every row
+
+
 @dataclass(frozen=True)
 class Problem:
     """What is known of one group, arm and metric before any pass.
@@ -34,6 +41,7 @@ class Problem:
         is_total: Whether the metric is a total, whose denominators are the cells' planned shares of the traffic.
         has_before: Whether the blocks have an earlier period.
         as_counted: What the cells showed before they were adjusted for that period, or None if they are not.
+        weights: How the run weighted its rows, or None if it did not.
     """
 
     n_units: int
@@ -45,6 +53,7 @@ class Problem:
     is_total: bool = False
     has_before: bool = False
     as_counted: AsCounted | None = None
+    weights: Weights | None = None
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

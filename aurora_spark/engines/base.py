@@ -12,15 +12,16 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.analysis import Analysis
-from aurora_spark.pipeline.earlier import open_earlier
-from aurora_spark.pipeline.packed import Source
+from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.simulate.tables import Simulation
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
+from aurora_spark.warehouse.inputs import Inputs, Openers
 
 # The modules with a DataFrame of Spark's. The second is not a kind of the first on every version.
 SPARK_FRAMES = ("pyspark.sql", "pyspark.sql.connect.dataframe")
@@ -34,14 +35,14 @@ class Engine(Protocol):
     def files(self) -> Files:
         """The file systems that it can reach."""
 
-    def open(self, location: Location, settings: Settings) -> Source:
-        """Files or a catalog table, ready to be packed."""
+    def open(self, location: Location, settings: Settings) -> InputTable:
+        """Files or a catalog table. The settings tell which columns may be used."""
 
-    def open_frame(self, frame: Any, settings: Settings) -> Source:
-        """A caller's frame, ready to be packed."""
+    def open_frame(self, frame: Any, settings: Settings) -> InputTable:
+        """A caller's frame."""
 
-    def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
-        """A run's `effects` as the kind of frame that the caller gave."""
+    def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
+        """A run's `effects` as the kind of frame that the caller gave. If `assigned`, that frame lacks the groups."""
 
     def own_effects(self, result: Run) -> Any:
         """The reverse of `effects_like`."""
@@ -55,8 +56,8 @@ class Engine(Protocol):
     def simulate(self, traffic: AdTraffic) -> tuple[Any, Any]:
         """The rows, and the true effects."""
 
-    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
-        """Write the rows to the first path, and the true effects to the second if there is one."""
+    def save_traffic(self, traffic: Simulation, paths: Sequence[str], file_format: str) -> None:
+        """Writes the simulation's first tables, one to each path."""
 
 
 def engine_for(frame: Any) -> Engine:
@@ -71,12 +72,14 @@ def engine_for(frame: Any) -> Engine:
     return LocalEngine()
 
 
-def analyse(frame: Any, settings: Settings, before: Any = None) -> Analysis:
-    """Check and pack a caller's frame, and that of the earlier period if there is one."""
-    engine = engine_for(frame)
-    source = engine.open_frame(frame, settings)
-    if before is None:
-        return Analysis(source, settings)
-    if engine_for(before).name != engine.name:
-        raise SettingsError("df and before must both be Spark DataFrames, or neither.")
-    return Analysis(source, settings, before=open_earlier(partial(engine.open_frame, before), source, settings))
+def analyse(
+    frame: Any, settings: Settings, before: Any = None, assignments: Any = None, attributes: Any = None
+) -> Analysis:
+    """Checks and packs a caller's frame, with any of the earlier period, the assignments and the attributes."""
+    engine, openers = engine_for(frame), {}
+    for name, other in {"before": before, "assignments": assignments, "attributes": attributes}.items():
+        if other is not None:
+            if engine_for(other).name != engine.name:
+                raise SettingsError(f"df and {name} must both be Spark DataFrames, or neither.")
+            openers[name] = partial(engine.open_frame, other)
+    return Inputs(Openers(partial(engine.open_frame, frame))._replace(**openers), settings).analyse()  # type: ignore[arg-type]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, contrast, ramp, ratio
 from aurora_spark.core.groups import Groups
+from aurora_spark.core.problem import Problem
 from aurora_spark.noise.scale import Scale
 from aurora_spark.noise.views import arm_spreads
 
@@ -17,6 +19,8 @@ CLEAR_ERRORS = (3.0, 5.0)
 PAIRING_CUTS = (0.1, 0.2)
 # Rows are taken to be weighted as one arm's dispersion passes these multiples of the other's.
 WEIGHTED_RATIOS = (1.5, 2.0)
+# Known weights bias a small unit's y by about their design effect less one. They count as that passes these values.
+UNEQUAL_WEIGHTS = (1.005, 1.02)
 # No arm's dispersion is taken to be over this many times the other's, which is that of a 99/1 split with weights.
 LARGEST_RATIO = 100.0
 
@@ -40,11 +44,11 @@ class Arms(NamedTuple):
     dispersion_ratio: Array  # the treated arm's variance for each unit of denominator, over the control's
 
     @classmethod
-    def fit(cls, block: Block, groups: Groups, scale: Scale, is_total: bool) -> Arms:
+    def fit(cls, block: Block, groups: Groups, scale: Scale, problems: Sequence[Problem]) -> Arms:
         """Returns the relations that an oriented block shows."""
         if block.cells is None:
             return cls(np.zeros(groups.n), np.zeros(groups.n), np.ones(groups.n))
-        log_ratio, errors = _volume_dispersions(np.abs(block.arms[0 if is_total else 1]), groups)
+        log_ratio, errors = _volume_dispersions(np.abs(block.arms[0 if problems[0].is_total else 1]), groups)
         # On real traffic, noise that units share can double either ratio. Only weights move both.
         of_metric = _metric_dispersions(block, groups, scale)
         agreed = np.clip(of_metric, np.minimum(log_ratio, 0), np.maximum(log_ratio, 0))
@@ -52,11 +56,14 @@ class Arms(NamedTuple):
         split = -contrast(np.log(groups.sum(block.totals.denominator) + 1e-300))
         hidden = np.abs(split + agreed) - np.abs(split)
         weighted = ramp(hidden, *np.log(WEIGHTED_RATIOS)) * ramp(errors, *CLEAR_ERRORS) * scale.relative
-        return cls(_pairing(block, groups), weighted, np.exp(weighted * log_ratio))
+        known = np.array([one.weights.design_effect if one.weights else np.nan for one in problems])
+        weighted, is_known = np.where(np.isnan(known), weighted, 0.0), ~np.isnan(known) & scale.relative
+        sure = np.where(is_known, ramp(known, *UNEQUAL_WEIGHTS), weighted)
+        return cls(_pairing(block, groups), sure, np.exp(weighted * log_ratio))
 
     def effective(self, block: Block, groups: Groups) -> Block:
         """Returns the block with Kish's effective denominators, by which both arms are equally noisy."""
-        if not self.weighted.any():
+        if (self.dispersion_ratio == 1).all():
             return block
         factors = groups.each(self.dispersion_ratio ** np.array([[0.5], [-0.5]]))[:, None]
         numerator, denominator = (cells * factors for cells in block.arms)

@@ -78,7 +78,7 @@ def fit_noise(block: Block, groups: Groups, problems: Sequence[Problem]) -> tupl
     """Returns the model of a sample whose units all have data in both arms, and the sample as it reads them."""
     scale = Scale.choose(block, groups, problems)
     block = scale.orient(block, groups)
-    arms = Arms.fit(block, groups, scale, problems[0].is_total)
+    arms = Arms.fit(block, groups, scale, problems)
     block = arms.effective(block, groups)
     own, relative = Summaries.of(block, groups, scale, arms.paired), groups.each(scale.relative)
     blind, wrong_sign = BlindVariance.of(block, own, groups.each(arms.paired)), _wrong_sign(block, groups, scale)

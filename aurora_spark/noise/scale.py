@@ -24,6 +24,8 @@ MOST_UNITS = 0.8
 LEAST_WITH_EVENTS = 5
 # A count that was multiplied and divided by a factor is whole to within this share.
 ROUNDING = 1e-15
+# Two sums of the same weights agree to within this share.
+SUM_ROUNDING = 1e-12
 # Where more than about this share of the cells have no events, the metric is a sum of events, and not a price.
 EMPTY_CELLS = 0.02
 
@@ -53,6 +55,9 @@ class Scale(NamedTuple):
             counts = numerator / factor
             whole = np.rint(counts)
             is_rate = ((whole <= denominator) & (np.abs(counts - whole) <= ROUNDING * whole)).all(axis=(0, 1))
+            # Weights hide that the counts are whole.
+            if (were_whole := np.array([bool(one.weights and one.weights.counts_events) for one in problems])).any():
+                is_rate |= groups.each(were_whole) & (counts <= denominator * (1 + SUM_ROUNDING)).all(axis=(0, 1))
             by_failures &= groups.sum(is_rate) >= MOST_UNITS * groups.sizes
         sign, unknown = np.where(relative & (negative | by_failures), -1.0, 1.0), np.zeros(groups.n)
         scale = cls(relative, sign, factor * by_failures, unknown, unknown > 0)
@@ -80,5 +85,7 @@ class Scale(NamedTuple):
         if (self.sign > 0).all():
             return block
         numerator, denominator = block.arms
-        numerator = groups.each(self.offset) * denominator + groups.each(self.sign) * numerator
+        trials = groups.each(self.offset) * denominator
+        numerator = trials + groups.each(self.sign) * numerator
+        numerator[np.abs(numerator) < SUM_ROUNDING * trials] = 0
         return Block.of_arms(numerator, denominator, block.ids, block.covariates, block.groups)

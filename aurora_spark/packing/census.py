@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from aurora_spark.core.passes import merge_into
@@ -65,6 +65,14 @@ class Census(NamedTuple):
     def add(self, group: tuple[Any, ...], part: GroupCensus, layout: Layout) -> None:
         merge_into(self.groups, group, part)
         self.groups[group].check(layout)
+
+    def take_arms(self, users: Mapping[tuple[Any, ...], Mapping[str, float]]) -> None:
+        """Makes each group's arms those that have these counts of users, whether or not they have any events."""
+        for key, group in self.groups.items():
+            group.spellings.clear()
+            group.spellings.update(users[key])
+            for label in users[key]:
+                group.cells.setdefault(labels.arm_key(label), {})
 
     def settle_totals(self, layout: Layout) -> None:
         """Takes out an arm called "Total" if it is the sum of two or more others, and settles the keyless rows."""

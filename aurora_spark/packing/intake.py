@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.user_sample import UserSample
@@ -20,6 +21,8 @@ TOTAL_ARM = "total_arm"
 TOTAL_TOLERANCE = 1e-3
 # Counts add up exactly, and other numbers but for the rounding of floats.
 EXACT_TOLERANCE = 1e-12
+# A day's volume is kept for this many sets of buckets, which is enough to show its noise.
+BUCKET_FOLDS = 16
 
 
 class Intake(NamedTuple):
@@ -29,10 +32,13 @@ class Intake(NamedTuple):
     sums: dict[str, Array]  # of each measure, over the "rows" that are kept, the KEYLESS and those of a TOTAL_ARM
     examples: dict[str, Examples]  # by kind of row, such as the text of footers
     users: UserSample
+    daily_volume: dict[
+        Group, dict[str, dict[int, Array]]
+    ]  # by arm key and day, in folds of buckets, if rows have times
 
     @classmethod
     def empty(cls) -> Intake:
-        return cls({}, {}, {}, UserSample())
+        return cls({}, {}, {}, UserSample(), {})
 
     def _agreements(self, layout: Layout, total: Array, rest: Array, tolerance: float) -> list[bool]:
         pairs = zip(layout.measures, total, rest, strict=True)
@@ -44,6 +50,12 @@ class Intake(NamedTuple):
             return False
         sides = layout, self.sums[TOTAL_ARM], self.sums["rows"] - self.sums[TOTAL_ARM]
         return all(self._agreements(*sides, TOTAL_TOLERANCE)) and any(self._agreements(*sides, EXACT_TOLERANCE))
+
+    def replace_counts(self, other: Intake) -> None:
+        """Takes the counts of the rows that these were summed from."""
+        self.counts.clear()
+        self.counts.update(other.counts)
+        self.examples.update(other.examples)
 
     def recount(self, kind: str, as_kind: str) -> None:
         """Counts the rows of one kind as another."""

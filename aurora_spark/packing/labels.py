@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -25,6 +25,12 @@ def label(value: Any) -> str:
 def arm_key(text: str) -> str:
     """The form in which " Control" and "control", or "1.0" and "1", are one arm."""
     return tidy(text).casefold()
+
+
+def find_arm(given: object, keys: Collection[str]) -> str | None:
+    """Returns the key of the arm that a setting names, or None. There 0 and 1 also stand for false and true."""
+    key = arm_key(label(given))
+    return next((one for one in (key, {"0": "false", "1": "true"}.get(key)) if one in keys), None)
 
 
 def natural_order(labels: Iterable[str]) -> list[str]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,13 +12,15 @@ import pyarrow as pa
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.packing import labels
 from aurora_spark.packing.metrics import Measure, Metric, find_measures
-from aurora_spark.read import numbers, types
-from aurora_spark.read.names import find
+from aurora_spark.read import types
+from aurora_spark.read.names import find, matches
 from aurora_spark.read.placeholders import NULL_TEXTS
-from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.tables import schema
 from aurora_spark.wording import setting
+
+# What messages call the tables beside the input.
+ASSIGNMENTS, ATTRIBUTES = "table of assignments", "table of attributes"
 
 
 class Column(NamedTuple):
@@ -33,6 +36,11 @@ class Column(NamedTuple):
         plain = types.plain(field.type)
         return cls(field.name, types.type_name(field.type), types.is_numeric(plain), pa.types.is_nested(plain))
 
+    def require_plain(self) -> None:
+        """Raises a DataError if the column holds lists, maps or structs."""
+        if self.nested:
+            raise DataError(f"The column {self.name!r} has the type {self.type}. It must hold plain values.")
+
 
 class Attribute(NamedTuple):
     """A column that is constant within a unit."""
@@ -41,6 +49,11 @@ class Attribute(NamedTuple):
     source: str
     categorical: bool
     role: str = "covariate"  # as messages call it
+    joined: bool = False  # whether it comes from the table of attributes
+
+
+# This is 1 for a unit that has a row in the table of attributes, and missing for any other.
+LISTED = Attribute("listed", "listed", False, joined=True)
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class Layout:
     """Roles of the input's columns. Engines see them under the positional names in `sources`.
 
     With `by_user`, `bucket` is the column of user ids, and its slot holds their hashes until the rows are cleaned.
+    `user` names that column even once the warehouse stage has summed its rows.
     """
 
     by: tuple[str, ...]
@@ -66,6 +80,9 @@ class Layout:
     variances: Attribute | None
     decimal: str
     notes: tuple[str, ...]
+    user: str | None = None
+    has_attributes: bool = False
+    time_zone: str = "UTC"
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -77,7 +94,8 @@ class Layout:
 
     @property
     def attributes(self) -> tuple[Attribute, ...]:
-        return self.covariates + self.segments + ((self.variances,) if self.variances else ())
+        listed = (LISTED,) * self.has_attributes
+        return self.covariates + self.segments + listed + ((self.variances,) if self.variances else ())
 
     def is_total(self, metric: Metric) -> bool:
         """Whether the metric is a sum over all of the traffic."""
@@ -86,10 +104,10 @@ class Layout:
     def drops_empty_rows(self, metric: Metric) -> bool:
         """Whether a row with an empty value is left out of the metric. Otherwise the value is zero.
 
-        It is zero with `count(*)`, in a total, and in a log of users, where each kind of event fills its own columns.
+        It is zero beside a function, in a total, and in a log of users, where each kind of event fills its own columns.
         """
         parts = (self.measures[index] for index in (metric.numerator, metric.denominator) if index is not None)
-        return not (self.by_user or self.is_total(metric)) and all(measure.source is not None for measure in parts)
+        return not (self.by_user or self.is_total(metric)) and all(measure.is_column for measure in parts)
 
     @property
     def identifiers(self) -> dict[str, str]:
@@ -124,24 +142,41 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
 
 def _null_arms(settings: Settings) -> tuple[str, ...]:
     """Returns the empty label, and the words for a null that the settings do not name as an arm."""
-    named = {labels.arm_key(labels.label(arm)) for arm in (*settings.controls, *settings.shares)}
+    planned = [re.sub(r"^.*:|@.*$", "", str(key)) for key in settings.shares]
+    named = {labels.arm_key(labels.label(arm)) for arm in (*settings.controls, *planned)}
     return "", *(text for text in NULL_TEXTS if labels.arm_key(text) not in named)
 
 
-def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], decimal: str) -> Layout:
-    """`text` lists the columns that hold labels and not numbers."""
-    keys = [find(name, columns, "by") for name in settings.by]
+def resolve(
+    settings: Settings,
+    columns: Sequence[str],
+    text: Collection[str],
+    decimal: str,
+    assigned: Sequence[str] | None = None,
+    described: Sequence[str] | None = None,
+) -> Layout:
+    """Returns the layout of an input's `columns`. `text` lists the covariates that hold labels and not numbers.
+
+    `assigned` and `described` are the columns of the tables of assignments and of attributes, if there are such.
+    """
+    of_arms = (columns, "input") if assigned is None else (assigned, ASSIGNMENTS)
+    keys = [find(name, of_arms[0], "by", of_arms[1]) for name in settings.by]
     keys += [find(name, columns, "unit") for name in settings.unit]
     by_user = settings.user is not None
     bucket = find(settings.bucket, columns, "bucket") if settings.user is None else find(settings.user, columns, "user")
-    arm = None if settings.value is not None else find(settings.arm, columns, "arm")
+    arm = None if settings.value is not None else find(settings.arm, of_arms[0], "arm", of_arms[1])
     _check_keys(settings, [*keys, bucket, *([arm] if arm else [])])
 
     summed = find_measures(settings, columns)
 
-    def covariate(name: str) -> Attribute:
-        source = find(name, columns, "covariates")
-        return Attribute(name, source, name in settings.categorical or source in text)
+    def attribute(name: str, role: str) -> Attribute:
+        keyword, is_joined = "explain" if name in settings.explain else f"{role}s", bool(matches(name, described or ()))
+        if described is None or is_joined or matches(name, columns):
+            source = find(name, (described or ()) if is_joined else columns, keyword)
+        else:
+            source = find(name, described, keyword, ATTRIBUTES)
+        is_label = role == "segment" or name in settings.categorical or source in text
+        return Attribute(name, source, is_label, role, is_joined)
 
     if (known := settings.variances) and settings.value is None:
         raise SettingsError(f"{setting('variances')} describes ready-made replicates, so it needs {setting('value')}.")
@@ -155,32 +190,11 @@ def resolve(settings: Settings, columns: Sequence[str], text: Iterable[str], dec
         arm=arm,
         null_arms=_null_arms(settings),
         **summed._asdict(),
-        covariates=tuple(map(covariate, settings.covariates)),
-        segments=tuple(Attribute(name, find(name, columns, "segments"), True, "segment") for name in settings.segments),
+        covariates=tuple(attribute(name, "covariate") for name in settings.covariates),
+        segments=tuple(attribute(name, "segment") for name in settings.segments),
         variances=Attribute(known, find(known, columns, "variances"), False) if known else None,
         decimal=settings.decimal or decimal,
+        user=bucket if by_user else None,
+        has_attributes=described is not None,
+        time_zone=settings.time_zone,
     )
-
-
-def resolve_columns(settings: Settings, columns: Sequence[Column], text: TextFiles | None = None) -> Layout:
-    """`resolve` for typed columns. The first rows of delimited `text` show its numbers and their decimal mark."""
-    names = [column.name for column in columns]
-    categories = {column.name for column in columns if not column.numeric}
-    if text is not None:
-        covariates = (find(name, names, "covariates") for name in settings.covariates)
-        categories -= {name for name in covariates if text.holds_numbers(name)}
-    layout = resolve(settings, names, categories, numbers.PLAIN)
-    for column in columns:
-        if column.nested and column.name in layout.sources.values():
-            raise DataError(f"The column {column.name!r} has the type {column.type}. It must hold plain values.")
-    if text is None or settings.decimal is not None:
-        return layout
-    numeric = [one.name for one in layout.measures] + [one.source for one in layout.attributes if not one.categorical]
-    return replace(layout, decimal=text.number_reading(numeric))
-
-
-def key_types(layout: Layout, columns: Sequence[Column]) -> schema.Keys:
-    """The group and unit columns as the output will have them."""
-    kinds = {column.name: column.type for column in columns}
-    by_key = {name: kinds[source] for name, source in zip(layout.keys, layout.key_sources, strict=True)}
-    return schema.Keys.among(by_key, layout.by, layout.unit)

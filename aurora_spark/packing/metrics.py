@@ -13,24 +13,34 @@ from aurora_spark.wording import listing, setting
 
 
 class Measure(NamedTuple):
-    """A column that is summed. With no `source`, it is the count of rows."""
+    """A column that is summed. With no `source`, it is the count of rows. That of an `aggregate` is its text."""
 
     source: str | None
     divisor: float = 1.0
+    aggregate: formulas.Aggregate | None = None
 
     @property
     def name(self) -> str:
         """As a formula writes it."""
         return "count(*)" if self.source is None else self.source
 
+    @property
+    def is_column(self) -> bool:
+        """Whether the input has the measure as a column."""
+        return self.source is not None and self.aggregate is None
+
 
 class Metric(NamedTuple):
-    """`factor` × a ratio of two positions in the measures. Totals and ready-made replicates have no denominator."""
+    """`factor` × a ratio of two positions in the measures. Totals and ready-made replicates have no denominator.
+
+    A total is `per_user` if it is divided by the arm's count of users, and not by the arm's share of the traffic.
+    """
 
     name: str
     numerator: int
     denominator: int | None
     factor: float = 1.0
+    per_user: bool = False
 
 
 class Measures(NamedTuple):
@@ -43,12 +53,16 @@ class Measures(NamedTuple):
 
 
 def _has_measure(name: str, columns: Sequence[str]) -> bool:
-    return bool(matches(name, columns) or matches(name + MICROS, columns)) or formulas.counts_rows(name)
+    return bool(matches(name, columns) or matches(name + MICROS, columns)) or formulas.is_function(name)
 
 
 def _measure(name: str, columns: Sequence[str], keyword: str) -> Measure:
     if matches(name, columns) or not _has_measure(name, columns):
         return Measure(find(name, columns, keyword))
+    if formulas.counts_users(name):
+        raise SettingsError(f"In {setting(keyword)}, count(users) can only be a denominator, as in cost/count(users).")
+    if aggregate := formulas.aggregate(name):
+        return Measure(name, aggregate=aggregate)
     return Measure(None) if formulas.counts_rows(name) else Measure(find(name + MICROS, columns, keyword), 1e6)
 
 
@@ -100,11 +114,23 @@ def _exposure(columns: Sequence[str], parts: list[list[Measure]]) -> tuple[Measu
     return None, (note,)
 
 
+def _is_per_user(formula: formulas.Formula, columns: Sequence[str]) -> bool:
+    below = formula.denominator
+    return below is not None and formulas.counts_users(below) and not matches(below, columns)
+
+
 def find_measures(settings: Settings, columns: Sequence[str]) -> Measures:
     """Raises a DataError for a column that is absent, and a SettingsError for a formula that cannot be read."""
     if settings.value is not None:
         return Measures((_measure(settings.value, columns, "value"),), (Metric(settings.value, 0, None),), None)
     read = {name: _formula(name, text, columns) for name, text in _wanted(settings, columns).items()}
+    per_user = [name for name, formula in read.items() if _is_per_user(formula, columns)]
+    if per_user and settings.user is None:
+        raise SettingsError(
+            f"The metric {per_user[0]!r} counts users. Name their column with {setting('user')}. "
+            "For rows that are already summed, use a total, which is divided by the planned split."
+        )
+    read |= {name: read[name]._replace(denominator=None) for name in per_user}
     parts = [[_measure(name, columns, "metrics") for name in formula.names] for formula in read.values()]
     # A log's users are counted, which is the better check: a treatment may change how much they see.
     exposure, notes = _exposure(columns, parts) if settings.user is None else (None, ())
@@ -112,7 +138,9 @@ def find_measures(settings: Settings, columns: Sequence[str]) -> Measures:
         exposure, notes = _measure(settings.exposure, columns, "exposure"), ()
     measures = list(dict.fromkeys([measure for part in parts for measure in part] + ([exposure] if exposure else [])))
     metrics = (
-        Metric(name, measures.index(top), measures.index(bottom[0]) if bottom else None, formula.factor)
+        Metric(
+            name, measures.index(top), measures.index(bottom[0]) if bottom else None, formula.factor, name in per_user
+        )
         for (name, formula), (top, *bottom) in zip(read.items(), parts, strict=True)
     )
     return Measures(tuple(measures), tuple(metrics), measures.index(exposure) if exposure else None, notes)
@@ -122,4 +150,4 @@ def formula_text(metric: Metric, measures: Sequence[Measure]) -> str:
     """The metric, in the input's own names."""
     factor = "" if metric.factor == 1 else f"{metric.factor:.15g}*"
     below = "" if metric.denominator is None else f"/{measures[metric.denominator].name}"
-    return f"{factor}{measures[metric.numerator].name}{below}"
+    return f"{factor}{measures[metric.numerator].name}{below}{f'/{formulas.COUNT_USERS}' * metric.per_user}"

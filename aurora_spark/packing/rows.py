@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from functools import reduce
+from zlib import crc32
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +15,13 @@ from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
-from aurora_spark.packing.keys import Examples, is_text
+from aurora_spark.packing.conversion import TIME
+from aurora_spark.packing.grouping import group_value, number_rows
+from aurora_spark.packing.intake import BUCKET_FOLDS, KEYLESS, TOTAL_ARM, Intake
+from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.users import bucket_of
-from aurora_spark.read import numbers
+from aurora_spark.read import numbers, times
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.placeholders import TOTAL
 
@@ -48,18 +51,12 @@ def refuse(bad: Array, rows: pa.Table, layout: Layout, source: str, fault: str, 
 
 
 def _floats(rows: pa.Table, slot: str, layout: Layout) -> Array:
-    values, source = column(rows, slot), layout.sources[slot]
-    kind = values.type
-    if is_text(kind):
-        try:
-            out = numbers.parse(values, layout.decimal)
-        except numbers.Unreadable as error:
-            where = describe(rows, error.row, layout)
-            raise DataError(f"In the row with {where}, the column {source!r} holds {error}") from None
-    elif pa.types.is_temporal(kind) or pa.types.is_nested(kind) or pa.types.is_binary(kind):
-        raise DataError(f"The column {source!r} has the type {kind}. It must hold numbers.")
-    else:
-        out = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    source = layout.sources[slot]
+    try:
+        out = numbers.as_floats(column(rows, slot), source, layout.decimal)
+    except numbers.Unreadable as error:
+        where = describe(rows, error.row, layout)
+        raise DataError(f"In the row with {where}, the column {source!r} holds {error}") from None
     refuse(np.isinf(out), rows, layout, source, "has an infinite value (inf)", "Correct or remove such rows.")
     return out
 
@@ -75,7 +72,10 @@ def _measures(rows: pa.Table, layout: Layout, kind: str, intake: Intake) -> list
     return measures
 
 
-def _take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
+def take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
+    """Returns the rows that hold data. It counts what a reader's notes say was skipped, and raises their errors."""
+    if NOTE not in rows.column_names:
+        return rows
     for note in rows[NOTE].drop_null().to_pylist():
         kind, _, detail = note.partition(":")
         if kind == "error":
@@ -131,6 +131,8 @@ def _leave_out(rows: pa.Table, which: pa.ChunkedArray | None, kind: str, intake:
 def _take_incomplete(rows: pa.Table, arms: list[str], layout: Layout, intake: Intake) -> pa.Table:
     """Leaves out the rows that have no arm, and in a log of users those that lack any key."""
     rows = _leave_out(rows, _arms_where(rows, arms, layout.null_arms.__contains__), "no_arm", intake)
+    if TIME in rows.column_names:
+        rows = _leave_out(rows, _lacking(rows, [TIME]), "no_time", intake)
     if not layout.by_user:
         return rows
     by, unit = layout.key_slots[: len(layout.by)], layout.key_slots[len(layout.by) :]
@@ -162,15 +164,31 @@ def _count_empty(measures: list[Array], layout: Layout, intake: Intake) -> None:
             continue
         dropped = layout.drops_empty_rows(metric)
         merge_into(intake.counts, ("empty" if dropped else "zero", metric.name), int(empty.sum()))
-        if len(used) == 2 and all(layout.measures[index].source for index in used):
+        if len(used) == 2 and all(layout.measures[index].is_column for index in used):
             other_part = sum(np.nan_to_num(measures[index][empty]) for index in used)
             kind = "half_empty" if dropped else "half_zero"
             merge_into(intake.counts, (kind, metric.name), int(np.count_nonzero(other_part)))
 
 
+def _add_daily_volume(rows: pa.Table, arms: list[str], measures: list[Array], layout: Layout, intake: Intake) -> None:
+    """The volume is the exposure, or failing that the first metric's denominator or total."""
+    first = layout.metrics[0]
+    index = next(one for one in (layout.exposure, first.denominator, first.numerator) if one is not None)
+    by, codes = [column(rows, slot) for slot in layout.key_slots[: len(layout.by)]], column(rows, ARM_CODE)
+    days = times.on_clock(column(rows, TIME).to_numpy(), layout.time_zone) // times.DAY
+    buckets, names = labels.encode(column(rows, "bucket"))
+    folds = np.array([crc32(name.encode()) % BUCKET_FOLDS for name in names])[buckets]
+    keys = number_rows([*by, codes, pa.array(days)], len(rows))
+    size = (keys.max() + 1) * BUCKET_FOLDS
+    volumes = np.bincount(keys * BUCKET_FOLDS + folds, np.abs(np.nan_to_num(measures[index])), size)
+    for row, volume in zip(np.unique(keys, return_index=True)[1], volumes.reshape(-1, BUCKET_FOLDS), strict=True):
+        group, arm = tuple(group_value(values[row]) for values in by), labels.arm_key(arms[codes[row].as_py()])
+        merge_into(intake.daily_volume, group, {arm: {int(days[row]): volume}})
+
+
 def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     """Valid rows with float measures, NaN where empty. Adds what it saw to `intake`."""
-    rows = _take_notes(rows, intake) if NOTE in rows.column_names else rows
+    rows = take_notes(rows, intake)
     rows, arms = _with_arm_codes(_take_keyless(rows, layout, intake).combine_chunks(), layout)
     rows = _take_incomplete(rows, arms, layout, intake)
     _require_keys(rows, layout)
@@ -182,7 +200,10 @@ def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
             refuse(negative, rows, layout, layout.measures[index].name, fault, "Correct or remove such rows.")
     _count_empty(measures, layout, intake)
 
-    out = {name: rows[name] for name in rows.column_names if name != ARM_CODE}
+    if TIME in rows.column_names and len(rows):
+        _add_daily_volume(rows, arms, measures, layout, intake)
+
+    out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME)}
     if layout.by_user:
         out["bucket"] = bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
     for i, (values, measure) in enumerate(zip(measures, layout.measures, strict=True)):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.metrics import formula_text
 from aurora_spark.pipeline import design, earlier, input_findings
 from aurora_spark.pipeline.arms import Arms
@@ -54,7 +55,7 @@ class Analysis:
         self, source: Source, settings: Settings, spelling: Spelling = as_keyword, before: Source | None = None
     ) -> None:
         self.source, self.settings, self.spelling, self.before = source, settings, spelling, before
-        self._listings = [one.listing for one in (source, before) if one is not None and one.listing is not None]
+        self._listings = [*source.listings, *(before.listings if before else ())]
         with blaming_changes(*self._listings):
             self.packed = packed = source.pack(before)
         try:
@@ -62,8 +63,15 @@ class Analysis:
             check_census(packed.census, packed.layout, settings)
             if before is not None:
                 earlier.check_intake(packed.census.earlier, before.layout)
+                if before.exposures is not None:
+                    packed.census.earlier.replace_counts(before.exposures.intake)
+            if source.exposures is not None:
+                packed.census.intake.replace_counts(source.exposures.intake)
+                packed.census.take_arms(source.exposures.users)
             self.arms = Arms.of(packed.census, packed.layout, settings)
-            self.plan = make_plan(packed.census, packed.layout, self.arms, settings, before is not None)
+            self.plan = make_plan(
+                packed.census, packed.layout, self.arms, settings, before is not None, source.exposures
+            )
         except BaseException:
             packed.release()
             raise
@@ -96,6 +104,7 @@ class Analysis:
         whole, run = (None,) * (len(layout.by) + 1), {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
         findings = [self._row((*whole, metric), finding) for metric, finding in self.input_findings()]
+        findings += [self._row((*group, None, None), finding) for group, finding in self._group_findings()]
         numbers = [-1] * len(findings)
         for task, outcome in batches.each({number: one.outcomes for number, one in fitted.items()}):
             key = *task.group, task.arm, task.metric
@@ -132,16 +141,23 @@ class Analysis:
         yield from row_counts(self.packed.census.intake)
         notes = [*self.arms.findings(), *input_findings.of_columns(self.packed, self.plan), *self.source.notes]
         if (layout := self.packed.layout).arm is not None:
-            notes.append(design.statement(layout, self.arms, self.plan))
+            notes.append(design.statement(layout, self.arms, self.plan, self.source.exposures))
         if layout.by_user:
             notes.append(design.users_in_several_arms(self._users, layout.bucket))
         yield from ((None, note) for note in notes)
         if self.before is not None:
             yield from earlier.findings(self.packed.census.earlier, self.before)
 
+    def _group_findings(self) -> Iterator[tuple[Group, Finding]]:
+        """Yields the findings that hold for all of a group's comparisons. Those of the whole run have nulls for it."""
+        for group, finding in self.source.exposures.findings() if self.source.exposures else ():
+            yield (None,) * len(self.packed.layout.by) if group is None else group, finding
+        for group in self.plan.groups:
+            yield from ((group, finding) for finding in input_findings.of_group(self.packed, group))
+
     def log_warnings(self) -> list[str]:
         """Logs and returns the warnings that need no fit, for callers that make no `diagnostics`."""
-        found = [finding for _, finding in self.input_findings()]
+        found = [finding for _, finding in (*self.input_findings(), *self._group_findings())]
         found += [finding for task in self.plan.tasks for finding in self._comparison_findings(task)]
         warnings = list(dict.fromkeys(str(one.spelled(self.spelling).message) for one in found if one.warning))
         for line in warnings[:MAX_LINES]:

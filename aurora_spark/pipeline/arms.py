@@ -13,6 +13,7 @@ from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.packing import labels
 from aurora_spark.packing.census import MAX_ARMS, Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.shares import PlannedShares
 from aurora_spark.settings import Settings
 from aurora_spark.wording import counted, listing, setting
 
@@ -23,11 +24,6 @@ STRAY_SHARE, STRAY_LIKENESS = 0.2, 0.8
 TINY_SHARE = 0.005
 # That takes few rows too. In a large log, even a small arm has many.
 TINY_ROWS = 10
-
-
-def _find(given: object, keys: Collection[str]) -> str | None:
-    key = labels.arm_key(labels.label(given))
-    return next((one for one in (key, {"0": "false", "1": "true"}.get(key)) if one in keys), None)
 
 
 def _alike(one: str, other: str) -> bool:
@@ -45,7 +41,7 @@ class Arms:
     spellings: dict[str, list[str]]  # the most used first
     rows: Counter[str]
     controls: list[str]  # the most wanted first
-    shares: dict[str, float]  # empty unless they were given
+    shares: PlannedShares
     named_control: bool  # whether the settings name it
 
     @classmethod
@@ -58,7 +54,7 @@ class Arms:
         for text in sorted(by_text, key=lambda text: (-by_text[text], text.swapcase())):
             spellings.setdefault(labels.arm_key(text), []).append(text)
         rows = Counter({key: sum(by_text[text] for text in texts) for key, texts in spellings.items()})
-        controls = list(dict.fromkeys(filter(None, (_find(given, spellings) for given in settings.controls))))
+        controls = list(dict.fromkeys(filter(None, (labels.find_arm(given, spellings) for given in settings.controls))))
         if layout.arm is not None and not controls:
             wanted = listing(["control"] if settings.control is None else settings.controls)
             found = listing(labels.natural_order(texts[0] for texts in spellings.values()))
@@ -66,10 +62,14 @@ class Arms:
                 f"The column {layout.arm!r} has no control arm {wanted}. It has {found}. "
                 f"Name one with {setting('control')}."
             )
-        shares = {key: share for arm, share in settings.shares.items() if (key := _find(arm, spellings))}
-        if settings.shares and not shares.keys() >= spellings.keys():
-            absent = listing(texts[0] for key, texts in spellings.items() if key not in shares)
-            raise SettingsError(f"{setting('shares')} gives no planned share for {absent}. Give one for every arm.")
+        shares = PlannedShares.of(settings, spellings, census.groups)
+        shares.require_every_arm(
+            {key: {arm: spellings[arm][0] for arm in group.cells} for key, group in census.groups.items()}
+        )
+        if shares.is_dated and not (settings.user and settings.time):
+            raise SettingsError(
+                f"A share from a date on needs users' first exposures. Give {setting('user')} and {setting('time')}."
+            )
         return cls(spellings, rows, controls, shares, settings.control is not None)
 
     def name(self, key: str | None) -> str | None:
@@ -119,12 +119,13 @@ class Arms:
 
     def findings(self) -> Iterator[Finding]:
         """Spellings that were merged, and those that were not but look as if they should be."""
+        yield from self.shares.findings()
         for spellings in self.spellings.values():
             if len(spellings) > 1:
                 yield Finding("input", "arm_spellings", message=f"{listing(spellings)} are one arm.")
         # A run may have thousands of arms, so each is compared with those of the most rows.
         largest = sorted(self.rows.items(), key=lambda arm: (-arm[1], arm[0]))[:MAX_ARMS]
-        for key, n_rows in sorted(self.rows.items()) if not self.shares else ():
+        for key, n_rows in sorted(self.rows.items()) if not self.shares.by_group else ():
             like = next((other for other, n in largest if n_rows < STRAY_SHARE * n and _alike(key, other)), None)
             if like or n_rows < min(TINY_ROWS, TINY_SHARE * largest[0][1]):
                 guess = f"may be a misspelling of {self.name(like)!r}" if like else "may be a mistake"

@@ -12,6 +12,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.arms import Arms
+from aurora_spark.pipeline.pairing import Exposures
 from aurora_spark.pipeline.plan import Plan, Task
 from aurora_spark.wording import listing, setting
 
@@ -22,27 +23,28 @@ NAMED_ARMS = 5
 
 
 def _split(arms: Arms, plan: Plan) -> str:
-    if arms.shares:
-        shares = [f"{arms.name(key)!r} {share:g}" for key, share in sorted(arms.shares.items())]
-        return (
-            f"The planned split is {' to '.join(shares)}." if len(shares) <= NAMED_ARMS else "The split is as planned."
-        )
+    if (common := arms.shares.common) is None or len(common) > NAMED_ARMS:
+        return "The split is as planned."
+    if common:
+        shares = [f"{arms.name(key)!r} {share:g}" for key, share in sorted(common.items())]
+        return f"The planned split is {' to '.join(shares)}."
     if any(task.pairing.design.planned for task in plan.tasks):
         return "The split is taken from the buckets that each arm owns."
     return "The split is taken to be even."
 
 
-def statement(layout: Layout, arms: Arms, plan: Plan) -> Finding:
+def statement(layout: Layout, arms: Arms, plan: Plan, exposures: Exposures | None) -> Finding:
     """Returns what the run takes for the control, the split and the buckets."""
     used = controls_used(arms, plan)
     controls = listing(map(arms.name, used), NAMED_ARMS)
     control = f"The control is {controls}." if len(used) == 1 else f"The controls are {controls}."
     dealt = (
-        f"Each {layout.bucket!r} is taken to have been dealt to an arm at random."
-        if layout.by_user
+        f"Each {layout.user!r} is taken to have been dealt to an arm at random."
+        if layout.user
         else f"Users are taken to have been dealt at random to the arms, and to the values of {layout.bucket!r}."
     )
-    return Finding("design", "statement", message=f"{control} {_split(arms, plan)} {dealt}")
+    split = (exposures and exposures.statement) or _split(arms, plan)
+    return Finding("design", "statement", message=f"{control} {split} {dealt}")
 
 
 def controls_used(arms: Arms, plan: Plan) -> list[str]:

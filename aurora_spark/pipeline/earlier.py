@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from aurora_spark.core.records import Finding
@@ -12,7 +13,7 @@ from aurora_spark.errors import DataError, NeedsSparkError, SettingsError
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.packed import Source
-from aurora_spark.pipeline.row_counts import row_counts
+from aurora_spark.pipeline.row_counts import of_other_table, row_counts
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import setting
 
@@ -20,37 +21,32 @@ PREFIX = "In the earlier period: "
 
 
 @contextmanager
-def naming_the_period() -> Iterator[None]:
-    """Says which input a fault is in."""
+def naming(prefix: str, where: str) -> Iterator[None]:
+    """Says which input a fault is in. `where` is the setting that filters that input."""
     try:
         yield
     except NeedsSparkError:
         raise
     except (DataError, SettingsError) as error:
-        raise type(error)(PREFIX + error.template.replace(setting("where"), setting("before_where"))) from None
+        raise type(error)(prefix + error.template.replace(setting("where"), setting(where))) from None
 
 
-def _earlier_settings(settings: Settings, layout: Layout, where: str | None) -> Settings:
+naming_the_period = partial(naming, PREFIX, "before_where")
+
+
+def earlier_settings(settings: Settings, layout: Layout, where: str | None) -> Settings:
     """The experiment's keys and metrics, with its own filter. It needs no covariates, segments or exposure."""
     if settings.value is not None or settings.target != Settings.target:
         other = setting("target" if settings.value is None else "value")
         raise SettingsError(f"An earlier period adjusts the mean effects of arms. Drop it, or drop {other}.")
     metrics = settings.metrics or {metric.name: DEFAULT_METRICS[metric.name] for metric in layout.metrics}
-    return replace(
-        settings, metrics=metrics, where=where, covariates=(), categorical=(), segments=(), exposure="count(*)"
-    )
+    return replace(settings.without_attributes(), metrics=metrics, where=where, exposure="count(*)")
 
 
-def open_earlier(
-    opener: Callable[[Settings], Source], source: Source, settings: Settings, where: str | None = None
-) -> Source:
-    """The earlier period of `source`, with each metric's measures in the same slots."""
-    own = _earlier_settings(settings, source.layout, where)
-    with naming_the_period():
-        before = opener(own)
-        if source.layout.metrics != before.layout.metrics:
-            raise DataError("The metrics' columns are not the experiment's. Give both periods the same columns.")
-    return replace(before, record={**before.record, "where": where})
+def require_same_metrics(layout: Layout, earlier: Layout) -> None:
+    """Raises a DataError unless each metric's measures are in the same slots in both periods."""
+    if layout.metrics != earlier.metrics:
+        raise DataError("The metrics' columns are not the experiment's. Give both periods the same columns.")
 
 
 def check_intake(intake: Intake, layout: Layout) -> None:
@@ -69,4 +65,4 @@ def record(before: Source) -> dict[str, Any]:
 def findings(intake: Intake, before: Source) -> Iterator[tuple[str | None, Finding]]:
     """Its counts of rows and its notes, each with its metric if it has one."""
     for metric, one in [*row_counts(intake), *((None, note) for note in before.notes)]:
-        yield metric, one._replace(diagnostic=f"before_{one.diagnostic}", message=one.message and PREFIX + one.message)
+        yield from ((metric, named) for named in of_other_table([one], "before", PREFIX))

@@ -7,12 +7,16 @@ from functools import partial, reduce
 
 import numpy as np
 
+from aurora_spark.checks import changing_split
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.core.records import Finding
 from aurora_spark.packing import keys
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.layout import LISTED
 from aurora_spark.pipeline.packed import Packed
 from aurora_spark.pipeline.plan import Plan
+from aurora_spark.wording import counted
 
 
 def _among(ids: Array, block: Block) -> list[int]:
@@ -39,3 +43,19 @@ def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
             message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
             yield Finding("input", "micros", message=message)
     yield from (Finding("input", "exposure", message=note) for note in packed.layout.notes)
+
+
+def of_group(packed: Packed, key: Group) -> Iterator[Finding]:
+    """Yields a group's count of units that have no attributes, and a warning if its split changed over the days."""
+    group, layout = packed.census.groups[key], packed.layout
+    if layout.has_attributes:
+        listed = group.attributes[layout.attributes.index(LISTED)]
+        n_absent = group.units - (0 if listed is None else int(listed.n))
+        is_most = 2 * n_absent > group.units
+        message = (
+            f"The table of attributes has no row for {n_absent:,} of the {counted(group.units, 'unit')}, whose "
+            f"attributes are taken to be missing.{' Check that both tables use the same ids.' * is_most}"
+        )
+        yield Finding("attributes", "units_without", n_absent, warning=is_most, message=message if n_absent else None)
+    if daily := packed.census.intake.daily_volume.get(key):
+        yield from changing_split.of_volume({arm: daily[arm] for arm in sorted(group.cells) if arm in daily})

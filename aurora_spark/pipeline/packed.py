@@ -10,6 +10,7 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.pairing import Exposures
 from aurora_spark.pipeline.plan import Plan
 from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.read.listing import Listing
@@ -58,7 +59,8 @@ class Source:
     """An input whose columns are known and whose `rows`, in the engine's own form, are still to be read.
 
     `pack` reads them, together with those of the earlier period if it is given one. `record` and `notes` go into the
-    tables. An input of plain files has a `listing`, since nothing pins those to one version.
+    tables. Each input of plain files has one of the `listings`, since nothing pins those to one version. Sums that the
+    warehouse stage made come with their `exposures`.
     """
 
     keys: Keys
@@ -67,4 +69,5 @@ class Source:
     pack: Callable[[Source | None], Packed]
     record: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[Finding, ...] = ()
-    listing: Listing | None = None
+    listings: tuple[Listing, ...] = ()
+    exposures: Exposures | None = None

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,8 +17,11 @@ from aurora_spark.checks.survey import Design
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.census import too_many_buckets
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.shares import Period
 from aurora_spark.settings import DEFAULT_BUCKETS, MAX_BUCKETS
 from aurora_spark.wording import setting
 
@@ -32,6 +36,14 @@ AMPLE_ROWS = 10
 EQUAL_WITHIN = 1.1
 
 
+class Weighting(NamedTuple):
+    """How a comparison's sums were weighted."""
+
+    scales: Array  # (A,) the factors that turn each arm's denominators into Kish's effective ones
+    design_effect: float  # the larger of the arms' factors by which unequal weights raise a variance
+    whole: frozenset[int]  # the measures that were whole numbers before they were weighted
+
+
 @dataclass(frozen=True, eq=False)
 class Pairing:
     """For the A arms of a comparison, control first."""
@@ -41,6 +53,30 @@ class Pairing:
     traffic: Array  # (A, K) each cell's planned share of the group's traffic
     design: Design
     findings: tuple[Finding, ...]
+    users: Array | None = None  # (A, K) each cell's count of users, if they were counted
+    weighting: Weighting | None = None
+
+
+class Exposures(Protocol):
+    """What the warehouse stage knows of the users whose events it has summed."""
+
+    @property
+    def users(self) -> Mapping[Group, Mapping[str, float]]:
+        """Each group's count of users by arm label, of which some may have no events."""
+
+    @property
+    def intake(self) -> Intake:
+        """The counts of the events' rows."""
+
+    @property
+    def statement(self) -> str | None:
+        """A sentence on how the arms are compared, or None if that is by the planned split."""
+
+    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[Period]) -> Pairing:
+        """Returns a comparison's pairing, from the one that its planned split alone would give."""
+
+    def findings(self) -> Iterator[tuple[Group | None, Finding]]:
+        """Yields what must be said of each group, or of the whole run."""
 
 
 def _is_ample(rows: Mapping[str, float]) -> bool:
@@ -111,7 +147,7 @@ def pair(
 ) -> Pairing:
     """The pairing of some of a group's `arms`. `nested` is the group's `nesting`, and `shares` are those given."""
     rows = [cells.get(arm, {}) if arm is not None else {} for arm in arms]
-    every = natural_order(map(str, range(layout.n_buckets or 0)) if layout.by_user else set().union(*cells.values()))
+    every = natural_order(map(str, range(layout.n_buckets or 0)) if layout.user else set().union(*cells.values()))
     own = [nested.get(arm or "", ()) for arm in arms] if nested else []
     findings: list[Finding] = []
     if own and all(own):
@@ -131,7 +167,7 @@ def pair(
         )
         # A label that an arm lacks is a cell of zeros, unless the arm plainly has no such bucket.
         dealt = [
-            {label: common[label] for label in seen} if _is_ample(seen) and not (seen and layout.by_user) else common
+            {label: common[label] for label in seen} if _is_ample(seen) and not (seen and layout.user) else common
             for seen in rows
         ]
         if n_buckets < len(every):
@@ -147,5 +183,5 @@ def pair(
     traffic = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1) * np.array(planned)[:, None] / whole
     places = tuple(_deal(every, n_buckets) | mine for mine in dealt)
     equal = bool((traffic.max(axis=1) <= EQUAL_WITHIN * traffic.min(axis=1)).all())
-    design = Design(planned[-1] / sum(planned), bool(weights), equal, layout.by_user)
+    design = Design(planned[-1] / sum(planned), bool(weights), equal, layout.user is not None)
     return Pairing(buckets, places, traffic, design, tuple(findings))

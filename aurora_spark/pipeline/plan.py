@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aurora_spark.core.block import Array, Block, Sums, block_size, contrast, ratio
-from aurora_spark.core.problem import Problem
+from aurora_spark.core.problem import Problem, Weights
 from aurora_spark.errors import DataError
 from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.census import Census
@@ -42,6 +42,7 @@ class Task(NamedTuple):
     problem: Problem
     deal: Array | None = None
     split: int = 0
+    per_user: bool = False
 
 
 class GroupPlan(NamedTuple):
@@ -66,15 +67,20 @@ def _cells(task: Task, span: slice, targets: Array, grid: grids.Grid) -> Array:
 
 
 def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
-    """A total's denominator is its cell's planned share of the traffic, so its ratio stands for all of it."""
-    top, bottom = piece.metrics[task.metric_index]
+    """A total's denominator is its cell's users, or its share of the traffic, so that its ratio stands for all."""
+    (top, bottom), paired = piece.metrics[task.metric_index], task.pairing
     numerator = _cells(task, span, targets, top)
     if task.problem.factor != 1:
         numerator *= task.problem.factor
     if bottom is not None:
-        return Sums(numerator, _cells(task, span, targets, bottom))
-    traffic = task.pairing.traffic * np.array([[arm is not None] for arm in task.arm_keys])
-    return Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
+        sums = Sums(numerator, _cells(task, span, targets, bottom))
+    else:
+        traffic = paired.users if task.per_user and paired.users is not None else paired.traffic
+        traffic = traffic * np.array([[arm is not None] for arm in task.arm_keys])
+        sums = Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
+    for values in sums if paired.weighting else ():
+        values *= paired.weighting.scales[:, None, None]  # type: ignore[union-attr]
+    return sums
 
 
 def _dealt(deal: Array, block: Block) -> Block:
@@ -157,9 +163,9 @@ def check_census(census: Census, layout: Layout, settings: Settings) -> None:
     for group in census.groups.values():
         group.check(layout)
     if all(len(group.buckets) < 2 for group in census.groups.values()):
-        if layout.by_user:
+        if layout.user:
             raise DataError(
-                f"The column {layout.bucket!r} has too few users to fill two buckets. Check {setting('user')}."
+                f"The column {layout.user!r} has too few users to fill two buckets. Check {setting('user')}."
             )
         only = min(next(iter(census.groups.values())).buckets)
         raise DataError(
@@ -168,7 +174,14 @@ def check_census(census: Census, layout: Layout, settings: Settings) -> None:
         )
 
 
-def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, has_before: bool) -> Plan:
+def make_plan(
+    census: Census,
+    layout: Layout,
+    arms: Arms,
+    settings: Settings,
+    has_before: bool,
+    exposures: pairing.Exposures | None,
+) -> Plan:
     """From a census that `check_census` has passed."""
     ordered = {key: census.groups[key] for key in sorted(census.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
@@ -180,18 +193,23 @@ def make_plan(census: Census, layout: Layout, arms: Arms, settings: Settings, ha
             for attribute, tally in zip(layout.covariates, group.attributes, strict=False)
         ]
         names = tuple(name for encoder in encoders for name in encoder.names)
-        nested = None if layout.by_user else pairing.nesting(group.cells, widest, len(ordered) == 1)
+        nested = None if layout.user else pairing.nesting(group.cells, widest, len(ordered) == 1)
         segmentations = [
             Segmentation.learn(attribute.name, {text: tally[text] for text in natural_order(tally)}, group.units)
             for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
         ]
         groups[key] = GroupPlan(encoders, segmentations, [])
         for arm_keys in arms.comparisons(group.cells):
-            paired = pairing.pair(group.cells, arm_keys, nested, arms.shares, layout)
+            paired = pairing.pair(group.cells, arm_keys, nested, arms.shares.fixed(key), layout)
+            if exposures is not None:
+                paired = exposures.pair(key, arm_keys, paired, arms.shares.periods(key))
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
             problem = Problem(group.units, paired.buckets, names, settings.level, settings.seed, has_before=has_before)
             for index, metric in enumerate(layout.metrics):
                 own = replace(problem, factor=metric.factor, is_total=layout.is_total(metric))
-                groups[key].tasks.append(Task(number, key, arm_keys, arm, index, metric.name, paired, own))
+                if weights := paired.weighting:
+                    own = replace(own, weights=Weights(weights.design_effect, metric.numerator in weights.whole))
+                task = Task(number, key, arm_keys, arm, index, metric.name, paired, own, per_user=metric.per_user)
+                groups[key].tasks.append(task)
                 number += 1
     return Plan(groups, layout.variances is not None)

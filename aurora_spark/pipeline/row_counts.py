@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from aurora_spark.core.records import Finding
@@ -53,6 +53,8 @@ KINDS = {
     ),
     "no_group": Kind("no_group", f"Left out {{rows}} with a null or empty value of {setting('by')}.", warning=True),
     "no_unit": Kind("no_unit", "Left out {rows} with no unit: its key is null or empty.", warning=True),
+    "no_time": Kind("no_time", "Left out {rows} with no time: it is null or empty.", warning=True),
+    "unassigned": Kind("unassigned"),
 }
 
 
@@ -76,3 +78,9 @@ def row_counts(intake: Intake) -> Iterator[tuple[str | None, Finding]]:
             message = kind.message and kind.message.format(rows=counted(n_rows, "row"), examples=examples)
             yield metric, Finding("input_rows", kind.subject, n_rows, warning=kind.warning, message=message)
     yield from ((None, finding) for finding in _total_users(intake))
+
+
+def of_other_table(findings: Iterable[Finding], name: str, prefix: str) -> Iterator[Finding]:
+    """Yields findings about a table beside the input, with its name before their own and a prefix to their messages."""
+    for one in findings:
+        yield one._replace(diagnostic=f"{name}_{one.diagnostic}", message=one.message and prefix + one.message)

@@ -33,7 +33,7 @@ def choose_all(settings: Settings, methods: Sequence[Any]) -> list[Estimator]:
 
 def truth_settings(settings: Settings, where: str | None) -> Settings:
     """The settings by which the other period is read."""
-    return replace(settings, where=where, covariates=(), categorical=(), segments=(), variances=None)
+    return replace(settings.without_attributes(), where=where, before_days=None)
 
 
 def compare_periods(analysis: Analysis, reference: Analysis, estimators: list[Estimator]) -> pd.DataFrame:

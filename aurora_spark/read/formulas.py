@@ -1,4 +1,4 @@
-"""Reads a metric's formula: one column or `count(*)`, over at most one other, times constant factors.
+"""Reads a metric's formula: one column or aggregate, over at most one other, times constant factors.
 
 A column's name may itself hold a slash, a star or brackets, so a formula can have several readings. The input's
 columns settle which is meant, and so do backticks.
@@ -9,16 +9,30 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import accumulate
 from math import inf, prod
 from typing import NamedTuple
 
 # A part of a formula, and whether it multiplies (1) or divides (-1).
 Part = tuple[str, int]
 
-FORMS = "COLUMN or COLUMN/COLUMN, where count(*) may stand for a column, with positive factors as in 1000*cost/views"
+FORMS = (
+    "COLUMN or COLUMN/COLUMN, with positive factors as in 1000*cost/views. count(*), count_if(SQL) or sum(SQL) may "
+    "stand for a column, and count(users) for the second"
+)
+COUNT_IF, COUNT_USERS = "count_if", "count(users)"
 _NUMBER = r"(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _QUOTED = r"`(?:[^`]|``)+`"
 _ROWS = r"count\s*\(\s*[*1]\s*\)"
+# Brackets within these are text.
+_STRING_OR_NAME = rf"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|{_QUOTED}"""
+
+
+class Aggregate(NamedTuple):
+    """`count_if` or `sum` of an expression in Spark SQL, which an engine evaluates for each row."""
+
+    function: str
+    sql: str
 
 
 class Formula(NamedTuple):
@@ -39,6 +53,26 @@ def counts_rows(name: str) -> bool:
     return re.fullmatch(_ROWS, name, re.IGNORECASE) is not None
 
 
+def counts_users(name: str) -> bool:
+    """Says whether the name is `count(users)`."""
+    return re.fullmatch(r"count\s*\(\s*users\s*\)", name, re.IGNORECASE) is not None
+
+
+def aggregate(name: str) -> Aggregate | None:
+    """Returns the aggregate that is the whole of the name, or None. The sum of a bare column is none."""
+    if not (call := re.fullmatch(r"(count_if|sum)\s*\((.*\S.*)\)", name, re.IGNORECASE | re.DOTALL)):
+        return None
+    function, sql = call[1].lower(), call[2].strip()
+    depths = [0, *accumulate({"(": 1, ")": -1}.get(mark, 0) for mark in re.sub(_STRING_OR_NAME, "", sql))]
+    is_bare = function != COUNT_IF and re.fullmatch(rf"[^\W\d][\w.]*|{_QUOTED}", sql)
+    return Aggregate(function, sql) if min(depths) == depths[-1] == 0 and not is_bare else None
+
+
+def is_function(name: str) -> bool:
+    """Says whether the name is one of the functions that may stand for a column."""
+    return counts_rows(name) or counts_users(name) or aggregate(name) is not None
+
+
 def _unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if re.fullmatch(_QUOTED, text) else text
 
@@ -49,14 +83,22 @@ def _operators(text: str) -> list[int]:
     return [token.start() for token in tokens if token[0] in ("*", "/")]
 
 
+def _names(parts: tuple[Part, ...]) -> list[Part]:
+    return [(text, power) for text, power in parts if not re.fullmatch(_NUMBER, text)]
+
+
 def _products(formula: str, is_name: Callable[[str], bool]) -> frozenset[tuple[Part, ...]]:
     """Each way to read the formula as a product of numbers and at most two names."""
 
     def single(text: str) -> Iterator[tuple[Part, ...]]:
-        if re.fullmatch(_NUMBER, text) or is_name(_unquote(text)):
+        bracketed = re.fullmatch(r"(sum\s*)?\((.+)\)", text, re.IGNORECASE | re.DOTALL)
+        inside = product(bracketed[2].strip()) if bracketed else frozenset()
+        if bracketed and bracketed[1]:
+            # The sum of a multiple of one column is that multiple of its sum, and needs no SQL.
+            inside = frozenset(parts for parts in inside if [power for _, power in _names(parts)] == [1])
+        if re.fullmatch(_NUMBER, text) or (is_name(_unquote(text)) and not (inside and aggregate(text))):
             yield ((text, 1),)
-        if bracketed := re.fullmatch(r"(?:sum\s*)?\((.+)\)", text, re.IGNORECASE):
-            yield from product(bracketed[1].strip())
+        yield from inside
 
     @cache
     def product(text: str) -> frozenset[tuple[Part, ...]]:
@@ -66,7 +108,7 @@ def _products(formula: str, is_name: Callable[[str], bool]) -> frozenset[tuple[P
             for last in single(text[at + 1 :].strip()):
                 signed = tuple((part, sign * power) for part, power in last)
                 found |= {first + signed for first in product(text[:at].strip())}
-        return frozenset(parts for parts in found if sum(not re.fullmatch(_NUMBER, part) for part, _ in parts) <= 2)
+        return frozenset(parts for parts in found if len(_names(parts)) <= 2)
 
     return product(formula.strip())
 
@@ -93,7 +135,7 @@ def plain_reading(text: str) -> Formula | None:
 
     def is_name(name: str) -> bool:
         is_word = bool(re.fullmatch(r"[^*/()]+", name)) and not re.fullmatch(f"-?{_NUMBER}", name)
-        return is_word or name in quoted or counts_rows(name)
+        return is_word or name in quoted or is_function(name)
 
     return next(iter(readings(text, is_name)), None)
 

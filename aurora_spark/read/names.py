@@ -14,6 +14,9 @@ from aurora_spark.wording import listing, setting
 MICROS = "_micros"
 # The counts that the sample-ratio check reads by default, the most wanted first.
 EXPOSURES = ("impressions", "users", "visitors", "sessions", "exposures")
+# The settings that name columns which describe a unit.
+DESCRIBING = ("covariates", "segments", "explain")
+_CALLS_SQL = re.compile(r"(count_if|sum)\s*\(", re.IGNORECASE)
 
 
 def simplify(name: str) -> str:
@@ -26,13 +29,17 @@ def matches(name: str, columns: Sequence[str]) -> list[str]:
     return [c for c in columns if c == name] or [c for c in columns if simplify(c) == simplify(name)]
 
 
-def find(name: str, columns: Sequence[str], keyword: str) -> str:
+def find(name: str, columns: Sequence[str], keyword: str, table: str = "input") -> str:
     """The one column that the setting `keyword` names. Raises a DataError if there is none, or several."""
     found = matches(name, columns)
     if not found:
-        other = f", or a column of user ids with {setting('user')}" * (keyword == "bucket")
+        other = {
+            "bucket": f", or a column of user ids with {setting('user')}",
+            "arm": f", or give a table of users' arms with {setting('assignments')}",
+            **dict.fromkeys(DESCRIBING, f", or give a table of units with {setting('attributes')}"),
+        }.get(keyword if table == "input" else "", "")
         raise DataError(
-            f"The input has no column {name!r}. It has {listing(columns)}. Name one with {setting(keyword)}{other}."
+            f"The {table} has no column {name!r}. It has {listing(columns)}. Name one with {setting(keyword)}{other}."
         )
     if len(found) > 1:
         raise DataError(f"The column {name!r} could be any of {listing(found)}. Rename all but one.")
@@ -63,7 +70,8 @@ def summed_names(settings: Settings) -> set[str]:
 
 
 def is_used(name: str, settings: Settings) -> bool:
-    """Whether a run may read the column. A row filter is not parsed, so any name that occurs in it counts."""
-    described = map(simplify, [*settings.covariates, *settings.segments, *filter(None, [settings.variances])])
-    named = expected_names(settings) | summed_names(settings) | set(described)
-    return simplify(name) in named or (settings.where is not None and simplify(name) in simplify(settings.where))
+    """Whether a run may read the column. SQL is not parsed here, so any name that occurs in it counts."""
+    others = (*settings.covariates, *settings.segments, settings.variances, settings.time, settings.exposed_at)
+    named = expected_names(settings) | summed_names(settings) | set(map(simplify, filter(None, others)))
+    formulas = [text for text in (*settings.metrics.values(), settings.exposure or "") if _CALLS_SQL.search(text)]
+    return simplify(name) in named or any(simplify(name) in simplify(sql) for sql in (settings.where, *formulas) if sql)

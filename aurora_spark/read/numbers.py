@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
+from aurora_spark.errors import DataError
 from aurora_spark.wording import setting
 
 # The mark is taken to be a point, but nothing has shown that a comma groups thousands.
@@ -148,3 +149,13 @@ def all_numbers(sample: pa.Array) -> bool:
     point, comma, given = _readings(sample)
     coded = pc.any(pc.match_substring_regex(sample, r"^0\d")).as_py()
     return bool(given.any() and not coded and not (given & np.isnan(point) & np.isnan(comma)).any())
+
+
+def as_floats(values: pa.Array, name: str, reading: str) -> Array:
+    """Returns a column's values, with NaN where empty. Raises an Unreadable, or a DataError for an unfit type."""
+    kind = values.type
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return parse(values, reading)
+    if pa.types.is_temporal(kind) or pa.types.is_nested(kind) or pa.types.is_binary(kind):
+        raise DataError(f"The column {name!r} has the type {kind}. It must hold numbers.")
+    return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

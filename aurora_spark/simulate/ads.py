@@ -6,7 +6,7 @@ vary. The treatment scales each one's click rate and price. Advertisers share no
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +96,14 @@ class AdTraffic:
         """All rows, and the true effects, in memory. With `lifts`, the truth also has the column `truth_lift`."""
         rows, truth = zip(*(self.chunk(index, lifts) for index in range(self.n_chunks)), strict=True)
         return pa.concat_tables(rows), pa.concat_tables(truth)
+
+    def schema(self, table: int) -> pa.Schema:
+        """Returns the columns of the rows (0) or of the true effects (1)."""
+        return replace(self, units=1).part(table, 0).schema
+
+    def part(self, table: int, chunk: int) -> pa.Table:
+        """Returns one of the two tables of a `chunk`."""
+        return self.chunk(chunk)[table]
 
     def chunk(self, index: int, lifts: bool = False) -> tuple[pa.Table, pa.Table]:
         """Rows and true effects for one chunk of advertisers. A cell with no impressions has no row."""

@@ -16,16 +16,17 @@ from aurora_spark.engines.local.frames import Frame, as_frame
 from aurora_spark.engines.local.limits import Limits, return_memory
 from aurora_spark.engines.local.report import highlights
 from aurora_spark.engines.local.simulate import save_traffic
-from aurora_spark.engines.local.sources import file_source, frame_source
+from aurora_spark.engines.local.sources import FileTable, FrameTable
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.packed import Source
+from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content, gather
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.simulate.tables import Simulation
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
@@ -52,17 +53,17 @@ class LocalEngine:
     def files(self) -> Files:
         return LocalFiles()
 
-    def open(self, location: Location, settings: Settings) -> Source:
-        return file_source(location, settings, self.limits)
+    def open(self, location: Location, settings: Settings) -> InputTable:
+        return FileTable(location, settings, self.limits)
 
-    def open_frame(self, frame: Any, settings: Settings) -> Source:
-        return frame_source(_frame(frame), settings, self.limits)
+    def open_frame(self, frame: Any, settings: Settings) -> InputTable:
+        return FrameTable(_frame(frame), self.limits)
 
     def own_effects(self, result: Run) -> pa.Table:
         keys = [*result.by, *result.unit]
         return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
 
-    def effects_like(self, run: Run, given: Any, layout: Layout) -> Any:
+    def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
         keys = [run.effects[name] for name in (*layout.keys, "arm", "metric")]
         slots = [*layout.key_slots, "arm", "metric"]
         order = pc.sort_indices(pa.table(keys, slots), [(slot, "ascending") for slot in slots])
@@ -71,7 +72,8 @@ class LocalEngine:
             name: values if name in schema.RUN else values.take(order)
             for name, values in zip(run.effects.column_names, run.effects.columns, strict=True)
         }
-        effects = _frame(given).like(pa.table(ordered), dict(zip(layout.keys, layout.key_sources, strict=True)))
+        sources = list(zip(layout.keys, layout.key_sources, strict=True))[len(layout.by) * assigned :]
+        effects = _frame(given).like(pa.table(ordered), dict(sources))
         del ordered
         return_memory()
         return effects
@@ -93,6 +95,6 @@ class LocalEngine:
         self.limits.require_rows(traffic.n_cells, SIMULATED_COLUMNS)
         return traffic.tables()
 
-    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
+    def save_traffic(self, traffic: Simulation, paths: Sequence[str], file_format: str) -> None:
         self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)
         save_traffic(traffic, paths, file_format)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
@@ -18,12 +18,13 @@ from aurora_spark.engines.local import regroup
 from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.engines.local.scoring import error_sums
 from aurora_spark.engines.local.threads import in_threads, shared_cores
-from aurora_spark.packing import grids, rows, streams, users
+from aurora_spark.packing import grids, rows, streams
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
+from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.pipeline import stages
 from aurora_spark.pipeline.earlier import naming_the_period
 from aurora_spark.pipeline.packed import ErrorSums, Source
@@ -63,20 +64,19 @@ def _by_task(parts: Iterable[tuple[Array, pa.Table]]) -> list[pa.Table]:
 
 
 class SlotRows(NamedTuple):
-    """Rows that are still to be read, whose columns have their slot names and the types in `schema`."""
+    """Rows that each call of `chunks` reads, whose columns have their slot names and the types in `schema`."""
 
     schema: pa.Schema
-    chunks: Iterable[pa.Table]
+    chunks: Callable[[], Iterable[pa.Table]]
 
-
-def _with_hashes(chunk: pa.Table) -> pa.Table:
-    hashes = users.hash_ids(users.without_placeholders(chunk["bucket"]))
-    return chunk.set_column(chunk.column_names.index("bucket"), "bucket", hashes)
+    @classmethod
+    def of(cls, table: pa.Table) -> SlotRows:
+        """Returns the rows of a table that is in memory."""
+        return cls(table.schema, lambda: (table.slice(start, CHUNK_ROWS) for start in range(0, len(table), CHUNK_ROWS)))
 
 
 def _cleaned(given: SlotRows, layout: Layout, intake: Intake) -> Iterator[pa.Table]:
-    chunks = in_threads(_with_hashes, given.chunks) if layout.by_user else given.chunks
-    return filter(len, (rows.clean(chunk, layout, intake) for chunk in chunks))
+    return filter(len, (rows.clean(chunk, layout, intake) for chunk in filter(len, given.chunks())))
 
 
 class LocalPacked:

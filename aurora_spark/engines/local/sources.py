@@ -1,34 +1,35 @@
-"""Opens files or a caller's frame as the source of a fit in this process."""
+"""Opens files or a caller's frame as an input table in this process."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import Frame
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.opened import Opened
-from aurora_spark.engines.local.packed import LocalPacked, SlotRows
+from aurora_spark.engines.local.packed import SlotRows
+from aurora_spark.engines.local.relation import LocalRelation
 from aurora_spark.engines.local.text_source import open_text
 from aurora_spark.engines.local.typed_source import open_typed
-from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.errors import NeedsSparkError
 from aurora_spark.libraries import require_libraries
-from aurora_spark.packing.layout import Column, Layout, key_types, resolve, resolve_columns
-from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.packing.layout import Column
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.pipeline.packed import Source
-from aurora_spark.read import numbers, types
+from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
+from aurora_spark.read import types
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.read.location import DELIMITED, Found, Location, find_input, unreadable
-from aurora_spark.read.names import find
 from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
-from aurora_spark.wording import first_line, setting
+from aurora_spark.wording import first_line
 
 # Cleaning a chunk has a fixed cost, so the rows of small files are gathered into chunks of at least this many.
 FEWEST_ROWS = 1 << 14
@@ -49,69 +50,118 @@ def _reading(name: str) -> Iterator[None]:
         raise unreadable(name, first_line(error)) from None
 
 
-def _used(layout: Layout) -> list[str]:
-    return list(dict.fromkeys(layout.sources.values()))
+class _LocalTable(InputTable):
+    """What files and frames have in common: their columns are read, then filtered and put under their slot names."""
+
+    limits: Limits
+
+    @abstractmethod
+    def _type_of(self, name: str) -> pa.DataType:
+        """Returns a column's type."""
+
+    @abstractmethod
+    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+        """Returns these columns under their own names, and NOTE for delimited text."""
+
+    def select(self, selection: Selection) -> Relation:
+        where, terms = None, {}
+        if selection.where is not None or selection.aggregates:
+            sql = Expressions(self.names, self._type_of, self.text is not None)
+            where = None if selection.where is None else sql.condition(selection.where)
+            terms = {slot: sql.term(aggregate) for slot, aggregate in selection.aggregates.items()}
+        computed = [name for one in (where, *terms.values()) if one is not None for name in one.columns]
+        keys = [name for slot, name in selection.columns.items() if slot in selection.keys]
+        names = list(dict.fromkeys([*selection.columns.values(), *computed]))
+        rows = self._read(names, keys, not selection.summed and where is None)
+        columns = dict(selection.columns) | ({} if self.text is None else {NOTE: NOTE})
+
+        def in_slots(chunk: pa.Table) -> pa.Table:
+            if where is not None:
+                passes = sql.evaluate(where, chunk)
+                chunk = chunk.filter(pc.or_(passes, chunk[NOTE].is_valid()) if NOTE in columns else passes)
+            found = {slot: chunk[name] for slot, name in columns.items()}
+            return pa.table(found | {slot: sql.evaluate(term, chunk) for slot, term in terms.items()})
+
+        schema = in_slots(rows.schema.empty_table()).schema
+        if where is None and not terms:
+            return LocalRelation.of(SlotRows(schema, lambda: map(in_slots, rows.chunks())), self.limits)
+        return LocalRelation.of(rows, self.limits).mapped(in_slots, schema)
 
 
-def _in_slots(opened: Opened, layout: Layout, name: str) -> SlotRows:
-    """The rows under their slot names, in the types that Spark would give them."""
-    kinds = {field.name: types.as_in_spark(field.type) for field in opened.columns}
+class FileTable(_LocalTable):
+    """Files, whose columns have the types that Spark would give them.
 
-    def in_slots(chunk: pa.Table) -> list[pa.RecordBatch]:
-        slots = {slot: types.cast(chunk[source], kinds[source]) for slot, source in layout.sources.items()}
-        return pa.table(slots | ({NOTE: chunk[NOTE]} if NOTE in chunk.column_names else {})).to_batches()
+    Opening them reads no rows, apart from JSON's for its schema and the first of each delimited file.
+    """
 
-    def chunks() -> Iterator[pa.Table]:
-        with _reading(name):
-            batches = (batch for chunk in opened.read(_used(layout)) for batch in in_slots(chunk))
-            yield from gather_batches(batches, FEWEST_ROWS)
+    def __init__(self, location: Location, settings: Settings, limits: Limits) -> None:
+        if location.path is None:
+            raise NeedsSparkError(f"{location.table} is a table in a catalog")
+        self.path, self.limits = location.path, limits
+        with _reading(self.path):
+            found = find_input(LocalFiles(), self.path, location)
+        with blaming_changes(found.listing), _reading(self.path):
+            self._open(found, location, settings)
+        self.names, self.listing = self._opened.columns.names, found.listing
+        self.notes = found.notes + (self.text.notes if self.text else ())
 
-    return SlotRows(pa.schema({slot: kinds[source] for slot, source in layout.sources.items()}), chunks())
+    def _open(self, found: Found, location: Location, settings: Settings) -> None:
+        self.record = found.record
+        if found.format == "delta":
+            # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
+            require_libraries("deltalake")
+            from aurora_spark.engines.local.delta_source import open_delta
+
+            self._opened, version = open_delta(found, location.version, self.limits)
+            self.record = found.record | {"input_version": version}
+            return
+        self.limits.require_size(sum(entry.size for entry in found.entries))
+        self.text = text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
+        self._opened = open_text(found, text, settings, self.limits) if text else open_typed(found, self.limits)
+
+    def _type_of(self, name: str) -> pa.DataType:
+        return types.as_in_spark(self._opened.columns.field(name).type)
+
+    def is_numeric(self, name: str) -> bool:
+        return types.is_numeric(self._type_of(name))
+
+    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+        for name in names:
+            Column.of_arrow(self._opened.columns.field(name)).require_plain()
+        if are_held:
+            self.limits.require_rows(self._opened.n_rows, len(names))
+        kinds = {name: self._type_of(name) for name in names} | ({} if self.text is None else {NOTE: pa.string()})
+
+        def cast(name: str, values: pa.ChunkedArray) -> pa.ChunkedArray:
+            # A time loses its nanoseconds, as it does on Spark. A key may lose nothing.
+            is_time = pa.types.is_timestamp(values.type) and name not in keys
+            return values.cast(kinds[name], safe=False) if is_time else types.cast(values, kinds[name])
+
+        def chunks() -> Iterator[pa.Table]:
+            with _reading(self.path):
+                typed = (
+                    pa.table({name: cast(name, one[name]) for name in kinds}) for one in self._opened.read([*names])
+                )
+                yield from gather_batches((batch for one in typed for batch in one.to_batches()), FEWEST_ROWS)
+
+        return SlotRows(pa.schema(kinds), chunks)
 
 
-def _open(found: Found, location: Location, settings: Settings, limits: Limits) -> Source:
-    record, text = found.record, None
-    if found.format == "delta":
-        # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
-        require_libraries("deltalake")
-        from aurora_spark.engines.local.delta_source import open_delta
+class FrameTable(_LocalTable):
+    """A caller's frame. Only the columns that are used are converted."""
 
-        opened, record["input_version"] = open_delta(found, location.version, limits)
-    else:
-        limits.require_size(sum(entry.size for entry in found.entries))
-        text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
-        opened = open_text(found, text, settings, limits) if text else open_typed(found, limits)
-    columns = list(map(Column.of_arrow, opened.columns))
-    layout = resolve_columns(settings, columns, text)
-    if not layout.by_user:
-        limits.require_rows(opened.n_rows, len(layout.sources))
-    rows = _in_slots(opened, layout, str(location.path))
-    pack, notes = partial(LocalPacked, rows, layout, limits), found.notes + (text.notes if text else ())
-    return Source(key_types(layout, columns), layout, rows, pack, record, notes, found.listing)
+    def __init__(self, frame: Frame, limits: Limits) -> None:
+        self._frame, self.names, self.limits = frame, frame.names, limits
+        self._type_of = cache(self._type_of)  # type: ignore[method-assign]
+        self._tables: dict[tuple[str, ...], pa.Table] = {}
 
+    def _type_of(self, name: str) -> pa.DataType:
+        return self._frame.to_arrow([name], [])[name].type
 
-def file_source(location: Location, settings: Settings, limits: Limits) -> Source:
-    """Reads no rows, apart from JSON's for its schema and the first of each delimited file."""
-    if location.path is None:
-        raise NeedsSparkError(f"{location.table} is a table in a catalog")
-    if settings.where is not None:
-        raise NeedsSparkError("a row filter is Spark SQL")
-    with _reading(location.path):
-        found = find_input(LocalFiles(), location.path, location)
-    with blaming_changes(found.listing), _reading(location.path):
-        return _open(found, location, settings, limits)
+    def is_numeric(self, name: str) -> bool:
+        return not self._frame.holds_labels(name)
 
-
-def frame_source(frame: Frame, settings: Settings, limits: Limits) -> Source:
-    """Converts the columns that the settings name."""
-    if settings.where is not None:
-        raise SettingsError(
-            f"{setting('where')} is Spark SQL. Filter a pandas, Polars or Arrow frame before passing it."
-        )
-    covariates = [find(name, frame.names, "covariates") for name in settings.covariates]
-    layout = resolve(settings, frame.names, list(filter(frame.holds_labels, covariates)), numbers.PLAIN)
-    table = frame.to_arrow(_used(layout), layout.key_sources)
-    columns = list(map(Column.of_arrow, table.schema))
-    slots = pa.table({slot: table[source] for slot, source in layout.sources.items()})
-    rows = SlotRows(slots.schema, (slots.slice(start, CHUNK_ROWS) for start in range(0, len(slots), CHUNK_ROWS)))
-    return Source(key_types(layout, columns), layout, rows, partial(LocalPacked, rows, layout, limits))
+    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+        if tuple(names) not in self._tables:
+            self._tables[tuple(names)] = self._frame.to_arrow(names, [*keys])
+        return SlotRows.of(self._tables[tuple(names)])

@@ -10,18 +10,19 @@ from pyspark.sql import DataFrame, SparkSession
 
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
-from aurora_spark.engines.spark.frames import frame_source
+from aurora_spark.engines.spark.frames import SparkTable
 from aurora_spark.engines.spark.report import highlights
 from aurora_spark.engines.spark.simulate import simulate
-from aurora_spark.engines.spark.sources import open_source
+from aurora_spark.engines.spark.sources import open_table
 from aurora_spark.engines.spark.versions import require_supported
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.packed import Source
+from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
 from aurora_spark.report.content import Content, gather
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.simulate.tables import Simulation
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
 
@@ -38,16 +39,16 @@ class SparkEngine:
     def files(self) -> Files:
         return HadoopFiles(self.spark)
 
-    def open(self, location: Location, settings: Settings) -> Source:
-        return open_source(self.spark, location, settings)
+    def open(self, location: Location, settings: Settings) -> InputTable:
+        return open_table(self.spark, location, settings)
 
-    def open_frame(self, frame: DataFrame, settings: Settings) -> Source:
-        return frame_source(frame, settings, {})
+    def open_frame(self, frame: DataFrame, settings: Settings) -> InputTable:
+        return SparkTable(frame)
 
     def own_effects(self, result: Run) -> DataFrame:
         return result.effects
 
-    def effects_like(self, run: Run, given: DataFrame, layout: Layout) -> DataFrame:
+    def effects_like(self, run: Run, given: DataFrame, layout: Layout, assigned: bool) -> DataFrame:
         return run.effects
 
     def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
@@ -57,8 +58,9 @@ class SparkEngine:
         return gather(run, partial(highlights, run))
 
     def simulate(self, traffic: AdTraffic) -> tuple[DataFrame, DataFrame]:
-        return simulate(self.spark, traffic)
+        return simulate(self.spark, traffic, 0), simulate(self.spark, traffic, 1)
 
-    def save_traffic(self, traffic: AdTraffic, paths: Sequence[str], file_format: str) -> None:
-        for frame, path in zip(simulate(self.spark, traffic), paths, strict=False):
-            frame.write.format(file_format).option("header", "true").save(path)
+    def save_traffic(self, traffic: Simulation, paths: Sequence[str], file_format: str) -> None:
+        for which, path in enumerate(paths):
+            writer = simulate(self.spark, traffic, which).write.format(file_format)
+            writer.options(header=True, timestampFormat="yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX").save(path)

@@ -1,23 +1,25 @@
-"""A Spark DataFrame as the source of a fit."""
+"""A Spark DataFrame as an input table."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from aurora_spark.engines.spark.packed import SparkPacked
+from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.rows import in_slots, plain_type
 from aurora_spark.engines.spark.sql import named
-from aurora_spark.packing.layout import Column, key_types, resolve_columns
-from aurora_spark.pipeline.packed import Source
+from aurora_spark.errors import SettingsError
+from aurora_spark.libraries import require_libraries
+from aurora_spark.packing.layout import Column
+from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
 from aurora_spark.read.delimited import NOTE
+from aurora_spark.read.location import Found
 from aurora_spark.read.text import TextFiles
-from aurora_spark.settings import Settings
+from aurora_spark.sql.values import NotPortable
 
 
 def _column(field: T.StructField) -> Column:
@@ -45,13 +47,38 @@ def with_leaves(frame: DataFrame) -> DataFrame:
     return frame.select("*", *added) if added else frame
 
 
-def frame_source(
-    frame: DataFrame, settings: Settings, record: Mapping[str, Any], text: TextFiles | None = None
-) -> Source:
-    """Reads no rows. `text` describes the delimited files that the frame comes from, if it does."""
-    frame = with_leaves(frame)
-    columns = [_column(field) for field in frame.schema.fields if field.name != NOTE]
-    layout = resolve_columns(settings, columns, text)
-    rows = in_slots(frame, layout, settings.where)
-    pack = partial(SparkPacked, rows, layout, settings)
-    return Source(key_types(layout, columns), layout, rows, pack, record, text.notes if text else ())
+class SparkTable(InputTable):
+    """It reads no rows. `text` describes the delimited files that the frame comes from, and `found` any files."""
+
+    def __init__(
+        self,
+        frame: DataFrame,
+        record: Mapping[str, Any] | None = None,
+        text: TextFiles | None = None,
+        found: Found | None = None,
+    ) -> None:
+        self._frame, self.record, self.text = with_leaves(frame), record or {}, text
+        columns = [_column(field) for field in self._frame.schema.fields if field.name != NOTE]
+        self.names, self._columns = [one.name for one in columns], {one.name: one for one in columns}
+        self.notes = (found.notes if found else ()) + (text.notes if text else ())
+        self.listing = found.listing if found else None
+
+    def is_numeric(self, name: str) -> bool:
+        return self._columns[name].numeric
+
+    def _as_read(self, sql: str, is_condition: bool) -> str:
+        """Returns the SQL with the casts that the local engine makes of a delimited file's text."""
+        if self.text is None:
+            return sql
+        require_libraries("sqlglot")
+        from aurora_spark.sql.translation import translate
+
+        try:
+            return translate(sql, self.names, lambda name: self._columns[name].type, True, is_condition).spark
+        except (NotPortable, SettingsError):
+            return sql
+
+    def select(self, selection: Selection) -> Relation:
+        for name in selection.columns.values():
+            self._columns[name].require_plain()
+        return SparkRelation(in_slots(self._frame, selection, self._as_read))

@@ -43,8 +43,11 @@ def _as_rdd(frame: DataFrame) -> Kept:
     return Kept(kept, rows.getNumPartitions(), release)
 
 
-def _in_cache(frame: DataFrame) -> Kept:
-    """Spark Connect has no RDDs. A column that no other plan has keeps the entry from being shared."""
+def cached(frame: DataFrame) -> tuple[DataFrame, Callable[[], None]]:
+    """Returns the frame in Spark's cache, and what frees it.
+
+    A column that no other plan has keeps it from being shared.
+    """
     own = frame.withColumn("holder", F.lit(uuid.uuid4().hex))
 
     def release() -> None:
@@ -55,12 +58,18 @@ def _in_cache(frame: DataFrame) -> Kept:
         own.persist()
     except PySparkException as error:
         log.warning("Caching is refused here, so each pass reads the input: %s", first_line(error))
+    return own.drop("holder"), release
+
+
+def _in_cache(frame: DataFrame) -> Kept:
+    """Spark Connect has no RDDs."""
+    own, release = cached(frame)
     try:
         last = own.select(F.spark_partition_id().alias("id")).agg(F.max("id")).collect()[0][0]
     except BaseException:
         release()
         raise
-    return Kept(own.drop("holder"), (last or 0) + 1, release)
+    return Kept(own, (last or 0) + 1, release)
 
 
 def keep(frame: DataFrame) -> Kept:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from aurora_spark.engines.spark import users
 from aurora_spark.engines.spark.sql import named
 from aurora_spark.errors import SettingsError
-from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.input_table import Selection
 from aurora_spark.read.delimited import NOTE
+from aurora_spark.read.formulas import COUNT_IF
 from aurora_spark.wording import first_line, setting
 
 
@@ -32,26 +35,38 @@ def _one_spelling(rows: DataFrame, slot: str) -> DataFrame:
     return joined.select(*(F.col("spelling").alias(slot) if name == slot else name for name in rows.columns))
 
 
-def in_slots(frame: DataFrame, layout: Layout, where: str | None) -> DataFrame:
-    """The rows that pass the filter. The bucket slot of a log of users holds their hashes."""
+@contextmanager
+def _checking(keyword: str, sql: str) -> Iterator[None]:
+    try:
+        yield
+    except PySparkException as error:
+        raise SettingsError(f"{setting(keyword)} {sql!r} is not valid here: {first_line(error)}") from None
+
+
+def in_slots(frame: DataFrame, selection: Selection, as_read: Callable[[str, bool], str]) -> DataFrame:
+    """Returns the selected rows. `as_read` gives the SQL to run for a user's, which may be a condition."""
     notes = [NOTE] if NOTE in frame.columns else []
-    if where is not None:
-        try:
-            frame = frame.where(F.col(NOTE).isNotNull() | F.expr(where) if notes else F.expr(where))
+    if selection.where is not None:
+        with _checking("where", selection.where):
+            passes = F.expr(as_read(selection.where, True))
+            frame = frame.where(F.col(NOTE).isNotNull() | passes if notes else passes)
             frame.schema  # noqa: B018 - Spark Connect analyses lazily
-        except PySparkException as error:
-            raise SettingsError(f"{setting('where')} {where!r} is not valid here: {first_line(error)}") from None
 
-    def read(slot: str, source: str) -> Column:
-        kind = frame.schema[source].dataType
-        if layout.by_user and slot == "bucket":
-            return users.hash_users(named(source), kind)
-        if isinstance(kind, T.DecimalType) and slot not in layout.identifiers:
-            return named(source).cast("double")
-        return named(source).cast("string") if isinstance(kind, T.NullType) else named(source)
+    given = {slot: (named(name), frame.schema[name].dataType) for slot, name in selection.columns.items()}
+    for slot, (function, sql) in selection.aggregates.items():
+        with _checking("metrics", sql):
+            term = F.expr(as_read(sql, function == COUNT_IF))
+            term = F.when(term, 1.0).otherwise(0.0) if function == COUNT_IF else term
+            # Beside a column, an aggregate function is refused, and cannot turn the rows into one.
+            given[slot] = term, frame.select(term, named(next(iter(selection.columns.values())))).schema[0].dataType
 
-    rows = frame.select(*[read(slot, source).alias(slot) for slot, source in layout.sources.items()], *notes)
+    def read(slot: str, values: Column, kind: T.DataType) -> Column:
+        if isinstance(kind, T.DecimalType) and slot not in (*selection.keys, "bucket", "arm"):
+            return values.cast("double")
+        return values.cast("string") if isinstance(kind, T.NullType) else values
+
+    rows = frame.select(*[read(slot, *one).alias(slot) for slot, one in given.items()], *notes)
     for field in rows.schema.fields:
-        if _is_collated(field.dataType):
+        if _is_collated(field.dataType) and field.name not in selection.ids:
             rows = _one_spelling(rows, field.name)
     return rows

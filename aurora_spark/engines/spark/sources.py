@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from pyspark.errors import AnalysisException
@@ -11,13 +10,12 @@ from pyspark.sql import functions as F
 
 from aurora_spark.engines.spark import faults
 from aurora_spark.engines.spark.files import HadoopFiles
-from aurora_spark.engines.spark.frames import frame_source
+from aurora_spark.engines.spark.frames import SparkTable
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.sql import identifier, named, table_name
 from aurora_spark.engines.spark.text_source import read_text
 from aurora_spark.engines.spark.typed_source import folder_settings, read_typed
 from aurora_spark.errors import SettingsError
-from aurora_spark.pipeline.packed import Source
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.read.location import DELIMITED, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles
@@ -30,7 +28,7 @@ def _latest(spark: SparkSession, name: str) -> int:
         return spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
 
 
-def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[DataFrame, dict[str, Any]]:
+def _open_in_catalog(spark: SparkSession, given: str, version: int | None) -> tuple[DataFrame, dict[str, Any]]:
     name = table_name(given, "input_table")
     frame = spark.table(name)
     try:
@@ -45,14 +43,14 @@ def _open_table(spark: SparkSession, given: str, version: int | None) -> tuple[D
     return spark.read.option("versionAsOf", version).table(name), {"input": given, "input_version": version}
 
 
-def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> Source:
+def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> SparkTable:
     found = find_input(HadoopFiles(spark), path, location)
     if found.format == "delta":
         version = _latest(spark, f"delta.{identifier(found.path)}") if location.version is None else location.version
         frame = spark.read.format("delta").option("versionAsOf", version).load(found.path)
         for name, value in found.partition.items():
             frame = frame.where(named(name).eqNullSafe(F.lit(value).cast(frame.select(named(name)).schema[0].dataType)))
-        return frame_source(frame, settings, found.record | {"input_version": version})
+        return SparkTable(frame, found.record | {"input_version": version})
     with blaming_changes(found.listing):
         text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
         if text is None:
@@ -60,17 +58,16 @@ def _open_path(spark: SparkSession, path: str, location: Location, settings: Set
         else:
             with temporarily(spark, folder_settings(text.paths)):
                 frame = read_text(spark, text, found.path if found.files.is_folder(found.path) else None, settings)
-        source = frame_source(frame, settings, found.record, text)
-    return replace(source, notes=found.notes + source.notes, listing=found.listing)
+        return SparkTable(frame, found.record, text, found)
 
 
-def open_source(spark: SparkSession, location: Location, settings: Settings) -> Source:
+def open_table(spark: SparkSession, location: Location, settings: Settings) -> SparkTable:
     """Reads no rows, apart from JSON's for its schema and the first of each delimited file."""
     try:
         if location.path is not None:
             return _open_path(spark, location.path, location, settings)
-        frame, record = _open_table(spark, location.table or "", location.version)
-        return frame_source(frame, settings, record)
+        frame, record = _open_in_catalog(spark, location.table or "", location.version)
+        return SparkTable(frame, record)
     except faults.SPARK_ERRORS as error:
         name = str(location.path or location.table)
         if faults.would_recur(error):

@@ -1,0 +1,74 @@
+"""Evaluates a user's filter and the terms of aggregates in DuckDB, for those that it reads as Spark does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from aurora_spark.engines.local import database
+from aurora_spark.errors import NeedsSparkError, SettingsError
+from aurora_spark.libraries import require_libraries
+from aurora_spark.read import types
+from aurora_spark.read.formulas import COUNT_IF, Aggregate
+from aurora_spark.sql.values import NotPortable
+from aurora_spark.wording import first_line, setting
+
+
+class Expression(NamedTuple):
+    """DuckDB's `sql` over some of a chunk's `columns`. `described` is how a message quotes it."""
+
+    sql: str
+    columns: Sequence[str]
+    described: str
+
+
+class Expressions:
+    """Translates and evaluates expressions over a table's columns, whose Arrow types `type_of` gives."""
+
+    def __init__(self, names: Sequence[str], type_of: Callable[[str], pa.DataType], is_delimited: bool) -> None:
+        require_libraries("sqlglot")
+        self._names, self._type_of, self._is_delimited = names, type_of, is_delimited
+        # Chunks are already shared among threads.
+        self._connection = database.connect(threads=1)
+
+    def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
+        from aurora_spark.sql.translation import translate
+
+        try:
+            found = translate(
+                sql, self._names, lambda name: types.type_name(self._type_of(name)), self._is_delimited, is_condition
+            )
+        except NotPortable as error:
+            raise NeedsSparkError(f"the SQL {sql!r} may not be read here as Spark reads it: {error}") from None
+        except SettingsError as error:
+            raise SettingsError(f"{setting(keyword)} {sql!r} is not valid here: {error}.") from None
+        return Expression(found.duckdb, found.columns, sql)
+
+    def condition(self, sql: str) -> Expression:
+        """Returns a filter, which is false where it is unknown."""
+        found = self._translate(sql, True, "where")
+        return found._replace(sql=f"coalesce({found.sql}, FALSE)")
+
+    def term(self, aggregate: Aggregate) -> Expression:
+        """Returns what each row adds to an aggregate."""
+        found = self._translate(aggregate.sql, aggregate.function == COUNT_IF, "metrics")
+        if aggregate.function == COUNT_IF:
+            return found._replace(sql=f"CASE WHEN {found.sql} THEN 1e0 ELSE 0e0 END")
+        return found
+
+    def evaluate(self, expression: Expression, chunk: pa.Table) -> pa.ChunkedArray:
+        """Returns the value in each row. Raises a NeedsSparkError if the engines may differ on any."""
+        import duckdb
+
+        columns = {f"c{i}": chunk[name] for i, name in enumerate(expression.columns)}
+        columns = {slot: values.cast(types.as_in_spark(values.type), safe=False) for slot, values in columns.items()}
+        try:
+            with self._connection.cursor() as cursor:
+                cursor.register("chunk", pa.table(columns or {"c0": pa.repeat(True, len(chunk))}))
+                result: pa.Table = cursor.sql(f"SELECT {expression.sql} FROM chunk").to_arrow_table()
+                return result.column(0)
+        except duckdb.Error as error:
+            cause = first_line(error).partition(": ")[2]
+            raise NeedsSparkError(f"the SQL {expression.described!r} fails here on some row: {cause}") from None

@@ -1,0 +1,111 @@
+"""The local engine's `Relation`: a stream of Arrow chunks, or a DuckDB query over such streams."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+
+import pyarrow as pa
+
+from aurora_spark.core.block import cached
+from aurora_spark.engines.local import database
+from aurora_spark.engines.local.limits import Limits
+from aurora_spark.engines.local.packed import LocalPacked, SlotRows
+from aurora_spark.engines.local.threads import in_threads
+from aurora_spark.packing import users
+from aurora_spark.packing.conversion import Conversion
+from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.packed import Packed, Source
+from aurora_spark.read.types import type_name
+from aurora_spark.settings import Settings
+
+_numbers = count()
+
+
+def _with_hashes(slots: Mapping[str, str], chunk: pa.Table) -> pa.Table:
+    hashes = {slot: users.hash_ids(users.without_placeholders(chunk[ids])) for slot, ids in slots.items()}
+    return pa.table(dict(zip(chunk.column_names, chunk.columns, strict=True)) | hashes)
+
+
+def _listed(kept: Sequence[str], computed: Mapping[str, str]) -> str:
+    return ", ".join([*kept, *(f"{sql} AS {name}" for name, sql in computed.items())])
+
+
+@dataclass(frozen=True, eq=False)
+class LocalRelation:
+    """`sql` can follow FROM. It is a query over the named `streams`, or the name of the only one."""
+
+    sql: str
+    streams: Mapping[str, SlotRows]
+    limits: Limits
+
+    @classmethod
+    def of(cls, rows: SlotRows, limits: Limits) -> LocalRelation:
+        """Returns the relation of a stream, which needs no database."""
+        name = f"stream_{next(_numbers)}"
+        return cls(name, {name: rows}, limits)
+
+    @cached
+    def rows(self) -> SlotRows:
+        if self.sql in self.streams:
+            return self.streams[self.sql]
+        sql = f"SELECT * FROM {self.sql}"
+        empty = {name: SlotRows.of(rows.schema.empty_table()) for name, rows in self.streams.items()}
+        schema = pa.concat_tables(database.query(sql, empty, self.limits)).schema
+        return SlotRows(schema, partial(database.query, sql, self.streams, self.limits))
+
+    @property
+    def types(self) -> Mapping[str, str]:
+        return {field.name: type_name(field.type) for field in self.rows.schema}
+
+    def _query(self, sql: str) -> LocalRelation:
+        return LocalRelation(f"({sql})", self.streams, self.limits)
+
+    def select(self, *kept: str, **computed: str) -> Relation:
+        return self._query(f"SELECT {_listed(kept, computed)} FROM {self.sql}")
+
+    def where(self, condition: str) -> Relation:
+        return self._query(f"SELECT * FROM {self.sql} WHERE {condition}")
+
+    def join(self, other: Relation | pa.Table, on: Sequence[str], how: str = "inner") -> Relation:
+        other = other if isinstance(other, LocalRelation) else LocalRelation.of(SlotRows.of(other), self.limits)
+        sql = f"(SELECT * FROM {self.sql} AS one {how} JOIN {other.sql} AS other USING ({', '.join(on)}))"
+        return LocalRelation(sql, {**self.streams, **other.streams}, self.limits)
+
+    def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
+        return self._query(f"SELECT {_listed(keys, aggregates)} FROM {self.sql} GROUP BY {', '.join(keys) or '()'}")
+
+    def mapped(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> LocalRelation:
+        """Returns the rows that a function makes of each chunk, in threads."""
+        chunks = self.rows.chunks
+        return LocalRelation.of(SlotRows(schema, lambda: in_threads(function, filter(len, chunks()))), self.limits)
+
+    def hashed(self, slots: Mapping[str, str]) -> Relation:
+        if not slots:
+            return self
+        kinds = {field.name: field.type for field in self.rows.schema} | dict.fromkeys(slots, pa.int64())
+        return self.mapped(partial(_with_hashes, slots), pa.schema(kinds))
+
+    def converted(self, conversion: Conversion) -> Relation:
+        if not (conversion.floats or conversion.time):
+            return self
+        return self.mapped(conversion.apply, conversion.schema(self.rows.schema))
+
+    @contextmanager
+    def kept(self) -> Iterator[Relation]:
+        yield LocalRelation.of(SlotRows.of(self.to_arrow()), self.limits)
+
+    def to_arrow(self, most: int | None = None) -> pa.Table:
+        rows = (self if most is None else self._query(f"SELECT * FROM {self.sql} LIMIT {most}")).rows
+        held, n_bytes = [rows.schema.empty_table()], 0
+        for chunk in rows.chunks():
+            held.append(chunk)
+            self.limits.require_memory(n_bytes := n_bytes + chunk.nbytes, "the users and their sums")
+        return pa.concat_tables(held)
+
+    def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
+        return LocalPacked(self.rows, layout, self.limits, before)

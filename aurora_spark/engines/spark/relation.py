@@ -1,0 +1,81 @@
+"""Spark's `Relation`: a DataFrame. All of it runs in the JVM, but for the reading of text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from aurora_spark.engines.spark.conversion import converted
+from aurora_spark.engines.spark.driver_rows import as_frame
+from aurora_spark.engines.spark.faults import reading_rows
+from aurora_spark.engines.spark.kept import cached
+from aurora_spark.engines.spark.overrides import temporarily
+from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
+from aurora_spark.engines.spark.rows import plain_type
+from aurora_spark.engines.spark.users import hash_users
+from aurora_spark.engines.spark.versions import collect_arrow
+from aurora_spark.packing.conversion import Conversion
+from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.packed import Packed, Source
+from aurora_spark.settings import Settings
+from aurora_spark.wording import setting
+
+
+def _named(computed: Mapping[str, str]) -> list[Column]:
+    return [F.expr(sql).alias(name) for name, sql in computed.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class SparkRelation:
+    """A DataFrame whose columns have slot names."""
+
+    rows: DataFrame
+
+    @property
+    def types(self) -> Mapping[str, str]:
+        return {field.name: plain_type(field.dataType).simpleString() for field in self.rows.schema.fields}
+
+    def select(self, *kept: str, **computed: str) -> Relation:
+        return SparkRelation(self.rows.select(*kept, *_named(computed)))
+
+    def where(self, condition: str) -> Relation:
+        return SparkRelation(self.rows.where(condition))
+
+    def join(self, other: Relation | pa.Table, on: Sequence[str], how: str = "inner") -> Relation:
+        if isinstance(other, pa.Table):
+            columns = from_arrow_schema(other.schema, prefer_timestamp_ntz=True)
+            other = SparkRelation(F.broadcast(as_frame(self.rows.sparkSession, other, columns)))
+        return SparkRelation(self.rows.join(other.rows, [*on], how))
+
+    def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
+        return SparkRelation(self.rows.groupBy(*keys).agg(*_named(aggregates)))
+
+    def hashed(self, slots: Mapping[str, str]) -> Relation:
+        hashes = {slot: hash_users(F.col(ids), self.rows.schema[ids].dataType) for slot, ids in slots.items()}
+        return SparkRelation(self.rows.withColumns(hashes)) if hashes else self
+
+    def converted(self, conversion: Conversion) -> Relation:
+        return SparkRelation(converted(self.rows, conversion))
+
+    @contextmanager
+    def kept(self) -> Iterator[Relation]:
+        with temporarily(self.rows.sparkSession, PACKING_SETTINGS):
+            frame, release = cached(self.rows)
+        try:
+            yield SparkRelation(frame)
+        finally:
+            release()
+
+    def to_arrow(self, most: int | None = None) -> pa.Table:
+        with reading_rows(f"Check it and {setting('where')}."), temporarily(self.rows.sparkSession, PACKING_SETTINGS):
+            return collect_arrow(self.rows if most is None else self.rows.limit(most))
+
+    def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
+        return SparkPacked(self.rows, layout, settings, before)

@@ -1,0 +1,135 @@
+"""Times of every type as microseconds since 1970 in UTC, and the days of a time zone.
+
+A time that names no zone is read on the clocks of the run's zone. One that those clocks show twice is the first of the
+two, and one that they skip is the moment at which they jump.
+"""
+
+from __future__ import annotations
+
+from datetime import UTC, date, datetime, time, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from aurora_spark.core.block import Array
+from aurora_spark.errors import DataError
+from aurora_spark.read import types
+from aurora_spark.read.placeholders import NULL_TEXTS
+
+MICROSECOND = timedelta(microseconds=1)
+HOUR, DAY = timedelta(hours=1) // MICROSECOND, timedelta(days=1) // MICROSECOND
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# A count since 1970 tells its unit by its size: each of these is 1973 in seconds, milli-, micro- and nanoseconds.
+LEAST_COUNTS = np.array([10**8, 10**11, 10**14, 10**17])
+# A smaller number of eight digits is a date, as in 20260601.
+LEAST_DATE = 10**7
+FORMS = "Write it as 2026-06-01, 2026-06-01 14:30:00 or 2026-06-01T14:30:00+02:00, or as seconds since 1970."
+
+_DATE = r"\d{4}-\d\d-\d\d"
+_CLOCK = rf"{_DATE}[T ]\d\d:\d\d(:\d\d(\.\d{{1,6}})?)?"
+_FORMS = {
+    "date": f"^{_DATE}$",
+    "clock": f"^{_CLOCK}$",
+    "instant": rf"^{_CLOCK}(Z|[+-]\d\d(:?\d\d)?)$",
+    "number": r"^\d{8,19}(\.\d*)?$",
+}
+
+
+class TimeColumn(NamedTuple):
+    """A column of times. A date stands for the last moment of its day if `ends_day`, and otherwise for the first."""
+
+    name: str
+    zone: str
+    ends_day: bool
+
+    def _unreadable(self, value: object) -> DataError:
+        return DataError(f"The column {self.name!r} holds {value!r}, which is not a time. {FORMS}")
+
+    def _of_clock(self, values: pa.Array) -> pa.Array:
+        """Returns the microseconds of timestamps, with or without a zone."""
+        values = values.cast(pa.timestamp("us", values.type.tz), safe=False)
+        if values.type.tz is None and self.zone != "UTC":
+            values = pc.assume_timezone(values, self.zone, ambiguous="earliest", nonexistent="latest")
+        return values.cast(pa.int64())
+
+    def _of_dates(self, values: pa.Array) -> pa.Array:
+        days = pc.add(values.cast(pa.date32()).cast(pa.int32()).cast(pa.int64()), int(self.ends_day))
+        return pc.subtract(self._of_clock(pc.multiply(days, DAY).cast(pa.timestamp("us"))), int(self.ends_day))
+
+    def _of_numbers(self, values: pa.Array) -> pa.Array:
+        values = values if pa.types.is_integer(values.type) else values.cast(pa.float64())
+        missing = values.is_null(nan_is_null=True).to_numpy(False)
+        numbers = np.where(missing, LEAST_COUNTS[0], values.fill_null(0).to_numpy(False))
+        if (unfit := (numbers < LEAST_DATE) | (numbers >= 2.0**63)).any():
+            raise self._unreadable(numbers[unfit.argmax()].item())
+        unit, whole = np.searchsorted(LEAST_COUNTS, numbers, "right"), numbers.astype(np.int64)
+        factor = np.array([0, 10**6, 10**3, 1, 0])[unit]
+        micros = np.where(unit == 4, whole // 1000, whole * factor + np.rint(numbers % 1 * factor).astype(np.int64))
+        if (is_date := unit == 0).any():
+            text = pc.replace_substring_regex(pa.array(whole[is_date]).cast(pa.string()), r"(..)(..)$", r"-\1-\2")
+            micros[is_date] = self._of_text(text).to_numpy()
+        return pa.array(micros, mask=missing)
+
+    def _of_form(self, form: str, text: pa.Array) -> pa.Array:
+        if form == "number":
+            return self._of_numbers(text.cast(pa.float64() if pc.match_substring(text, ".").true_count else pa.int64()))
+        stamps = text.cast(pa.timestamp("us", "UTC" if form == "instant" else None))
+        return self._of_dates(stamps) if form == "date" else self._of_clock(stamps)
+
+    def _of_text(self, given: pa.Array) -> pa.Array:
+        text = pc.utf8_trim_whitespace(given.cast(pa.string()))
+        missing = pc.or_kleene(text.is_null(), pc.is_in(text, pa.array(["", "NaT", *NULL_TEXTS]))).to_numpy(False)
+        micros, left = np.zeros(len(text), np.int64), np.flatnonzero(~missing)
+        text = text.take(left)
+        if pc.match_substring_regex(text, r"UTC$| [+-]|\.\d{7}").true_count:
+            # These are how BigQuery and Snowflake write times.
+            for pattern, replacement in ((" ?UTC$", "Z"), (" ([+-])", r"\1"), (r"(\.\d{6})\d+", r"\1")):
+                text = pc.replace_substring_regex(text, pattern, replacement)
+        for form, pattern in _FORMS.items():
+            fits = pc.match_substring_regex(text, pattern).to_numpy(False)
+            try:
+                micros[left[fits]] = self._of_form(form, text.filter(fits)).to_numpy()
+            except pa.ArrowInvalid as error:
+                raise DataError(f"The column {self.name!r} holds a time that does not exist. {error}") from None
+            text, left = text.filter(~fits), left[~fits]
+        if len(left):
+            raise self._unreadable(given[left[0]].as_py())
+        return pa.array(micros, mask=missing)
+
+    def micros(self, values: pa.Array) -> pa.Array:
+        """Returns each time, or null. Raises a DataError for a value that is no time."""
+        values = types.cast(values, kind := types.plain(values.type))
+        if pa.types.is_timestamp(kind):
+            return self._of_clock(values)
+        if pa.types.is_date(kind):
+            return self._of_dates(values)
+        if types.is_numeric(kind):
+            return self._of_numbers(values)
+        if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+            return self._of_text(values)
+        raise DataError(f"The column {self.name!r} has the type {kind}. It must hold times or dates.")
+
+
+def micros_of(moment: datetime, zone: str) -> int:
+    """Returns one time's microseconds."""
+    return (moment.replace(tzinfo=moment.tzinfo or ZoneInfo(zone)) - EPOCH) // MICROSECOND
+
+
+def end_of(day: str, zone: str) -> int:
+    """Returns the last microsecond of an ISO date."""
+    return micros_of(datetime.combine(date.fromisoformat(day), time.max, ZoneInfo(zone)).replace(fold=1), zone)
+
+
+def on_clock(micros: Array, zone: str) -> Array:
+    """Returns what the zone's clocks show at these times, as microseconds since they showed 1970."""
+    if zone == "UTC":
+        return micros
+    return pc.local_timestamp(pa.array(micros, pa.timestamp("us", zone))).cast(pa.int64()).to_numpy()
+
+
+def as_text(clock: int) -> str:
+    """Returns a value of `on_clock` as a date, with its time unless that is midnight."""
+    return str(np.datetime64(int(clock), "us").astype("datetime64[m]")).replace("T", " ").removesuffix(" 00:00")

@@ -1,0 +1,76 @@
+"""Gives rows their units' columns from a table of attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aurora_spark.core.records import Finding
+from aurora_spark.errors import DataError
+from aurora_spark.packing.conversion import Conversion
+from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.layout import ATTRIBUTES, LISTED, Layout
+from aurora_spark.pipeline.earlier import naming
+from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
+from aurora_spark.pipeline.row_counts import of_other_table, row_counts
+from aurora_spark.read.names import find
+from aurora_spark.settings import Settings
+from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
+
+PREFIX = f"In the {ATTRIBUTES}: "
+
+
+@contextmanager
+def naming_the_attributes() -> Iterator[None]:
+    """Says that a fault is in the table of attributes."""
+    with naming(PREFIX, "where"):
+        yield
+
+
+class Attributes:
+    """The table's keys, under the units' slots, and those of its columns that the layout names."""
+
+    def __init__(self, table: InputTable, layout: Layout, settings: Settings) -> None:
+        self.table = table
+        slots = layout.key_slots[len(layout.by) :]
+        self.keys = {
+            slot: find(name, table.names, "unit", ATTRIBUTES) for slot, name in zip(slots, layout.unit, strict=True)
+        }
+        joined = {f"a{i}": one for i, one in enumerate(layout.attributes) if one.joined and one is not LISTED}
+        self.values, self.marker = list(joined), f"a{layout.attributes.index(LISTED)}"
+        floats = {slot: one.source for slot, one in joined.items() if not one.categorical}
+        columns = self.keys | {slot: one.source for slot, one in joined.items()}
+        with naming_the_attributes():
+            rows = table.select(Selection(columns, {}, self.keys, None, summed=False))
+            self.rows = rows.converted(Conversion(floats, table.decimal([*floats.values()], settings)))
+
+    def _findings(self) -> list[Finding]:
+        intake = Intake.empty()
+        lacks_key = " OR ".join(is_missing(slot, self.rows) for slot in self.keys)
+        notes = notes_of(self.rows)
+        counts = self.rows.select(*notes, no_unit=lacks_key).group([*notes, "no_unit"], n_rows="count(*)")
+        for row in without_notes(counts.to_arrow(), intake).to_pylist():
+            intake.counts["no_unit" if row["no_unit"] else "rows", None] = row["n_rows"]
+        return [*of_other_table([*(one for _, one in row_counts(intake)), *self.table.notes], "attributes", PREFIX)]
+
+    def _require_one_row_each(self, rows: Relation, on: list[str]) -> None:
+        shown = {f"shown_{slot}": f"min({slot})" for slot in self.keys}
+        repeated = rows.group(on, n_rows="count(*)", **shown).where("n_rows > 1")
+        if found := repeated.to_arrow(1).to_pylist():
+            unit = ", ".join(f"{name}={found[0][f'shown_{slot}']!r}" for slot, name in self.keys.items())
+            raise DataError(f"The unit with {unit} has {found[0]['n_rows']:,} rows. Keep one row for each unit.")
+
+    def added_to(self, rows: Relation) -> tuple[Relation, list[Finding]]:
+        """Returns the rows with their attributes, and what there is to say of the table.
+
+        Where a key has one type in both tables it must be equal. Otherwise it matches as a user's id does.
+        """
+        hashes = {f"id_{slot}": slot for slot in self.keys if rows.types[slot] != self.rows.types[slot]}
+        on = [*hashes, *(slot for slot in self.keys if slot not in hashes.values())]
+        own = self.rows.hashed(hashes)
+        own = own.where(" AND ".join(f"NOT ({is_missing(slot, own)})" for slot in on))
+        with naming_the_attributes():
+            findings = self._findings()
+            self._require_one_row_each(own, on)
+        own = own.select(*on, *self.values, **{self.marker: "1e0"})
+        return rows.hashed(hashes).join(own, on, "left").select(*rows.types, *self.values, self.marker), findings

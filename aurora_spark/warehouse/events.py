@@ -1,0 +1,183 @@
+"""Joins events to their users and sums them, for every group in one scan.
+
+Each pair of an event and one of its user's groups has an outcome. The pairs that count are summed by unit and place,
+and the others by outcome alone, so the same result also says what was left out.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.core.passes import merge_into
+from aurora_spark.errors import DataError
+from aurora_spark.packing.conversion import TIME
+from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
+from aurora_spark.warehouse.users import Users
+
+# The outcomes. Those from `unassigned` on are kinds of row in an `Intake`. A negative one is a measure's bad value.
+OUTCOMES = (
+    "now",
+    "earlier",
+    "unexposed",
+    "unplaced",
+    "unassigned",
+    "no_user",
+    "no_time",
+    "no_unit",
+    "no_arm",
+    "no_group",
+)
+NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP = range(len(OUTCOMES))
+# A 64-bit mask tells, for this many measures, which have a value that is not whole.
+MASK_BITS = 62
+
+
+class Periods(NamedTuple):
+    """SQL that says whether an event precedes its user's exposure, and whether it is then in the earlier period."""
+
+    precedes: str
+    is_earlier: str
+
+
+@dataclass(frozen=True, eq=False)
+class EventSums:
+    """The sums, and what the driver knows of them."""
+
+    sums: Relation
+    layout: Layout
+    users: Users
+    intake: Intake
+    n_rows: Array  # (outcomes, strata) pairs, of the users who have a place
+    moments: Array  # (3, strata) the sums of 1, the weight and its square, over the pairs that count now
+    whole: frozenset[int]  # the measures that are whole in every event
+
+    def n_sampled_with_events(self) -> int:
+        """Returns how many of the sampled users have any event."""
+        return int(self.sums.group([], n_users="count(DISTINCT sampled)").to_arrow()["n_users"][0].as_py())
+
+    def cells(self, outcome: int) -> Relation:
+        """Returns one period's sums under the slots of the layout. A set of cohorts has K bucket labels of its own."""
+        k, values = self.layout.n_buckets, [*_carried(self.layout), *_measures(self.layout)]
+        rows = self.sums.where(f"outcome = {outcome}").select(
+            *values, bucket=f"place % {k}", stratum=f"CAST(floor(place / {k}) AS INTEGER)"
+        )
+        by = self.layout.key_slots[: len(self.layout.by)]
+        return rows.join(self.users.strata, ["stratum"]).select(*by, *values, "arm", bucket="first_label + bucket")
+
+
+def _measures(layout: Layout) -> list[str]:
+    return [f"m{i}" for i in range(len(layout.measures))]
+
+
+def _carried(layout: Layout) -> list[str]:
+    """Returns the slots of the unit's key, and of the attributes that the events have themselves."""
+    own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
+    return layout.key_slots[len(layout.by) :] + own
+
+
+def _checked(events: Relation, layout: Layout) -> Relation:
+    """Adds what can be told of an event alone, so that it is not worked out again for each of its groups."""
+    given = {i: f"m{i}" for i, measure in enumerate(layout.measures) if measure.source is not None}
+    sizes = {metric.denominator for metric in layout.metrics} | {layout.exposure}
+    faults = [(is_missing(slot, events), NO_UNIT) for slot in layout.key_slots[len(layout.by) :]]
+    for i, slot in given.items():
+        faults.append((f"abs({slot}) > {sys.float_info.max!r}" + f" OR {slot} < 0" * (i in sizes), -1 - i))
+    fractions = (f"CASE WHEN {slot} % 1 <> 0 THEN {2**i} ELSE 0 END" for i, slot in given.items() if i < MASK_BITS)
+    return events.select(
+        *events.types,
+        fault=f"CASE {' '.join(f'WHEN {test} THEN {outcome}' for test, outcome in faults)} END",
+        fractions=f"CAST({' + '.join(fractions) or 0} AS BIGINT)",
+    )
+
+
+def _joined(events: Relation, users: Users, labels: pa.Table | None) -> tuple[Relation, list[tuple[str, int]]]:
+    """Returns the pairs, and the tests for the outcomes of those events that lack a key.
+
+    The events of a log have a group of their own, which these `labels` number. They meet only that group's users.
+    """
+    tests = [(f"{USER} IS NULL", NO_USER), *[(f"{TIME} IS NULL", NO_TIME)] * (TIME in events.types)]
+    if labels is None:
+        return events.join(users.rows, [USER], "left"), tests
+    by = labels.column_names[:-3]
+    tests += [(is_missing(slot, events), NO_GROUP) for slot in by]
+    if "arm" in events.types:
+        events = events.join(labels.drop_columns("group_number"), [*by, "arm"], "left")
+    if not by:
+        return events.join(users.rows, [USER], "left"), tests
+    groups = labels.take(np.unique(labels["group_number"].to_numpy(), return_index=True)[1])
+    events = events.join(groups.select([*by, "group_number"]), by, "left")
+    return events.join(users.rows, [USER, "group_number"], "left"), tests
+
+
+def _summed(events: Relation, layout: Layout, users: Users, labels: pa.Table | None, periods: Periods) -> Relation:
+    pairs, tests = _joined(_checked(events, layout), users, labels)
+    if "arm_number" in pairs.types:
+        tests.append(
+            (f"arm_number IS NULL AND NOT coalesce({periods.precedes} AND {periods.is_earlier}, FALSE)", NO_ARM)
+        )
+    tests += [("exposed IS NULL", UNASSIGNED), ("place IS NULL", UNPLACED)]
+    tests.append((f"{periods.precedes} AND NOT ({periods.is_earlier})", UNEXPOSED))
+    whens = " ".join(f"WHEN {test} THEN {outcome}" for test, outcome in tests)
+    outcome = f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {periods.precedes} THEN {EARLIER} ELSE {NOW} END"
+
+    carried, notes = _carried(layout), notes_of(events)
+    given = [slot for slot in _measures(layout) if slot in events.types]
+    kept = ["place", "sampled", "weight", "is_first", "fractions", *given, *notes]
+    counts = f"outcome IN ({NOW}, {EARLIER})"
+    pairs = pairs.select(*kept, *carried, outcome=outcome)
+    pairs = pairs.select(*kept, "outcome", **{slot: f"CASE WHEN {counts} THEN {slot} END" for slot in carried})
+    sums = pairs.group(
+        ["outcome", "place", "sampled", *carried, *notes],
+        n_rows="count(*)",
+        n_repeats="count(CASE WHEN NOT is_first THEN 1 END)",
+        weights="sum(weight)",
+        squares="sum(weight * weight)",
+        fractions="bit_or(fractions)",
+        **{slot: f"coalesce(sum({slot} * weight), 0)" for slot in given},
+    )
+    return sums.select(*sums.types, **{slot: "weights" for slot in _measures(layout) if slot not in given})
+
+
+def _tallied(sums: Relation, layout: Layout, users: Users) -> EventSums:
+    totals = {name: f"CAST(sum({name}) AS BIGINT)" for name in ("n_rows", "n_repeats")}
+    totals |= {"weights": "sum(weights)", "squares": "sum(squares)", "fractions": "bit_or(fractions)"}
+    intake, n_strata = Intake.empty(), len(users.strata)
+    tally = without_notes(sums.group(["outcome", "place", *notes_of(sums)], **totals).to_arrow(), intake)
+    outcome, place, n_rows, n_repeats, weights, squares, fractions = (
+        tally[name].fill_null(-1 if name == "place" else 0).to_numpy() for name in ("outcome", "place", *totals)
+    )
+    if (outcome < 0).any():
+        raise DataError(
+            f"The column {layout.measures[-1 - outcome[outcome < 0].max()].name!r} has an infinite value, or a "
+            "negative one in a denominator. Correct or remove such rows."
+        )
+    # An event that counts for several groups is one row. So is one that lacks a key.
+    for number, n_events in enumerate(np.bincount(outcome, n_rows - n_repeats, len(OUTCOMES)).astype(int).tolist()):
+        merge_into(intake.counts, ("rows" if number < UNASSIGNED else OUTCOMES[number], None), n_events)
+
+    stratum, pairs, moments = place // layout.n_buckets, np.zeros((len(OUTCOMES), n_strata)), np.zeros((n_strata, 3))
+    np.add.at(pairs, (outcome[place >= 0], stratum[place >= 0]), n_rows[place >= 0])
+    np.add.at(moments, stratum[outcome == NOW], np.array([n_rows, weights, squares]).T[outcome == NOW])
+    mask = int(np.bitwise_or.reduce(fractions[outcome == NOW]))
+    whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
+    return EventSums(sums, layout, users, intake, pairs, moments.T, whole)
+
+
+@contextmanager
+def event_sums(
+    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, periods: Periods
+) -> Iterator[EventSums]:
+    """Gives the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own."""
+    with _summed(events, layout, users, labels, periods).kept() as sums:
+        yield _tallied(sums, layout, users)

@@ -1,0 +1,111 @@
+"""What the stage tells a fit of the users behind its sums: how to pair the buckets, and what to say of the design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.records import Finding
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.intake import Intake
+from aurora_spark.pipeline.pairing import Pairing, Weighting
+from aurora_spark.pipeline.shares import Period
+from aurora_spark.warehouse.events import EARLIER, NOW, UNEXPOSED, EventSums
+from aurora_spark.warehouse.users import GroupUsers
+from aurora_spark.wording import counted, listing, setting
+
+
+@dataclass(frozen=True, eq=False)
+class GroupExposures:
+    """The stage's `Exposures`. The arrays are those of `Users` and `EventSums`, and `notes` are about the whole run."""
+
+    groups: Mapping[Group, GroupUsers]
+    weights: Array
+    n_rows: Array
+    moments: Array
+    whole: frozenset[int]
+    intake: Intake
+    has_times: bool
+    notes: Sequence[Finding]
+
+    @classmethod
+    def of(cls, sums: EventSums, has_times: bool, notes: Sequence[Finding] = ()) -> GroupExposures:
+        """Returns what is needed of the sums, with none of the engine's frames."""
+        users = sums.users
+        return cls(users.groups, users.weights, sums.n_rows, sums.moments, sums.whole, sums.intake, has_times, notes)
+
+    @property
+    def users(self) -> Mapping[Group, Mapping[str, float]]:
+        """Each group's count of users by arm label."""
+        by_arm = {key: zip(one.arms, one.users.sum(axis=0), strict=True) for key, (one, _, _) in self.groups.items()}
+        return {key: {label: n_users for label, n_users in own if n_users} for key, own in by_arm.items()}
+
+    @property
+    def statement(self) -> str | None:
+        """A sentence on how the arms are compared, or None if that is by the planned split."""
+        stratified = [one.cohorts.is_stratified for one in self.groups.values()]
+        if not any(stratified):
+            return None
+        if not self.has_times:
+            return "The split is taken from the users who were assigned."
+        where = "Arms are" if all(stratified) else "Where the split changed, arms are"
+        return f"{where} compared within cohorts of first exposure."
+
+    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[Period]) -> Pairing:
+        """Returns a comparison's pairing: the buckets of the sets of cohorts that have both arms, and their users."""
+        cohorts, strata, _ = self.groups[group]
+        found, k = [cohorts.position(arm) for arm in arms], self.weights.shape[1]
+        pair = [position for position in found if position is not None and cohorts.users[:, position].any()]
+        sets = np.flatnonzero(cohorts.has_arm[:, pair].all(axis=1))
+        users, (n_events, weights, squares) = np.zeros((len(arms), k)), (moments := np.zeros((3, len(arms))))
+        for row, position in enumerate(found):
+            if position is not None:
+                users[row] = self.weights[strata[sets, position]].sum(axis=0)
+                moments[:, row] = self.moments[:, strata[sets, position]].sum(axis=1)
+        findings = cohorts.comparison_findings(pair, plan, [*map(str, arms)]) if len(pair) == 2 else ()
+        paired = replace(planned, users=users, findings=(*planned.findings, *findings))
+        if not cohorts.is_stratified:
+            return paired
+
+        places = {str(number * k + bucket): bucket for number in sets.tolist() for bucket in range(k)}
+        n_users = cohorts.users[np.isin(cohorts.sets, sets)].sum()
+        design = planned.design
+        if users.any(axis=1).all():
+            design = design._replace(treated_share=float(users[1].sum() / users.sum()), planned=True)
+        design_effect = float(ratio(n_events * squares, weights**2, 1.0).max())
+        weighting = Weighting(ratio(weights, squares, 1.0), design_effect, self.whole)
+        traffic = ratio(users, n_users, 0.0)
+        return replace(paired, places=(places,) * len(arms), traffic=traffic, design=design, weighting=weighting)
+
+    def _group_findings(self, key: Group) -> Iterator[Finding]:
+        (cohorts, strata, n_mixed), n_users = self.groups[key], int(self.groups[key].cohorts.users.sum())
+        yield Finding("exposure", "users", n_users)
+        if self.has_times:
+            yield Finding("exposure", "events_before", float(self.n_rows[[EARLIER, UNEXPOSED]][:, strata].sum()))
+        message = (
+            f"Left out {counted(n_mixed, 'user')} of {n_users + n_mixed:,} for being in more than one arm. If a ramp "
+            "moved users between arms, those who remain are not alike, and the effects are biased. Check that "
+            f"assignment is sticky, and name any column that tells experiments apart with {setting('by')}."
+        )
+        share = n_mixed / (n_users + n_mixed)
+        yield Finding("input", "users_in_several_arms", share).warn_if(n_mixed > 0, message)
+        yield from cohorts.findings()
+        n_events = self.n_rows[NOW, strata].sum(axis=0)
+        yield Finding("exposure", "events", float(n_events.sum()))
+        if not n_events.any():
+            message = f"No event counts for any of these {counted(n_users, 'user')}, so they have no effects."
+            yield Finding("exposure", "no_events", warning=True, message=message)
+        elif len(silent := np.array(cohorts.arms)[cohorts.has_arm.any(axis=0) & (n_events == 0)]):
+            message = (
+                f"No event counts for the users of {listing(silent.tolist())}. Check that their events are logged."
+            )
+            yield Finding("exposure", "no_events", warning=True, message=message)
+
+    def findings(self) -> Iterator[tuple[Group | None, Finding]]:
+        """Yields what must be said of the whole run, and of each group."""
+        yield from ((None, note) for note in self.notes)
+        for key in self.groups:
+            yield from ((key, finding) for finding in self._group_findings(key))
