@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process, phases
+from benchmarks import events, in_process, phases, stage
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
@@ -16,6 +16,7 @@ PARTS: tuple[str, ...] = (
     "default",
     "phases",
     "events",
+    "stage",
     "groups",
     "local-groups",
     "growth",
@@ -48,6 +49,8 @@ def main() -> None:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
             if part == "events":
                 table = events.measure(bench)
+            elif part == "stage":
+                table = stage.measure(bench)
             elif part == "phases":
                 table = phases.measure(bench)
             else:

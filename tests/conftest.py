@@ -28,6 +28,8 @@ CORE = (
     "tests/deploy/test_every_spark.py",
     "tests/deploy/test_submit.py::test_missing_jars",
     "tests/packing/test_users.py",
+    "tests/sql/",
+    "tests/warehouse/",
     "tests/tables/test_across_engines.py",
     "tests/tables/test_tables.py::test_tables_in_a_catalog_schema",
     "tests/test_engines_agree.py",

@@ -3,6 +3,7 @@
 import os
 import subprocess
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,11 @@ from aurora_spark import estimate_means
 from aurora_spark.commands.flag import as_flag
 from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.methods.registry import choose
-from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import TABLES
+from aurora_spark.warehouse.inputs import Inputs, Openers
 
 ROOT = Path(__file__).resolve().parents[1]
 JOB = ROOT / "jobs" / "estimate_effects.py"
@@ -79,11 +80,15 @@ def engine_named(name):
     return SparkEngine(start_session())
 
 
+def open_files(engine, location, settings):
+    return Inputs(Openers(partial(engine.open, location)), settings)
+
+
 def fit_files(engine, path, text=None, **given):
     """A run on the files at a path, as the command line makes it."""
     settings = Settings.of(**{"method": "ccl", "run_id": "test"} | given)
-    source = engine_named(engine).open(Location(str(path), text=text or TextOptions()), settings)
-    return Analysis(source, settings, as_flag).run(choose(settings))
+    inputs = open_files(engine_named(engine), Location(str(path), text=text or TextOptions()), settings)
+    return inputs.analyse(as_flag).run(choose(settings))
 
 
 def to_pandas(frame):

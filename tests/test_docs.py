@@ -23,7 +23,7 @@ def examples(page):
 
 
 def needs_java(page):
-    signs = r"spark-submit|(?<![\w_])spark\.|--engine spark|--(truth-)?where|aurora-spark jars"
+    signs = r"spark-submit|(?<![\w_])spark\.|--engine spark|aurora-spark jars"
     return any(re.search(signs, code) for _, _, code in examples(page))
 
 

@@ -19,6 +19,7 @@ from tests.support import (
     assert_same_small_tables,
     engine_named,
     fit_files,
+    open_files,
     read_delta,
     saved,
 )
@@ -28,7 +29,7 @@ ENGINES = ("local", "spark")
 
 
 def assert_agree(path, **settings):
-    keys = [engine_named(name).open(Location(str(path)), Settings.of(**settings)).keys for name in ENGINES]
+    keys = [open_files(engine_named(name), Location(str(path)), Settings.of(**settings)).keys for name in ENGINES]
     assert keys[0] == keys[1]
     local, on_spark = (fit_files(name, path, **settings) for name in ENGINES)
     assert_same_effects(local.effects, on_spark.effects)

@@ -95,6 +95,8 @@ class _Translator:
     def _column(self, node: exp.Column) -> Value:
         wanted = ".".join(part.name for part in node.parts)
         found = [name for name in self.names if name.lower() == wanted.lower()]
+        if not found and len(node.parts) > 1:
+            raise NotPortable(f"{wanted!r} is no plain column")
         if len(found) != 1:
             raise SettingsError(
                 f"there is {'more than one' if found else 'no'} column {wanted!r} among {listing(self.names)}"

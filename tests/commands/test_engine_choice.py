@@ -34,7 +34,7 @@ def test_small_local_files_get_the_local_engine(estimate):
 NEED_SPARK = {
     "traffic is a table in a catalog": ["--input", "", "--input-table", "traffic"],
     "results is a schema in a catalog": ["--output", "", "--output-schema", "results"],
-    "a row filter is Spark SQL": ["--where", "bucket < 3"],
+    "may not be read here as Spark reads it": ["--where", "arm RLIKE 't'"],
     "other://store/in is on remote storage": ["--input", "other://store/in"],
     "other://store/out is on remote storage": ["--output", "other://store/out"],
     "cannot open a path with '['": ["--output", "out[1]"],

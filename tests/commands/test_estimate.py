@@ -29,7 +29,7 @@ def test_bad_data_exits_with_2_and_writes_nothing(cli, traffic, tmp_path, fault)
         (["--where", "nope > 1"], "--where 'nope > 1' is not valid"),
         (["--where", "bucket >"], "is not valid"),
         (["--where", "arm > 1"], "could not be read"),
-        (["--where", "bucket > 9"], "No input rows pass"),
+        (["--metric", "m=sum(max(cost))"], "--metric 'max(cost)' is not valid"),
         (["--input", "", "--input-table", "absent"], "cannot be read"),
     ],
 )
@@ -37,7 +37,9 @@ def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, fla
     from aurora_spark.engines.spark.overrides import temporarily
 
     with temporarily(spark, {"spark.sql.ansi.enabled": "true"}):
-        status, printed = cli("estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags)
+        status, printed = cli(
+            "estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags, "--engine", "spark"
+        )
     assert (status, message in printed, len(printed) < 1000) == (2, True, True), printed
 
 
@@ -47,6 +49,7 @@ def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, fla
         (["--format", "delta"], "cannot be read"),
         (["--input-version", "0"], "needs a Delta table"),
         (["--input", "absent"], "does not exist"),
+        (["--where", "bucket > 9"], "No input rows pass"),
     ],
 )
 def test_bad_flags_exit_with_2(engine, cli, traffic_file, tmp_path, flags, message):
@@ -55,7 +58,7 @@ def test_bad_flags_exit_with_2(engine, cli, traffic_file, tmp_path, flags, messa
     assert len(printed) < 1000
 
 
-def test_a_run_prints_and_saves_its_summary(spark, cli, traffic, traffic_file, tmp_path):
+def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path):
     flags = [
         "--where",
         "bucket < 3",
@@ -158,7 +161,7 @@ def test_evaluate_matches_keys_held_as_text_in_one_period(cli, traffic, tmp_path
     assert (status, "is bigint in one period and string in the other" in printed) == (2, True)
 
 
-def test_evaluate_splits_one_input_and_refuses_to_score_against_itself(spark, cli, traffic_file):
+def test_evaluate_splits_one_input_and_refuses_to_score_against_itself(cli, traffic_file):
     split = ["--where", "bucket < 2", "--truth-where", "bucket >= 2"]
     status, printed = cli("evaluate", "--input", traffic_file, "--method", "ccl", *split)
     assert (status, len(re.findall(r"ccl +\S+ +-\d+\.\d% ± ", printed))) == (0, 2)

@@ -5,16 +5,16 @@ import os
 import pytest
 from deltalake import write_deltalake
 
-from aurora_spark.commands.periods import Periods
 from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.text import TextFiles
+from aurora_spark.warehouse.inputs import Inputs
 from tests.read import exports, typed
 from tests.support import saved
 
 CSV = exports.CLEAN.encode()
 CONTENTS = {"a.csv": CSV, "a.parquet": exports.ROWS.to_parquet(index=False), "a.json": typed.as_json(typed.TABLE)}
 # What each moment comes just before.
-MOMENTS = {"sniffing": (TextFiles, "sniff"), "reading": (Periods, "analyse"), "fitting": (Analysis, "run")}
+MOMENTS = {"sniffing": (TextFiles, "sniff"), "reading": (Inputs, "analyse"), "fitting": (Analysis, "run")}
 
 
 def cut_at_a_line_end(path):

@@ -12,12 +12,20 @@ from deltalake import write_deltalake
 from aurora_spark import DataError, estimate_effects
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.methods.registry import choose
-from aurora_spark.pipeline.analysis import Analysis
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 from tests.read import exports, typed
-from tests.support import assert_same_effects, engine_named, finding, fit_files, read_delta, saved, to_pandas
+from tests.support import (
+    assert_same_effects,
+    engine_named,
+    finding,
+    fit_files,
+    open_files,
+    read_delta,
+    saved,
+    to_pandas,
+)
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +153,7 @@ def test_covariates_in_text_files_are_numbers_or_categories_as_they_look(tmp_pat
 @pytest.mark.parametrize("form", typed.FORMS)
 def test_typed_files_give_the_clean_estimates_and_sparks_key_types(tmp_path, clean, form):
     path, settings, kinds = typed.write(form, tmp_path)
-    source = engine_named("local").open(Location(str(path)), Settings.of(**settings))
+    source = open_files(engine_named("local"), Location(str(path)), Settings.of(**settings))
     assert source.keys.by | source.keys.unit == kinds | {"advertiser_id": "string"}
     effects = to_pandas(fit_files("local", path, **settings).effects).drop(columns=list(kinds))
     assert_same_effects(effects, clean)
@@ -199,9 +207,9 @@ def test_a_delta_input_is_read_at_one_recorded_version(engine, cli, tmp_path, cl
     path, rows = str(tmp_path / "in"), pa.Table.from_pandas(exports.ROWS)
     write_deltalake(path, rows, partition_by=["arm"])
     settings, opener = Settings(method="ccl"), engine_named(engine)
-    opened = opener.open(Location(path), settings)
+    opened = open_files(opener, Location(path), settings)
     write_deltalake(path, rows, mode="append")
-    run = Analysis(opened, settings).run(choose(settings))
+    run = opened.analyse().run(choose(settings))
     assert finding(run, "input_rows", "read")["value"].item() == len(exports.ROWS)
     assert opener.open(Location(path), settings).record["input_version"] == 1
 

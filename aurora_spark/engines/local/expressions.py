@@ -32,6 +32,8 @@ class Expressions:
         self._names, self._type_of, self._is_delimited = names, type_of, is_delimited
         # Chunks are already shared among threads.
         self._connection = database.connect(threads=1)
+        # Simplifying the arithmetic would hide an overflow, which Spark may wrap round.
+        self._connection.execute("SET GLOBAL disabled_optimizers = 'expression_rewriter'")
 
     def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
         from aurora_spark.sql.translation import translate

@@ -58,7 +58,7 @@ def test_bad_data_names_the_column_and_an_example(traffic, fault):
         ({"run_id": " "}, "not empty"),
         ({"by": "advertiser_id"}, "two roles"),
         ({"shares": {"control": 1}}, "no planned share for 'treatment'"),
-        ({"where": "bucket > 0"}, "Filter a pandas"),
+        ({"where": "hash(bucket) > 0"}, "Pass a Spark DataFrame"),
     ],
 )
 def test_bad_settings_name_the_remedy(traffic, settings, message):
@@ -109,7 +109,7 @@ def test_row_order_split_rows_and_piece_size_change_nothing(traffic, monkeypatch
 def test_units_scattered_over_many_chunks_and_bins_come_together(traffic, monkeypatch, keys):
     rows = traffic.assign(test=traffic["advertiser_id"] % 3).astype({"advertiser_id": keys, "test": keys})
     expected = estimate_effects(rows, by="test", method="auroral")
-    monkeypatch.setattr("aurora_spark.engines.local.sources.CHUNK_ROWS", 700)
+    monkeypatch.setattr("aurora_spark.engines.local.packed.CHUNK_ROWS", 700)
     monkeypatch.setattr("aurora_spark.engines.local.regroup.PIECE_CELLS", 900)
     monkeypatch.setattr("aurora_spark.engines.local.threads.SMALLEST_SHARED", 300)
     found = estimate_effects(rows.sample(frac=1, random_state=0), by="test", method="auroral")
