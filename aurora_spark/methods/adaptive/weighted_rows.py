@@ -37,6 +37,8 @@ def unbiased_y(model: NoiseModel, sample: Sampled, groups: Groups) -> Array:
     x, n, imagined = x0 + x1, n0 + n1, groups.each(model.levels.dispersion)
     usual = np.exp(model.levels.prior_mean(groups, sample.units.size))
     others = ratio(x.sum(axis=0) - x + imagined * usual, n.sum(axis=0) - n + imagined, 1.0)
-    linear = ratio(ratio(x1 * n0 - x0 * n1, n * others, 0.0).sum(axis=0), ratio(n0 * n1, n, 0.0).sum(axis=0), 0.0)
+    # A fold's own size would discount its heavy rows, so the others give that too, with the smallest unit's added.
+    size = (n.sum(axis=0) - n + groups.each(np.exp(model.size.low))) / max(len(n) - 1, 1)
+    linear = ratio(x1 * n0 - x0 * n1, size * others, 0.0).sum(axis=0) * sample.units.own.inverse_size
     furthest = FURTHEST_ERRORS * np.sqrt(sample.units.trend * sample.units.own.inverse_size)
     return y + groups.each(share) * (linear - y).clip(-furthest, furthest)
