@@ -39,12 +39,6 @@ def _without_date(key: str, zone: str) -> tuple[str, int | None]:
         ) from None
 
 
-def start_times(settings: Settings) -> list[int]:
-    """Returns the times from which some planned share holds."""
-    starts = (_without_date(str(key), settings.time_zone)[1] for key in settings.shares)
-    return sorted({start for start in starts if start is not None})
-
-
 def _group_names(group: Group) -> list[str]:
     """Returns the names of a group, the most exact first: its values with commas between, and then the first few."""
     parts = [labels.arm_key(labels.label(value)) for value in group]

@@ -30,6 +30,8 @@ FORMS = "Write it as 2026-06-01, 2026-06-01 14:30:00 or 2026-06-01T14:30:00+02:0
 
 _DATE = r"\d{4}-\d\d-\d\d"
 _CLOCK = rf"{_DATE}[T ]\d\d:\d\d(:\d\d(\.\d{{1,6}})?)?"
+# Other ways in which BigQuery, Snowflake and spreadsheets write these forms.
+_RESPELLINGS = {" ?UTC$": "Z", " ([+-])": r"\1", r"(\.\d{6})\d+": r"\1", r"^(\d{4})/(\d\d)/": r"\1-\2-"}
 _FORMS = {
     "date": f"^{_DATE}$",
     "clock": f"^{_CLOCK}$",
@@ -84,9 +86,8 @@ class TimeColumn(NamedTuple):
         missing = pc.or_kleene(text.is_null(), pc.is_in(text, pa.array(["", "NaT", *NULL_TEXTS]))).to_numpy(False)
         micros, left = np.zeros(len(text), np.int64), np.flatnonzero(~missing)
         text = text.take(left)
-        if pc.match_substring_regex(text, r"UTC$| [+-]|\.\d{7}").true_count:
-            # These are how BigQuery and Snowflake write times.
-            for pattern, replacement in ((" ?UTC$", "Z"), (" ([+-])", r"\1"), (r"(\.\d{6})\d+", r"\1")):
+        for pattern, replacement in _RESPELLINGS.items():
+            if pc.match_substring_regex(text, pattern).true_count:
                 text = pc.replace_substring_regex(text, pattern, replacement)
         for form, pattern in _FORMS.items():
             fits = pc.match_substring_regex(text, pattern).to_numpy(False)

@@ -49,14 +49,14 @@ class Cohorts:
     ) -> Cohorts:
         """Returns the cohorts, which also start at the `planned` times of a change.
 
-        With `only_if_changing`, a group whose split stays the same is one cohort.
+        With `only_if_changing`, a group whose split stays the same, as planned and as seen, is one cohort.
         """
         clocks = times.on_clock(hours, zone)
         is_planned = np.diff(np.searchsorted(planned, hours, "right"), prepend=-1) > 0
         is_start = is_planned | (np.diff(clocks // times.DAY, prepend=0) != 0)
         changes = change_points(users, is_start)
         is_start[changes] = True
-        if not (is_stratified := bool(changes or is_planned[1:].any() or not only_if_changing)):
+        if not (is_stratified := bool(changes or planned or not only_if_changing)):
             is_start[1:] = False
         starts, cohort = np.flatnonzero(is_start), np.cumsum(is_start) - 1
         sizes = np.add.reduceat(users, starts)

@@ -95,7 +95,7 @@ class GroupExposures:
         yield from cohorts.findings()
         n_events = self.n_rows[NOW, strata].sum(axis=0)
         yield Finding("exposure", "events", float(n_events.sum()))
-        if not n_events.any():
+        if n_users and not n_events.any():
             message = f"No event counts for any of these {counted(n_users, 'user')}, so they have no effects."
             yield Finding("exposure", "no_events", warning=True, message=message)
         elif len(silent := np.array(cohorts.arms)[cohorts.has_arm.any(axis=0) & (n_events == 0)]):

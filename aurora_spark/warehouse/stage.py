@@ -167,10 +167,8 @@ class Stage:
             with self._in_assignments():
                 assignments = Assignments.of(self.assigned(), layout)
                 if not assignments.arms:
-                    causes = " or ".join(setting(name) for name in ("where", "until"))
-                    raise DataError(
-                        f"No rows are left. Check them, and any {causes}.{_first_warning(assignments.intake)}"
-                    )
+                    remedy = f"Check them, any filter, and {setting('until')}."
+                    raise DataError(f"No rows are left. {remedy}{_first_warning(assignments.intake)}")
                 users = stack.enter_context(weighted_users(assignments, layout, self.settings, is_log))
             labels, (periods, start) = assignments.labels if is_log else None, self._periods(users)
             rows = self.events.events(own_groups=is_log, own_arms=is_log, start=start)

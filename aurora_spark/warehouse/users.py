@@ -18,9 +18,10 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.packing.grouping import Group, split_by
+from aurora_spark.packing.labels import arm_key
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline import shares
 from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.shares import PlannedShares
 from aurora_spark.read.times import HOUR, MICROSECOND
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import USER, Assignments
@@ -88,10 +89,12 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
 
     groups, by_hour, k = {}, [], layout.n_buckets or 0
     strata: list[tuple[int, str, int]] = []
-    planned = shares.start_times(settings)
+    plan = PlannedShares.of(
+        settings, {arm_key(arm.label) for arm in assignments.arms}, {arm.group for arm in assignments.arms}
+    )
     for group, numbers, hours, n_users, n_mixed in _by_group(counts, assignments):
         arms = [assignments.arms[number] for number in numbers]
-        starts = hours * HOUR - offset
+        starts, planned = hours * HOUR - offset, [start for start, _ in plan.periods(group) if start is not None]
         cohorts = Cohorts.of([arm.label for arm in arms], starts, n_users, settings.time_zone, planned, is_log)
         own = len(strata) + np.arange(cohorts.has_arm.size).reshape(cohorts.has_arm.shape)
         strata += [(arm.row, arm.label, number * k) for number in range(len(own)) for arm in arms]

@@ -6,6 +6,7 @@ import pytest
 from pyspark.sql import SparkSession
 
 from aurora_spark import DataError, estimate_effects
+from aurora_spark.simulate.warehouse import Warehouse
 
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
 for method in ("auroral", "auto"):
@@ -13,6 +14,16 @@ for method in ("auroral", "auto"):
     assert type(result.effects).__module__ == "pyspark.sql.connect.dataframe"
     result.write(sys.argv[3])
     result.release()
+
+tables = {name: rows.to_pandas() for name, rows in Warehouse(30, 2000).tables().items() if name != "truth"}
+settings = {"user": "user_id", "by": "experiment", "time": "ts", "exposed_at": "exposed_at", "segments": "bidding"}
+found = [
+    estimate_effects(
+        events, assignments=users, attributes=units, metrics={"m": "cost/count(users)"}, **settings
+    ).effects
+    for events, users, units in (tables.values(), map(spark.createDataFrame, tables.values()))
+]
+assert sorted(found[1].toPandas()["estimate"]) == pytest.approx(sorted(found[0]["estimate"]))
 
 # Here the packed input is in Spark's own cache, which a write to the source refreshes.
 source, rows = f"{sys.argv[3]}-source", spark.read.parquet(sys.argv[2])

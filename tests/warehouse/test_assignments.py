@@ -210,3 +210,9 @@ def test_a_a_tests_and_scoring_take_assignments(events, assignments):
 def test_mistakes_get_a_clear_error(events, assignments, settings, error, message):
     with pytest.raises(error, match=message):
         run(events, assignments, **settings)
+
+
+def test_an_experiment_whose_users_are_all_in_two_arms_spoils_no_other(plain, events, assignments):
+    result = run(events, pd.concat([assignments, assignments.query("experiment == 'auction'").assign(arm="other")]))
+    assert_same_effects(result.effects, plain.effects.query("experiment != 'auction'"))
+    assert len(result.warnings) == 1

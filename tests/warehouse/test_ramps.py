@@ -168,3 +168,12 @@ def test_a_rate_near_one_is_still_read_through_its_failures(events, assignments)
     result = run(events, assignments, method="auto", metrics={"m": "count_if(event_type <> 'conversion')/count(*)"})
     assert result.models.query("term == 'sign'")["value"].tolist() == [-1] * 3
     assert said(result, "odd_units", "wrong_sign")["value"].sum() == 0
+
+
+def test_a_logs_totals_follow_a_plan_that_is_dated_before_its_first_row(events, assignments):
+    log = joined(events, assignments.query("experiment == 'layout'")).drop(columns="exposed_at")
+    shares = {"control@2026-03-01": 9, "treatment@2026-03-01": 1}
+    result = estimate_effects(
+        log, time="ts", until="2026-03-15", shares=shares, **UNTIMED | {"metrics": {"n": "count(*)"}}
+    )
+    assert (abs(said(result, "overall_lift", None)["value"].item()) < 0.2, result.warnings) == (True, [])

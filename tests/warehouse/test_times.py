@@ -20,6 +20,7 @@ PARIS = TimeColumn("t", "Europe/Paris", ends_day=False)
         datetime(2026, 6, 1, 12, tzinfo=UTC),
         pd.Timestamp("2026-06-01 08:00:00.000000999", tz="America/New_York"),
         "2026-06-01 14:00",
+        "2026/06/01 14:00",
         " 2026-06-01T14:00:00.000 ",
         "2026-06-01T12:00:00Z",
         "2026-06-01 12:00:00 UTC",

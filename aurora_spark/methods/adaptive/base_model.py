@@ -57,7 +57,8 @@ def fit_base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, bloc
     """Returns the model of a sample, and what its groups have to teach. Groups that are `pooled` share their noise."""
     groups, n_units = Groups.of(block, len(problems)), np.array([problem.n_units for problem in problems])
     if pooled is not None:
-        noise, sample = fit_noise(block, sources := Groups.single(len(block)), problems[:1])
+        most_weighted = max(problems, key=lambda one: one.weights.design_effect if one.weights else 0)
+        noise, sample = fit_noise(block, sources := Groups.single(len(block)), [most_weighted])
         noise = picked(noise, np.zeros(groups.n, dtype=int))
     else:
         (noise, sample), sources = fit_noise(block, groups, problems), groups

@@ -157,14 +157,32 @@ class Moment(NamedTuple):
 
 
 class Heterogeneity(NamedTuple):
-    """The working τ² of G groups, which is never below its standard error, and its slopes (2, G)."""
+    """The working τ² of G groups, which is never below its standard error, and its slopes (2, G).
+
+    The slopes were learnt from units whose traits lie about the `pivots`.
+    """
 
     variance: Array
     slopes: Array
+    slope_variances: Array
+    pivots: Array
 
     def of(self, groups: Groups, traits: Iterable[Array]) -> Array:
         """Returns τ²(unit), from the level and the size."""
         return groups.each(self.variance) * np.exp(groups.linear(self.slopes, traits))
+
+    def extrapolated(self, groups: Groups, traits: Iterable[Array]) -> Array:
+        """Returns τ²(unit) for prediction, in which a slope lowers it only as far as that slope is sure.
+
+        The precise units teach the slopes, and most units lie far from them. Too low a τ² there would cost coverage,
+        so the factor of a slope that lowers it is averaged over that slope's posterior, up to at most one.
+        """
+        logs = groups.each(np.log(self.variance) + (self.slopes * self.pivots).sum(axis=0))
+        for trait, *own in zip(traits, self.slopes, self.slope_variances, self.pivots, strict=True):
+            slope, variance, pivot = map(groups.each, own)
+            change = slope * (trait - pivot)
+            logs = logs + np.maximum(change, np.minimum(change + variance * (trait - pivot) ** 2 / 2, 0))
+        return np.exp(logs)
 
     def improved(self, equation: Equation, moment: Moment, traits: Array, relative: Array) -> Heterogeneity:
         """Returns the next round's working values: the equation's solution, and a shrunk step for each slope."""
@@ -180,14 +198,15 @@ class Heterogeneity(NamedTuple):
         influence = groups.apply(inverse, centred) * scores
         variances = moment.design_effect * np.maximum(groups.sum(influence**2), 2 * np.einsum("gpp->pg", inverse))
         estimates = (self.slopes + groups.sum(influence)).ravel()
-        shrunk = shrink(estimates, variances.reshape(1, -1), np.ones(1), USUAL_SLOPE, SLOPE_CHANCE).mean
+        shrunk = shrink(estimates, variances.reshape(1, -1), np.ones(1), USUAL_SLOPE, SLOPE_CHANCE)
         slopes = (
-            shrunk.reshape(self.slopes.shape)
+            shrunk.mean.reshape(self.slopes.shape)
             .clip(self.slopes - 1, self.slopes + 1)
             .clip(*np.where(relative, SLOPE_BOUNDS, STEEPEST_SLOPES))
         )
         # The weighted mean of log τ²(unit) stays where the equation put it.
-        return Heterogeneity(self.variance * multiple * np.exp(((self.slopes - slopes) * means).sum(axis=0)), slopes)
+        variance = self.variance * multiple * np.exp(((self.slopes - slopes) * means).sum(axis=0))
+        return Heterogeneity(variance, slopes, shrunk.variance.reshape(slopes.shape), means)
 
 
 def prior_masses(moment: Moment, variance: Array, relative: Array, learnt: Learnt) -> Array:

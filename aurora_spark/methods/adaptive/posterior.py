@@ -106,7 +106,7 @@ class Update(NamedTuple):
 def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Update:
     """Returns the update of the prior by the units' summaries."""
     terms, shape, each = centre.design(units, covariates), prior.shape, groups.each
-    mean, signal = groups.linear(prior.centre.coefficients, terms), prior.heterogeneity.of(groups, terms[-2:])
+    mean, signal = groups.linear(prior.centre.coefficients, terms), prior.heterogeneity.extrapolated(groups, terms[-2:])
     uncertain, shock = prior.centre.variance(groups, terms), each(prior.centre.shock_variance)
     scale, exception = prior.tail.squared_scale(groups, signal), prior.tail.chance(groups, units)
     y, tau = units.own.y - each(prior.centre.shock_mean) * (1 - units.constant), np.sqrt(signal)

@@ -99,7 +99,7 @@ def _moments(
     residual = y - groups.each(groups.quantiles(y, (0.5,), ordinary > 0)[0])
     # Taking all the variation for real is a safe start, since it weights units about equally.
     start = groups.quantiles(residual**2 + usual, (0.5,), ordinary > 0)[0]
-    spread = Heterogeneity(np.where(start > 0, start, 1.0), np.zeros((len(traits), groups.n)))
+    spread = Heterogeneity(np.where(start > 0, start, 1.0), *np.zeros((3, len(traits), groups.n)))
     for remaining in reversed(range(ROUNDS)):
         signal = spread.of(groups, traits)
         fit = Projection.of(groups, design, ordinary / weighting.for_centre(residual, signal))
@@ -135,7 +135,7 @@ def fit_prior(
 def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, tail: Tail) -> Seen:
     units, ordinary = sample.units, sample.ordinary
     terms = centre.design(units, sample.block.covariates)
-    signal = spread.of(groups, terms[-len(centre.TRAIT_TERMS) :])
+    signal = spread.extrapolated(groups, terms[-len(centre.TRAIT_TERMS) :])
     tau, y, chance = np.sqrt(signal), units.own.y - groups.each(mean.shock_mean), tail.chance(groups, units)
     if_exception = update_tail(y, tail.squared_scale(groups, signal), units.noise)[0] * tau
     # A unit may seem quiet by chance, so its trend counts too, but less where variances are too unequal to have one.

@@ -7,6 +7,7 @@ from aurora_spark.methods.adaptive import design_effect, heterogeneity, shapes
 from aurora_spark.methods.adaptive.centre import Projection
 from aurora_spark.methods.adaptive.coefficients import shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
+from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
 from aurora_spark.noise.arms import contributions
 from tests.methods.adaptive.conftest import fit
 from tests.noise.test_views import block_of
@@ -137,3 +138,11 @@ def test_the_chance_of_an_exception_falls_with_the_rank_by_size(fitted):
     by_rank = model.base.prior.tail.chance(found.groups, found.units)[np.argsort(-block.sizes(False))]
     assert (np.diff(by_rank) <= 0).all()
     np.testing.assert_allclose(by_rank[[0, 19, 320]], [0.15, 0.15, 0.0015], rtol=0.1)
+
+
+def test_an_unsure_slope_does_not_narrow_the_prior_of_units_far_from_those_that_taught_it():
+    groups, traits = Groups.single(3), np.array([[0.0, 4.0, 5.0], [0.0, 0.0, 0.0]])
+    slopes, pivots = np.array([[0.3], [0.0]]), np.array([[4.0], [0.0]])
+    sure, unsure = (Heterogeneity(np.ones(1), slopes, np.full((2, 1), variance), pivots) for variance in (0, 0.2))
+    np.testing.assert_allclose(sure.extrapolated(groups, traits), sure.of(groups, traits))
+    np.testing.assert_allclose(np.log(unsure.extrapolated(groups, traits)), [1.2, 1.2, 1.5])
