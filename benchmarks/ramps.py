@@ -77,23 +77,24 @@ def simulated(rng: np.random.Generator) -> Log:
 
 
 def _scores(result: Any, lifts: pd.Series, overall: float) -> list[dict[str, Any]]:
-    rows = []
-    for metric, own in result.effects.dropna(subset="lift_lower").groupby("metric"):
-        truth, found = own["unit"].map(lifts), result.diagnostics
+    rows, found = [], result.diagnostics
+    for metric, own in result.effects.groupby("metric"):
         whole = found[(found["diagnostic"] == "overall_lift") & (found["metric"] == metric)].iloc[0]
-        wrong = ((own["verdict"] == "up") & (truth <= 0)) | ((own["verdict"] == "down") & (truth >= 0))
-        row = {
-            "metric": metric,
-            "overall holds": whole["ci_lower"] <= overall <= whole["ci_upper"],
-            "overall error": abs(whole["value"] - overall),
-            "units hold": truth.between(own["lift_lower"], own["lift_upper"]).mean(),
-            "units' error": ((own["lift"] - truth) ** 2).mean() ** 0.5,
-        }
-        rows.append(row | {"wrong calls": wrong.sum(), "any wrong": wrong.any()})
+        holds, error = whole["ci_lower"] <= overall <= whole["ci_upper"], abs(whole["value"] - overall)
+        rows.append({"metric": metric, "overall holds": holds, "overall error": error})
+        if len(own := own.dropna(subset="lift_lower")):
+            truth = own["unit"].map(lifts)
+            wrong = ((own["verdict"] == "up") & (truth <= 0)) | ((own["verdict"] == "down") & (truth >= 0))
+            rows[-1] |= {
+                "units hold": truth.between(own["lift_lower"], own["lift_upper"]).mean(),
+                "units' error": ((own["lift"] - truth) ** 2).mean() ** 0.5,
+                "wrong calls": wrong.sum(),
+                "any wrong": wrong.any(),
+            }
     return rows
 
 
-def measure(job: tuple[str, Callable[[np.random.Generator], Log], str, bool, int]) -> list[dict[str, Any]]:
+def measure(method: str, job: tuple[str, Callable[[np.random.Generator], Log], str, bool, int]) -> list[dict[str, Any]]:
     """Returns the scores of one deal."""
     name, load, split, has_effects, seed = job
     rng = np.random.default_rng(seed)
@@ -110,8 +111,9 @@ def measure(job: tuple[str, Callable[[np.random.Generator], Log], str, bool, int
     overall = gain[counts].sum() / rows["amount"][counts].sum()
     rows["amount"] += gain * (counts & (rows["arm"] == 1))
 
-    staged = partial(estimate_effects, rows[events.columns], time="time", exposed_at="exposed", **SETTINGS)
-    runs = {"cohorts": staged(assignments=assignments), "by hand": estimate_effects(rows[counts], **SETTINGS)}
+    settings = SETTINGS | {"method": method}
+    staged = partial(estimate_effects, rows[events.columns], time="time", exposed_at="exposed", **settings)
+    runs = {"cohorts": staged(assignments=assignments), "by hand": estimate_effects(rows[counts], **settings)}
     if split == "ramp":
         runs["late users"] = staged(assignments=assignments[assignments["is_late"]])
     case = {"data": name, "split": split, "effects": "planted" if has_effects else "none", "seed": seed}
@@ -123,13 +125,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--retail", type=Path, help="the Online Retail orders, with customers in slots")
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 20), metavar=("FIRST", "END"))
+    parser.add_argument("--overall", action="store_true", help="score only the overall lift of real A/A tests")
     parser.add_argument("--csv", type=Path, help="also save each deal's scores")
     args = parser.parse_args()
     data: dict[str, Callable[[np.random.Generator], Log]] = {"simulated": simulated, "flights": aircraft}
     if args.retail:
         data["orders"] = partial(customers, args.retail)
-    jobs = [(*one, *rest) for one in data.items() for rest in product(SPLITS, (False, True), range(*args.seeds))]
-    scores = measure_all(measure, jobs, args.csv).drop(columns="seed")
+    if args.overall:
+        del data["simulated"]
+    effects, method = ((False,), "aggregate") if args.overall else ((False, True), "auto")
+    jobs = [(*one, *rest) for one in data.items() for rest in product(SPLITS, effects, range(*args.seeds))]
+    scores = measure_all(partial(measure, method), jobs, args.csv).drop(columns="seed")
     print(markdown(scores.groupby(["data", "split", "effects", "metric", "analysis"]).mean().round(3).reset_index()))
 
 

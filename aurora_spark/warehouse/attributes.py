@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 
 from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError
@@ -18,13 +17,7 @@ from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
 
 PREFIX = f"In the {ATTRIBUTES}: "
-
-
-@contextmanager
-def naming_the_attributes() -> Iterator[None]:
-    """Says that a fault is in the table of attributes."""
-    with naming(PREFIX, "where"):
-        yield
+naming_the_attributes = partial(naming, PREFIX, "where")
 
 
 class Attributes:

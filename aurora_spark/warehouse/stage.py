@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from aurora_spark.core.records import Finding
@@ -31,11 +32,7 @@ PREFIX = f"In the {ASSIGNMENTS}: "
 # Few events are an experiment's if it is small, and few of its users have events if those are rare. Both at once are
 # taken for ids that do not match.
 GOOD_MATCH = 0.75
-
-
-def naming_the_assignments() -> AbstractContextManager[None]:
-    """Says that a fault is in the table of assignments."""
-    return naming(PREFIX, "assignments_where")
+naming_the_assignments = partial(naming, PREFIX, "assignments_where")
 
 
 class Summed(NamedTuple):
