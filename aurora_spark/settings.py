@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from datetime import UTC, date, datetime
 from numbers import Integral, Real
@@ -233,7 +233,7 @@ class Settings:
         self.segments = tuple(dict.fromkeys(self.segments + self.explain))
         self.metrics = _pairs("metrics", self.metrics)
         self.options = _pairs("options", self.options)
-        self.shares = {arm: _share(arm, v) for arm, v in _pairs("shares", self.shares).items()}
+        self.shares = {arm: _share(arm, v) for arm, v in _unnested(_pairs("shares", self.shares))}
         self.control = _controls(self.control)
         for name in (
             "bucket",
@@ -385,6 +385,16 @@ def _pairs(keyword: str, given: Any) -> dict[Any, Any]:
             raise SettingsError(f"{setting(keyword)} names {key!r} twice. Give each name once.")
         out[key] = value
     return out
+
+
+def _unnested(shares: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Yields each share under a key such as GROUP:ARM@DATE, from mappings that may be nested by group and by date."""
+    for key, value in shares.items():
+        if not isinstance(value, Mapping):
+            yield key, value
+            continue
+        is_date = re.match(r"\d{4}-\d\d-\d\d", str(key))
+        yield from ((f"{arm}@{key}" if is_date else f"{key}:{arm}", share) for arm, share in _unnested(value))
 
 
 def _share(arm: Any, given: Any) -> float:

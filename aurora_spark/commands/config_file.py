@@ -44,7 +44,8 @@ def _convert(flag: Flag, key: str, value: Any) -> Any:
     if not flag.repeatable:
         return scalar(value)
     if isinstance(value, dict):
-        return {name: scalar(item) for name, item in value.items()}
+        # Shares may be nested by group and by date, and the settings check them.
+        return value if flag.dest == "shares" else {name: scalar(item) for name, item in value.items()}
     return [scalar(item) for item in (value if isinstance(value, list) else [value])]
 
 

@@ -93,6 +93,16 @@ class Layout:
         return [f"k{i}" for i in range(len(self.keys))]
 
     @property
+    def group_slots(self) -> list[str]:
+        """The slots of the `by` columns."""
+        return self.key_slots[: len(self.by)]
+
+    @property
+    def unit_slots(self) -> list[str]:
+        """The slots of the unit's key."""
+        return self.key_slots[len(self.by) :]
+
+    @property
     def attributes(self) -> tuple[Attribute, ...]:
         listed = (LISTED,) * self.has_attributes
         return self.covariates + self.segments + listed + ((self.variances,) if self.variances else ())

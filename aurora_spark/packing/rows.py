@@ -89,7 +89,7 @@ def take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
 
 def _take_keyless(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     """Sets aside rows with no unit and no bucket or arm, which is how some exports write a total."""
-    unit = layout.key_slots[len(layout.by) :]
+    unit = layout.unit_slots
     if not (rows[unit[0]].null_count or pa.types.is_floating(rows[unit[0]].type)):
         return rows
     empty = {slot: rows[slot].is_null(nan_is_null=True) for slot in layout.identifiers}
@@ -135,7 +135,7 @@ def _take_incomplete(rows: pa.Table, arms: list[str], layout: Layout, intake: In
         rows = _leave_out(rows, _lacking(rows, [TIME]), "no_time", intake)
     if not layout.by_user:
         return rows
-    by, unit = layout.key_slots[: len(layout.by)], layout.key_slots[len(layout.by) :]
+    by, unit = layout.group_slots, layout.unit_slots
     for kind, slots in (("no_user", ["bucket"]), ("no_group", by)):
         rows = _leave_out(rows, _lacking(rows, slots), kind, intake)
     # A user who met no unit is in the experiment all the same.
@@ -174,7 +174,7 @@ def _add_daily_volume(rows: pa.Table, arms: list[str], measures: list[Array], la
     """The volume is the exposure, or failing that the first metric's denominator or total."""
     first = layout.metrics[0]
     index = next(one for one in (layout.exposure, first.denominator, first.numerator) if one is not None)
-    by, codes = [column(rows, slot) for slot in layout.key_slots[: len(layout.by)]], column(rows, ARM_CODE)
+    by, codes = [column(rows, slot) for slot in layout.group_slots], column(rows, ARM_CODE)
     days = times.on_clock(column(rows, TIME).to_numpy(), layout.time_zone) // times.DAY
     buckets, names = labels.encode(column(rows, "bucket"))
     folds = np.array([crc32(name.encode()) % BUCKET_FOLDS for name in names])[buckets]

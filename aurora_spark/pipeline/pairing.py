@@ -21,7 +21,7 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.shares import Period
+from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.settings import DEFAULT_BUCKETS, MAX_BUCKETS
 from aurora_spark.wording import setting
 
@@ -72,7 +72,7 @@ class Exposures(Protocol):
     def statement(self) -> str | None:
         """A sentence on how the arms are compared, or None if that is by the planned split."""
 
-    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[Period]) -> Pairing:
+    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
 
     def findings(self) -> Iterator[tuple[Group | None, Finding]]:

@@ -202,7 +202,7 @@ def make_plan(
         for arm_keys in arms.comparisons(group.cells):
             paired = pairing.pair(group.cells, arm_keys, nested, arms.shares.fixed(key), layout)
             if exposures is not None:
-                paired = exposures.pair(key, arm_keys, paired, arms.shares.periods(key))
+                paired = exposures.pair(key, arm_keys, paired, arms.shares.splits(key))
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
             problem = Problem(group.units, paired.buckets, names, settings.level, settings.seed, has_before=has_before)
             for index, metric in enumerate(layout.metrics):

@@ -21,7 +21,7 @@ from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting
 
 
-class Period(NamedTuple):
+class PlannedSplit(NamedTuple):
     """The shares by arm key, from `start` in microseconds, or from the beginning if that is None."""
 
     start: int | None
@@ -76,31 +76,31 @@ class PlannedShares:
     @property
     def is_dated(self) -> bool:
         """Whether any share holds only from a date on."""
-        return any(start is not None for periods in self.by_group.values() for start in periods)
+        return any(start is not None for splits in self.by_group.values() for start in splits)
 
     @property
     def common(self) -> dict[str, float] | None:
         """The one split of all groups at all times, which is empty if none was given, or None if there are several."""
         return None if self.is_dated or self.by_group.keys() - {None} else self.by_group.get(None, {}).get(None, {})
 
-    def periods(self, group: Group) -> list[Period]:
+    def splits(self, group: Group) -> list[PlannedSplit]:
         """Returns a group's planned splits in order of time."""
         own = next((self.by_group[name] for name in (*_group_names(group), None) if name in self.by_group), {})
-        return [Period(start, own[start]) for start in sorted(own, key=lambda start: (start is not None, start))]
+        return [PlannedSplit(start, own[start]) for start in sorted(own, key=lambda start: (start is not None, start))]
 
     def fixed(self, group: Group) -> dict[str, float]:
         """Returns the split that a group has throughout, which is empty if none was given."""
-        periods = self.periods(group)
-        return periods[0].shares if [period.start for period in periods] == [None] else {}
+        splits = self.splits(group)
+        return splits[0].shares if [split.start for split in splits] == [None] else {}
 
     def require_every_arm(self, arms: Mapping[Group, Mapping[str, str]]) -> None:
         """Raises a SettingsError if a group has a plan that lacks one of its arms, whose names are given by key."""
         absent = {
             name: None
             for group, own in arms.items()
-            if (periods := self.periods(group))
+            if (splits := self.splits(group))
             for key, name in own.items()
-            if not any(key in period.shares for period in periods)
+            if not any(key in split.shares for split in splits)
         }
         if absent:
             other = ", or name the group that a share is for, as in GROUP:ARM=SHARE" * (len(arms) > 1)

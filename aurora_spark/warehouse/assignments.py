@@ -79,7 +79,7 @@ class Assignments:
     @classmethod
     def of(cls, rows: Relation, layout: Layout) -> Assignments:
         """Returns those of rows with the slots of the groups, the arm, USER and TIME. It scans them once."""
-        by, intake = layout.key_slots[: len(layout.by)], Intake.empty()
+        by, intake = layout.group_slots, Intake.empty()
         counted = _count_labels(rows, [*by, "arm"], intake)
         spellings: dict[Group, dict[str, Counter[str]]] = {}
         usable: dict[tuple[Group, str], list[int]] = {}

@@ -25,7 +25,7 @@ class Attributes:
 
     def __init__(self, table: InputTable, layout: Layout, settings: Settings) -> None:
         self.table = table
-        slots = layout.key_slots[len(layout.by) :]
+        slots = layout.unit_slots
         self.keys = {
             slot: find(name, table.names, "unit", ATTRIBUTES) for slot, name in zip(slots, layout.unit, strict=True)
         }

@@ -20,7 +20,7 @@ from aurora_spark.checks.changing_split import change_points
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.labels import arm_key
-from aurora_spark.pipeline.shares import Period
+from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.read import times
 from aurora_spark.wording import counted, listing, setting
 
@@ -107,18 +107,18 @@ class Cohorts:
         yield from self._left_out(self.sets < 0, "only one arm", "one_arm")
 
     def comparison_findings(
-        self, pair: Sequence[int], plan: Sequence[Period], keys: Sequence[str]
+        self, pair: Sequence[int], plan: Sequence[PlannedSplit], keys: Sequence[str]
     ) -> Iterator[Finding]:
         """Yields a note on the cohorts that these two arms do not share, and the check of their split."""
         is_shared = np.append(self.has_arm[:, pair].all(axis=1), True)
         yield from self._left_out(~is_shared[self.sets], "no users in one of these two arms", "not_shared")
         if not plan and self.changes:
             return
-        plan = plan or [Period(None, dict.fromkeys(keys, 1.0))]
+        plan = plan or [PlannedSplit(None, dict.fromkeys(keys, 1.0))]
         starts = [0 if start is None else int(np.searchsorted(self.hours, start)) for start, _ in plan]
         checks = []
         for start, end in pairwise(edges := sorted({*starts, *self.changes, len(self.hours)})):
-            shares = [period.shares for first, period in zip(starts, plan, strict=True) if first <= start][-1:]
+            shares = [split.shares for first, split in zip(starts, plan, strict=True) if first <= start][-1:]
             planned = [one.get(key, 0.0) for one in shares for key in keys]
             control, treated = self.users[start:end, pair].sum(axis=0).astype(int).tolist()
             if sum(planned) and control + treated:

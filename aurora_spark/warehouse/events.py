@@ -43,7 +43,7 @@ NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM
 MASK_BITS = 62
 
 
-class Periods(NamedTuple):
+class Timing(NamedTuple):
     """SQL that says whether an event precedes its user's exposure, and whether it is then in the earlier period."""
 
     precedes: str
@@ -72,8 +72,9 @@ class EventSums:
         rows = self.sums.where(f"outcome = {outcome}").select(
             *values, bucket=f"place % {k}", stratum=f"CAST(floor(place / {k}) AS INTEGER)"
         )
-        by = self.layout.key_slots[: len(self.layout.by)]
-        return rows.join(self.users.strata, ["stratum"]).select(*by, *values, "arm", bucket="first_label + bucket")
+        return rows.join(self.users.strata, ["stratum"]).select(
+            *self.layout.group_slots, *values, "arm", bucket="first_label + bucket"
+        )
 
 
 def _measures(layout: Layout) -> list[str]:
@@ -83,14 +84,14 @@ def _measures(layout: Layout) -> list[str]:
 def _carried(layout: Layout) -> list[str]:
     """Returns the slots of the unit's key, and of the attributes that the events have themselves."""
     own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
-    return layout.key_slots[len(layout.by) :] + own
+    return layout.unit_slots + own
 
 
 def _checked(events: Relation, layout: Layout) -> Relation:
     """Adds what can be told of an event alone, so that it is not worked out again for each of its groups."""
     given = {i: f"m{i}" for i, measure in enumerate(layout.measures) if measure.source is not None}
     sizes = {metric.denominator for metric in layout.metrics} | {layout.exposure}
-    faults = [(is_missing(slot, events), NO_UNIT) for slot in layout.key_slots[len(layout.by) :]]
+    faults = [(is_missing(slot, events), NO_UNIT) for slot in layout.unit_slots]
     for i, slot in given.items():
         faults.append((f"abs({slot}) > {sys.float_info.max!r}" + f" OR {slot} < 0" * (i in sizes), -1 - i))
     fractions = (f"CASE WHEN {slot} % 1 <> 0 THEN {2**i} ELSE 0 END" for i, slot in given.items() if i < MASK_BITS)
@@ -101,7 +102,9 @@ def _checked(events: Relation, layout: Layout) -> Relation:
     )
 
 
-def _joined(events: Relation, users: Users, labels: pa.Table | None) -> tuple[Relation, list[tuple[str, int]]]:
+def _joined(
+    events: Relation, by: list[str], users: Users, labels: pa.Table | None
+) -> tuple[Relation, list[tuple[str, int]]]:
     """Returns the pairs, and the tests for the outcomes of those events that lack a key.
 
     The events of a log have a group of their own, which these `labels` number. They meet only that group's users.
@@ -109,7 +112,6 @@ def _joined(events: Relation, users: Users, labels: pa.Table | None) -> tuple[Re
     tests = [(f"{USER} IS NULL", NO_USER), *[(f"{TIME} IS NULL", NO_TIME)] * (TIME in events.types)]
     if labels is None:
         return events.join(users.rows, [USER], "left"), tests
-    by = labels.column_names[:-3]
     tests += [(is_missing(slot, events), NO_GROUP) for slot in by]
     if "arm" in events.types:
         events = events.join(labels.drop_columns("group_number"), [*by, "arm"], "left")
@@ -120,16 +122,14 @@ def _joined(events: Relation, users: Users, labels: pa.Table | None) -> tuple[Re
     return events.join(users.rows, [USER, "group_number"], "left"), tests
 
 
-def _summed(events: Relation, layout: Layout, users: Users, labels: pa.Table | None, periods: Periods) -> Relation:
-    pairs, tests = _joined(_checked(events, layout), users, labels)
+def _summed(events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing) -> Relation:
+    pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     if "arm_number" in pairs.types:
-        tests.append(
-            (f"arm_number IS NULL AND NOT coalesce({periods.precedes} AND {periods.is_earlier}, FALSE)", NO_ARM)
-        )
+        tests.append((f"arm_number IS NULL AND NOT coalesce({timing.precedes} AND {timing.is_earlier}, FALSE)", NO_ARM))
     tests += [("exposed IS NULL", UNASSIGNED), ("place IS NULL", UNPLACED)]
-    tests.append((f"{periods.precedes} AND NOT ({periods.is_earlier})", UNEXPOSED))
+    tests.append((f"{timing.precedes} AND NOT ({timing.is_earlier})", UNEXPOSED))
     whens = " ".join(f"WHEN {test} THEN {outcome}" for test, outcome in tests)
-    outcome = f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {periods.precedes} THEN {EARLIER} ELSE {NOW} END"
+    outcome = f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {timing.precedes} THEN {EARLIER} ELSE {NOW} END"
 
     carried, notes = _carried(layout), notes_of(events)
     given = [slot for slot in _measures(layout) if slot in events.types]
@@ -176,8 +176,8 @@ def _tallied(sums: Relation, layout: Layout, users: Users) -> EventSums:
 
 @contextmanager
 def event_sums(
-    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, periods: Periods
+    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing
 ) -> Iterator[EventSums]:
     """Gives the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own."""
-    with _summed(events, layout, users, labels, periods).kept() as sums:
+    with _summed(events, layout, users, labels, timing).kept() as sums:
         yield _tallied(sums, layout, users)

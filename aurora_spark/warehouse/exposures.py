@@ -12,7 +12,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.pipeline.pairing import Pairing, Weighting
-from aurora_spark.pipeline.shares import Period
+from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.warehouse.events import EARLIER, NOW, UNEXPOSED, EventSums
 from aurora_spark.warehouse.users import GroupUsers
 from aurora_spark.wording import counted, listing, setting
@@ -54,7 +54,7 @@ class GroupExposures:
         where = "Arms are" if all(stratified) else "Where the split changed, arms are"
         return f"{where} compared within cohorts of first exposure."
 
-    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[Period]) -> Pairing:
+    def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing: the buckets of the sets of cohorts that have both arms, and their users."""
         cohorts, strata, _ = self.groups[group]
         found, k = [cohorts.position(arm) for arm in arms], self.weights.shape[1]

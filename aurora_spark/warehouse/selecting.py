@@ -64,6 +64,6 @@ class Input:
 
     def events(self, own_groups: bool, own_arms: bool, start: int | None = None) -> Relation:
         """Returns the stage's rows from `start` on, with float measures, and their groups and arms if asked."""
-        by = [] if own_groups else self.layout.key_slots[: len(self.layout.by)]
+        by = [] if own_groups else self.layout.group_slots
         floats = {f"m{i}": one.name for i, one in enumerate(self.layout.measures) if one.source is not None}
         return self._select(by + ["arm"] * (not own_arms), floats, start)

@@ -94,7 +94,7 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
     )
     for group, numbers, hours, n_users, n_mixed in _by_group(counts, assignments):
         arms = [assignments.arms[number] for number in numbers]
-        starts, planned = hours * HOUR - offset, [start for start, _ in plan.periods(group) if start is not None]
+        starts, planned = hours * HOUR - offset, [start for start, _ in plan.splits(group) if start is not None]
         cohorts = Cohorts.of([arm.label for arm in arms], starts, n_users, settings.time_zone, planned, is_log)
         own = len(strata) + np.arange(cohorts.has_arm.size).reshape(cohorts.has_arm.shape)
         strata += [(arm.row, arm.label, number * k) for number in range(len(own)) for arm in arms]
@@ -122,7 +122,7 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
     label_rows, labels, first_labels = zip(*strata, strict=True) if strata else ((), (), ())
     names = assignments.labels.take(pa.array(label_rows, pa.int32()))
     names = pa.table(
-        {slot: names[slot] for slot in layout.key_slots[: len(layout.by)]}
+        {slot: names[slot] for slot in layout.group_slots}
         | {"arm": pa.array(labels, pa.string()), "first_label": pa.array(first_labels, pa.int32())}
         | {"stratum": np.arange(len(strata), dtype=np.int32)}
     )

@@ -131,6 +131,16 @@ def test_a_join_that_does_not_fit_in_memory_is_left_to_spark(events, assignments
         Inputs(openers, Settings.of(**SETTINGS)).analyse()
 
 
+def test_a_config_file_takes_the_tables_dates_and_nested_shares(job, events, assignments, tmp_path):
+    events.to_parquet(tmp_path / "events")
+    assignments.to_parquet(tmp_path / "assignments")
+    lines = ['assignments = "assignments"', "until = 2026-03-15", "[share.layout]", "control = 9", "treatment = 1"]
+    (tmp_path / "a.toml").write_text("\n".join(lines))
+    summary = job("events", "--config", "a.toml", *FLAGS)
+    assert (summary["status"], summary["warnings"]) == ("succeeded", [])
+    assert summary["assignments_input"].endswith("/assignments")
+
+
 def test_the_report_may_not_overwrite_the_assignments(cli, assignments, traffic_file, tmp_path):
     assignments.to_csv(tmp_path / "a.csv")
     flags = ["--assignments", tmp_path / "a.csv", "--report", tmp_path / "a.csv", "--output", tmp_path / "out", *FLAGS]

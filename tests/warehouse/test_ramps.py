@@ -1,3 +1,5 @@
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +84,7 @@ def test_an_arm_that_came_later_is_compared_with_its_own_cohorts(events, assignm
     ("shares", "warned"),
     [
         (PLAN, []),
+        ({"layout": {"control": 9, "treatment": 1, date(2026, 3, 16): {"control": 1, "treatment": 1}}}, []),
         (PLAN | {"control": 1, "treatment": 1}, []),
         ({key: share for key, share in PLAN.items() if "@" in key}, []),
         ({"control": 1, "treatment": 1}, ["layout"]),

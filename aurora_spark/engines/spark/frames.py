@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from importlib.util import find_spec
 from typing import Any
 
 from pyspark.sql import Column as SparkColumn
@@ -68,7 +69,8 @@ class SparkTable(InputTable):
 
     def _as_read(self, sql: str, is_condition: bool) -> str:
         """Returns the SQL with the casts that the local engine makes of a delimited file's text."""
-        if self.text is None:
+        # A platform may lack the parser, and then has no local engine to agree with.
+        if self.text is None or find_spec("sqlglot") is None:
             return sql
         require_libraries("sqlglot")
         from aurora_spark.sql.translation import translate
