@@ -30,6 +30,8 @@ SPLITS = {"even": (0.5, 0.5), "ramp": (0.15, 0.5)}
 # The chance that a flight exposes its aircraft. Busy ones then come first, and most cohorts have a handful of users.
 TRIGGER_CHANCE = 0.03
 LATE_SHARE = 0.4
+# An earlier period this long takes all that a user did before exposure.
+EARLIER_DAYS = 365
 
 
 class Log(NamedTuple):
@@ -113,7 +115,11 @@ def measure(method: str, job: tuple[str, Callable[[np.random.Generator], Log], s
 
     settings = SETTINGS | {"method": method}
     staged = partial(estimate_effects, rows[events.columns], time="time", exposed_at="exposed", **settings)
-    runs = {"cohorts": staged(assignments=assignments), "by hand": estimate_effects(rows[counts], **settings)}
+    runs = {
+        "cohorts": staged(assignments=assignments),
+        "earlier days": staged(assignments=assignments, before_days=EARLIER_DAYS),
+        "by hand": estimate_effects(rows[counts], **settings),
+    }
     if split == "ramp":
         runs["late users"] = staged(assignments=assignments[assignments["is_late"]])
     case = {"data": name, "split": split, "effects": "planted" if has_effects else "none", "seed": seed}

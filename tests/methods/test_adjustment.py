@@ -70,6 +70,20 @@ def test_noise_that_all_units_share_is_removed_though_no_unit_shows_it_alone():
     assert adjusted["ci_lower"].item() < 0 < adjusted["ci_upper"].item()
 
 
+@pytest.mark.parametrize("metric", ["clicks", "clicks/impressions"])
+def test_shared_noise_is_removed_without_bias_from_a_small_arm_with_rare_events(metric):
+    unit, bucket, arm = (index.ravel() for index in np.indices((2000, 10, 2)))
+    impressions, lifts = np.where(arm, 1, 19) * np.ceil(3000 / (unit + 10)).astype(int), []
+    for rng in map(np.random.default_rng, range(4)):
+        rate = 0.01 * np.exp(rng.normal(0, 0.2, (10, 2)) / [19**0.5, 1])[bucket, arm]
+        cells = pd.DataFrame({"advertiser_id": unit, "bucket": bucket, "arm": arm, "impressions": impressions})
+        now, earlier = (cells.assign(clicks=rng.binomial(impressions, rate)) for _ in range(2))
+        result = estimate_effects(now, before=earlier, metrics={"m": metric}, shares={0: 19, 1: 1}, method="aggregate")
+        assert result.models.query("term == 'common_sd'")["value"].item() > 0
+        lifts.append(finding(result, "overall_lift")["value"].item())
+    assert np.mean(lifts) == pytest.approx(0, abs=0.05)
+
+
 def test_raw_columns_stay_raw_and_absent_units_and_cells_are_handled(periods):
     now, earlier = periods
     gappy = earlier[earlier["advertiser_id"] >= 100].sample(frac=0.9, random_state=0)

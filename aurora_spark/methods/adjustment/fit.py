@@ -81,6 +81,7 @@ class _Regression(NamedTuple):
     features: Array  # the habit, times each function of the basis
     weights: Array  # about the inverse of the response's variance
     habit_weights: Array  # the same for the habit
+    blind_weights: Array  # the habit's weights from the trend alone, which is blind to the arm that an event fell in
 
     @classmethod
     def of(cls, now: Sums, before: Sums, habits: Habits, basis: SlopeBasis, relative: bool) -> _Regression | None:
@@ -98,7 +99,8 @@ class _Regression(NamedTuple):
         excess = np.where(own > 0, (1 + own / habit_trend) / 2, 1.0)
         weights = now.denominator * (magnitude(now) > 0) / (trend * excess)
         limit = FURTHEST_RESIDUAL * ratio(np.ones(1), np.sqrt(weights), 0.0)
-        return cls(response.clip(-limit, limit), features, weights, earlier.denominator / (habit_trend * excess))
+        blind_weights = earlier.denominator / habit_trend
+        return cls(response.clip(-limit, limit), features, weights, blind_weights / excess, blind_weights)
 
     def without_common(self) -> _Regression:
         response, features = (values - _common(values, self.weights)[..., None] for values in self[:2])
@@ -133,7 +135,8 @@ class _Regression(NamedTuple):
     def common_part(self, coefficients: Array, habits: Habits) -> Array:
         """(2, K) A cell's mean habit over all units is measured far better than one unit's, so it may predict more."""
         left = _common(self.response - np.tensordot(coefficients, self.features, 1), self.weights)
-        habit = _common(habits.habit, self.habit_weights)
+        # A unit scatters more when its events fall in a small arm. To discount it would lower that arm's mean habit.
+        habit = _common(habits.habit, self.blind_weights)
         sizes = self.weights.sum(axis=-1, keepdims=True)
         x, y = ((_within_arms(values[..., None], sizes) * np.sqrt(sizes)).ravel() for values in (habit, left))
         dof = int(np.maximum((sizes > 0).sum(axis=1) - 1, 0).sum()) - 1
