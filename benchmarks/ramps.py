@@ -1,7 +1,8 @@
 """Intervals from events and assignments, with and without a ramp: python -m benchmarks.ramps [--retail FILE].
 
-Real users, which are aircraft or sets of customers, are dealt whole to arms. Each run is set beside two baselines: the
-same rows joined by hand, and those of the users who came after the split's last change.
+Real users, which are aircraft or sets of customers, are dealt whole to arms. Each deal is analysed with and without
+an earlier period, and set beside two baselines: the same rows joined by hand, and those of the users who came after the
+split's last change.
 """
 
 from __future__ import annotations

@@ -32,9 +32,15 @@ PLAIN = """
 """
 
 
-def plain(spark: SparkSession, source: str, output: str, buckets: int) -> None:
-    """Joins and sums with no checks and no weights, and discards the cells."""
+def plain(spark: SparkSession, source: str, output: str, buckets: int, filtered: bool = False) -> None:
+    """Joins and sums with no checks and no weights, and discards the cells.
+
+    If `filtered`, it first skips the events that precede every exposure, as the stage does.
+    """
     tables = {name: spark.read.format("delta").load(f"{source}/{name}") for name in ("events", "assignments")}
+    if filtered:
+        earliest = tables["assignments"].selectExpr("unix_micros(min(exposed_at))").collect()[0][0]
+        tables["events"] = tables["events"].where(f"ts >= timestamp_micros({earliest})")
     spark.sql(PLAIN, None, buckets=buckets, **tables).write.format("noop").mode("overwrite").save()
 
 
@@ -58,7 +64,8 @@ def packing(spark: SparkSession, source: str, output: str, buckets: int) -> None
 
 def measure(bench: Bench) -> pd.DataFrame:
     """Returns the times at a tenth of the full size, and at the full size."""
-    jobs: dict[str, Job] = {"SQL": plain, "to sums": to_sums, "packed": packing}
+    baselines: dict[str, Job] = {"SQL": plain, "filtered SQL": partial(plain, filtered=True)}
+    jobs = baselines | {"to sums": to_sums, "packed": packing}
     rows = []
     for users in (int(USERS * bench.scale / 10), int(USERS * bench.scale)):
         path = bench.folder / f"warehouse-{users}"
