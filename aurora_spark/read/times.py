@@ -92,10 +92,10 @@ class TimeColumn(NamedTuple):
         for form, pattern in _FORMS.items():
             fits = pc.match_substring_regex(text, pattern).to_numpy(False)
             try:
-                micros[left[fits]] = self._of_form(form, text.filter(fits)).to_numpy()
+                micros[left[fits]] = self._of_form(form, text.filter(pa.array(fits))).to_numpy()
             except pa.ArrowInvalid as error:
                 raise DataError(f"The column {self.name!r} holds a time that does not exist. {error}") from None
-            text, left = text.filter(~fits), left[~fits]
+            text, left = text.filter(pa.array(~fits)), left[~fits]
         if len(left):
             raise self._unreadable(given[left[0]].as_py())
         return pa.array(micros, mask=missing)
