@@ -29,7 +29,7 @@ OLDEST_IF_USED = {
     "openpyxl": "3.1.2",
     "psutil": "5.9.4",
     "scikit-learn": "1.3",
-    "sqlglot": "30.0",
+    "sqlglot": "30.41",
     "xxhash": "3.2",
 }
 # The first versions that pip must not choose. pyproject.toml has the same bounds.
