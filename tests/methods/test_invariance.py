@@ -64,5 +64,5 @@ def test_a_small_change_to_one_cell_makes_a_small_change_to_the_other_units(rows
     changed.loc[row, ["cost", "clicks"]] = rows.loc[row, "cost"] * 1.002, rows.loc[row, "clicks"] * 1001 // 1000
     plain, moved = (estimate_effects(one).effects for one in (rows, changed))
     others, columns = plain["advertiser_id"] != rows.loc[row, "advertiser_id"], ["estimate", "ci_lower", "ci_upper"]
-    assert (moved[columns] - plain[columns]).abs().div(plain["std_error"], axis=0)[others].max(axis=None) < 0.1
+    assert (moved[columns] - plain[columns]).abs().div(plain["std_error"], axis=0)[others].max().max() < 0.1
     assert (moved["prob_beyond"] - plain["prob_beyond"])[others & (plain["prob_beyond"] > 0.5)].abs().lt(0.02).all()
