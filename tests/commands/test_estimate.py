@@ -77,8 +77,8 @@ def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path
     assert {k: n for k, n in saved["statuses"].items() if n} == expected.effects["status"].value_counts().to_dict()
     assert f"{saved['statuses']['ok']:,} ok" in printed
     assert str(tmp_path / "out" / "effects") in printed
-    assert saved["engine"] == "local"
-    assert f"engine    local, since {saved['engine_reason']}" in printed
+    assert (saved["engine"], saved["engine_reason"]) == ("local", "the data are on this machine and under 1 GB")
+    assert "engine    local, since the data are on this machine and under 1 GB" in printed
 
 
 @pytest.mark.parametrize(("flag", "code", "word"), [("--dry-run", 0, "checked"), ("--fail-on-warning", 2, "failed")])
