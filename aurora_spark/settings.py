@@ -187,6 +187,14 @@ class Settings:
         parse=float,
         kw_only=True,
     )
+    sequential: bool = _define(
+        False,
+        "Give verdicts and overall intervals that may be acted on at any look, such as every night's. They are "
+        "stricter than those for a single look at the end.",
+        "model",
+        None,
+        kw_only=True,
+    )
     shares: dict[Any, float] = _define(
         dict,
         "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or as the arms "
@@ -252,13 +260,14 @@ class Settings:
         for name, text in self.metrics.items():
             if not isinstance(name, str) or not isinstance(text, str) or not text.strip():
                 raise SettingsError(f"The metric {name!r} must be a formula such as 'cost/clicks', not {text!r}.")
-        if self.pool not in (True, False):
-            raise SettingsError(f"{setting('pool')} must be True or False, not {self.pool!r}.")
+        for name in ("pool", "sequential"):
+            if getattr(self, name) not in (True, False):
+                raise SettingsError(f"{setting(name)} must be True or False, not {getattr(self, name)!r}.")
+            setattr(self, name, bool(getattr(self, name)))
         if self.pool and not self.by:
             raise SettingsError(
                 f"{setting('pool')} shares a prior between groups. Name their columns with {setting('by')}."
             )
-        self.pool = bool(self.pool)
         if not self.unit:
             raise SettingsError(f"{setting('unit')} must name at least one column.")
         if self.value is not None and (self.metrics or self.control is not None or self.shares):

@@ -5,16 +5,13 @@ It is a jackknife over each arm's buckets of the log ratio, with Welch's degrees
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
+from aurora_spark.checks.critical_values import welch_margin
 from aurora_spark.core.block import Array, Sums, ratio
 
-# Student's quantile is interpolated between these values of 1 / dof, since finding it for each unit would be slow.
-INVERSE_DOF = np.linspace(1e-6, 1, 513)
 # The jackknife needs events in this many of an arm's buckets. With two, the arms' few events often agree by chance.
 LEAST_BUCKETS = 2
 
@@ -46,18 +43,6 @@ class LogLevels(NamedTuple):
             is_known = (top > 0) & (np.count_nonzero(numerator, axis=1) >= LEAST_BUCKETS) & np.isfinite(squares)
             found = np.log(top / bottom), squares.clip(min=0) * (used - 1) / used, used - 1.0
         return cls(*(np.where(is_known, values, np.nan) for values in found))
-
-
-@lru_cache
-def _quantiles(confidence: float) -> Array:
-    return stdtrit(1 / INVERSE_DOF, (1 + confidence) / 2)
-
-
-def welch_margin(variances: Array, dof: Array, confidence: float) -> Array:
-    """Returns the half-width (N,) of the interval for a sum of independent terms with these (T, N) variances."""
-    total = variances.sum(axis=0)
-    inverse_dof = ratio((variances**2 / dof).sum(axis=0), total**2, 1.0)
-    return np.interp(inverse_dof, INVERSE_DOF, _quantiles(confidence)) * np.sqrt(total)
 
 
 def raw_lifts(cells: Sums, confidence: float) -> RawLifts:

@@ -96,13 +96,13 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 
 
 def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally) -> list[Survey]:
-    tallies, level = [picked(tally, place) for place in range(len(problems))], problems[0].level
+    tallies = [picked(tally, place) for place in range(len(problems))]
     numerator, denominator = (np.moveaxis(values, -1, 0) for values in tally.cells)
     # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
     cells = Sums(
         numerator, denominator / np.array([one.n_units if one.is_total else 1 for one in problems])[:, None, None]
     )
-    return [*map(_survey, problems, designs, tallies, overall.findings(cells, level))]
+    return [*map(_survey, problems, designs, tallies, overall.findings(cells, problems[0]))]
 
 
 def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Finding]) -> Survey:

@@ -42,6 +42,7 @@ class Problem:
         has_before: Whether the blocks have an earlier period.
         as_counted: What the cells showed before they were adjusted for that period, or None if they are not.
         weights: How the run weighted its rows, or None if it did not.
+        sequential: Whether the verdicts and the overall intervals must hold at every look, and not just at one.
     """
 
     n_units: int
@@ -54,6 +55,7 @@ class Problem:
     has_before: bool = False
     as_counted: AsCounted | None = None
     weights: Weights | None = None
+    sequential: bool = False
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

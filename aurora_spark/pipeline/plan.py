@@ -186,6 +186,7 @@ def make_plan(
     ordered = {key: census.groups[key] for key in sorted(census.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
+    common = Problem(0, (), (), settings.level, settings.seed, has_before=has_before, sequential=settings.sequential)
     number = 0
     for key, group in ordered.items():
         encoders = [
@@ -204,7 +205,7 @@ def make_plan(
             if exposures is not None:
                 paired = exposures.pair(key, arm_keys, paired, arms.shares.splits(key))
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
-            problem = Problem(group.units, paired.buckets, names, settings.level, settings.seed, has_before=has_before)
+            problem = replace(common, n_units=group.units, buckets=paired.buckets, covariates=names)
             for index, metric in enumerate(layout.metrics):
                 own = replace(problem, factor=metric.factor, is_total=layout.is_total(metric))
                 if weights := paired.weighting:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks.raw_lift import LogLevels, welch_margin
+from aurora_spark.checks.critical_values import welch_margin
+from aurora_spark.checks.raw_lift import LogLevels
 from aurora_spark.core.block import Array, Sums, contrast, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.rollup.segments import Parts, Segment
@@ -44,7 +45,7 @@ class Difference(NamedTuple):
 
 
 def differences(
-    parts: Parts, totals: Totals, lift_sd: Array, n_columns: int, threshold: float
+    parts: Parts, totals: Totals, lift_sd: Array, n_columns: int, threshold: float, sequential: bool
 ) -> Iterator[tuple[int, Difference]]:
     """Yields a task's position with each of its segments that differs. `lift_sd` (G,) is that of its true lifts.
 
@@ -68,7 +69,7 @@ def differences(
     n_tests, margins = (n_columns * tasks.sum(is_tested)).astype(int)[tasks.index], np.full(len(own), np.inf)
     for n in np.unique(n_tests[is_tested]).tolist():
         chosen = is_tested & (n_tests == n)
-        margins[chosen] = welch_margin(variances[:, chosen], dof[:, chosen], 1 - ALARM / n)
+        margins[chosen] = welch_margin(variances[:, chosen], dof[:, chosen], 1 - ALARM / n, sequential)
     clarity = np.abs(own - rest) / np.maximum(margins, max(np.log1p(threshold), 1e-9))
     for number in np.flatnonzero(clarity > 1):
         lifts = np.expm1([own[number], rest[number]]).tolist()

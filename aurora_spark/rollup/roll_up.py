@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from aurora_spark.checks import overall
+from aurora_spark.checks.overall import Jackknife
 from aurora_spark.checks.raw_lift import raw_lifts
 from aurora_spark.core.block import Array, Block, cached, ratio
 from aurora_spark.core.groups import Groups
@@ -26,7 +26,7 @@ from aurora_spark.rollup.rows import Figures
 from aurora_spark.rollup.sample import Drawn
 from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segmentation, Sizes
 from aurora_spark.rollup.tally import Amounts, Ranked, Totals
-from aurora_spark.rollup.verdicts import Judge
+from aurora_spark.rollup.verdicts import Judge, ranks_within
 from aurora_spark.wording import counted
 
 # A lift is outside an own interval only by more than this, since that of a fixed price has no width.
@@ -126,7 +126,7 @@ class RollUp:
         if self.model is None or disagreements is None or statistics[0].ranked is None:
             return Rolled(None, notes, pd.concat(totals))
 
-        judge = Judge(self.rules.threshold, statistics[0].ranked.ranks_to_call(self.parts[0].tasks, self.rules.fdr))
+        judge = self._judge(statistics[0].ranked)
         whole, by_fifth = self._by_size(self.model, judge, statistics[0])
         by_column = [by_fifth, *(self._by_column(self.model, judge, *column) for column in columns[1:])]
         has_lifts = self.trusted & ~np.isnan(whole.values[:, 0, 0])
@@ -141,12 +141,18 @@ class RollUp:
             own.extend(differing)
         return Rolled(judge, notes, pd.concat(rows))
 
+    def _judge(self, ranked: Ranked) -> Judge:
+        tasks, (threshold, fdr, _) = self.parts[0].tasks, self.rules
+        if self.problems[0].sequential:
+            return Judge(threshold, np.full(tasks.n, ranks_within(fdr)))
+        return Judge(threshold, ranked.ranks_to_call(tasks, fdr))
+
     def _totals(self, parts: Parts, totals: Totals) -> Figures:
         limits = np.full(len(parts.segments), np.nan)
         if parts is self.parts[0]:
             limits = np.vstack([self.sizes.limits, np.full(parts.tasks.n, np.nan)]).T.ravel()
         names = [("segment_size", subject) for subject in ("units", "volume", "limit")]
-        lifts = Figures([("overall_lift", None)], overall.lifts(totals.cells, self.problems[0].level).T[:, None])
+        lifts = Figures([("overall_lift", None)], Jackknife.of(totals.cells, self.problems[0]).lifts().T[:, None])
         return Figures.joined(Figures.plain(names, np.array([totals.units, totals.volume, limits])), lifts).of_sets(
             totals.units > 0
         )
@@ -190,8 +196,9 @@ class RollUp:
     def _differing(self, columns: list[tuple[Parts, Statistics]], lift_sd: Array) -> list[list[Finding]]:
         """Returns the findings that name each task's segments that differ most clearly."""
         found: list[list[Difference]] = [[] for _ in self.problems]
+        rule = len(columns), self.rules.threshold, self.problems[0].sequential
         for parts, own in columns:
-            for task, one in differences.differences(parts, own.totals, lift_sd, len(columns), self.rules.threshold):
+            for task, one in differences.differences(parts, own.totals, lift_sd, *rule):
                 found[task].append(one)
         clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
         return [[one.finding(one.segment.column in self.rules.covariates) for one in own] for own in clearest]

@@ -2,6 +2,9 @@
 
 A call is wrong with chance 1 - `prob_beyond`. So the surest units are called, for as long as the mean of that stays
 within the rate. Units are counted in ranks of sureness, and not sorted.
+
+Over many looks, the same sure calls would make up for new doubtful ones each time. So a sequential call must be within
+the rate by itself. A posterior chance does not depend on when one looks or stops, so first calls then keep the rate too.
 """
 
 from __future__ import annotations
@@ -33,6 +36,11 @@ def ranks_to_call(counts: Array, risks: Array, fdr: float) -> Array:
     """Returns how many of the first ranks to call (G,), from the units in each (G, R) and the sum of their risks."""
     allowed = np.cumsum(risks[..., :RANKS], axis=-1) <= fdr * np.cumsum(counts[..., :RANKS], axis=-1)
     return np.logical_and.accumulate(allowed, axis=-1).sum(axis=-1)
+
+
+def ranks_within(fdr: float) -> int:
+    """Returns how many of the first ranks hold only units whose own risk is within the rate."""
+    return int(np.sqrt(min(fdr / LARGEST_RISK, 1)) * RANKS)
 
 
 def sides(lifts: Lifts) -> Array:
