@@ -1,7 +1,7 @@
 """How many standard errors an interval reaches: for one look at the data, or for a look every night.
 
-A sequential interval has a constant boundary, as Pocock's does. A t-statistic that is looked at LOOKS times, as the data
-grow evenly, ever passes ±t with about the chance
+A sequential interval has a constant boundary, as Pocock's does. A t-statistic that is looked at LOOKS times, as the
+data grow evenly, ever passes ±t with about the chance
 
     p(t) × (1 + Σ h(t / √n)),  for n from 2 to LOOKS,
 

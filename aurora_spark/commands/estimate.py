@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from contextlib import ExitStack
 from functools import partial
 
-from aurora_spark.commands import engine_choice, input_flags, shared_flags
+from aurora_spark.commands import cell_flags, engine_choice, input_flags, shared_flags
 from aurora_spark.commands.engine_choice import Choice, run_on_engine
 from aurora_spark.commands.flag import Flag, as_flag, of_section
 from aurora_spark.commands.report import check_report, write_report
@@ -21,6 +22,7 @@ log = logging.getLogger("aurora_spark")
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
     "assignments, attributes and time": input_flags.WAREHOUSE,
+    "daily sums": cell_flags.FLAGS,
     "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "model": [shared_flags.METHOD, *shared_flags.MODEL],
@@ -42,6 +44,7 @@ def run(args: Namespace) -> None:
     args.summary["run_id"] = settings.run_id
     estimator = choose(settings)
     shared_flags.exactly_one(args, "output", "output_schema")
+    cell_flags.check(args, inputs)
     check_report(args)
     run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator))
 
@@ -54,8 +57,10 @@ def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: 
     destination.check(opened.keys, inputs.settings.run_id)
 
     log.info("Reading %s", opened.record["input"])
-    analysis = opened.analyse(as_flag)
-    try:
+    with ExitStack() as stack:
+        cells = stack.enter_context(cell_flags.opened(args, choice.engine))
+        analysis = opened.analyse(as_flag, cells)
+        stack.callback(analysis.packed.release)
         result = analysis.run(estimator)
         analysis.require_unchanged()
         outcome |= result.summary()
@@ -66,9 +71,9 @@ def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: 
             print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
             outcome["status"] = "checked"
             return
+        if cells is not None:
+            cells.save()
         publish(result, destination, outcome.update)
-    finally:
-        analysis.packed.release()
     outcome["tables"] = {table: destination.address(table) for table in TABLES}
     print(summary.as_text(outcome))
     if args.report is not None:

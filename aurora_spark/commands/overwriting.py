@@ -30,6 +30,11 @@ def _is_within(target: str, place: str) -> bool:
     return f"{target}/".startswith(f"{place.rstrip('/')}/")
 
 
+def overlap(path: str, other: str) -> bool:
+    """Says whether either of two paths is the other, or lies within it."""
+    return _is_within(_real(path), _real(other)) or _is_within(_real(other), _real(path))
+
+
 def _local_places(given: str) -> Iterator[str]:
     """Yields what a path or a glob names, and then each file under that, since a file may be a link."""
     files = LocalFiles()
@@ -62,6 +67,8 @@ def _harmed(flag: str, path: str, args: Namespace) -> str | None:
         _is_within(_real(output), target) or any(_is_within(target, _real(f"{output}/{table}")) for table in TABLES)
     ):
         return "the tables of --output"
+    if (cells := getattr(args, "cells", None)) and overlap(path, cells):
+        return "the table of --cells"
     if flag == "--report" and (summary := getattr(args, "summary_json", None)) and _real(summary) == target:
         return "the file of --summary-json"
     if not holds_other_data(path):

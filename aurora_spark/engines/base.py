@@ -12,6 +12,7 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.analysis import Analysis
+from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
@@ -49,6 +50,9 @@ class Engine(Protocol):
 
     def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
         """The tables in a folder, or else in a catalog schema."""
+
+    def cell_table(self, path: str) -> CellTable:
+        """The table of cells at a path, which need not exist yet."""
 
     def content(self, run: Run) -> Content:
         """What the run's report shows."""

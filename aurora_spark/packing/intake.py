@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.packing.daily import Days
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
@@ -21,8 +22,6 @@ TOTAL_ARM = "total_arm"
 TOTAL_TOLERANCE = 1e-3
 # Counts add up exactly, and other numbers but for the rounding of floats.
 EXACT_TOLERANCE = 1e-12
-# A day's volume is kept for this many sets of buckets, which is enough to show its noise.
-BUCKET_FOLDS = 16
 
 
 class Intake(NamedTuple):
@@ -32,9 +31,7 @@ class Intake(NamedTuple):
     sums: dict[str, Array]  # of each measure, over the "rows" that are kept, the KEYLESS and those of a TOTAL_ARM
     examples: dict[str, Examples]  # by kind of row, such as the text of footers
     users: UserSample
-    daily_volume: dict[
-        Group, dict[str, dict[int, Array]]
-    ]  # by arm key and day, in folds of buckets, if rows have times
+    daily: dict[Group, Days]  # if the rows have times
 
     @classmethod
     def empty(cls) -> Intake:

@@ -138,6 +138,11 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
             f"Results are always rolled up by fifths of {schema.BY_SIZE!r}. "
             f"Drop it from {setting('segments')}, or rename the input's column."
         )
+    if settings.time is not None and (clashing := {schema.BY_DAY, schema.BY_AGE}.intersection(settings.segments)):
+        raise SettingsError(
+            f"With {setting('time')}, the overall lift is always given by {min(clashing)!r}. "
+            f"Drop it from {setting('segments')}, or rename the input's column."
+        )
     reserved = {*schema.RUN, *schema.EFFECTS}
     grouped = reserved | {*schema.MODELS, *schema.DIAGNOSTICS}
     for names, taken in ((settings.unit, reserved), (settings.by, grouped)):

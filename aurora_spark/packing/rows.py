@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from functools import reduce
-from zlib import crc32
 
 import numpy as np
 import pyarrow as pa
@@ -14,14 +13,13 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
-from aurora_spark.packing import labels
+from aurora_spark.packing import daily, labels
 from aurora_spark.packing.conversion import TIME
-from aurora_spark.packing.grouping import group_value, number_rows
-from aurora_spark.packing.intake import BUCKET_FOLDS, KEYLESS, TOTAL_ARM, Intake
+from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.users import bucket_of
-from aurora_spark.read import numbers, times
+from aurora_spark.read import numbers
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.placeholders import TOTAL
 
@@ -170,22 +168,6 @@ def _count_empty(measures: list[Array], layout: Layout, intake: Intake) -> None:
             merge_into(intake.counts, (kind, metric.name), int(np.count_nonzero(other_part)))
 
 
-def _add_daily_volume(rows: pa.Table, arms: list[str], measures: list[Array], layout: Layout, intake: Intake) -> None:
-    """The volume is the exposure, or failing that the first metric's denominator or total."""
-    first = layout.metrics[0]
-    index = next(one for one in (layout.exposure, first.denominator, first.numerator) if one is not None)
-    by, codes = [column(rows, slot) for slot in layout.group_slots], column(rows, ARM_CODE)
-    days = times.on_clock(column(rows, TIME).to_numpy(), layout.time_zone) // times.DAY
-    buckets, names = labels.encode(column(rows, "bucket"))
-    folds = np.array([crc32(name.encode()) % BUCKET_FOLDS for name in names])[buckets]
-    keys = number_rows([*by, codes, pa.array(days)], len(rows))
-    size = (keys.max() + 1) * BUCKET_FOLDS
-    volumes = np.bincount(keys * BUCKET_FOLDS + folds, np.abs(np.nan_to_num(measures[index])), size)
-    for row, volume in zip(np.unique(keys, return_index=True)[1], volumes.reshape(-1, BUCKET_FOLDS), strict=True):
-        group, arm = tuple(group_value(values[row]) for values in by), labels.arm_key(arms[codes[row].as_py()])
-        merge_into(intake.daily_volume, group, {arm: {int(days[row]): volume}})
-
-
 def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     """Valid rows with float measures, NaN where empty. Adds what it saw to `intake`."""
     rows = take_notes(rows, intake)
@@ -201,7 +183,8 @@ def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
     _count_empty(measures, layout, intake)
 
     if TIME in rows.column_names and len(rows):
-        _add_daily_volume(rows, arms, measures, layout, intake)
+        for group, sums in daily.summed(rows, column(rows, ARM_CODE), arms, measures, layout):
+            merge_into(intake.daily, group, sums)
 
     out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME)}
     if layout.by_user:

@@ -20,6 +20,7 @@ from aurora_spark.pipeline import design, earlier, input_findings
 from aurora_spark.pipeline.arms import Arms
 from aurora_spark.pipeline.batches import Batches
 from aurora_spark.pipeline.fitting import require_a_fit
+from aurora_spark.pipeline.over_time import OverTime
 from aurora_spark.pipeline.packed import Source
 from aurora_spark.pipeline.plan import Task, check_census, make_plan
 from aurora_spark.pipeline.rolling_up import jobs
@@ -97,7 +98,9 @@ class Analysis:
         layout = self.packed.layout
         self.arms.require_treated(layout)
         batches = Batches(self.packed, self.plan if adjusted else self.plan.without_before(), estimator)
-        job = jobs(batches, estimator, self.settings, rolled_up)
+        over_time = self._over_time() if rolled_up and self.settings.time is not None else {}
+        gains = {number: one.forecast.gains for number, one in over_time.items() if one.forecast is not None}
+        job = jobs(batches, estimator, self.settings, rolled_up, gains)
         fitted = batches.run(lambda tasks: job(tasks).fit)
         require_a_fit(fitted.values())
 
@@ -112,6 +115,9 @@ class Analysis:
             models += [named + term for term in outcome.terms]
             findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
             findings += [self._row(key, finding) for finding in outcome.findings]
+            if task.number in over_time:
+                timed = over_time[task.number].findings(outcome.findings, self.settings.threshold)
+                findings += [self._row(key, *placed) for placed in timed]
             numbers += [task.number] * (len(findings) - len(numbers))
         diagnostics = small_table(schema.own_columns("diagnostics", layout.by), findings, layout.by).set_axis(numbers)
         rolled = [
@@ -131,9 +137,15 @@ class Analysis:
             effects, terms_table, diagnostics, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units
         )
 
-    def _row(self, key: tuple[Any, ...], finding: Finding) -> tuple[Any, ...]:
-        """Of `diagnostics`. The `key` is the group, the arm and the metric."""
-        return key + finding.spelled(self.spelling) + (None, None)
+    def _over_time(self) -> dict[int, OverTime]:
+        found = {task.number: OverTime.of(task, self.packed, self.source.exposures) for task in self.plan.tasks}
+        return {number: one for number, one in found.items() if one is not None}
+
+    def _row(
+        self, key: tuple[Any, ...], finding: Finding, column: str | None = None, value: str | None = None
+    ) -> tuple[Any, ...]:
+        """Returns a row of `diagnostics`, for a segment if one is given. The `key` is the group, arm and metric."""
+        return key + finding.spelled(self.spelling) + (column, value)
 
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""

@@ -57,5 +57,6 @@ def of_group(packed: Packed, key: Group) -> Iterator[Finding]:
             f"attributes are taken to be missing.{' Check that both tables use the same ids.' * is_most}"
         )
         yield Finding("attributes", "units_without", n_absent, warning=is_most, message=message if n_absent else None)
-    if daily := packed.census.intake.daily_volume.get(key):
-        yield from changing_split.of_volume({arm: daily[arm] for arm in sorted(group.cells) if arm in daily})
+    if daily := packed.census.intake.daily.get(key):
+        arms = (arm for arm in sorted(group.cells) if arm in daily)
+        yield from changing_split.of_volume({arm: {n: day.volume for n, day in daily[arm].items()} for arm in arms})

@@ -17,7 +17,11 @@ from aurora_spark.read import numbers
 from aurora_spark.read.formulas import Aggregate
 from aurora_spark.read.listing import Listing
 from aurora_spark.read.text import TextFiles
+from aurora_spark.read.times import TimeColumn
 from aurora_spark.settings import Settings
+
+# The slot of a row's time on a zone's clocks.
+CLOCK = "clock"
 
 
 class Selection(NamedTuple):
@@ -32,6 +36,7 @@ class Selection(NamedTuple):
     where: str | None
     summed: bool
     ids: Collection[str] = ()  # the slots that will be hashed
+    since: tuple[TimeColumn, int] | None = None  # a reader may skip the rows from before this time
 
 
 class Relation(Protocol):
@@ -57,6 +62,9 @@ class Relation(Protocol):
     def join(self, other: Relation | pa.Table, on: Sequence[str], how: str = "inner") -> Relation:
         """Returns the inner or the left join. This side may be the larger by far, and an Arrow table is small."""
 
+    def union(self, other: Relation | pa.Table) -> Relation:
+        """Returns the rows of both, by the columns' names. A column that one lacks is null in its rows."""
+
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         """Returns a row for each value of the keys."""
 
@@ -65,6 +73,9 @@ class Relation(Protocol):
 
     def converted(self, conversion: Conversion) -> Relation:
         """Returns the rows with floats and times."""
+
+    def with_clock(self, zone: str) -> Relation:
+        """Returns converted rows with the column CLOCK, which has what a zone's clocks show at their TIME."""
 
     def kept(self) -> AbstractContextManager[Relation]:
         """Returns the context in which the same rows are computed only once."""

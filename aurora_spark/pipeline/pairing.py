@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from aurora_spark.checks.survey import Design
+from aurora_spark.checks.timeline import Timeline
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.census import too_many_buckets
@@ -21,6 +22,7 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.metrics import Metric
 from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.settings import DEFAULT_BUCKETS, MAX_BUCKETS
 from aurora_spark.wording import setting
@@ -74,6 +76,9 @@ class Exposures(Protocol):
 
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
+
+    def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
+        """Returns a comparison's sums over time, or None if its events have no times."""
 
     def findings(self) -> Iterator[tuple[Group | None, Finding]]:
         """Yields what must be said of each group, or of the whole run."""

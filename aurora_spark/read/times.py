@@ -100,6 +100,10 @@ class TimeColumn(NamedTuple):
             raise self._unreadable(given[left[0]].as_py())
         return pa.array(micros, mask=missing)
 
+    def least_value(self, start: int, is_instant: bool) -> int:
+        """Returns a bound on what the column holds for times from `start` on, as microseconds since it held 1970."""
+        return start if is_instant or self.zone == "UTC" else start - DAY
+
     def micros(self, values: pa.Array) -> pa.Array:
         """Returns each time, or null. Raises a DataError for a value that is no time."""
         values = types.cast(values, kind := types.plain(values.type))
@@ -122,6 +126,21 @@ def micros_of(moment: datetime, zone: str) -> int:
 def end_of(day: str, zone: str) -> int:
     """Returns the last microsecond of an ISO date."""
     return micros_of(datetime.combine(date.fromisoformat(day), time.max, ZoneInfo(zone)).replace(fold=1), zone)
+
+
+def start_of(day: int, zone: str) -> int:
+    """Returns the first microsecond of a day, which is given as days since 1970."""
+    return micros_of(datetime.combine(EPOCH.date() + timedelta(days=day), time.min), zone)
+
+
+def day_of(text: str) -> int:
+    """Returns an ISO date as days since 1970."""
+    return (date.fromisoformat(text) - EPOCH.date()).days
+
+
+def day_text(day: int) -> str:
+    """Returns the reverse of `day_of`."""
+    return str(np.datetime64(day, "D"))
 
 
 def on_clock(micros: Array, zone: str) -> Array:

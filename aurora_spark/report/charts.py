@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from aurora_spark.core.block import Array
 from aurora_spark.report.content import Section
 
 INK, GREY, ORANGE = "#1f5fa8", "#8a93a0", "#d9822b"
@@ -22,6 +23,8 @@ LEFT_OF_BARS = 0.24
 LIFT_BINS = 51
 # The chart of lifts reaches this many times as far as the true ones, and holds at least half of the raw ones.
 LIFT_REACH = 2.0
+# A curve's axis reaches past its lifts by at most this many typical intervals, so that one thin day cannot flatten it.
+BOUND_REACH = 1.0
 
 
 def _axes(**labels: Any) -> tuple[Figure, Any]:
@@ -51,6 +54,22 @@ def true_against_raw_lifts(section: Section, threshold: float) -> Figure | None:
         axis.set_major_formatter(PercentFormatter(1))
     axes.locator_params(nbins=6)
     axes.legend(frameon=False)
+    return figure
+
+
+def lift_over_time(steps: Array, lifts: Array, overall: float, label: str) -> Figure:
+    """Draws lifts (T, 3) with their bounds, at dates or at counts of days, beside the overall lift."""
+    figure, axes = _axes(xlabel=label, ylabel="overall lift")
+    value, lower, upper = lifts.T
+    axes.vlines(steps, lower, upper, color=INK, alpha=0.35, linewidth=min(4, 150 / len(steps)))
+    axes.plot(steps, value, "o-", color=INK, markersize=3)
+    axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes.axhline(overall, color=ORANGE, linestyle="--", linewidth=1)
+    if (reach := BOUND_REACH * np.median(np.nan_to_num(upper - lower))) > 0:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, min(value.min(), 0) - reach), min(high, max(value.max(), 0) + reach))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(MaxNLocator(4 if steps.dtype.kind == "M" else 8, integer=True, min_n_ticks=1))
     return figure
 
 

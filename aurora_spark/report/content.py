@@ -60,6 +60,7 @@ class Section(NamedTuple):
 
     answer: Answer
     segments: dict[str, list[Answer]]  # by column
+    curves: dict[str, list[Answer]]  # by day, and by days since exposure
     sample: pd.DataFrame
     listed: pd.DataFrame
     terms: pd.DataFrame
@@ -108,10 +109,12 @@ def _segments(findings: pd.DataFrame, names: list[str]) -> dict[str, list[Answer
 
 
 def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
-    """Of many tasks, the largest get a section."""
+    """Returns the content. Of many tasks, those whose effect is changing get a section first, and then the largest."""
     diagnostics, names = run.diagnostics, answer.segment_columns(run.by)
     answers = answer.headlines(diagnostics, run.by)
-    shown = answers[:MAX_SECTIONS]
+    shown = sorted(answers, key=lambda one: not one.changing)[:MAX_SECTIONS]
+    settings = answer.setting_texts(run.models)
+    has_times = settings.get("time", "null") != "null"
 
     def section(headline: Answer) -> Section:
         scope, called = headline.scope, MAX_CALLED // (2 * len(shown)) if headline.has_verdicts else None
@@ -121,14 +124,16 @@ def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
             schema.from_arrow(one, FIGURES) for one in highlights(Request(scope, headline.n_units, called))
         )
         (whole,) = answer.answers_by(findings, list(scope))
-        return Section(whole, _segments(by_segment, names), sample, listed, _rows_of(run.models, scope), findings)
+        segments = _segments(by_segment, names)
+        curves = {name: segments.pop(name) for name in (schema.BY_DAY, schema.BY_AGE) if has_times and name in segments}
+        return Section(whole, segments, curves, sample, listed, _rows_of(run.models, scope), findings)
 
     notes = diagnostics[diagnostics["message"].notna()].sort_values("warning", ascending=False, kind="stable")
     return Content(
         run_id=run.run_id,
         by=list(run.by),
         unit=list(run.unit),
-        settings=answer.setting_texts(run.models),
+        settings=settings,
         release=provenance.of(run.models).get(provenance.RELEASE_TERM),
         criteria=Criteria.of(run.models),
         answers=answers,

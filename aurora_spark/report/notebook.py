@@ -22,7 +22,8 @@ def as_table(run: Run) -> str:
     comparisons = table((tag("th", name) for name, _ in columns), rows)
     for bounds in comparisons.iter("small"):
         bounds.set("style", "display: block")
-    caption = f"Run {run.run_id}. {overview.legend(answers, criteria)} Each unit's row is in .effects."
+    caption = f"Run {run.run_id}. {overview.legend(answers, criteria)} {sentences.looks(criteria)}"
+    caption += " Each unit's row is in .effects."
     if len(answers) > MAX_ROWS:
         caption += f" These are the largest {MAX_ROWS} of {len(answers):,} comparisons."
     lead = (tag("p", text) for text in sentences.lead(answers, criteria))

@@ -27,6 +27,7 @@ def figure_columns(answers: Sequence[Answer]) -> Columns:
     columns = estimated("overall lift", "overall_lift", None, as_lift)
     if any(one.get("overall_effect") and not one.get("overall_lift") for one in answers):
         columns += estimated("overall effect", "overall_effect", None, as_amount)
+    columns += estimated("trend", "trend", None, as_lift)
     for side in SIDES:
         columns += estimated(f"share {side}", "share_of_units", side, as_share)
     for index, side in enumerate(SIDES if any(one.has_verdicts for one in answers) else ()):
@@ -51,6 +52,8 @@ def table_of(columns: Columns, name: str) -> Element:
 def legend(answers: Sequence[Answer], criteria: Criteria) -> str:
     """How to read the `figure_columns`."""
     text = f"Under each figure is its {as_setting(criteria.level)} interval."
+    if any(one.get("trend") for one in answers):
+        text += " The trend is the late lift less the early one."
     if any(one.has_verdicts for one in answers):
         text += (
             f" A share is of the units whose true lift is past {as_setting(criteria.threshold)} that way, "

@@ -67,10 +67,16 @@ def _opening(content: Content) -> Iterator[Element]:
     if warnings := _messages(content, warnings=True):
         how = "A warning means that an assumption looks broken. Settle it before acting."
         yield panel("Warnings", how, tag("ul", *warnings, class_="warnings"))
+    yield tag("p", sentences.looks(content.criteria), class_="looks")
     if sentences.are_many(content.answers):
         yield overview(content.answers, content.criteria)
     if len(content.answers) > len(content.sections):
-        yield tag("p", f"The largest {len(content.sections)} comparisons follow in full.")
+        text = f"The largest {len(content.sections)} comparisons follow in full."
+        if any(one.changing for one in content.answers):
+            text = (
+                f"{len(content.sections)} comparisons follow in full: those whose effect is changing, then the largest."
+            )
+        yield tag("p", text)
 
 
 def _how_it_was_fitted(one: Section, content: Content) -> Iterator[Element]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from aurora_spark.report import charts, overview
+from aurora_spark.report import charts, curves, overview
 from aurora_spark.report.content import Content, Section
 from aurora_spark.report.data_table import MISSING, Cell, Number, cell, data_table
 from aurora_spark.report.elements import panel, picture, scrolling, table, tag
@@ -160,6 +160,7 @@ def render(section: Section, content: Content) -> Element:
         "section",
         tag("h2", summary.scope(section.answer.scope, content.by)),
         *own * sentences.are_many(content.answers),
+        *curves.panels(section, content.criteria),
         *_distribution(section, content),
         *_segments(section, content),
         (_called if section.answer.has_verdicts else _extremes)(section, content),

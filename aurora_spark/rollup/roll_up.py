@@ -19,7 +19,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sample
 from aurora_spark.methods.base import LiftModel, Lifts
 from aurora_spark.methods.grouped import GroupedModel
-from aurora_spark.rollup import differences, distribution, drawing, sample, tally
+from aurora_spark.rollup import differences, distribution, drawing, sample, tally, waiting
 from aurora_spark.rollup.differences import Difference
 from aurora_spark.rollup.distribution import GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
 from aurora_spark.rollup.rows import Figures
@@ -61,7 +61,8 @@ class Rolled(NamedTuple):
 class RollUp:
     """`adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations.
 
-    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
+    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift. A task
+    with forecast `gains` in precision also gets the days that its verdicts need.
     """
 
     problems: Sequence[Problem]
@@ -71,6 +72,7 @@ class RollUp:
     model: LiftModel | None
     trusted: Array
     rules: Rules
+    gains: list[Array | None]
 
     @cached
     def parts(self) -> list[Parts]:
@@ -178,8 +180,12 @@ class RollUp:
         )
         draws, sums = Draws.of(drawn, lifts, called_ranks), own.ranked.by_verdict(called_ranks)
         fifths, whole = Groups(draws.units.numbers, len(tasks.index)), Groups(tasks.index[draws.units.numbers], tasks.n)
+        days = waiting.days_needed(draws, whole, self.gains, judge, self.problems[0].level)
         return (
-            self._describe(draws, whole, tasks.sum(sums), GROUP_QUANTILES, differing),
+            Figures.joined(
+                self._describe(draws, whole, tasks.sum(sums), GROUP_QUANTILES, differing),
+                Figures.plain([("days_needed", "verdicts")], days[None]),
+            ),
             self._describe(draws, fifths, sums, SEGMENT_QUANTILES, np.full(fifths.n, np.nan)),
         )
 

@@ -4,7 +4,7 @@ A call is wrong with chance 1 - `prob_beyond`. So the surest units are called, f
 within the rate. Units are counted in ranks of sureness, and not sorted.
 
 Over many looks, the same sure calls would make up for new doubtful ones each time. So a sequential call must be within
-the rate by itself. A posterior chance does not depend on when one looks or stops, so first calls then keep the rate too.
+the rate by itself. A posterior chance does not depend on when one looks or stops, so first calls keep the rate too.
 """
 
 from __future__ import annotations
@@ -41,6 +41,11 @@ def ranks_to_call(counts: Array, risks: Array, fdr: float) -> Array:
 def ranks_within(fdr: float) -> int:
     """Returns how many of the first ranks hold only units whose own risk is within the rate."""
     return int(np.sqrt(min(fdr / LARGEST_RISK, 1)) * RANKS)
+
+
+def largest_risk(called_ranks: Array) -> Array:
+    """Returns the risk of the least sure call that these many ranks can hold."""
+    return (called_ranks / RANKS) ** 2 * LARGEST_RISK
 
 
 def sides(lifts: Lifts) -> Array:

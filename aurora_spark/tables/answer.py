@@ -16,7 +16,7 @@ from aurora_spark.tables import schema
 Scope = dict[str, Any]
 SIDES = ("up", "down")
 # What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
-DIFFERING_SEGMENT = "differing_segment"
+DIFFERING_SEGMENT, CHANGING_EFFECT = "differing_segment", "changing_effect"
 HEADLINES = (
     "status_count",
     "overall_effect",
@@ -24,7 +24,10 @@ HEADLINES = (
     "verdict_count",
     "share_of_units",
     "largest_units",
+    "trend",
+    "days_needed",
     DIFFERING_SEGMENT,
+    CHANGING_EFFECT,
 )
 
 
@@ -50,17 +53,21 @@ class Answer:
     """The figures of one task, or of a segment of it, by diagnostic and subject.
 
     `differing` holds the sentence about each segment that clearly differs from the rest, by the segment's name.
+    `changing` holds any sentence about an effect that is clearly fading or growing, under that word.
     """
 
     scope: Scope
     figures: dict[tuple[str, str | None], Estimate] = field(default_factory=dict)
     differing: dict[str, str] = field(default_factory=dict)
+    changing: dict[str, str] = field(default_factory=dict)
 
     def add(self, diagnostic: str, subject: Any, message: Any, *estimate: float) -> None:
         """Takes in a row of `diagnostics`, which ends with its value and its bounds."""
         self.figures[diagnostic, subject] = Estimate(*estimate)
         if diagnostic == DIFFERING_SEGMENT:
             self.differing[subject] = message
+        elif diagnostic == CHANGING_EFFECT:
+            self.changing[subject] = message
 
     def get(self, diagnostic: str, subject: str | None = None) -> Estimate | None:
         return self.figures.get((diagnostic, subject))
@@ -125,6 +132,7 @@ class Criteria(NamedTuple):
     level: float
     threshold: float = math.nan
     fdr: float = math.nan
+    sequential: bool = False
 
     @classmethod
     def of(cls, models: pd.DataFrame) -> Criteria:

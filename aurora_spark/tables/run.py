@@ -37,9 +37,9 @@ class Run:
 
         Returns:
             `run_id`, `fit_id`, `method`, `release` and `units`; the names of the `controls`, and the `design` in a
-            sentence; the sentences in `lead`; the counts in `input_rows` and
-            `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and metric; and the
-            texts in `notes` and `warnings`.
+            sentence; whether the run is `sequential`, which `looks` explains; the sentences in `lead`; the counts in
+            `input_rows` and `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and
+            metric; and the texts in `notes` and `warnings`.
         """
         run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
         run["release"] = provenance.of(self.models).get(provenance.RELEASE_TERM)

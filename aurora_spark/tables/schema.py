@@ -63,6 +63,8 @@ ADDED = {
 }
 # The `segment_column` of the fifths by size.
 BY_SIZE = "unit_size"
+# Those of the overall lift over time, in a run whose rows have times.
+BY_DAY, BY_AGE = "day", "days_since_exposure"
 # The most digits in each type of integer.
 _INTEGERS = {"tinyint": 3, "smallint": 5, "int": 10, "bigint": 19}
 

@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from statistics import median
 
 from aurora_spark.tables.answer import SIDES, Answer, Criteria, Estimate
-from aurora_spark.wording import counted
+from aurora_spark.wording import counted, listing
 
 # Up to this many comparisons of one experiment each get a sentence in the lead. More are summed up by metric.
 FEW = 6
-# A sentence about many comparisons names this many of the segments that differ.
-NAMED_SEGMENTS = 3
+# A sentence about many comparisons names this many of those that change, and of the segments that differ.
+NAMED = 3
 NOT_A_COVARIATE = "Their estimates and verdicts do not know of this."
 # A share of the units whose interval starts below this is not shown to be more than none.
 LEAST_SHARE = 0.005
@@ -68,6 +68,11 @@ def _opening(answer: Answer) -> str:
         return f"In {where}, {metric}" if where else str(metric)
     arm = f"arm {arm}" if len(arm) == 1 or arm.isdigit() else arm
     return f"In {where}, with {arm}, {metric}" if where else f"With {arm}, {metric}"
+
+
+def _name(answer: Answer) -> str:
+    """Returns a comparison's group and arm."""
+    return ", ".join(str(value) for value in [*answer.scope.values()][:-1] if value is not None)
 
 
 def _overall(answer: Answer) -> str:
@@ -128,10 +133,40 @@ def _calls(answer: Answer, fdr: str) -> str:
 
 def sentence(answer: Answer, criteria: Criteria) -> str:
     """One comparison's answer: the overall change, then who is past the threshold and who can be named."""
-    parts = [f"{_opening(answer)} {_overall(answer)}."]
+    parts = [f"{_opening(answer)} {_overall(answer)}.", *answer.changing.values()]
     if answer.has_verdicts:
         parts += [_shares(answer, as_setting(criteria.threshold)), _calls(answer, as_setting(criteria.fdr))]
     return " ".join(filter(None, [*parts, *answer.differing.values()]))
+
+
+def looks(criteria: Criteria) -> str:
+    """Returns which kind of verdicts and overall intervals a run has."""
+    if criteria.sequential:
+        return "Sequential: the verdicts and overall intervals may be acted on at any look."
+    return "Single look: the verdicts and overall intervals hold if you act once, on a day chosen in advance."
+
+
+def as_wait(days: float) -> str:
+    """Returns a value of `days_needed` in words."""
+    return (
+        "no more days"
+        if not days
+        else "over a year"
+        if math.isinf(days)
+        else f"about {counted(round(days), 'more day')}"
+    )
+
+
+def waits(answer: Answer, criteria: Criteria) -> str:
+    """Returns how long the experiment must go on, or "" if that was not forecast."""
+    goals = {
+        "overall": f"until the overall lift is known to ±{as_setting(criteria.threshold)}",
+        "verdicts": "until half of the volume has a clear verdict",
+    }
+    parts = [
+        f"{as_wait(days.value)} {goal}" for name, goal in goals.items() if (days := answer.get("days_needed", name))
+    ]
+    return f"It takes {', and '.join(parts)}." if parts else ""
 
 
 def are_many(answers: Sequence[Answer]) -> bool:
@@ -151,11 +186,12 @@ def _across(metric: str, answers: Sequence[Answer], criteria: Criteria) -> str:
     if any(one.has_verdicts for one in answers):
         with_calls = sum(any(one.calls) for one in answers)
         text += f". In {with_calls:,} of them, units can be called as moved by over {as_setting(criteria.threshold)}"
+    for direction in sorted({direction for one in answers for direction in one.changing}):
+        names = [_name(one) for one in answers if direction in one.changing]
+        text += f". The effect is clearly {direction} in {listing(names, NAMED)}"
     if differing := Counter(name for one in answers for name in one.differing):
-        named = ", ".join(f"{name} in {n:,}" for name, n in differing.most_common(NAMED_SEGMENTS))
-        text += f". Some segments clearly differ from the rest: {named}" + ", and others" * (
-            len(differing) > NAMED_SEGMENTS
-        )
+        named = ", ".join(f"{name} in {n:,}" for name, n in differing.most_common(NAMED))
+        text += f". Some segments clearly differ from the rest: {named}" + ", and others" * (len(differing) > NAMED)
         if any(NOT_A_COVARIATE in message for one in answers for message in one.differing.values()):
             return f"{text}. {NOT_A_COVARIATE}"
     return text + "."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -54,7 +55,7 @@ def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
 
 
 def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
-    """The `lead`, and the `answers`: each comparison's sentence with the figures in it, the largest first."""
+    """Returns the kind of look, the `lead`, and each comparison's words and figures in `answers`, largest first."""
     answers, criteria = answer.headlines(diagnostics, by), answer.Criteria.of(models)
 
     def figure(estimate: answer.Estimate | None) -> dict[str, float | None] | None:
@@ -67,10 +68,15 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
         for side, n_called in zip(answer.SIDES, one.calls, strict=True):
             found[f"share_{side}"] = figure(one.get("share_of_units", side))
             found[f"called_{side}"] = n_called if one.has_verdicts else None
+        found["trend"], found["direction"] = figure(one.get("trend")), next(iter(one.changing), None)
+        waits = {subject: days.value for (name, subject), days in one.figures.items() if name == "days_needed"}
+        found["days_needed"] = {subject: None if math.isinf(days) else round(days) for subject, days in waits.items()}
+        found["wait"] = sentences.waits(one, criteria) or None
         found["largest_units"] = sentences.largest_units(one, criteria.level) or None
         return found
 
-    return {"lead": sentences.lead(answers, criteria), "answers": [*map(entry, answers)]}
+    kind = {"sequential": criteria.sequential, "looks": sentences.looks(criteria)}
+    return kind | {"lead": sentences.lead(answers, criteria), "answers": [*map(entry, answers)]}
 
 
 def first_lines(lines: list[str]) -> list[str]:
@@ -103,20 +109,22 @@ def as_text(summary: Mapping[str, Any]) -> str:
     def counted(name: str) -> list[str]:
         return [", ".join(f"{n:,} {kind}" for kind, n in summary[name].items() if n)]
 
+    def of_answers(name: str) -> list[str]:
+        return [f"{one['scope']}: {one[name]}" for one in summary["answers"] if one[name]]
+
     return as_lines(
         [
             *first_lines(summary["lead"]),
             f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
             *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
             *_capped("design", [summary["design"]] if summary["design"] else []),
+            *_capped("looks", [summary["looks"]]),
             *_capped("rows", counted("input_rows")),
             *_capped("statuses", counted("statuses")),
             *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),
             *_capped("gain", [_gain(row) for row in summary["gains"]]),
-            *_capped(
-                "largest",
-                [f"{one['scope']}: {one['largest_units']}" for one in summary["answers"] if one["largest_units"]],
-            ),
+            *_capped("largest", of_answers("largest_units")),
+            *_capped("wait", of_answers("wait")),
             *_capped("note", summary["notes"]),
             *_capped("WARNING", summary["warnings"]),
             *_capped("table", list(summary.get("tables", {}).values())),

@@ -61,7 +61,8 @@ def without_notes(counted: pa.Table, intake: Intake) -> pa.Table:
 
 def _count_labels(rows: Relation, slots: Sequence[str], intake: Intake) -> pa.Table:
     keys, flags = [*slots, *notes_of(rows)], {"no_user": f"{USER} IS NULL", "no_time": f"{TIME} IS NULL"}
-    counted = rows.select(*keys, **flags).group([*keys, *flags], n_rows="count(*)").to_arrow(MOST_ARMS + 1)
+    rows = rows.select(*keys, **flags, n_rows="n_rows" if "n_rows" in rows.types else "1")
+    counted = rows.group([*keys, *flags], n_rows="CAST(sum(n_rows) AS BIGINT)").to_arrow(MOST_ARMS + 1)
     if len(counted) > MOST_ARMS:
         raise DataError(f"There are over {MOST_ARMS:,} groups and arms. Check {setting('by')} and {setting('arm')}.")
     return without_notes(counted, intake)
@@ -78,7 +79,10 @@ class Assignments:
 
     @classmethod
     def of(cls, rows: Relation, layout: Layout) -> Assignments:
-        """Returns those of rows with the slots of the groups, the arm, USER and TIME. It scans them once."""
+        """Returns those of rows with the slots of the groups, the arm, USER and TIME. It scans them once.
+
+        A row may stand for several, which it then counts in `n_rows`.
+        """
         by, intake = layout.group_slots, Intake.empty()
         counted = _count_labels(rows, [*by, "arm"], intake)
         spellings: dict[Group, dict[str, Counter[str]]] = {}

@@ -41,6 +41,8 @@ class Cohorts:
     sets: Array  # (H,) the set of each hour's cohort, or -1 if that is left out
     has_arm: Array  # (S, A)
     weights: Array  # (H, A)
+    within: Array  # (H, A) the weights' own part for each cohort
+    shares: Array  # (A,) their other part, which is each arm's share of all users
     is_stratified: bool
 
     @classmethod
@@ -67,7 +69,11 @@ class Cohorts:
         sets[is_kept] = numbers.ravel()
         by_arm = sizes[is_kept].sum(axis=0)
         weights = ratio(sizes.sum(axis=1, keepdims=True) * by_arm, sizes * by_arm.sum(), 0.0)
-        return cls(arms, hours, clocks, users, changes, starts, sets[cohort], has_arm, weights[cohort], is_stratified)
+        within, shares = weights, np.ones(len(arms))
+        if is_stratified:
+            within, shares = ratio(sizes.sum(axis=1, keepdims=True), sizes, 0.0), ratio(by_arm, by_arm.sum(), 0.0)
+        weighting = weights[cohort], within[cohort], shares
+        return cls(arms, hours, clocks, users, changes, starts, sets[cohort], has_arm, *weighting, is_stratified)
 
     def position(self, key: str | None) -> int | None:
         """Returns the position of the arm with this key, or None if the group lacks it."""

@@ -1,14 +1,12 @@
 """Joins events to their users and sums them, for every group in one scan.
 
-Each pair of an event and one of its user's groups has an outcome. The pairs that count are summed by unit and place,
-and the others by outcome alone, so the same result also says what was left out.
+Each pair of an event and one of its user's groups has an outcome. The pairs that count are summed by unit and bucket.
+All pairs are also summed over the units, by outcome and day, which gives the curves and says what was left out.
 """
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +19,8 @@ from aurora_spark.errors import DataError
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.input_table import CLOCK, Relation
+from aurora_spark.read.times import DAY
 from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
 from aurora_spark.warehouse.users import Users
 
@@ -41,6 +40,16 @@ OUTCOMES = (
 NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP = range(len(OUTCOMES))
 # A 64-bit mask tells, for this many measures, which have a value that is not whole.
 MASK_BITS = 62
+# A pair that counts goes into two sums, and any other into one.
+COPIES = pa.table({"counts": [True, True, False], "by_unit": [True, False, False]})
+# What is summed beside the measures, with the SQL that merges such sums.
+TALLIES = {
+    "n_rows": "CAST(sum(n_rows) AS BIGINT)",
+    "n_repeats": "CAST(sum(n_repeats) AS BIGINT)",
+    "weights": "sum(weights)",
+    "squares": "sum(squares)",
+    "fractions": "bit_or(fractions)",
+}
 
 
 class Timing(NamedTuple):
@@ -48,6 +57,17 @@ class Timing(NamedTuple):
 
     precedes: str
     is_earlier: str
+
+
+def measure_slots(layout: Layout) -> list[str]:
+    """Returns the slots of the measures."""
+    return [f"m{i}" for i in range(len(layout.measures))]
+
+
+def carried_slots(layout: Layout) -> list[str]:
+    """Returns the slots of the unit's key, and of the attributes that the events have themselves."""
+    own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
+    return layout.unit_slots + own
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,33 +78,62 @@ class EventSums:
     layout: Layout
     users: Users
     intake: Intake
-    n_rows: Array  # (outcomes, strata) pairs, of the users who have a place
+    n_rows: Array  # (outcomes, strata) pairs, of the users who have a stratum
     moments: Array  # (3, strata) the sums of 1, the weight and its square, over the pairs that count now
     whole: frozenset[int]  # the measures that are whole in every event
 
+    @classmethod
+    def of(cls, sums: Relation, layout: Layout, users: Users) -> EventSums:
+        """Returns those of the rows that `summed` gives, which should be kept. Raises a DataError for a bad value."""
+        intake, n_strata = Intake.empty(), len(users.strata)
+        tally = sums.where("NOT by_unit").group(["outcome", "stratum", *notes_of(sums)], **TALLIES).to_arrow()
+        tally = without_notes(tally, intake)
+        outcome, stratum, n_rows, n_repeats, weights, squares, fractions = (
+            tally[name].fill_null(-1 if name == "stratum" else 0).to_numpy()
+            for name in ("outcome", "stratum", *TALLIES)
+        )
+        if (outcome < 0).any():
+            raise DataError(
+                f"The column {layout.measures[-1 - outcome[outcome < 0].max()].name!r} has an infinite value, or a "
+                "negative one in a denominator. Correct or remove such rows."
+            )
+        # An event that counts for several groups is one row. So is one that lacks a key.
+        for number, n_events in enumerate(np.bincount(outcome, n_rows - n_repeats, len(OUTCOMES)).astype(int).tolist()):
+            merge_into(intake.counts, ("rows" if number < UNASSIGNED else OUTCOMES[number], None), n_events)
+
+        pairs, moments, is_placed = np.zeros((len(OUTCOMES), n_strata)), np.zeros((n_strata, 3)), stratum >= 0
+        np.add.at(pairs, (outcome[is_placed], stratum[is_placed]), n_rows[is_placed])
+        counts = is_placed & (outcome == NOW)
+        np.add.at(moments, stratum[counts], np.array([n_rows, weights, squares]).T[counts])
+        mask = int(np.bitwise_or.reduce(fractions[counts]))
+        whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
+        return cls(sums, layout, users, intake, pairs, moments.T, whole)
+
+    @property
+    def overall(self) -> Relation:
+        """The sums over all units."""
+        return self.sums.where("NOT by_unit")
+
     def n_sampled_with_events(self) -> int:
         """Returns how many of the sampled users have any event."""
-        return int(self.sums.group([], n_users="count(DISTINCT sampled)").to_arrow()["n_users"][0].as_py())
+        sampled = self.overall.where(f"sampled BETWEEN -{self.users.sample_limit} AND {self.users.sample_limit}")
+        return int(sampled.group([], n_users="count(DISTINCT sampled)").to_arrow()["n_users"][0].as_py())
 
     def cells(self, outcome: int) -> Relation:
         """Returns one period's sums under the slots of the layout. A set of cohorts has K bucket labels of its own."""
-        k, values = self.layout.n_buckets, [*_carried(self.layout), *_measures(self.layout)]
-        rows = self.sums.where(f"outcome = {outcome}").select(
-            *values, bucket=f"place % {k}", stratum=f"CAST(floor(place / {k}) AS INTEGER)"
-        )
+        values = [*carried_slots(self.layout), *measure_slots(self.layout)]
+        rows = self.sums.where(f"by_unit AND outcome = {outcome}").select(*values, "stratum", "fold")
         return rows.join(self.users.strata, ["stratum"]).select(
-            *self.layout.group_slots, *values, "arm", bucket="first_label + bucket"
+            *self.layout.group_slots, *values, "arm", bucket="first_label + fold"
         )
 
 
-def _measures(layout: Layout) -> list[str]:
-    return [f"m{i}" for i in range(len(layout.measures))]
-
-
-def _carried(layout: Layout) -> list[str]:
-    """Returns the slots of the unit's key, and of the attributes that the events have themselves."""
-    own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
-    return layout.unit_slots + own
+def with_day(events: Relation, zone: str) -> Relation:
+    """Returns converted rows with their `event_day` in a zone, as days since 1970. It is null if they have no time."""
+    kept, clock = [*events.types], TIME if TIME in events.types else "NULL"
+    if TIME in kept and zone != "UTC":
+        events, clock = events.with_clock(zone), CLOCK
+    return events.select(*kept, event_day=f"CAST(floor({clock} / {DAY}e0) AS INTEGER)")
 
 
 def _checked(events: Relation, layout: Layout) -> Relation:
@@ -95,6 +144,7 @@ def _checked(events: Relation, layout: Layout) -> Relation:
     for i, slot in given.items():
         faults.append((f"abs({slot}) > {sys.float_info.max!r}" + f" OR {slot} < 0" * (i in sizes), -1 - i))
     fractions = (f"CASE WHEN {slot} % 1 <> 0 THEN {2**i} ELSE 0 END" for i, slot in given.items() if i < MASK_BITS)
+    events = with_day(events, layout.time_zone)
     return events.select(
         *events.types,
         fault=f"CASE {' '.join(f'WHEN {test} THEN {outcome}' for test, outcome in faults)} END",
@@ -122,23 +172,39 @@ def _joined(
     return events.join(users.rows, [USER, "group_number"], "left"), tests
 
 
-def _summed(events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing) -> Relation:
-    pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
+def _outcome(pairs: Relation, tests: list[tuple[str, int]], timing: Timing) -> str:
     if "arm_number" in pairs.types:
         tests.append((f"arm_number IS NULL AND NOT coalesce({timing.precedes} AND {timing.is_earlier}, FALSE)", NO_ARM))
-    tests += [("exposed IS NULL", UNASSIGNED), ("place IS NULL", UNPLACED)]
+    tests += [("exposed IS NULL", UNASSIGNED), ("stratum IS NULL", UNPLACED)]
     tests.append((f"{timing.precedes} AND NOT ({timing.is_earlier})", UNEXPOSED))
     whens = " ".join(f"WHEN {test} THEN {outcome}" for test, outcome in tests)
-    outcome = f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {timing.precedes} THEN {EARLIER} ELSE {NOW} END"
+    return f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {timing.precedes} THEN {EARLIER} ELSE {NOW} END"
 
-    carried, notes = _carried(layout), notes_of(events)
-    given = [slot for slot in _measures(layout) if slot in events.types]
-    kept = ["place", "sampled", "weight", "is_first", "fractions", *given, *notes]
-    counts = f"outcome IN ({NOW}, {EARLIER})"
-    pairs = pairs.select(*kept, *carried, outcome=outcome)
-    pairs = pairs.select(*kept, "outcome", **{slot: f"CASE WHEN {counts} THEN {slot} END" for slot in carried})
-    sums = pairs.group(
-        ["outcome", "place", "sampled", *carried, *notes],
+
+def summed(
+    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing, by_day: bool = False
+) -> Relation:
+    """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
+
+    Those `by_unit` have the bucket for their `fold`, and have a `day_number` only if asked for `by_day`. In the earlier
+    period that is the day of first exposure, since only then is it known that an event counts.
+    """
+    pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
+    carried, notes = carried_slots(layout), notes_of(events)
+    given = [slot for slot in measure_slots(layout) if slot in events.types]
+    kept = ["stratum", "weight", "is_first", "fractions", *given, *notes]
+    varying = ["fold", "sampled", "event_day", "exposed_day", *carried]
+    pairs = pairs.select(*kept, *varying, outcome=_outcome(pairs, tests, timing))
+    pairs = pairs.select(*kept, *varying, "outcome", counts=f"outcome IN ({NOW}, {EARLIER})").join(COPIES, ["counts"])
+    unit_day = f"CASE WHEN outcome = {NOW} THEN event_day ELSE exposed_day END" if by_day else "NULL"
+    keys = {
+        "fold": f"CASE WHEN by_unit THEN fold % {layout.n_buckets} WHEN outcome = {NOW} THEN fold END",
+        "day_number": f"CASE WHEN by_unit THEN {unit_day} ELSE event_day END",
+        "age": f"CASE WHEN NOT by_unit AND outcome = {NOW} THEN event_day - exposed_day END",
+        "sampled": "CASE WHEN NOT by_unit THEN sampled END",
+    } | {slot: f"CASE WHEN by_unit THEN {slot} END" for slot in carried}
+    sums = pairs.select(*kept, "by_unit", "outcome", **keys).group(
+        ["by_unit", "outcome", "stratum", *keys, *notes],
         n_rows="count(*)",
         n_repeats="count(CASE WHEN NOT is_first THEN 1 END)",
         weights="sum(weight)",
@@ -146,38 +212,4 @@ def _summed(events: Relation, layout: Layout, users: Users, labels: pa.Table | N
         fractions="bit_or(fractions)",
         **{slot: f"coalesce(sum({slot} * weight), 0)" for slot in given},
     )
-    return sums.select(*sums.types, **{slot: "weights" for slot in _measures(layout) if slot not in given})
-
-
-def _tallied(sums: Relation, layout: Layout, users: Users) -> EventSums:
-    totals = {name: f"CAST(sum({name}) AS BIGINT)" for name in ("n_rows", "n_repeats")}
-    totals |= {"weights": "sum(weights)", "squares": "sum(squares)", "fractions": "bit_or(fractions)"}
-    intake, n_strata = Intake.empty(), len(users.strata)
-    tally = without_notes(sums.group(["outcome", "place", *notes_of(sums)], **totals).to_arrow(), intake)
-    outcome, place, n_rows, n_repeats, weights, squares, fractions = (
-        tally[name].fill_null(-1 if name == "place" else 0).to_numpy() for name in ("outcome", "place", *totals)
-    )
-    if (outcome < 0).any():
-        raise DataError(
-            f"The column {layout.measures[-1 - outcome[outcome < 0].max()].name!r} has an infinite value, or a "
-            "negative one in a denominator. Correct or remove such rows."
-        )
-    # An event that counts for several groups is one row. So is one that lacks a key.
-    for number, n_events in enumerate(np.bincount(outcome, n_rows - n_repeats, len(OUTCOMES)).astype(int).tolist()):
-        merge_into(intake.counts, ("rows" if number < UNASSIGNED else OUTCOMES[number], None), n_events)
-
-    stratum, pairs, moments = place // layout.n_buckets, np.zeros((len(OUTCOMES), n_strata)), np.zeros((n_strata, 3))
-    np.add.at(pairs, (outcome[place >= 0], stratum[place >= 0]), n_rows[place >= 0])
-    np.add.at(moments, stratum[outcome == NOW], np.array([n_rows, weights, squares]).T[outcome == NOW])
-    mask = int(np.bitwise_or.reduce(fractions[outcome == NOW]))
-    whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
-    return EventSums(sums, layout, users, intake, pairs, moments.T, whole)
-
-
-@contextmanager
-def event_sums(
-    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing
-) -> Iterator[EventSums]:
-    """Gives the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own."""
-    with _summed(events, layout, users, labels, timing).kept() as sums:
-        yield _tallied(sums, layout, users)
+    return sums.select(*sums.types, **{slot: "weights" for slot in measure_slots(layout) if slot not in given})

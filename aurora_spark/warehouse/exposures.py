@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aurora_spark.checks.timeline import Timeline
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.metrics import Metric
 from aurora_spark.pipeline.pairing import Pairing, Weighting
 from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.warehouse.events import EARLIER, NOW, UNEXPOSED, EventSums
+from aurora_spark.warehouse.timelines import Timelines
 from aurora_spark.warehouse.users import GroupUsers
 from aurora_spark.wording import counted, listing, setting
 
@@ -24,23 +27,27 @@ class GroupExposures:
 
     groups: Mapping[Group, GroupUsers]
     weights: Array
+    n_buckets: int
     n_rows: Array
     moments: Array
     whole: frozenset[int]
     intake: Intake
     has_times: bool
     notes: Sequence[Finding]
+    timelines: Timelines | None
 
     @classmethod
-    def of(cls, sums: EventSums, has_times: bool, notes: Sequence[Finding] = ()) -> GroupExposures:
+    def of(
+        cls, sums: EventSums, has_times: bool, notes: Sequence[Finding] = (), timelines: Timelines | None = None
+    ) -> GroupExposures:
         """Returns what is needed of the sums, with none of the engine's frames."""
-        users = sums.users
-        return cls(users.groups, users.weights, sums.n_rows, sums.moments, sums.whole, sums.intake, has_times, notes)
+        users, tallies = sums.users, (sums.n_rows, sums.moments, sums.whole, sums.intake)
+        return cls(users.groups, users.weights, sums.layout.n_buckets or 0, *tallies, has_times, notes, timelines)
 
     @property
     def users(self) -> Mapping[Group, Mapping[str, float]]:
         """Each group's count of users by arm label."""
-        by_arm = {key: zip(one.arms, one.users.sum(axis=0), strict=True) for key, (one, _, _) in self.groups.items()}
+        by_arm = {key: zip(one.arms, one.users.sum(axis=0), strict=True) for key, (one, *_) in self.groups.items()}
         return {key: {label: n_users for label, n_users in own if n_users} for key, own in by_arm.items()}
 
     @property
@@ -56,14 +63,14 @@ class GroupExposures:
 
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing: the buckets of the sets of cohorts that have both arms, and their users."""
-        cohorts, strata, _ = self.groups[group]
-        found, k = [cohorts.position(arm) for arm in arms], self.weights.shape[1]
+        cohorts, strata, *_ = self.groups[group]
+        found, k = [cohorts.position(arm) for arm in arms], self.n_buckets
         pair = [position for position in found if position is not None and cohorts.users[:, position].any()]
         sets = np.flatnonzero(cohorts.has_arm[:, pair].all(axis=1))
         users, (n_events, weights, squares) = np.zeros((len(arms), k)), (moments := np.zeros((3, len(arms))))
         for row, position in enumerate(found):
             if position is not None:
-                users[row] = self.weights[strata[sets, position]].sum(axis=0)
+                users[row] = self.weights[strata[sets, position]].reshape(-1, k).sum(axis=0)
                 moments[:, row] = self.moments[:, strata[sets, position]].sum(axis=1)
         findings = cohorts.comparison_findings(pair, plan, [*map(str, arms)]) if len(pair) == 2 else ()
         paired = replace(planned, users=users, findings=(*planned.findings, *findings))
@@ -80,8 +87,20 @@ class GroupExposures:
         traffic = ratio(users, n_users, 0.0)
         return replace(paired, places=(places,) * len(arms), traffic=traffic, design=design, weighting=weighting)
 
+    def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
+        """Returns a comparison's sums over time, in the sets of cohorts that have both arms, or None if it has none."""
+        cohorts, strata, *_ = self.groups[group]
+        pair = [position for arm in arms if (position := cohorts.position(arm)) is not None]
+        if self.timelines is None or len(pair) < 2:
+            return None
+        own = strata[cohorts.has_arm[:, pair].all(axis=1)][:, pair].T
+        traffic = self.weights[own].sum(axis=1)
+        if not (cohorts.is_stratified or metric.per_user):
+            traffic[:] = paired.traffic.sum(axis=1, keepdims=True) / traffic.shape[1]
+        return self.timelines.timeline(own, metric, traffic)
+
     def _group_findings(self, key: Group) -> Iterator[Finding]:
-        (cohorts, strata, n_mixed), n_users = self.groups[key], int(self.groups[key].cohorts.users.sum())
+        (cohorts, strata, n_mixed, _), n_users = self.groups[key], int(self.groups[key].cohorts.users.sum())
         yield Finding("exposure", "users", n_users)
         if self.has_times:
             yield Finding("exposure", "events_before", float(self.n_rows[[EARLIER, UNEXPOSED]][:, strata].sum()))

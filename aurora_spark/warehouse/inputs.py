@@ -19,6 +19,7 @@ from aurora_spark.read.listing import blaming_changes
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import Keys
 from aurora_spark.warehouse.attributes import Attributes, naming_the_attributes
+from aurora_spark.warehouse.cells import Cells
 from aurora_spark.warehouse.selecting import Input
 from aurora_spark.warehouse.stage import Stage, naming_the_assignments
 from aurora_spark.wording import Spelling, as_keyword, setting
@@ -116,10 +117,10 @@ class Inputs:
         )
 
     @contextmanager
-    def sources(self) -> Iterator[tuple[Source, Source | None]]:
+    def sources(self, cells: Cells | None = None) -> Iterator[tuple[Source, Source | None]]:
         """Gives the experiment's source and any earlier period's, which must be packed within this context."""
         if self._stage is not None:
-            with self._stage.run() as (now, summed):
+            with self._stage.run(cells) as (now, summed):
                 yield self._source(*now), summed and self._before(*summed)
             return
         before = None
@@ -129,8 +130,8 @@ class Inputs:
                 before = self._before(untimed.rows(), untimed.layout)
         yield self._source(self._rows, self.layout), before
 
-    def analyse(self, spelling: Spelling = as_keyword) -> Analysis:
-        """Reads, checks and packs the rows."""
+    def analyse(self, spelling: Spelling = as_keyword, cells: Cells | None = None) -> Analysis:
+        """Reads, checks and packs the rows. Any `cells` stand for the first days of the events."""
         earlier_files = [self._earlier.table.listing] if self._earlier else []
-        with blaming_changes(*self._listings, *earlier_files), self.sources() as (source, before):
+        with blaming_changes(*self._listings, *earlier_files), self.sources(cells) as (source, before):
             return Analysis(source, self.settings, spelling, before)

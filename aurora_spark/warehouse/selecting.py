@@ -45,16 +45,22 @@ class Input:
         """The last moment that counts."""
         return None if self.settings.until is None else times.end_of(self.settings.until, self.settings.time_zone)
 
+    @property
+    def time(self) -> times.TimeColumn | None:
+        """The column of the rows' times, if they have one."""
+        name, zone = self.settings.time, self.settings.time_zone
+        return None if name is None else times.TimeColumn(find(name, self.table.names, "time"), zone, ends_day=True)
+
     def _select(self, without: Collection[str], floats: Mapping[str, str], start: int | None) -> Relation:
-        layout, settings, time = self.layout, self.settings, None
+        layout, settings, time = self.layout, self.settings, self.time
         aggregates = {f"m{i}": one.aggregate for i, one in enumerate(layout.measures) if one.aggregate}
         absent = {*without, *aggregates, *(f"a{i}" for i, one in enumerate(layout.attributes) if one.joined)}
         columns = {slot: name for slot, name in layout.sources.items() if slot not in absent}
-        if settings.time is not None:
-            columns[TIME] = find(settings.time, self.table.names, "time")
-            time = times.TimeColumn(columns[TIME], settings.time_zone, ends_day=True)
+        if time is not None:
+            columns[TIME] = time.name
         ids = {"bucket": "bucket"} if layout.by_user else {}
-        selection = Selection(columns, aggregates, layout.key_slots, settings.where, layout.by_user, ids)
+        since = None if time is None or start is None else (time, start)
+        selection = Selection(columns, aggregates, layout.key_slots, settings.where, layout.by_user, ids, since)
         rows = self.table.select(selection).hashed(ids)
         return rows.converted(Conversion(floats, layout.decimal, time, start, self.end))
 

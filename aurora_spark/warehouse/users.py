@@ -1,6 +1,6 @@
-"""Gives each user, in each group, a weight and a place among the sums.
+"""Gives each user, in each group, a weight, a stratum and a fold.
 
-A stratum is one arm's users in one set of cohorts. A place is a stratum's bucket: stratum × K + bucket.
+A stratum is one arm's users in one set of cohorts. A fold is a random part of a bucket: fold f is in bucket f modulo K.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from aurora_spark.packing.labels import arm_key
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.input_table import Relation
 from aurora_spark.pipeline.shares import PlannedShares
-from aurora_spark.read.times import HOUR, MICROSECOND
+from aurora_spark.read.times import DAY, HOUR, MICROSECOND, on_clock
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import USER, Assignments
 from aurora_spark.warehouse.cohorts import Cohorts
@@ -31,30 +31,42 @@ from aurora_spark.warehouse.cohorts import Cohorts
 SAMPLED_USERS = 2500
 # A date in the era of the data, at which a zone's offset gives the minutes at which its hours start.
 _MODERN_DAY = datetime(2020, 1, 1)
+# With times, each bucket has this many folds. A forecast needs a far steadier variance than ten buckets give.
+FOLDS_PER_BUCKET = 16
+# The driver gets each day's sums for up to this many folds of all strata. With more, it gets fewer folds of each.
+MOST_FOLDS = 20_000
+# A user's term in a checksum. The two primes are under 2³¹, so the product cannot overflow.
+CHECKSUM = f"{USER} % 2147483647 * (exposed % 2147483629 + 1) % 2147483647"
 
 
 class GroupUsers(NamedTuple):
-    """One group's cohorts, the strata (S, A) of their sets, and the count of users who are in several of its arms."""
+    """One group's cohorts, the strata (S, A) of their sets, and the count of users who are in several of its arms.
+
+    `checksums` (H, A) tell which users each hour and arm has, and when each was exposed.
+    """
 
     cohorts: Cohorts
     strata: Array
     n_mixed: int
+    checksums: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Users:
-    """`rows` has USER, `group_number`, `exposed`, `weight`, `place`, `is_first` and `sampled`.
+    """`rows` has USER, `group_number`, `exposed`, `exposed_day`, `weight`, `stratum`, `fold`, `is_first` and `sampled`.
 
-    A user who is left out has no place. Just one of a user's rows `is_first`, and in a sample that one has the user's
+    A user who is left out has no stratum. Just one of a user's rows `is_first`, and in a sample that one has the user's
     hash in `sampled`. `strata` has each `stratum`'s group, its arm, and the `first_label` of its buckets.
     """
 
     rows: Relation
     groups: dict[Group, GroupUsers]
     strata: pa.Table
-    weights: Array  # (strata, K) the sum of the users' weights
+    weights: Array  # (strata, F) the sum of the users' weights, in the folds that the driver gets
     earliest: int  # the start of the first hour with an exposure
+    earliest_day: int
     n_sampled: int
+    sample_limit: int  # the size of the largest hash in the sample
 
 
 def _first_rows(users: Relation, assignments: Assignments, is_log: bool) -> Relation:
@@ -64,18 +76,39 @@ def _first_rows(users: Relation, assignments: Assignments, is_log: bool) -> Rela
     return users.select(*users.types, is_first=first)
 
 
-def _by_group(counts: pa.Table, assignments: Assignments) -> Iterator[tuple[Group, list[int], Array, Array, int]]:
-    """Yields each group, its arms' numbers, its hours (H,), its users (H, A), and how many are in several arms."""
-    group, arm, hour, is_mixed, n_users = (
-        counts[name].to_numpy() for name in ("group_number", "arm_number", "hour_number", "is_mixed", "n_users")
-    )
+class _Counts(NamedTuple):
+    """One group's users (H, A) and their checksums, by hour (H,) and by the arms with these `numbers`."""
+
+    group: Group
+    numbers: list[int]
+    hours: Array
+    users: Array
+    checksums: Array
+    n_mixed: int
+
+
+def _by_group(counts: pa.Table, assignments: Assignments) -> Iterator[_Counts]:
+    names = "group_number", "arm_number", "hour_number", "is_mixed", "n_users", "checksum"
+    group, arm, hour, is_mixed, n_users, checksum = (counts[name].to_numpy() for name in names)
     by_group = groupby(range(len(assignments.arms)), key=lambda number: assignments.arms[number].group)
     for (key, members), rows in zip(by_group, split_by(group), strict=False):
         numbers, is_own = list(members), ~is_mixed[rows]
         hours, position = np.unique(hour[rows][is_own], return_inverse=True)
-        users = np.zeros((len(hours), len(numbers)))
-        users[position, arm[rows][is_own] - numbers[0]] = n_users[rows][is_own]
-        yield key, numbers, hours, users, int(n_users[rows][~is_own].sum())
+        users, checksums = tables = np.zeros((2, len(hours), len(numbers)), np.int64)
+        tables[:, position, arm[rows][is_own] - numbers[0]] = n_users[rows][is_own], checksum[rows][is_own]
+        yield _Counts(key, numbers, hours, users.astype(float), checksums, int(n_users[rows][~is_own].sum()))
+
+
+def _fold_weights(rows: Relation, n_strata: int, n_buckets: int, per_bucket: int) -> tuple[Array, int]:
+    """Returns the sums (strata, F) of the users' weights, and the count of sampled users."""
+    while per_bucket > 1 and n_strata * n_buckets * per_bucket > MOST_FOLDS:
+        per_bucket //= 2
+    n_folds = n_buckets * per_bucket
+    rows = rows.select("weight", "sampled", place=f"stratum * {n_folds} + fold % {n_folds}")
+    places = rows.group(["place"], weight="sum(weight)", n_sampled="count(sampled)").to_arrow()
+    placed = places.filter(places["place"].is_valid())
+    sums = np.bincount(placed["place"].to_numpy(), placed["weight"].to_numpy(), n_strata * n_folds)
+    return sums.reshape(-1, n_folds), int(places["n_sampled"].to_numpy().sum())
 
 
 def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: Settings, is_log: bool) -> Users:
@@ -85,6 +118,7 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
         ["group_number", "arm_number", "is_mixed", "hour_number"],
         n_users="count(*)",
         n_first="count(CASE WHEN is_first THEN 1 END)",
+        checksum=f"CAST(sum({CHECKSUM}) AS BIGINT)",
     ).to_arrow()
 
     groups, by_hour, k = {}, [], layout.n_buckets or 0
@@ -92,32 +126,34 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
     plan = PlannedShares.of(
         settings, {arm_key(arm.label) for arm in assignments.arms}, {arm.group for arm in assignments.arms}
     )
-    for group, numbers, hours, n_users, n_mixed in _by_group(counts, assignments):
+    for group, numbers, hours, n_users, checksums, n_mixed in _by_group(counts, assignments):
         arms = [assignments.arms[number] for number in numbers]
         starts, planned = hours * HOUR - offset, [start for start, _ in plan.splits(group) if start is not None]
         cohorts = Cohorts.of([arm.label for arm in arms], starts, n_users, settings.time_zone, planned, is_log)
         own = len(strata) + np.arange(cohorts.has_arm.size).reshape(cohorts.has_arm.shape)
         strata += [(arm.row, arm.label, number * k) for number in range(len(own)) for arm in arms]
         hour, arm = np.nonzero((n_users > 0) & (cohorts.sets >= 0)[:, None])
-        by_hour.append((numbers[0] + arm, hours[hour], own[cohorts.sets[hour], arm], cohorts.weights[hour, arm]))
-        groups[group] = GroupUsers(cohorts, own, n_mixed)
+        placed = own[cohorts.sets[hour], arm], cohorts.weights[hour, arm]
+        by_hour.append((numbers[0] + arm, hours[hour], cohorts.clocks[hour] // DAY, *placed))
+        groups[group] = GroupUsers(cohorts, own, n_mixed, checksums)
 
     columns = map(np.concatenate, zip(*by_hour, strict=True))
-    weights = pa.table([*columns], ["arm_number", "hour_number", "stratum", "weight"])
+    weights = pa.table([*columns], ["arm_number", "hour_number", "exposed_day", "stratum", "weight"])
     # The bucket takes the hash's low bits, so the sample takes its size.
     limit = int(min(SAMPLED_USERS / counts["n_first"].to_numpy().sum(), 1) * (2**63 - 1024))
+    per_bucket = 1 if settings.time is None else FOLDS_PER_BUCKET
     rows = users.join(weights, ["arm_number", "hour_number"], "left").select(
         USER,
         "group_number",
         "exposed",
         "weight",
         "is_first",
-        place=f"CAST(CASE WHEN NOT is_mixed THEN stratum * {k} + ({USER} % {k} + {k}) % {k} END AS INTEGER)",
+        exposed_day="CAST(exposed_day AS INTEGER)",
+        stratum="CAST(CASE WHEN NOT is_mixed THEN stratum END AS INTEGER)",
+        fold=f"CAST(({USER} % {k * per_bucket} + {k * per_bucket}) % {k * per_bucket} AS INTEGER)",
         sampled=f"CASE WHEN is_first AND {USER} BETWEEN -{limit} AND {limit} THEN {USER} END",
     )
-    places = rows.group(["place"], weight="sum(weight)", n_sampled="count(sampled)").to_arrow()
-    placed = places.filter(places["place"].is_valid())
-    sums = np.bincount(placed["place"].to_numpy(), placed["weight"].to_numpy(), len(strata) * k).reshape(-1, k)
+    sums, n_sampled = _fold_weights(rows, len(strata), k, per_bucket)
 
     label_rows, labels, first_labels = zip(*strata, strict=True) if strata else ((), (), ())
     names = assignments.labels.take(pa.array(label_rows, pa.int32()))
@@ -127,7 +163,8 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
         | {"stratum": np.arange(len(strata), dtype=np.int32)}
     )
     earliest = int(counts["hour_number"].to_numpy().min()) * HOUR - offset
-    return Users(rows, groups, names, sums, earliest, int(places["n_sampled"].to_numpy().sum()))
+    earliest_day = int(on_clock(np.array([earliest]), settings.time_zone)[0]) // DAY
+    return Users(rows, groups, names, sums, earliest, earliest_day, n_sampled, limit)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,7 +12,9 @@ from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError, DeltaProtocolError
 
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
+from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.wording import first_line, listing
 
 # The table features that it is trusted with. A table with any other is left to Spark.
@@ -53,6 +55,21 @@ def require_writable(path: str) -> None:
 def arrow_schema(table: DeltaTable) -> pa.Schema:
     """The table's columns."""
     return pa.schema(table.schema().to_arrow())
+
+
+def column_types(columns: pa.Schema) -> dict[str, str]:
+    """Returns each column's type in Spark SQL."""
+    return {field.name: types.type_name(field.type) for field in columns}
+
+
+def schema_of(columns: Mapping[str, str]) -> pa.Schema:
+    """Returns the reverse of `column_types`."""
+    return pa.schema([(name, types.named_type(kind)) for name, kind in columns.items()])
+
+
+def drop_stale_checksum(path: str) -> None:
+    """Removes Spark's checksum of `_last_checkpoint`, which a commit may outdate. Spark would wait and retry."""
+    Path(on_disk(path), DELTA_LOG, "._last_checkpoint.crc").unlink(missing_ok=True)
 
 
 def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | None = None) -> pa.RecordBatchReader:

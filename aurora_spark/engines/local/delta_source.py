@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -22,17 +23,23 @@ from aurora_spark.read.location import Found, unreadable
 from aurora_spark.wording import first_line
 
 
-def _condition(partition: Mapping[str, str | None]) -> str | None:
-    """SQL for a partition's rows. DataFusion reads the text as the column's type, and has no escapes but doubling."""
+def _quoted(text: str, mark: str) -> str:
+    """Returns a name or a text in DataFusion's SQL, which has no escapes but doubling."""
+    return mark + text.replace(mark, 2 * mark) + mark
 
-    def quoted(text: str, mark: str) -> str:
-        return mark + text.replace(mark, 2 * mark) + mark
 
-    tests = (
-        quoted(name, '"') + (" IS NULL" if text is None else " = " + quoted(text, "'"))
+def _in_partition(partition: Mapping[str, str | None]) -> list[str]:
+    """Returns the tests for a partition's rows. DataFusion reads the text as the column's type."""
+    return [
+        _quoted(name, '"') + (" IS NULL" if text is None else " = " + _quoted(text, "'"))
         for name, text in partition.items()
-    )
-    return " AND ".join(tests) or None
+    ]
+
+
+def _since(field: pa.Field, least: datetime) -> str:
+    """Returns the test for the rows that have no time, or none before a bound."""
+    name, bound = _quoted(field.name, '"'), least if getattr(field.type, "tz", None) else least.replace(tzinfo=None)
+    return f"({name} IS NULL OR {name} >= '{(least.date() if pa.types.is_date(field.type) else bound).isoformat()}')"
 
 
 def _require_files_as_logged(folder: str, files: pa.Table) -> None:
@@ -57,9 +64,10 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
     n_bytes, n_rows = (pc.sum(files[name]).as_py() or 0 if len(files) else 0 for name in ("size_bytes", "num_records"))
     limits.require_size(n_bytes)
 
-    def read(wanted: list[str]) -> Iterator[pa.Table]:
+    def read(wanted: list[str], *tests: str) -> Iterator[pa.Table]:
+        condition = " AND ".join([*_in_partition(found.partition), *tests]) or None
         try:
-            yield from gather_batches(delta.scan(table, wanted, _condition(found.partition)), CHUNK_ROWS)
+            yield from gather_batches(delta.scan(table, wanted, condition), CHUNK_ROWS)
         except (DeltaError, OSError, pa.ArrowInvalid) as error:
             _require_files_as_logged(on_disk(path), files)
             if isinstance(error, OSError):
@@ -67,4 +75,7 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
             # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
             raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
 
-    return Opened(delta.arrow_schema(table), n_rows, read).with_leaves(), table.version()
+    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
+        return read(wanted, _since(delta.arrow_schema(table).field(name), least))
+
+    return Opened(delta.arrow_schema(table), n_rows, read, read_since).with_leaves(), table.version()

@@ -20,6 +20,7 @@ from aurora_spark.engines.local.sources import FileTable, FrameTable
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
@@ -86,6 +87,12 @@ class LocalEngine:
         from aurora_spark.engines.local.destination import LocalDestination
 
         return LocalDestination(folder, self.limits)
+
+    def cell_table(self, path: str) -> CellTable:
+        require_libraries("deltalake")
+        from aurora_spark.engines.local.cell_table import LocalCellTable
+
+        return LocalCellTable(path, self.limits)
 
     def content(self, run: Run) -> Content:
         return gather(run, partial(highlights, run))

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import count
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
 from aurora_spark.engines.local import database
@@ -16,9 +17,9 @@ from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, SlotRows
 from aurora_spark.engines.local.threads import in_threads
 from aurora_spark.packing import users
-from aurora_spark.packing.conversion import Conversion
+from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.input_table import CLOCK, Relation
 from aurora_spark.pipeline.packed import Packed, Source
 from aurora_spark.read.types import type_name
 from aurora_spark.settings import Settings
@@ -29,6 +30,10 @@ _numbers = count()
 def _with_hashes(slots: Mapping[str, str], chunk: pa.Table) -> pa.Table:
     hashes = {slot: users.hash_ids(users.without_placeholders(chunk[ids])) for slot, ids in slots.items()}
     return pa.table(dict(zip(chunk.column_names, chunk.columns, strict=True)) | hashes)
+
+
+def _with_clock(zone: str, chunk: pa.Table) -> pa.Table:
+    return chunk.append_column(CLOCK, pc.local_timestamp(chunk[TIME].cast(pa.timestamp("us", zone))).cast(pa.int64()))
 
 
 def _listed(kept: Sequence[str], computed: Mapping[str, str]) -> str:
@@ -71,8 +76,16 @@ class LocalRelation:
     def where(self, condition: str) -> Relation:
         return self._query(f"SELECT * FROM {self.sql} WHERE {condition}")
 
+    def _own(self, other: Relation | pa.Table) -> LocalRelation:
+        return other if isinstance(other, LocalRelation) else LocalRelation.of(SlotRows.of(other), self.limits)
+
+    def union(self, other: Relation | pa.Table) -> Relation:
+        other = self._own(other)
+        sql = f"(SELECT * FROM {self.sql} UNION ALL BY NAME SELECT * FROM {other.sql})"
+        return LocalRelation(sql, {**self.streams, **other.streams}, self.limits)
+
     def join(self, other: Relation | pa.Table, on: Sequence[str], how: str = "inner") -> Relation:
-        other = other if isinstance(other, LocalRelation) else LocalRelation.of(SlotRows.of(other), self.limits)
+        other = self._own(other)
         sql = f"(SELECT * FROM {self.sql} AS one {how} JOIN {other.sql} AS other USING ({', '.join(on)}))"
         return LocalRelation(sql, {**self.streams, **other.streams}, self.limits)
 
@@ -94,6 +107,9 @@ class LocalRelation:
         if not (conversion.floats or conversion.time):
             return self
         return self.mapped(conversion.apply, conversion.schema(self.rows.schema))
+
+    def with_clock(self, zone: str) -> Relation:
+        return self.mapped(partial(_with_clock, zone), self.rows.schema.append(pa.field(CLOCK, pa.int64())))
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:

@@ -60,7 +60,7 @@ class _LocalTable(InputTable):
         """Returns a column's type."""
 
     @abstractmethod
-    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
         """Returns these columns under their own names, and NOTE for delimited text."""
 
     def select(self, selection: Selection) -> Relation:
@@ -72,7 +72,7 @@ class _LocalTable(InputTable):
         computed = [name for one in (where, *terms.values()) if one is not None for name in one.columns]
         keys = [name for slot, name in selection.columns.items() if slot in selection.keys]
         names = list(dict.fromkeys([*selection.columns.values(), *computed]))
-        rows = self._read(names, keys, not selection.summed and where is None)
+        rows = self._read(names, keys, selection)
         columns = dict(selection.columns) | ({} if self.text is None else {NOTE: NOTE})
 
         def in_slots(chunk: pa.Table) -> pa.Table:
@@ -125,12 +125,14 @@ class FileTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return types.is_numeric(self._type_of(name))
 
-    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
         for name in names:
             Column.of_arrow(self._opened.columns.field(name)).require_plain()
-        if are_held:
+        if not selection.summed and selection.where is None:
             self.limits.require_rows(self._opened.n_rows, len(names))
         kinds = {name: self._type_of(name) for name in names} | ({} if self.text is None else {NOTE: pa.string()})
+
+        opened = self._opened if selection.since is None else self._opened.since(*selection.since)
 
         def cast(name: str, values: pa.ChunkedArray) -> pa.ChunkedArray:
             # A time loses its nanoseconds, as it does on Spark. A key may lose nothing.
@@ -139,9 +141,7 @@ class FileTable(_LocalTable):
 
         def chunks() -> Iterator[pa.Table]:
             with _reading(self.path):
-                typed = (
-                    pa.table({name: cast(name, one[name]) for name in kinds}) for one in self._opened.read([*names])
-                )
+                typed = (pa.table({name: cast(name, one[name]) for name in kinds}) for one in opened.read([*names]))
                 yield from gather_batches((batch for one in typed for batch in one.to_batches()), FEWEST_ROWS)
 
         return SlotRows(pa.schema(kinds), chunks)
@@ -161,7 +161,7 @@ class FrameTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return not self._frame.holds_labels(name)
 
-    def _read(self, names: Sequence[str], keys: Collection[str], are_held: bool) -> SlotRows:
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
         if tuple(names) not in self._tables:
             self._tables[tuple(names)] = self._frame.to_arrow(names, [*keys])
         return SlotRows.of(self._tables[tuple(names)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from datetime import UTC, date, datetime
 from functools import partial
 
 import pyarrow as pa
@@ -26,16 +27,34 @@ JSON_COPIES = 2
 PYTHON_JSON_COPIES = 10
 
 
+def _ends_before(group: parquet.RowGroupMetaData, name: str, least: datetime) -> bool:
+    """Says whether a row group's statistics show that a column has only times from before a bound."""
+    columns = (group.column(number) for number in range(group.num_columns))
+    known = next((column.statistics for column in columns if column.path_in_schema == name), None)
+    if known is None or not (known.has_min_max and known.has_null_count) or known.null_count:
+        return False
+    if isinstance(last := known.max, datetime):
+        return last.replace(tzinfo=last.tzinfo or UTC) < least
+    return isinstance(last, date) and last < least.date()
+
+
 def _parquet(path: str) -> Opened:
     def opened() -> parquet.ParquetFile:
         return parquet.ParquetFile(on_disk(path), coerce_int96_timestamp_unit="us", pre_buffer=False)
 
-    def read(wanted: list[str]) -> Iterator[pa.Table]:
+    def read(wanted: list[str], groups: list[int] | None = None) -> Iterator[pa.Table]:
         with opened() as file:
-            yield from map(pa.table, file.iter_batches(CHUNK_ROWS, columns=wanted))
+            yield from map(pa.table, file.iter_batches(CHUNK_ROWS, groups, columns=wanted))
+
+    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
+        with opened() as file:
+            groups = [
+                n for n in range(file.num_row_groups) if not _ends_before(file.metadata.row_group(n), name, least)
+            ]
+        return read(wanted, groups) if groups else iter(())
 
     with opened() as file:
-        return Opened(types.parquet_schema(file), file.metadata.num_rows, read)
+        return Opened(types.parquet_schema(file), file.metadata.num_rows, read, read_since)
 
 
 def _orc(path: str) -> Opened:
@@ -103,4 +122,9 @@ def open_typed(found: Found, limits: Limits) -> Opened:
     files = {path: readers[found.format](path).with_leaves() for path in found.paths}
     files = {path: file for path, file in files.items() if file.n_rows} or files
     folders, kept = folder_table(list(files), found.roots), list(files.values())
-    return Opened(_merged(kept, folders), sum(file.n_rows for file in kept), partial(_read, kept, folders))
+
+    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
+        return _read(kept if name in folders else [file.skipping(name, least) for file in kept], folders, wanted)
+
+    n_rows = sum(file.n_rows for file in kept)
+    return Opened(_merged(kept, folders), n_rows, partial(_read, kept, folders), read_since)

@@ -45,8 +45,9 @@ def _moment(micros: int, kind: T.DataType) -> Column:
 def _near_window(rows: DataFrame, conversion: Conversion, kind: T.DataType) -> DataFrame:
     """Returns the rows within a day of those that count, by a test that lets Spark skip whole files."""
     time = F.col(TIME)
-    if conversion.start is not None:
-        rows = rows.where(time.isNull() | (time >= _moment(max(conversion.start - DAY, FIRST_MOMENT), kind)))
+    if conversion.time is not None and conversion.start is not None:
+        least = conversion.time.least_value(conversion.start, isinstance(kind, T.TimestampType))
+        rows = rows.where(time.isNull() | (time >= _moment(max(least, FIRST_MOMENT), kind)))
     if conversion.end is not None:
         rows = rows.where(time.isNull() | (time <= _moment(min(conversion.end + DAY, LAST_MOMENT), kind)))
     return rows

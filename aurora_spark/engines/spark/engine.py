@@ -8,6 +8,7 @@ from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
 
+from aurora_spark.engines.spark.cell_table import SparkCellTable
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
 from aurora_spark.engines.spark.frames import SparkTable
@@ -16,6 +17,7 @@ from aurora_spark.engines.spark.simulate import simulate
 from aurora_spark.engines.spark.sources import open_table
 from aurora_spark.engines.spark.versions import require_supported
 from aurora_spark.packing.layout import Layout
+from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
@@ -53,6 +55,9 @@ class SparkEngine:
 
     def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
         return SparkDestination(self.spark, folder, in_schema)
+
+    def cell_table(self, path: str) -> CellTable:
+        return SparkCellTable(self.spark, path)
 
     def content(self, run: Run) -> Content:
         return gather(run, partial(highlights, run))

@@ -20,9 +20,9 @@ from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
 from aurora_spark.engines.spark.users import hash_users
 from aurora_spark.engines.spark.versions import collect_arrow
-from aurora_spark.packing.conversion import Conversion
+from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.pipeline.input_table import CLOCK, Relation
 from aurora_spark.pipeline.packed import Packed, Source
 from aurora_spark.settings import Settings
 from aurora_spark.wording import setting
@@ -48,11 +48,16 @@ class SparkRelation:
     def where(self, condition: str) -> Relation:
         return SparkRelation(self.rows.where(condition))
 
+    def _frame(self, table: pa.Table) -> DataFrame:
+        return as_frame(self.rows.sparkSession, table, from_arrow_schema(table.schema, prefer_timestamp_ntz=True))
+
     def join(self, other: Relation | pa.Table, on: Sequence[str], how: str = "inner") -> Relation:
-        if isinstance(other, pa.Table):
-            columns = from_arrow_schema(other.schema, prefer_timestamp_ntz=True)
-            other = SparkRelation(F.broadcast(as_frame(self.rows.sparkSession, other, columns)))
-        return SparkRelation(self.rows.join(other.rows, [*on], how))
+        rows = F.broadcast(self._frame(other)) if isinstance(other, pa.Table) else other.rows
+        return SparkRelation(self.rows.join(rows, [*on], how))
+
+    def union(self, other: Relation | pa.Table) -> Relation:
+        rows = self._frame(other) if isinstance(other, pa.Table) else other.rows
+        return SparkRelation(self.rows.unionByName(rows, allowMissingColumns=True))
 
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         return SparkRelation(self.rows.groupBy(*keys).agg(*_named(aggregates)))
@@ -63,6 +68,10 @@ class SparkRelation:
 
     def converted(self, conversion: Conversion) -> Relation:
         return SparkRelation(converted(self.rows, conversion))
+
+    def with_clock(self, zone: str) -> Relation:
+        clock = F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(TIME), zone))
+        return SparkRelation(self.rows.withColumn(CLOCK, clock))
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:

@@ -22,7 +22,8 @@ from aurora_spark.read.text import TextFiles
 from aurora_spark.settings import Settings
 
 
-def _latest(spark: SparkSession, name: str) -> int:
+def latest_version(spark: SparkSession, name: str) -> int:
+    """Returns the version of a Delta table, whose name is given as SQL."""
     # A path may hold "${", which is no variable.
     with temporarily(spark, {"spark.sql.variable.substitute": "false"} if "${" in name else {}):
         return spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
@@ -32,7 +33,7 @@ def _open_in_catalog(spark: SparkSession, given: str, version: int | None) -> tu
     name = table_name(given, "input_table")
     frame = spark.table(name)
     try:
-        latest = _latest(spark, name)
+        latest = latest_version(spark, name)
     except AnalysisException as error:
         if not faults.would_recur(error):
             raise
@@ -46,7 +47,8 @@ def _open_in_catalog(spark: SparkSession, given: str, version: int | None) -> tu
 def _open_path(spark: SparkSession, path: str, location: Location, settings: Settings) -> SparkTable:
     found = find_input(HadoopFiles(spark), path, location)
     if found.format == "delta":
-        version = _latest(spark, f"delta.{identifier(found.path)}") if location.version is None else location.version
+        version = location.version
+        version = latest_version(spark, f"delta.{identifier(found.path)}") if version is None else version
         frame = spark.read.format("delta").option("versionAsOf", version).load(found.path)
         for name, value in found.partition.items():
             frame = frame.where(named(name).eqNullSafe(F.lit(value).cast(frame.select(named(name)).schema[0].dataType)))

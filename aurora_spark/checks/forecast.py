@@ -1,0 +1,94 @@
+"""How the variance of the overall lift will fall as the experiment goes on.
+
+A day's traffic has noise of its own, and shares some with each earlier day on which its users were there. So
+
+    variance after t days = (own × Σ volume + shared × Σ volume × age) / (Σ volume)²,
+
+with sums over the days, in which `age` is the mean of the days since first exposure. If the same users keep returning,
+the second term never shrinks. `own` and `shared` come from the folds' residuals within days and across them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.checks.timeline import Timeline
+from aurora_spark.core.block import Array, Sums, ratio
+
+# A longer wait is of no use to a decision, and is given as infinite.
+HORIZON_DAYS = 365
+# Traffic is forecast from medians over a week, so that a weekend or an unfinished day does not mislead.
+RECENT_DAYS = 7
+
+
+class Forecast(NamedTuple):
+    """The variance of the log of the overall ratio, now and after each further day up to the horizon."""
+
+    variances: Array
+
+    @property
+    def gains(self) -> Array:
+        """The precision after each count of further days, over today's."""
+        return self.variances[0] / self.variances
+
+    def days_until(self, variance: float) -> float:
+        """Returns how many more days it takes to fall to a variance: at least one, and maybe infinitely many."""
+        reached = np.flatnonzero(self.variances[1:] <= variance)
+        return float(reached[0] + 1) if len(reached) else np.inf
+
+
+def _own_and_whole(cells: Sums) -> tuple[float, float]:
+    """Returns the variance that independent days would give, and that which the days give together."""
+    numerator, denominator = cells
+    levels = ratio(numerator.sum(axis=2, keepdims=True), denominator.sum(axis=2, keepdims=True), 0.0)
+    n_folds = np.count_nonzero(denominator.sum(axis=1), axis=1)
+    scale = ratio(np.sqrt(ratio(n_folds, n_folds - 1)), numerator.sum(axis=(1, 2)))
+    residuals = (numerator - levels * denominator) * scale[:, None, None]
+    return float((residuals**2).sum()), float((residuals.sum(axis=1) ** 2).sum())
+
+
+def _traffic(volume: Array, new: Array, n_days: int) -> tuple[Array, Array]:
+    """Returns the daily volume, and its part from new users, for the days seen and then for as many more.
+
+    Returning users bring the share of yesterday's volume that they lately have, and new users dwindle as they lately
+    have. Neither grows, and the volume never falls below its recent level.
+    """
+    recent = np.arange(1, len(volume))[-RECENT_DAYS:]
+    retention = min(np.median(ratio(volume[recent] - new[recent], volume[recent - 1], 1.0)), 1.0)
+    decay = min(np.median(ratio(new[recent], new[recent - 1], 1.0)), 1.0)
+    arrivals = np.median(new[recent] * decay ** (recent[-1] - recent)) * decay ** np.arange(1, n_days + 1)
+    level = np.median(volume[recent])
+    coming = [max(volume[-1], level)]
+    for arriving in arrivals.tolist():
+        coming.append(max(retention * coming[-1] + arriving, level))
+    return np.append(volume, coming[1:]), np.append(new, arrivals)
+
+
+def _mean_ages(volume: Array, new: Array) -> Array:
+    ages = [0.0]
+    for returning in (1 - ratio(new, volume, 0.0)).clip(0, 1)[1:].tolist():
+        ages.append(returning * (ages[-1] + 1))
+    return np.array(ages)
+
+
+def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
+    """Returns the forecast, which needs two days, and noise in a positive metric.
+
+    Where newcomers are not known, every user is taken to return.
+    """
+    days, cells = timeline.by_day
+    own, whole = _own_and_whole(cells)
+    if len(days) < 2 or not whole > 0:
+        return None
+    volume = np.abs(cells.numerator.sum(axis=(0, 2))) if is_total else cells.denominator.sum(axis=(0, 2))
+    new = np.zeros(len(days)) if timeline.newcomers is None else np.abs(timeline.newcomers[0 if is_total else 1])
+    volume, new = _traffic(volume, new, HORIZON_DAYS)
+    now = len(days) - 1
+    seen, overlap = np.cumsum(volume)[now:], np.cumsum(volume * _mean_ages(volume, new))[now:]
+    shared = max(whole - own, 0.0) * bool(overlap[0])
+    variances = ((whole - shared) * seen / seen[0] + shared * ratio(overlap, overlap[0], 0.0)) * (seen[0] / seen) ** 2
+    # Data that come every week, say, take that long for each step.
+    steps = np.arange(HORIZON_DAYS + 1) // int(np.median(np.diff(days)))
+    return Forecast(np.minimum.accumulate(variances)[steps])

@@ -1,0 +1,57 @@
+"""`--cells` and `--lookback`, by which a nightly run keeps each day's sums."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+
+from aurora_spark.commands.flag import Flag, as_flag
+from aurora_spark.commands.input_flags import Locations
+from aurora_spark.commands.overwriting import INPUTS, overlap
+from aurora_spark.engines.base import Engine
+from aurora_spark.errors import SettingsError
+from aurora_spark.tables.schema import TABLES
+from aurora_spark.warehouse.cells import DEFAULT_LOOKBACK, Cells
+
+FLAGS = [
+    Flag(
+        "--cells",
+        "DIR",
+        "Keep each day's sums in this Delta table, so that the next run reads only the last days' events. It needs "
+        "--user and --time. Remove the folder to rebuild it.",
+    ),
+    Flag(
+        "--lookback",
+        "DAYS",
+        "How many of the last days in --cells are read again, for events that came late. Any that come later still "
+        f"are missed. Default: {DEFAULT_LOOKBACK}.",
+        int,
+    ),
+]
+
+
+def check(args: Namespace, inputs: Locations) -> None:
+    """Raises a SettingsError for flags that are at odds with the cells."""
+    if args.cells is None:
+        if args.lookback is not None:
+            raise SettingsError("--lookback counts days of a table of cells. Name its folder with --cells.")
+        return
+    if not args.cells.strip():
+        raise SettingsError("--cells must name a folder.")
+    if args.lookback is not None and args.lookback < 0:
+        raise SettingsError(f"--lookback must be a whole number of at least 0, not {args.lookback}.")
+    needed = ["user", "time", *["exposed_at"] * (inputs.assignments is not None)]
+    if lacking := [as_flag(name) for name in needed if getattr(inputs.settings, name) is None]:
+        raise SettingsError(f"--cells sums users' events by day, so it needs {' and '.join(lacking)}.")
+    others = [(as_flag(name), path) for name in INPUTS if (path := getattr(args, name, None))]
+    others += [("--output", f"{args.output}/{table}") for table in TABLES if args.output]
+    for flag, path in others:
+        if overlap(args.cells, path):
+            raise SettingsError(f"--cells {args.cells!r} and {flag} overlap. Give the cells a folder of their own.")
+
+
+def opened(args: Namespace, engine: Engine) -> AbstractContextManager[Cells | None]:
+    """Returns the context of the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
+    if args.cells is None:
+        return nullcontext()
+    return Cells(engine.cell_table(args.cells), DEFAULT_LOOKBACK if args.lookback is None else args.lookback)

@@ -1,0 +1,146 @@
+"""Decides which days of a table of cells a run may take, from the record that each day has among its own rows.
+
+A record says what its day's sums rest on, and names the write that made the day before it. A run takes only an unbroken
+chain of such days. So whatever other jobs have written, and in whatever order, it counts each day once.
+"""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from aurora_spark.core.records import Finding
+from aurora_spark.read.times import day_text
+from aurora_spark.wording import counted, listing, setting
+
+# A day with a smaller share of the busiest day's events is no sign that time has passed: it comes of a wrong clock,
+# or has only just begun. So it does not count towards the lookback.
+LEAST_SHARE = 0.01
+# A message names this many days.
+NAMED = 5
+
+# For each group, a checksum of the arms, exposures and weights of its users up to a day, or None if it has none yet.
+Checksums = Mapping[str, str | None]
+
+
+class Record(NamedTuple):
+    """What one day's sums rest on. `previous` is the day before it that has any, and that day's `write`."""
+
+    day: int
+    write: str
+    previous: list[Any] | None
+    n_events: int
+    settings: dict[str, Any]
+    checksums: Checksums
+
+    @property
+    def link(self) -> list[Any]:
+        """What the next day holds in `previous`."""
+        return [self.day, self.write]
+
+
+def _chain(records: Sequence[Record], settings: Mapping[str, Any]) -> list[Record]:
+    """Returns the first days, for as long as each has these settings, appears once, and follows the one before."""
+    chain: list[Record] = []
+    copies = Counter(record.day for record in records)
+    for record in records:
+        follows = record.previous == (chain[-1].link if chain else None)
+        if not (follows and record.settings == settings and copies[record.day] == 1):
+            break
+        chain.append(record)
+    return chain
+
+
+def _busy_days(records: Sequence[Record]) -> list[int]:
+    most = max((record.n_events for record in records), default=0)
+    return [record.day for record in records if record.n_events >= LEAST_SHARE * most]
+
+
+def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
+    """Returns why the chain ends before this record."""
+    if changed := sorted(
+        name for name in {*settings, *record.settings} if settings.get(name) != record.settings.get(name)
+    ):
+        return f"{', '.join(map(setting, changed))} changed"
+    return f"{day_text(record.day)} does not follow from the day before it, which was removed or written by another job"
+
+
+@dataclass(frozen=True)
+class Days:
+    """The days that a run has `taken` from among the `stored` ones. It reads the events of all later days.
+
+    `cause` says why it reads more than the lookback, if it does. A table that `is_ahead` of the run's last day must be
+    left as it is.
+    """
+
+    settings: dict[str, Any]
+    stored: Sequence[Record]
+    taken: Sequence[Record]
+    cause: str | None
+    is_ahead: bool
+
+    @classmethod
+    def chosen(cls, texts: Iterable[str], settings: Mapping[str, Any], lookback: int, until: int | None) -> Days:
+        """Returns those of a run with these settings and this last day, from the table's records as JSON."""
+        own = json.loads(json.dumps(settings, default=str))
+        stored = sorted((Record(**json.loads(text)) for text in texts), key=lambda record: record.day)
+        chain = _chain(stored, own)
+        # Even with no lookback, the last day may be unfinished, unless the run says which day it ends with.
+        days, n_read = _busy_days(chain), lookback or int(until is None)
+        ends = [*(days[-n_read:] if n_read else ()), *(() if until is None else (until + 1,))]
+        taken = [record for record in chain if record.day < min(ends)] if chain else []
+        cause = _broken_by(stored[len(chain)], own) if len(chain) < len(stored) else None
+        return cls(own, stored, taken, cause, until is not None and until < max(days, default=until))
+
+    def with_users(self, checksums: Callable[[int], Checksums]) -> Days:
+        """Returns the days without those whose users are no longer the same. A group that has gone changes nothing."""
+        for position, record in enumerate(self.taken):
+            if any(record.checksums.get(group) != own for group, own in checksums(record.day).items()):
+                cause = f"the users who were exposed by {day_text(record.day)}, or their arms or cohorts, changed"
+                return replace(self, taken=self.taken[:position], cause=cause)
+        return self
+
+    @property
+    def first(self) -> int | None:
+        """The first day whose events are read, or None if all are."""
+        return self.taken[-1].day + 1 if self.taken else None
+
+    def following(self, n_events: Mapping[int, int], checksums: Callable[[int], Checksums]) -> dict[int, str]:
+        """Returns, as JSON, the record of each day that the run has summed."""
+        records, write, previous = {}, uuid.uuid4().hex, self.taken[-1].link if self.taken else None
+        for day in sorted(n_events):
+            own = {group: checksum for group, checksum in checksums(day).items() if checksum is not None}
+            record = Record(day, write, previous, n_events[day], self.settings, own)
+            records[day], previous = json.dumps(record._asdict()), record.link
+        return records
+
+    def findings(self, n_events: Mapping[int, int], earliest: int, until: int | None) -> Iterator[Finding]:
+        """Yields what was taken, what was rebuilt and why, and a warning of days whose events have since gone.
+
+        The run has read `n_events` by day, and needs those from its `earliest` exposure to its last day.
+        """
+        message = "Read all events, and took no day from the cells."
+        if self.first is not None:
+            message = (
+                f"Took {counted(len(self.taken), 'day')} from the cells, and read the events from "
+                f"{day_text(self.first)} on. Any earlier ones that came late are missed, unless a longer "
+                f"{setting('lookback')} reads them."
+            )
+        message += " The cells hold later days, and are left as they are." * self.is_ahead
+        yield Finding("cells", "days_taken", len(self.taken), message=message)
+        if self.cause is not None and not self.is_ahead:
+            since = "" if self.first is None else f" from {day_text(self.first)} on"
+            yield Finding("cells", "rebuilt", len(n_events), message=f"Rebuilt the cells{since}, since {self.cause}.")
+        read = (
+            day for day in _busy_days(self.stored) if max(self.first or earliest, earliest) <= day <= (until or day)
+        )
+        if gone := [day_text(day) for day in read if not n_events.get(day)]:
+            message = (
+                f"The cells had events on {listing(gone, NAMED)}, and the input has none then, so the effects leave "
+                "out those days. If the events have expired, restore them and rebuild the cells."
+            )
+            yield Finding("cells", "events_gone", len(gone), warning=True, message=message)
