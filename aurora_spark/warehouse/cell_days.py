@@ -7,14 +7,17 @@ chain of such days. So whatever other jobs have written, and in whatever order, 
 from __future__ import annotations
 
 import json
+import math
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aurora_spark.core.records import Finding
-from aurora_spark.read.times import day_text
+from aurora_spark.read.times import DAY, HOUR, day_text, on_clock
 from aurora_spark.wording import counted, listing, setting
 
 # A day with a smaller share of the busiest day's events is no sign that time has passed: it comes of a wrong clock,
@@ -27,6 +30,18 @@ NAMED = 5
 Checksums = Mapping[str, str | None]
 
 
+class SeenDay(NamedTuple):
+    """What a run saw of one day. It `is_over` if it has an event in its last hour."""
+
+    n_events: int
+    is_over: bool
+
+    @classmethod
+    def of(cls, n_events: int, latest: int | None, zone: str) -> SeenDay:
+        """Returns that of a day whose last event has this time."""
+        return cls(n_events, latest is not None and bool(on_clock(np.array([latest]), zone)[0] % DAY >= DAY - HOUR))
+
+
 class Record(NamedTuple):
     """What one day's sums rest on. `previous` is the day before it that has any, and that day's `write`."""
 
@@ -34,6 +49,7 @@ class Record(NamedTuple):
     write: str
     previous: list[Any] | None
     n_events: int
+    is_over: bool
     settings: dict[str, Any]
     checksums: Checksums
 
@@ -55,9 +71,9 @@ def _chain(records: Sequence[Record], settings: Mapping[str, Any]) -> list[Recor
     return chain
 
 
-def _busy_days(records: Sequence[Record]) -> list[int]:
+def _busy(records: Sequence[Record]) -> list[Record]:
     most = max((record.n_events for record in records), default=0)
-    return [record.day for record in records if record.n_events >= LEAST_SHARE * most]
+    return [record for record in records if record.n_events >= LEAST_SHARE * most]
 
 
 def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
@@ -89,10 +105,11 @@ class Days:
         own = json.loads(json.dumps(settings, default=str))
         stored = sorted((Record(**json.loads(text)) for text in texts), key=lambda record: record.day)
         chain = _chain(stored, own)
-        # Even with no lookback, the last day may be unfinished, unless the run says which day it ends with.
-        days, n_read = _busy_days(chain), lookback or int(until is None)
-        ends = [*(days[-n_read:] if n_read else ()), *(() if until is None else (until + 1,))]
-        taken = [record for record in chain if record.day < min(ends)] if chain else []
+        busy, days = _busy(chain), [record.day for record in _busy(chain)]
+        # The lookback counts whole days. Even with none, the last day is read again for its last hour.
+        n_read = max(lookback + (bool(busy) and not busy[-1].is_over), 1)
+        ends = [*days[-n_read:], *(() if until is None else (until + 1,))]
+        taken = [record for record in chain if record.day < min(ends)]
         cause = _broken_by(stored[len(chain)], own) if len(chain) < len(stored) else None
         return cls(own, stored, taken, cause, until is not None and until < max(days, default=until))
 
@@ -109,19 +126,19 @@ class Days:
         """The first day whose events are read, or None if all are."""
         return self.taken[-1].day + 1 if self.taken else None
 
-    def following(self, n_events: Mapping[int, int], checksums: Callable[[int], Checksums]) -> dict[int, str]:
+    def following(self, summed: Mapping[int, SeenDay], checksums: Callable[[int], Checksums]) -> dict[int, str]:
         """Returns, as JSON, the record of each day that the run has summed."""
         records, write, previous = {}, uuid.uuid4().hex, self.taken[-1].link if self.taken else None
-        for day in sorted(n_events):
+        for day in sorted(summed):
             own = {group: checksum for group, checksum in checksums(day).items() if checksum is not None}
-            record = Record(day, write, previous, n_events[day], self.settings, own)
+            record = Record(day, write, previous, *summed[day], self.settings, own)
             records[day], previous = json.dumps(record._asdict()), record.link
         return records
 
-    def findings(self, n_events: Mapping[int, int], earliest: int, until: int | None) -> Iterator[Finding]:
+    def findings(self, summed: Mapping[int, SeenDay], earliest: int, until: int | None) -> Iterator[Finding]:
         """Yields what was taken, what was rebuilt and why, and a warning of days whose events have since gone.
 
-        The run has read `n_events` by day, and needs those from its `earliest` exposure to its last day.
+        The run needs the days from its `earliest` exposure to its last day.
         """
         message = "Read all events, and took no day from the cells."
         if self.first is not None:
@@ -134,11 +151,12 @@ class Days:
         yield Finding("cells", "days_taken", len(self.taken), message=message)
         if self.cause is not None and not self.is_ahead:
             since = "" if self.first is None else f" from {day_text(self.first)} on"
-            yield Finding("cells", "rebuilt", len(n_events), message=f"Rebuilt the cells{since}, since {self.cause}.")
-        read = (
-            day for day in _busy_days(self.stored) if max(self.first or earliest, earliest) <= day <= (until or day)
-        )
-        if gone := [day_text(day) for day in read if not n_events.get(day)]:
+            yield Finding("cells", "rebuilt", len(summed), message=f"Rebuilt the cells{since}, since {self.cause}.")
+        first, last = max(self.first or earliest, earliest), math.inf if until is None else until
+        seen = {day for day, one in summed.items() if one.n_events}
+        if gone := [
+            day_text(one.day) for one in _busy(self.stored) if first <= one.day <= last and one.day not in seen
+        ]:
             message = (
                 f"The cells had events on {listing(gone, NAMED)}, and the input has none then, so the effects leave "
                 "out those days. If the events have expired, restore them and rebuild the cells."

@@ -19,7 +19,7 @@ from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.cell_table import DAY_NUMBER, RECORD, CellTable
 from aurora_spark.pipeline.input_table import Relation
 from aurora_spark.warehouse.assignments import USER, notes_of
-from aurora_spark.warehouse.cell_days import Days
+from aurora_spark.warehouse.cell_days import Days, SeenDay
 from aurora_spark.warehouse.events import TALLIES, measure_slots
 from aurora_spark.warehouse.identities import Identities
 from aurora_spark.warehouse.users import Users
@@ -57,7 +57,7 @@ class Cells(ExitStack):
         super().__init__()
         self._table, self._lookback = table, lookback
         self._unsaved: list[Relation] = []
-        self._n_events: dict[int, int] = {}
+        self._summed: dict[int, SeenDay] = {}
 
     def start(self, settings: Mapping[str, Any], until: int | None) -> None:
         """Chooses the `days` to take, for a run with this last day whose sums depend on these settings."""
@@ -95,8 +95,10 @@ class Cells(ExitStack):
         """Returns the sums of all days, from those by day of the events that were read."""
         sums = self.enter_context(_since(sums, self.days.first, otherwise="outcome < 0").kept())
         n_events = "CAST(sum(CASE WHEN by_unit THEN 0 ELSE n_rows - n_repeats END) AS BIGINT)"
-        counts = _dated(sums).group([DAY_NUMBER], n_events=n_events).to_arrow()
-        self._n_events, strata = dict(zip(*counts.to_pydict().values(), strict=True)), self._identities.strata
+        latest = "max(CASE WHEN NOT by_unit THEN latest END)"
+        for row in _dated(sums).group([DAY_NUMBER], n_events=n_events, latest=latest).to_arrow().to_pylist():
+            self._summed[row[DAY_NUMBER]] = SeenDay.of(row["n_events"], row["latest"], layout.time_zone)
+        sums, strata = sums.select(*(name for name in sums.types if name != "latest")), self._identities.strata
         fresh = _reweighted(
             _dated(sums).join(strata, ["stratum"], "left"), layout, "(1 / share)", "stratum", "stratum_id"
         )
@@ -112,14 +114,14 @@ class Cells(ExitStack):
 
     def findings(self) -> list[Finding]:
         """Returns what the run says of the cells."""
-        return [*self.days.findings(self._n_events, self._earliest, self._until)]
+        return [*self.days.findings(self._summed, self._earliest, self._until)]
 
     def save(self) -> None:
         """Replaces the table's days from the first that was read on, in one commit."""
         if self.days.is_ahead:
             return
         log.info("Writing cells")
-        records = self.days.following(self._n_events, self._identities.checksums)
+        records = self.days.following(self._summed, self._identities.checksums)
         table = pa.table({DAY_NUMBER: pa.array(records, pa.int32()), RECORD: pa.array(records.values(), pa.string())})
         rows = reduce(lambda one, other: one.union(other), self._unsaved)
         self._table.replace_days(_since(rows, self.days.first).union(table), self.days.first)

@@ -187,12 +187,13 @@ def summed(
     """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
 
     Those `by_unit` have the bucket for their `fold`, and have a `day_number` only if asked for `by_day`. In the earlier
-    period that is the day of first exposure, since only then is it known that an event counts.
+    period that is the day of first exposure, since only then is it known that an event counts. Sums by day also have
+    the `latest` time among their events.
     """
     pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     carried, notes = carried_slots(layout), notes_of(events)
     given = [slot for slot in measure_slots(layout) if slot in events.types]
-    kept = ["stratum", "weight", "is_first", "fractions", *given, *notes]
+    kept = ["stratum", "weight", "is_first", "fractions", *given, *notes, *[TIME] * by_day]
     varying = ["fold", "sampled", "event_day", "exposed_day", *carried]
     pairs = pairs.select(*kept, *varying, outcome=_outcome(pairs, tests, timing))
     pairs = pairs.select(*kept, *varying, "outcome", counts=f"outcome IN ({NOW}, {EARLIER})").join(COPIES, ["counts"])
@@ -211,5 +212,6 @@ def summed(
         squares="sum(weight * weight)",
         fractions="bit_or(fractions)",
         **{slot: f"coalesce(sum({slot} * weight), 0)" for slot in given},
+        **({"latest": f"max({TIME})"} if by_day else {}),
     )
     return sums.select(*sums.types, **{slot: "weights" for slot in measure_slots(layout) if slot not in given})
