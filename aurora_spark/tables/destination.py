@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -23,7 +23,29 @@ from aurora_spark.wording import setting
 Selection = dict[str, str]
 APPEND_ONLY = "delta.appendOnly"
 KNOWN_VERSIONS = [str(version) for version in range(1, schema.FORMAT_VERSION + 1)]
+# The tables that describe a run. Their rows count only while `effects` holds the same fit.
+SMALL_TABLES = ("models", "diagnostics")
+# A search of a table's history reads a file for each commit, so it stops at this many, which is weeks of nightly runs.
+RECENT_COMMITS = 100
 _ANOTHER = f"Choose another {setting('output')}."
+
+
+class FitKey(NamedTuple):
+    """The two ids that mark one fit's rows in each table."""
+
+    run_id: str
+    fit_id: str
+
+
+def any_of(fits: Collection[FitKey], literal: Callable[[str], str]) -> str:
+    """Returns the SQL condition for these fits' rows, in which `literal` quotes text as the engine needs.
+
+    Flat lists take any number of fits, where a chain of ORs would exhaust a parser's stack. The first list picks the
+    partitions. The second is exact, since no fit id holds a slash.
+    """
+    runs = ", ".join(map(literal, sorted({fit.run_id for fit in fits})))
+    pairs = ", ".join(literal(f"{fit.fit_id}/{fit.run_id}") for fit in sorted(fits))
+    return f"run_id IN ({runs}) AND concat(fit_id, '/', run_id) IN ({pairs})"
 
 
 def one_place(folder: str | os.PathLike[str] | None, in_schema: str | None) -> None:
@@ -80,12 +102,36 @@ class Destination(ABC):
         """One commit that removes rows."""
 
     @abstractmethod
+    def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
+        """Removes the rows of one or more fits, in one commit."""
+
+    @abstractmethod
+    def restore(self, table: str, fit: FitKey, version: int) -> None:
+        """Replaces a fit's rows with those that it had in an earlier version of the table, in one commit."""
+
+    @abstractmethod
     def is_conflict(self, error: Exception) -> bool:
         """Whether a commit failed because another writer got in first."""
 
     @abstractmethod
     def published_fit(self, run_id: str) -> str | None:
         """The fit that `effects` holds under a run id."""
+
+    @abstractmethod
+    def fits(self, table: str, version: int | None = None) -> set[FitKey]:
+        """Returns the fits that have rows in a version of a table, by default the latest."""
+
+    @abstractmethod
+    def deletions(self, table: str) -> dict[int, int]:
+        """Returns the time in milliseconds of each DELETE among a table's RECENT_COMMITS, by its version."""
+
+    @abstractmethod
+    def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
+        """Returns some columns of the rows that meet a condition, which is SQL for both engines with no user's text."""
+
+    @abstractmethod
+    def holds(self, table: str, fit: FitKey) -> bool:
+        """Says whether a table has any row of a fit."""
 
     @abstractmethod
     def file_times(self, table: str) -> dict[str, int]:
@@ -189,6 +235,14 @@ class Destination(ABC):
             if fault := write_access.fault(target):
                 raise OutputError(f"{self.address(table)} cannot be created or written ({fault}). {_ANOTHER}")
 
+    def require_removable(self, table: str, run_ids: Collection[str]) -> None:
+        """Raises an AuroraError if this engine cannot remove these runs' rows from a table."""
+        if self.is_append_only(table):
+            raise OutputError(
+                f"{self.address(table)} is append-only, so nothing was removed. Unset its property {APPEND_ONLY}."
+            )
+        self.require_writable(table)
+
     def _require_same_keys(self, table: str, keys: Keys) -> None:
         found, wanted = (schema.keys_of(table, columns) for columns in (self.columns(table), keys.columns(table)))
         if list(found) != list(wanted) or not all(schema.holds(found[name], wanted[name]) for name in found):
@@ -202,8 +256,13 @@ class Destination(ABC):
         """A run that has just been published, in the form that costs least to query."""
         return run
 
+    def _folder_to_lock(self) -> str | None:
+        return on_disk(self.folder) if self.folder and self.is_local and os.name == "posix" else None
+
     def exclusively(self) -> AbstractContextManager[None]:
         """Returns a context in which no other job on this machine writes to the same local folder."""
-        if self.folder and self.is_local and os.name == "posix":
-            return lock.locked(on_disk(self.folder))
-        return nullcontext()
+        return lock.locked(folder) if (folder := self._folder_to_lock()) else nullcontext()
+
+    def is_locked(self) -> bool:
+        """Says whether a lock keeps this machine's jobs out. Within `exclusively`, that lock is the caller's own."""
+        return (folder := self._folder_to_lock()) is not None and lock.is_held(folder)

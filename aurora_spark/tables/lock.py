@@ -1,7 +1,7 @@
 """Makes this machine's jobs, of either engine, take turns to write to a local folder.
 
 Delta's commits need a rename that fails if the target exists. Hadoop's local file system lacks one, so two processes
-could both believe that they had won a version. The lock may not reach other hosts, so nothing else relies on it.
+could both believe that they had won a version. The lock may not reach other hosts, so no run's rows rely on it.
 """
 
 from __future__ import annotations
@@ -44,10 +44,24 @@ def _wait_for_lock(handle: int, folder: str) -> None:
     while not _try_lock(handle, folder):
         if time.monotonic() > deadline:
             raise AuroraError(
-                f"Another job has held the lock on {folder} for {limit}, so nothing was published. "
+                f"Another job has held the lock on {folder} for {limit}, so nothing was written. "
                 "End that job or let it finish, and run this one again."
             )
         time.sleep(POLL_SECONDS)
+
+
+def is_held(folder: str) -> bool:
+    """Says whether a job that asked for the lock would have to wait. It never would on a file system with no locks."""
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    finally:
+        os.close(handle)
+    return False
 
 
 @contextmanager

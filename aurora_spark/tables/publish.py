@@ -3,6 +3,10 @@
 `models` and `diagnostics` are appended to under a new fit id. One commit on `effects` then
 publishes the run. Only after that are the rows of the fit that it replaced removed.
 
+Until it is published, a fit's rows look like those that a killed job left, and a removal that the lock does not reach
+may take them. So a job looks for them after its commit, and writes them again if need be. `removal` covers the
+other order of events.
+
 A table in an earlier format is upgraded first: one commit adds the columns, and the next marks the version. Neither
 touches a data file, and a job that finds the first done goes on with the second.
 """
@@ -20,7 +24,7 @@ from typing import Any
 
 from aurora_spark.errors import AuroraError
 from aurora_spark.tables import provenance, schema
-from aurora_spark.tables.destination import Destination
+from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
 from aurora_spark.tables.run import Run
 from aurora_spark.wording import first_line
 
@@ -108,9 +112,22 @@ def _write_effects(run: Run, destination: Destination, tell: Listener) -> None:
         raise
 
 
+def _rewrite_lost_rows(run: Run, destination: Destination) -> None:
+    """Writes a published run's `models` and `diagnostics` again, if another job has removed them as leftovers."""
+    fit = FitKey(run.run_id, run.fit_id)
+
+    def rewrite(table: str) -> None:
+        # The rows are rightly gone if the run has since been replaced or deleted.
+        if not destination.holds(table, fit) and destination.holds("effects", fit):
+            log.warning("Another job removed this run's rows from %s; writing them again", table)
+            _commit(destination, f"writing {table} again", destination.write, table, run, fit._asdict())
+
+    destination.for_each(SMALL_TABLES, rewrite)
+
+
 def _remove_fit(destination: Destination, run_id: str, fit_id: str) -> None:
     """Removes a replaced fit's other rows. No reader sees them, so a failure here does not fail the run."""
-    for table in ("models", "diagnostics"):
+    for table in SMALL_TABLES:
         log.info("Removing the replaced run from %s", table)
         try:
             _commit(destination, f"tidying {table}", destination.delete, table, {"run_id": run_id, "fit_id": fit_id})
@@ -131,9 +148,11 @@ def publish(run: Run, destination: Destination, tell: Listener = lambda facts: N
         if replaced == run.fit_id:
             return
         absent, published_at = destination.check(keys, run.run_id), provenance.now()
-        _prepare(replace(run, models=provenance.with_time(run.models, published_at)), destination, keys, absent)
+        run = replace(run, models=provenance.with_time(run.models, published_at))
+        _prepare(run, destination, keys, absent)
         _write_effects(run, destination, tell)
         tell({"published": True, "published_at": published_at})
+        _rewrite_lost_rows(run, destination)
         # A fit that was once published never is again, so its rows are safe to remove. Other fits under
         # this run id may belong to a job that is about to publish.
         if replaced:

@@ -22,7 +22,7 @@ from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
 from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import schema, write_access
-from aurora_spark.tables.destination import Destination, Selection
+from aurora_spark.tables.destination import RECENT_COMMITS, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 
@@ -30,9 +30,23 @@ from aurora_spark.tables.schema import Columns, Keys
 CONFLICT = re.compile(r"(?i)concurrent|(protocol|metadata) changed|already exists")
 
 
-def _condition(rows: Selection) -> str:
+def _literal(text: str) -> str:
     """In DataFusion's SQL, a doubled quote is a string's only escape."""
-    return " AND ".join("{} = '{}'".format(name, value.replace("'", "''")) for name, value in rows.items())
+    return "'{}'".format(text.replace("'", "''"))
+
+
+def _condition(rows: Selection) -> str:
+    return " AND ".join(f"{name} = {_literal(value)}" for name, value in rows.items())
+
+
+def _require_folder_name(run_id: str) -> None:
+    if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > schema.LONGEST_FILE_NAME:
+        raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
+
+
+def _plain(rows: pa.RecordBatchReader) -> pa.Table:
+    found = rows.read_all()
+    return pa.table([types.cast(one, types.plain(one.type)) for one in found.columns], found.column_names)
 
 
 def _types(columns: pa.Schema) -> Columns:
@@ -84,13 +98,12 @@ class LocalDestination(Destination):
         for name, kind in (keys.by | keys.unit).items():
             if types.named_type(kind) is None:
                 raise OutputError(f"The key column {name!r} has the type {kind}, which Delta lacks. Make it text.")
-        if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > schema.LONGEST_FILE_NAME:
-            raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
+        _require_folder_name(run_id)
         absent = super().check(keys, run_id, tables)
         for table in set(tables) - set(absent):
             delta.require_writable(self._path(table))
             if not run_id.isascii():
-                self._require_removable(table, run_id)
+                self._require_ascii_paths(table, [run_id])
         return absent
 
     def require_writable(self, table: str) -> None:
@@ -98,11 +111,19 @@ class LocalDestination(Destination):
         if not all(map(write_access.has_hard_links, self.local_targets(table))):
             raise NeedsSparkError(f"the deltalake package commits by hard links, and {self.address(table)} allows none")
 
-    def _require_removable(self, table: str, run_id: str) -> None:
+    def require_removable(self, table: str, run_ids: Collection[str]) -> None:
+        super().require_removable(table, run_ids)
+        delta.require_writable(self._path(table))
+        self._require_ascii_paths(table, run_ids)
+        # A file that also holds another fit is written again.
+        for run_id in run_ids:
+            _require_folder_name(run_id)
+
+    def _require_ascii_paths(self, table: str, run_ids: Collection[str]) -> None:
         """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
         files = delta.data_files(self._open(table)).to_pylist()
-        if any(file["partition.run_id"] == run_id and not file["path"].isascii() for file in files):
-            raise NeedsSparkError("the deltalake package cannot replace a run that Spark put in a non-ASCII folder")
+        if any(file["partition.run_id"] in run_ids and not file["path"].isascii() for file in files):
+            raise NeedsSparkError("the deltalake package cannot remove a run that Spark put in a non-ASCII folder")
 
     def create(self, table: str, columns: Columns) -> None:
         DeltaTable.create(
@@ -144,6 +165,16 @@ class LocalDestination(Destination):
         self._open(table).delete(_condition(rows))
         self._drop_stale_checksum(table)
 
+    def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
+        self._open(table).delete(any_of(fits, _literal))
+        self._drop_stale_checksum(table)
+
+    def restore(self, table: str, fit: FitKey, version: int) -> None:
+        condition = _condition(fit._asdict())
+        rows = _plain(delta.scan(delta.open_table(self._path(table), version), condition=condition))
+        write_deltalake(self._open(table), rows, mode="overwrite", predicate=condition)
+        self._drop_stale_checksum(table)
+
     def _drop_stale_checksum(self, table: str) -> None:
         """A commit may rewrite `_last_checkpoint`. Spark would then fail its own checksum of it, and wait to retry."""
         Path(on_disk(self._path(table)), DELTA_LOG, "._last_checkpoint.crc").unlink(missing_ok=True)
@@ -154,6 +185,30 @@ class LocalDestination(Destination):
     def published_fit(self, run_id: str) -> str | None:
         batches = delta.scan(self._open("effects"), ["fit_id"], _condition({"run_id": run_id}))
         return next((batch["fit_id"][0].as_py() for batch in batches if len(batch)), None)
+
+    def fits(self, table: str, version: int | None = None) -> set[FitKey]:
+        opened, found, unknown = delta.open_table(self._path(table), version), set(), set()
+        # The log's statistics name the fit of a file that holds just one, which spares a scan of every run's units.
+        for file in delta.data_files(opened).to_pylist():
+            if file.get("min.fit_id") is not None and file["min.fit_id"] == file.get("max.fit_id"):
+                found.add(FitKey(file["partition.run_id"], file["min.fit_id"]))
+            else:
+                unknown.add(file["partition.run_id"])
+        if unknown:
+            for batch in delta.scan(opened, [*schema.RUN], f"run_id IN ({', '.join(map(_literal, unknown))})"):
+                distinct = _plain(pa.table(batch).to_reader()).group_by([*schema.RUN]).aggregate([])
+                found.update(FitKey(**row) for row in distinct.to_pylist())
+        return found
+
+    def deletions(self, table: str) -> dict[int, int]:
+        commits = self._open(table).history(RECENT_COMMITS)
+        return {one["version"]: one["timestamp"] for one in commits if one.get("operation") == "DELETE"}
+
+    def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
+        return _plain(delta.scan(self._open(table), columns, condition))
+
+    def holds(self, table: str, fit: FitKey) -> bool:
+        return any(map(len, delta.scan(self._open(table), ["fit_id"], _condition(fit._asdict()))))
 
     def file_times(self, table: str) -> dict[str, int]:
         if not len(files := delta.data_files(self._open(table))):
@@ -169,5 +224,4 @@ class LocalDestination(Destination):
             n_rows = pc.sum(files["num_records"]).as_py() or 0
             self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
             self._limits.require_memory(n_rows * BYTES_PER_EFFECT, f"the run's {n_rows:,} rows")
-        found = delta.scan(opened, condition=_condition(rows)).read_all()
-        return pa.table([types.cast(one, types.plain(one.type)) for one in found.columns], found.column_names)
+        return _plain(delta.scan(opened, condition=_condition(rows)))

@@ -26,7 +26,7 @@ from aurora_spark.engines.spark.overrides import setting_of, temporarily
 from aurora_spark.engines.spark.sql import identifier, literal, named, struct_fields, table_name
 from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.tables import schema
-from aurora_spark.tables.destination import Destination, Selection
+from aurora_spark.tables.destination import RECENT_COMMITS, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 from aurora_spark.wording import first_line, setting
@@ -98,8 +98,10 @@ class SparkDestination(Destination):
     def _name(self, table: str) -> str:
         return f"delta.{identifier(f'{self.folder}/{table}')}" if self.folder else f"{self.schema}.{table}"
 
-    def _table(self, table: str) -> DataFrame:
-        return self.spark.table(self._name(table))
+    def _table(self, table: str, version: int | None = None) -> DataFrame:
+        if version is None:
+            return self.spark.table(self._name(table))
+        return self.spark.sql(f"SELECT * FROM {self._name(table)} VERSION AS OF {version}")
 
     def exists(self, table: str) -> bool:
         if self.folder is None:
@@ -181,6 +183,9 @@ class SparkDestination(Destination):
         # A key may be stored in a wider type than this run's.
         if narrower := [name for name, kind in _types(rows).items() if stored[name] != kind]:
             rows = rows.withColumns({name: named(name).cast(stored[name]) for name in narrower})
+        self._save(table, rows, replacing)
+
+    def _save(self, table: str, rows: DataFrame, replacing: Selection | None) -> None:
         writer = rows.write.format("delta").mode("append" if replacing is None else "overwrite")
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
@@ -194,6 +199,13 @@ class SparkDestination(Destination):
     def delete(self, table: str, rows: Selection) -> None:
         self.spark.sql(f"DELETE FROM {self._name(table)} WHERE {_condition(rows)}")
 
+    def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
+        self.spark.sql(f"DELETE FROM {self._name(table)} WHERE {any_of(fits, literal)}")
+
+    def restore(self, table: str, fit: FitKey, version: int) -> None:
+        versions.activate(self.spark)
+        self._save(table, self._table(table, version).where(_condition(fit._asdict())), fit._asdict())
+
     def is_conflict(self, error: Exception) -> bool:
         return CONFLICT.search(f"{type(error).__name__} {error}") is not None
 
@@ -204,6 +216,20 @@ class SparkDestination(Destination):
 
     def published_fit(self, run_id: str) -> str | None:
         return next((row.fit_id for row in self.read("effects", {"run_id": run_id}).select("fit_id").take(1)), None)
+
+    def fits(self, table: str, version: int | None = None) -> set[FitKey]:
+        return {FitKey(*row) for row in self._table(table, version).select(*schema.RUN).distinct().collect()}
+
+    def deletions(self, table: str) -> dict[int, int]:
+        commits = self.spark.sql(f"DESCRIBE HISTORY {self._name(table)} LIMIT {RECENT_COMMITS}")
+        deletes = commits.where("operation = 'DELETE'").select("version", F.unix_millis("timestamp"))
+        return {row[0]: row[1] for row in deletes.collect()}
+
+    def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
+        return versions.collect_arrow(self._table(table).where(condition).select(*columns))
+
+    def holds(self, table: str, fit: FitKey) -> bool:
+        return bool(self.read(table, fit._asdict()).select("fit_id").take(1))
 
     def file_times(self, table: str) -> dict[str, int]:
         files = self._table(table).select("run_id", F.unix_millis("_metadata.file_modification_time").alias("written"))
