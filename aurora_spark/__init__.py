@@ -13,6 +13,7 @@ try:
     from aurora_spark.api import estimate_effects, estimate_means, user_buckets
     from aurora_spark.evaluation import evaluate
     from aurora_spark.result import MeansResult, Result
+    from aurora_spark.runs import list_runs
 except (ImportError, AttributeError) as _error:
     # A library may be missing, or so old that it lacks a name. The failure waits for the first use of one of the
     # names above, so that the command line can still start, and say what to install.
@@ -37,5 +38,6 @@ __all__ = [
     "estimate_effects",
     "estimate_means",
     "evaluate",
+    "list_runs",
     "user_buckets",
 ]

@@ -16,7 +16,7 @@ from aurora_spark.errors import VersionError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.release import RELEASE
 
-COMMANDS = ("estimate", "aa", "evaluate", "report", "simulate", "demo", "figures", "jars")
+COMMANDS = ("estimate", "aa", "evaluate", "report", "runs", "simulate", "demo", "figures", "jars")
 
 
 def _add_version(parser: ArgumentParser) -> None:

@@ -21,7 +21,7 @@ LAYERS = [
     ["engines.local", "engines.spark"],
     ["engines", "outputs"],
     ["result"],
-    ["api", "aa", "evaluation"],
+    ["api", "aa", "evaluation", "runs"],
     ["figures"],
     ["commands"],
     ["cli"],

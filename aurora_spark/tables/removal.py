@@ -1,0 +1,148 @@
+"""Removes runs and leftover rows, so that readers see all of a run or none. Both engines follow these steps.
+
+One commit on `effects` unpublishes the runs. Their other rows are then leftovers, like those of a killed job, and one
+commit on each of the other tables removes both kinds. Rows go by run id and fit id together, so a rerun that is
+published meanwhile stays.
+
+A job that is about to publish has rows that look like leftovers. The folder's lock keeps such jobs out, and where
+there is none, recent rows are spared. Should either fail, the job that commits second repairs the run: `publish`
+writes its rows again, and a removal restores those that it took.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Sequence
+from datetime import datetime
+from functools import partial
+from typing import NamedTuple
+
+from aurora_spark.errors import AuroraError
+from aurora_spark.tables import inventory
+from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
+from aurora_spark.tables.inventory import Inventory, Record
+from aurora_spark.tables.publish import retrying
+from aurora_spark.wording import first_line
+
+log = logging.getLogger("aurora_spark")
+
+# Publishing takes minutes, or hours on a cluster that must read the input again. A day covers that and any skew of
+# clocks, and waiting costs nothing, since no reader sees the rows.
+GRACE_HOURS = 24
+
+
+class Removal(NamedTuple):
+    """What a removal takes, and what it leaves.
+
+    Attributes:
+        runs: The published fits that go, the one published last first.
+        leftovers: The unpublished fits whose rows go.
+        spared: The unpublished fits whose rows stay, since their jobs may be about to publish.
+        kept: The published fits that stay.
+    """
+
+    runs: list[FitKey]
+    leftovers: set[FitKey]
+    spared: set[FitKey]
+    kept: list[FitKey]
+
+
+def _chosen_runs(destination: Destination, found: Inventory, delete: Sequence[str], keep: int | None) -> set[str]:
+    """Returns the ids of the runs to remove. A run that a killed removal has unpublished is known by its other rows."""
+    present = inventory.run_ids(found.published)
+    known = {*present, *inventory.run_ids(found.leftovers)}
+    if unknown := [run_id for run_id in dict.fromkeys(delete) if run_id not in known]:
+        raise inventory.no_such_run(destination, unknown, present)
+    return {*delete, *([] if keep is None else present[keep:])}
+
+
+def _written_since(destination: Destination, found: Inventory, since: float) -> set[FitKey]:
+    """Returns the leftovers that are newer than a time in milliseconds, by their records or else by their files."""
+    times = {fit: found.records.get(fit, Record()).published_at for fit in found.leftovers}
+    recent = {fit for fit, text in times.items() if text and datetime.fromisoformat(text).timestamp() * 1000 > since}
+    for table, fits in found.described.items():
+        if untimed := [fit for fit in fits & found.leftovers if not times[fit]]:
+            written = destination.file_times(table)
+            recent.update(fit for fit in untimed if written.get(fit.run_id, 0) > since)
+    return recent
+
+
+def _in_progress(destination: Destination, found: Inventory) -> set[FitKey]:
+    """Returns the leftovers that may belong to a job which is about to publish."""
+    if destination.is_locked():
+        return set()
+    since = (time.time() - GRACE_HOURS * 3600) * 1000
+    recent = _written_since(destination, found, since)
+    # A fit that `effects` held before a DELETE is what a killed removal left, however recent it is.
+    for version, deleted_at in destination.deletions("effects").items() if recent else ():
+        if recent and deleted_at > since:
+            try:
+                recent -= destination.fits("effects", version - 1)
+            except Exception as error:  # VACUUM may have taken that version's files.
+                log.info("Version %d of effects cannot be read: %s", version - 1, first_line(error))
+    return recent
+
+
+def _delete(destination: Destination, table: str, fits: set[FitKey]) -> None:
+    log.info("Removing rows from %s", table)
+    retrying(f"removing rows from {table}", partial(destination.delete_fits, table, fits), destination.is_conflict)
+
+
+def _restore_published(destination: Destination, table: str, removed: set[FitKey]) -> set[FitKey]:
+    """Puts back the rows of the fits that were taken for leftovers and have been published since, and returns them."""
+    published = removed & destination.fits("effects")
+    for fit in published:
+        log.warning("Another job has just published the run %r; restoring its rows in %s", fit.run_id, table)
+        versions = (version - 1 for version in sorted(destination.deletions(table), reverse=True))
+        version = next((one for one in versions if fit in destination.fits(table, one)), None)
+        if version is not None:
+            restore = partial(destination.restore, table, fit, version)
+            retrying(f"restoring rows of {table}", restore, destination.is_conflict)
+    return published
+
+
+def _carry_out(destination: Destination, rows: dict[str, set[FitKey]], leftovers: set[FitKey]) -> set[FitKey]:
+    """Makes one commit on each table that has `rows` to lose, in order. Returns the leftovers that were restored."""
+    restored, has_committed = set[FitKey](), False
+    for table, planned in rows.items():
+        if not (fits := planned - restored):
+            continue
+        try:
+            _delete(destination, table, fits)
+            has_committed = True
+            if fits & leftovers:
+                restored |= _restore_published(destination, table, fits & leftovers)
+        except Exception as error:
+            if not has_committed:
+                raise
+            # Whatever the cause, the status must not be the one which promises that nothing was written.
+            raise AuroraError(
+                f"The removal stopped at {destination.address(table)} ({first_line(error)}). Run it again to finish."
+            ) from error
+    return restored
+
+
+def remove(
+    destination: Destination, *, delete: Sequence[str] = (), keep: int | None = None, dry_run: bool = False
+) -> Removal:
+    """Removes the leftovers, the runs to `delete`, and any beyond the `keep` that were published last.
+
+    Every refusal comes before the first commit, and a `dry_run` stops there.
+    """
+    # Taking the lock would create the folder.
+    inventory.require_table(destination, "effects")
+    with destination.exclusively():
+        found = inventory.take(destination)
+        chosen, spared = _chosen_runs(destination, found, delete, keep), _in_progress(destination, found)
+        runs = [fit for fit in found.published if fit.run_id in chosen]
+        kept = [fit for fit in found.published if fit.run_id not in chosen]
+        leftovers = found.leftovers - spared
+        # `models` goes last, since it holds the times by which a second try tells the age of what is left.
+        rows = {"effects": set(runs)}
+        rows |= {table: found.described[table] & {*runs, *leftovers} for table in reversed(SMALL_TABLES)}
+        rows = {table: fits for table, fits in rows.items() if fits}
+        for table, fits in rows.items():
+            destination.require_removable(table, {fit.run_id for fit in fits})
+        restored = set() if dry_run else _carry_out(destination, rows, leftovers)
+        return Removal(runs, leftovers - restored, spared, [*restored, *kept])
