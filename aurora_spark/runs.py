@@ -53,8 +53,8 @@ def list_runs(
         >>> from aurora_spark.simulate.ads import AdTraffic
         >>> for day in ("monday", "tuesday"):
         ...     estimate_effects(AdTraffic(units=500).tables()[0], method="ccl", run_id=day).write("results")
-        >>> list_runs("results")[["run_id", "method", "units"]].values.tolist()
-        [['tuesday', 'ccl', 500], ['monday', 'ccl', 500]]
+        >>> list_runs("results")[["run_id", "method"]].values.tolist()
+        [['tuesday', 'ccl'], ['monday', 'ccl']]
     """
     one_place(output, output_schema)
     try:
