@@ -37,6 +37,14 @@ class FitKey(NamedTuple):
     fit_id: str
 
 
+class Commit(NamedTuple):
+    """An entry in a table's history. Its time is in milliseconds."""
+
+    version: int
+    time: int
+    is_delete: bool
+
+
 def any_of(fits: Collection[FitKey], literal: Callable[[str], str]) -> str:
     """Returns the SQL condition for these fits' rows, in which `literal` quotes text as the engine needs.
 
@@ -122,8 +130,8 @@ class Destination(ABC):
         """Returns the fits that have rows in a version of a table, by default the latest."""
 
     @abstractmethod
-    def deletions(self, table: str) -> dict[int, int]:
-        """Returns the time in milliseconds of each DELETE among a table's RECENT_COMMITS, by its version."""
+    def history(self, table: str) -> list[Commit]:
+        """Returns up to RECENT_COMMITS of a table's commits, the latest first."""
 
     @abstractmethod
     def select(self, table: str, columns: list[str], condition: str) -> pa.Table:

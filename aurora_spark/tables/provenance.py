@@ -33,6 +33,11 @@ def now() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
+def in_milliseconds(time: str) -> float:
+    """Returns a time that `now` gave, on the scale of Delta's times of files and commits."""
+    return datetime.fromisoformat(time).timestamp() * 1000
+
+
 def with_time(models: pd.DataFrame, published_at: str) -> pd.DataFrame:
     """Returns a copy of `models` that holds the time of publishing."""
     is_time = (models["component"] == COMPONENT) & (models["term"] == PUBLISHED_AT)

@@ -24,7 +24,7 @@ from typing import Any
 
 from aurora_spark.errors import AuroraError
 from aurora_spark.tables import provenance, schema
-from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
+from aurora_spark.tables.destination import RECENT_COMMITS, SMALL_TABLES, Destination, FitKey
 from aurora_spark.tables.run import Run
 from aurora_spark.wording import first_line
 
@@ -37,6 +37,8 @@ _attempted: set[str] = set()
 
 # With waits that double, the last attempt comes about half a minute after the first.
 ATTEMPTS = 8
+# A commit's time comes from another job's clock, or the storage's. Stores refuse a client that is out by far less.
+CLOCK_SKEW_MILLISECONDS = 3600 * 1000
 
 
 def retrying(
@@ -112,13 +114,22 @@ def _write_effects(run: Run, destination: Destination, tell: Listener) -> None:
         raise
 
 
-def _rewrite_lost_rows(run: Run, destination: Destination) -> None:
+def _may_have_lost_rows(destination: Destination, table: str, published_at: str) -> bool:
+    """Says whether a DELETE may have followed a time. On Spark, the history costs a third as much as a query."""
+    since = provenance.in_milliseconds(published_at) - CLOCK_SKEW_MILLISECONDS
+    later = [commit for commit in destination.history(table) if commit.time > since]
+    return len(later) == RECENT_COMMITS or any(commit.is_delete for commit in later)
+
+
+def _rewrite_lost_rows(run: Run, destination: Destination, published_at: str) -> None:
     """Writes a published run's `models` and `diagnostics` again, if another job has removed them as leftovers."""
     fit = FitKey(run.run_id, run.fit_id)
 
     def rewrite(table: str) -> None:
+        if not _may_have_lost_rows(destination, table, published_at) or destination.holds(table, fit):
+            return
         # The rows are rightly gone if the run has since been replaced or deleted.
-        if not destination.holds(table, fit) and destination.holds("effects", fit):
+        if destination.holds("effects", fit):
             log.warning("Another job removed this run's rows from %s; writing them again", table)
             _commit(destination, f"writing {table} again", destination.write, table, run, fit._asdict())
 
@@ -152,7 +163,7 @@ def publish(run: Run, destination: Destination, tell: Listener = lambda facts: N
         _prepare(run, destination, keys, absent)
         _write_effects(run, destination, tell)
         tell({"published": True, "published_at": published_at})
-        _rewrite_lost_rows(run, destination)
+        _rewrite_lost_rows(run, destination, published_at)
         # A fit that was once published never is again, so its rows are safe to remove. Other fits under
         # this run id may belong to a job that is about to publish.
         if replaced:

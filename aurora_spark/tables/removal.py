@@ -14,12 +14,11 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Sequence
-from datetime import datetime
 from functools import partial
 from typing import NamedTuple
 
 from aurora_spark.errors import AuroraError
-from aurora_spark.tables import inventory
+from aurora_spark.tables import inventory, provenance
 from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
 from aurora_spark.tables.inventory import Inventory, Record
 from aurora_spark.tables.publish import retrying
@@ -60,7 +59,7 @@ def _chosen_runs(destination: Destination, found: Inventory, delete: Sequence[st
 def _written_since(destination: Destination, found: Inventory, since: float) -> set[FitKey]:
     """Returns the leftovers that are newer than a time in milliseconds, by their records or else by their files."""
     times = {fit: found.records.get(fit, Record()).published_at for fit in found.leftovers}
-    recent = {fit for fit, text in times.items() if text and datetime.fromisoformat(text).timestamp() * 1000 > since}
+    recent = {fit for fit, text in times.items() if text and provenance.in_milliseconds(text) > since}
     for table, fits in found.described.items():
         if untimed := [fit for fit in fits & found.leftovers if not times[fit]]:
             written = destination.file_times(table)
@@ -75,12 +74,12 @@ def _in_progress(destination: Destination, found: Inventory) -> set[FitKey]:
     since = (time.time() - GRACE_HOURS * 3600) * 1000
     recent = _written_since(destination, found, since)
     # A fit that `effects` held before a DELETE is what a killed removal left, however recent it is.
-    for version, deleted_at in destination.deletions("effects").items() if recent else ():
-        if recent and deleted_at > since:
+    for commit in destination.history("effects") if recent else ():
+        if recent and commit.is_delete and commit.time > since:
             try:
-                recent -= destination.fits("effects", version - 1)
+                recent -= destination.fits("effects", commit.version - 1)
             except Exception as error:  # VACUUM may have taken that version's files.
-                log.info("Version %d of effects cannot be read: %s", version - 1, first_line(error))
+                log.info("Version %d of effects cannot be read: %s", commit.version - 1, first_line(error))
     return recent
 
 
@@ -94,7 +93,7 @@ def _restore_published(destination: Destination, table: str, removed: set[FitKey
     published = removed & destination.fits("effects")
     for fit in published:
         log.warning("Another job has just published the run %r; restoring its rows in %s", fit.run_id, table)
-        versions = (version - 1 for version in sorted(destination.deletions(table), reverse=True))
+        versions = (commit.version - 1 for commit in destination.history(table) if commit.is_delete)
         version = next((one for one in versions if fit in destination.fits(table, one)), None)
         if version is not None:
             restore = partial(destination.restore, table, fit, version)

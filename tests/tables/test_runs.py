@@ -233,10 +233,10 @@ def test_ids_stay_text_in_sql_and_on_the_terminal(runs, out, result):
     assert (printed.count(r"a\u202eb"), "\u202e" in printed, fits(out)) == (2, False, only(*THREE))
 
 
-@pytest.mark.parametrize("unit", ["advertiser_id", "Ad ID"])
-def test_a_file_that_holds_two_fits_loses_only_the_leftovers(cli, rows, tmp_path, unit):
-    keyed = rows.rename(columns={"advertiser_id": unit}).assign(**{f"{unit} group".replace("_id ", "_"): 1})
-    result = estimate_effects(keyed, unit=unit, by=keyed.columns[-1], method="mean")
+@pytest.mark.parametrize("group", ["test", "the test"])
+def test_a_file_that_holds_two_fits_loses_only_the_leftovers(cli, rows, tmp_path, group):
+    # A space in a key's name turns on column mapping.
+    result = estimate_effects(rows.assign(**{group: 1}), by=group, method="mean")
     renamed(result, "a", "1").write(tmp_path)
     killed = leave_rows(tmp_path, result, "a", "2", tables=[])
     both = {table: pd.concat([getattr(renamed(killed, "a", one), table) for one in "12"]) for table in SMALL_TABLES}
@@ -344,8 +344,8 @@ def test_a_job_whose_rows_were_taken_for_leftovers_writes_them_again(out, result
 
 
 @pytest.mark.usefixtures("no_locks")
-def test_a_job_whose_run_was_deleted_at_once_does_not(out, result, monkeypatch):
-    before_call(monkeypatch, "holds", "models", lambda: removal.remove(local(out), delete=["new"]))
+def test_a_job_whose_run_was_deleted_at_once_leaves_no_rows(out, result, monkeypatch):
+    before_call(monkeypatch, "history", "models", lambda: removal.remove(local(out), delete=["new"]))
     renamed(result, "new", "4").write(out)
     assert fits(out) == only(*THREE)
 

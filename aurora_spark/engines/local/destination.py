@@ -22,7 +22,7 @@ from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
 from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import schema, write_access
-from aurora_spark.tables.destination import RECENT_COMMITS, Destination, FitKey, Selection, any_of
+from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 
@@ -42,6 +42,11 @@ def _condition(rows: Selection) -> str:
 def _require_folder_name(run_id: str) -> None:
     if len(f"{schema.PARTITION_COLUMN}={quote(run_id, safe='')}") > schema.LONGEST_FILE_NAME:
         raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
+
+
+def _files(table: DeltaTable) -> pa.Table:
+    """Returns a row for each file. The package's own flattening fails if only some files have deletion vectors."""
+    return pa.table(table.get_add_actions(flatten=False)).flatten()
 
 
 def _plain(rows: pa.RecordBatchReader) -> pa.Table:
@@ -121,7 +126,7 @@ class LocalDestination(Destination):
 
     def _require_ascii_paths(self, table: str, run_ids: Collection[str]) -> None:
         """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
-        files = delta.data_files(self._open(table)).to_pylist()
+        files = _files(self._open(table)).to_pylist()
         if any(file["partition.run_id"] in run_ids and not file["path"].isascii() for file in files):
             raise NeedsSparkError("the deltalake package cannot remove a run that Spark put in a non-ASCII folder")
 
@@ -189,7 +194,7 @@ class LocalDestination(Destination):
     def fits(self, table: str, version: int | None = None) -> set[FitKey]:
         opened, found, unknown = delta.open_table(self._path(table), version), set(), set()
         # The log's statistics name the fit of a file that holds just one, which spares a scan of every run's units.
-        for file in delta.data_files(opened).to_pylist():
+        for file in _files(opened).to_pylist():
             if file.get("min.fit_id") is not None and file["min.fit_id"] == file.get("max.fit_id"):
                 found.add(FitKey(file["partition.run_id"], file["min.fit_id"]))
             else:
@@ -200,9 +205,9 @@ class LocalDestination(Destination):
                 found.update(FitKey(**row) for row in distinct.to_pylist())
         return found
 
-    def deletions(self, table: str) -> dict[int, int]:
+    def history(self, table: str) -> list[Commit]:
         commits = self._open(table).history(RECENT_COMMITS)
-        return {one["version"]: one["timestamp"] for one in commits if one.get("operation") == "DELETE"}
+        return [Commit(one["version"], one.get("timestamp", 0), one.get("operation") == "DELETE") for one in commits]
 
     def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
         return _plain(delta.scan(self._open(table), columns, condition))
@@ -211,7 +216,7 @@ class LocalDestination(Destination):
         return any(map(len, delta.scan(self._open(table), ["fit_id"], _condition(fit._asdict()))))
 
     def file_times(self, table: str) -> dict[str, int]:
-        if not len(files := delta.data_files(self._open(table))):
+        if not len(files := _files(self._open(table))):
             return {}
         oldest_first = files.sort_by("modification_time")
         times = oldest_first["modification_time"].cast(pa.int64())
@@ -219,7 +224,7 @@ class LocalDestination(Destination):
 
     def read(self, table: str, rows: Selection) -> pa.Table:
         opened = self._open(table)
-        if "run_id" in rows and len(files := delta.data_files(opened)):
+        if "run_id" in rows and len(files := _files(opened)):
             files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
             n_rows = pc.sum(files["num_records"]).as_py() or 0
             self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)

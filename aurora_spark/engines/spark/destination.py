@@ -26,7 +26,7 @@ from aurora_spark.engines.spark.overrides import setting_of, temporarily
 from aurora_spark.engines.spark.sql import identifier, literal, named, struct_fields, table_name
 from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.tables import schema
-from aurora_spark.tables.destination import RECENT_COMMITS, Destination, FitKey, Selection, any_of
+from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 from aurora_spark.wording import first_line, setting
@@ -220,10 +220,10 @@ class SparkDestination(Destination):
     def fits(self, table: str, version: int | None = None) -> set[FitKey]:
         return {FitKey(*row) for row in self._table(table, version).select(*schema.RUN).distinct().collect()}
 
-    def deletions(self, table: str) -> dict[int, int]:
+    def history(self, table: str) -> list[Commit]:
         commits = self.spark.sql(f"DESCRIBE HISTORY {self._name(table)} LIMIT {RECENT_COMMITS}")
-        deletes = commits.where("operation = 'DELETE'").select("version", F.unix_millis("timestamp"))
-        return {row[0]: row[1] for row in deletes.collect()}
+        rows = commits.select("version", F.unix_millis("timestamp"), F.col("operation") == "DELETE").collect()
+        return [Commit(*row) for row in rows]
 
     def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
         return versions.collect_arrow(self._table(table).where(condition).select(*columns))
