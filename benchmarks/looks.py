@@ -82,7 +82,7 @@ def dealt(load: Callable[[], pd.DataFrame], effects: str, buckets: int, seed: in
     log, rng = load(), np.random.default_rng(seed)
     (unit, units), (user, ids) = pd.factorize(log["unit"]), pd.factorize(log["user"])
     cell, logs = rng.integers(2 * buckets, size=len(ids))[user], rng.normal(*PLANTED, len(units))
-    factors = {"dense": 1, "sparse": SPARSE_FACTOR * (rng.random(len(units)) < SPARSE_SHARE), "none": 0}
+    factors: dict[str, Any] = {"dense": 1, "sparse": SPARSE_FACTOR * (rng.random(len(units)) < SPARSE_SHARE), "none": 0}
     lifts = np.expm1(logs * factors[effects])
     keys = {"unit": unit, "bucket": cell // 2, "arm": cell % 2, "day": pd.cut(log["time"], LOOKS, labels=False)}
     sums = {"numerator": log["numerator"] * (1 + lifts[unit] * (cell % 2)), "denominator": log["denominator"]}

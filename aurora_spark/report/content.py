@@ -113,8 +113,6 @@ def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
     diagnostics, names = run.diagnostics, answer.segment_columns(run.by)
     answers = answer.headlines(diagnostics, run.by)
     shown = sorted(answers, key=lambda one: not one.changing)[:MAX_SECTIONS]
-    settings = answer.setting_texts(run.models)
-    has_times = settings.get("time", "null") != "null"
 
     def section(headline: Answer) -> Section:
         scope, called = headline.scope, MAX_CALLED // (2 * len(shown)) if headline.has_verdicts else None
@@ -125,7 +123,8 @@ def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
         )
         (whole,) = answer.answers_by(findings, list(scope))
         segments = _segments(by_segment, names)
-        curves = {name: segments.pop(name) for name in (schema.BY_DAY, schema.BY_AGE) if has_times and name in segments}
+        # A segment has units, and a day has none.
+        curves = {name: segments.pop(name) for name, parts in [*segments.items()] if not parts[0].n_units}
         return Section(whole, segments, curves, sample, listed, _rows_of(run.models, scope), findings)
 
     notes = diagnostics[diagnostics["message"].notna()].sort_values("warning", ascending=False, kind="stable")
@@ -133,7 +132,7 @@ def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
         run_id=run.run_id,
         by=list(run.by),
         unit=list(run.unit),
-        settings=settings,
+        settings=answer.setting_texts(run.models),
         release=provenance.of(run.models).get(provenance.RELEASE_TERM),
         criteria=Criteria.of(run.models),
         answers=answers,

@@ -37,5 +37,5 @@ def panels(section: Section, criteria: Criteria) -> Iterator[Element]:
     notes = [sentences.waits(section.answer, criteria)]
     if (trend := section.answer.get("trend")) is not None:
         notes.insert(0, f"The late lift less the early one is {sentences.with_interval(trend, sentences.as_lift)}.")
-    drawn = (_curve(column, points, overall.value) for column, points in section.curves.items())
+    drawn = (_curve(column, points, overall.value) for column, points in sorted(section.curves.items()))
     yield panel("Over time", how, tag("div", *drawn, class_="grid"), tag("p", " ".join(notes)))

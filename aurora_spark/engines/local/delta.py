@@ -79,7 +79,8 @@ def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | N
 
 def data_files(table: DeltaTable) -> pa.Table:
     """A row for each file, with `size_bytes`, `modification_time`, `num_records` and `partition.NAME`."""
-    return pa.table(table.get_add_actions(flatten=True))
+    # The package's own flattening fails if only some files have deletion vectors.
+    return pa.table(table.get_add_actions(flatten=False)).flatten()
 
 
 def whole_files(path: str) -> set[str]:

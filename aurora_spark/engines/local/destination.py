@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection
-from pathlib import Path
 from urllib.parse import quote
 
 import pandas as pd
@@ -20,7 +19,6 @@ from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_m
 from aurora_spark.errors import NeedsSparkError, OutputError
 from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
-from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import schema, write_access
 from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run
@@ -44,22 +42,9 @@ def _require_folder_name(run_id: str) -> None:
         raise NeedsSparkError("the deltalake package would name a folder after the run id, which is too long")
 
 
-def _files(table: DeltaTable) -> pa.Table:
-    """Returns a row for each file. The package's own flattening fails if only some files have deletion vectors."""
-    return pa.table(table.get_add_actions(flatten=False)).flatten()
-
-
 def _plain(rows: pa.RecordBatchReader) -> pa.Table:
     found = rows.read_all()
     return pa.table([types.cast(one, types.plain(one.type)) for one in found.columns], found.column_names)
-
-
-def _types(columns: pa.Schema) -> Columns:
-    return {field.name: types.type_name(field.type) for field in columns}
-
-
-def _arrow_schema(columns: Columns) -> pa.Schema:
-    return pa.schema([(name, types.named_type(kind)) for name, kind in columns.items()])
 
 
 def _typed(rows: pa.Table | pd.DataFrame, field: pa.Field) -> pa.ChunkedArray | pa.Array:
@@ -89,10 +74,10 @@ class LocalDestination(Destination):
         return self._open(table).metadata().configuration
 
     def columns(self, table: str) -> Columns:
-        return _types(delta.arrow_schema(self._open(table)))
+        return delta.column_types(delta.arrow_schema(self._open(table)))
 
     def keys(self, run: Run) -> Keys:
-        keys = Keys.among(_types(run.effects.schema), run.by, run.unit)
+        keys = Keys.among(delta.column_types(run.effects.schema), run.by, run.unit)
         # A key that would not survive is refused here, before the first commit.
         for name, kind in (keys.by | keys.unit).items():
             if (stored := types.named_type(kind)) is not None:
@@ -126,14 +111,14 @@ class LocalDestination(Destination):
 
     def _require_ascii_paths(self, table: str, run_ids: Collection[str]) -> None:
         """`deltalake` percent-encodes a non-ASCII path as it removes it. That matches no file, and the rows stay."""
-        files = _files(self._open(table)).to_pylist()
+        files = delta.data_files(self._open(table)).to_pylist()
         if any(file["partition.run_id"] in run_ids and not file["path"].isascii() for file in files):
             raise NeedsSparkError("the deltalake package cannot remove a run that Spark put in a non-ASCII folder")
 
     def create(self, table: str, columns: Columns) -> None:
         DeltaTable.create(
             delta.table_uri(self._path(table)),
-            _arrow_schema(columns),
+            delta.schema_of(columns),
             mode="ignore",
             partition_by=schema.PARTITION_COLUMN,
             configuration=schema.properties(table, columns),
@@ -144,45 +129,43 @@ class LocalDestination(Destination):
         target = self._open(table)
         # Another job may have added them since they were found lacking, and nothing else here would notice.
         present = delta.arrow_schema(target).names
-        added = Schema.from_arrow(_arrow_schema({name: kind for name, kind in columns.items() if name not in present}))
+        added = Schema.from_arrow(
+            delta.schema_of({name: kind for name, kind in columns.items() if name not in present})
+        )
         if mapped_columns.is_mapped(target):
             mapped_columns.add_columns(target, on_disk(self._path(table)), added)
         else:
             target.alter.add_columns(added.fields)
-        self._drop_stale_checksum(table)
+        delta.drop_stale_checksum(self._path(table))
 
     def set_property(self, table: str, name: str, value: str) -> None:
         self._open(table).alter.set_table_properties({name: value}, raise_if_not_exists=False)
-        self._drop_stale_checksum(table)
+        delta.drop_stale_checksum(self._path(table))
 
     def write(self, table: str, run: Run, replacing: Selection | None) -> None:
         target = self._open(table)
-        columns = _arrow_schema(_types(delta.arrow_schema(target)))
+        columns = delta.schema_of(delta.column_types(delta.arrow_schema(target)))
         rows = pa.table([_typed(getattr(run, table), field) for field in columns], schema=columns)
         return_memory()
         if replacing is None:
             write_deltalake(target, rows, mode="append")
         else:
             write_deltalake(target, rows, mode="overwrite", predicate=_condition(replacing))
-        self._drop_stale_checksum(table)
+        delta.drop_stale_checksum(self._path(table))
 
     def delete(self, table: str, rows: Selection) -> None:
         self._open(table).delete(_condition(rows))
-        self._drop_stale_checksum(table)
+        delta.drop_stale_checksum(self._path(table))
 
     def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
         self._open(table).delete(any_of(fits, _literal))
-        self._drop_stale_checksum(table)
+        delta.drop_stale_checksum(self._path(table))
 
     def restore(self, table: str, fit: FitKey, version: int) -> None:
         condition = _condition(fit._asdict())
         rows = _plain(delta.scan(delta.open_table(self._path(table), version), condition=condition))
         write_deltalake(self._open(table), rows, mode="overwrite", predicate=condition)
-        self._drop_stale_checksum(table)
-
-    def _drop_stale_checksum(self, table: str) -> None:
-        """A commit may rewrite `_last_checkpoint`. Spark would then fail its own checksum of it, and wait to retry."""
-        Path(on_disk(self._path(table)), DELTA_LOG, "._last_checkpoint.crc").unlink(missing_ok=True)
+        delta.drop_stale_checksum(self._path(table))
 
     def is_conflict(self, error: Exception) -> bool:
         return isinstance(error, CommitFailedError) and CONFLICT.search(str(error)) is not None
@@ -194,7 +177,7 @@ class LocalDestination(Destination):
     def fits(self, table: str, version: int | None = None) -> set[FitKey]:
         opened, found, unknown = delta.open_table(self._path(table), version), set(), set()
         # The log's statistics name the fit of a file that holds just one, which spares a scan of every run's units.
-        for file in _files(opened).to_pylist():
+        for file in delta.data_files(opened).to_pylist():
             if file.get("min.fit_id") is not None and file["min.fit_id"] == file.get("max.fit_id"):
                 found.add(FitKey(file["partition.run_id"], file["min.fit_id"]))
             else:
@@ -216,7 +199,7 @@ class LocalDestination(Destination):
         return any(map(len, delta.scan(self._open(table), ["fit_id"], _condition(fit._asdict()))))
 
     def file_times(self, table: str) -> dict[str, int]:
-        if not len(files := _files(self._open(table))):
+        if not len(files := delta.data_files(self._open(table))):
             return {}
         oldest_first = files.sort_by("modification_time")
         times = oldest_first["modification_time"].cast(pa.int64())
@@ -224,7 +207,7 @@ class LocalDestination(Destination):
 
     def read(self, table: str, rows: Selection) -> pa.Table:
         opened = self._open(table)
-        if "run_id" in rows and len(files := _files(opened)):
+        if "run_id" in rows and len(files := delta.data_files(opened)):
             files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
             n_rows = pc.sum(files["num_records"]).as_py() or 0
             self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)

@@ -1,0 +1,143 @@
+"""The lift by day and by days since exposure, the trend, and the days needed."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from aurora_spark import SettingsError, estimate_effects
+from tests.warehouse.support import START, joined, run, said
+
+RATIO = {"unit": "unit", "time": "time", "metrics": {"ctr": "clicks/views", "clicks": "clicks"}, "method": "aggregate"}
+
+
+def visits(lift=lambda age: 0, days=10, habit_sd=0.0, returning=True, seed=0, users=3000):
+    """A log in which every user comes each day from the first or the second on, or else comes once."""
+    rng = np.random.default_rng(seed)
+    user, day = np.indices((users, days)).reshape(2, -1)
+    age = day - user % 2
+    if not returning:
+        user, age = np.arange(len(user)), 0 * age
+    arm, habit = rng.integers(2, size=len(user))[user], rng.lognormal(0, habit_sd, len(user))[user]
+    clicks = rng.poisson(2 * habit * (1 + arm * lift(age)))
+    columns = {"user": user, "arm": arm, "unit": rng.integers(20, size=len(user)), "views": 20, "clicks": clicks}
+    return pd.DataFrame(columns | {"time": START + pd.to_timedelta(day + 0.5, "D")})[age >= 0]
+
+
+def curve(result, column, metric, **scope):
+    rows = result.diagnostics.query("diagnostic == 'overall_lift' and segment_column == @column and metric == @metric")
+    for name, value in scope.items():
+        rows = rows[rows[name] == value]
+    return rows.set_index("segment_value")
+
+
+def wait(result, subject="overall"):
+    return said(result, "days_needed", subject, metric="ctr")["value"].item()
+
+
+@pytest.mark.parametrize("zone", ["UTC", "America/Los_Angeles"])
+def test_the_curves_are_post_stratified_lifts_on_the_zones_days(events, assignments, zone):
+    own = assignments.query("experiment == 'auction'")
+    result = run(events, own, time_zone=zone)
+    own = own.assign(cohort=own["exposed_at"].dt.tz_convert(zone).dt.tz_localize(None).dt.normalize())
+    sizes = [own.groupby(keys)["user_id"].transform("size") for keys in (["cohort"], ["cohort", "arm"])]
+    rows = joined(events, own.assign(weight=sizes[0] / sizes[1])).query("event_type == 'click'")
+    day = rows["ts"].dt.tz_convert(zone).dt.tz_localize(None).dt.normalize()
+    steps = {"day": day.dt.strftime("%Y-%m-%d"), "days_since_exposure": (day - rows["cohort"]).dt.days.astype(str)}
+    for column, step in steps.items():
+        sums = rows.assign(cost=rows["cost"] * rows["weight"]).groupby(["arm", step])[["cost", "weight"]].sum()
+        for metric, level in {"spend": sums["cost"], "cpc": sums["cost"] / sums["weight"]}.items():
+            expected = (level["treatment"] / level["control"] - 1).dropna()
+            assert len(expected) >= 14
+            np.testing.assert_allclose(curve(result, column, metric)["value"][expected.index], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("sequential", [False, True])
+def test_one_days_point_is_the_overall_lift_of_that_day(events, assignments, sequential):
+    result = run(events, assignments, until="2026-03-09", sequential=sequential)
+    for metric in ("cpc", "spend"):
+        whole = said(result, "overall_lift", None, metric=metric, experiment="auction")[
+            ["value", "ci_lower", "ci_upper"]
+        ]
+        np.testing.assert_allclose(curve(result, "day", metric, experiment="auction")[whole.columns], whole)
+    assert said(result, "trend", None).empty
+
+
+@pytest.mark.parametrize(
+    "lift, direction",
+    [
+        (lambda age: 0.3 * 0.5**age, "fading"),
+        (lambda age: -0.3 * 0.5**age, "fading"),
+        (lambda age: 0.03 * age, "growing"),
+        (lambda age: -0.03 * age, "growing"),
+        (lambda age: 0.2, None),
+    ],
+)
+def test_the_lead_says_when_an_effect_is_fading_or_growing(lift, direction):
+    result = estimate_effects(visits(lift), user="user", **RATIO)
+    summary, trend = result.summary(), said(result, "trend", None, metric="ctr").iloc[0]
+    early, late = np.mean(lift(np.arange(3))), np.mean(lift(np.r_[3:10, 3:9]))
+    assert trend["value"] == pytest.approx(late - early, abs=0.05)
+    assert [one["direction"] for one in summary["answers"]] == [direction] * 2
+    assert (f"The effect is {direction}: " in summary["lead"][0]) == bool(direction)
+
+
+def test_a_lead_about_many_experiments_names_the_one_that_fades_and_the_report_draws_it(tmp_path):
+    logs = {"new": visits(lambda age: 0.3 * 0.5**age)} | {f"old {n}": visits(seed=n, users=300) for n in range(3)}
+    log = pd.concat([rows.assign(test=name) for name, rows in logs.items()])
+    result = estimate_effects(log.query("test != 'new' or unit < 15"), user="user", by="test", **RATIO)
+    assert "The effect is clearly fading in 'new, 1'" in result.summary()["lead"][0]
+    result.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert page.count('alt="Overall lift by day"') == page.count('alt="Overall lift by days since exposure"') == 6
+    assert page.index("<h2>test=new") < page.index("<h2>test=old") and "By day" not in page
+
+
+@pytest.mark.parametrize("owned", [False, True])
+def test_rows_of_buckets_get_a_curve_by_day_and_a_trend(owned):
+    log = visits(lambda age: 0.3 * 0.5**age).query("user % 2 == 0")
+    bucket = "b" + (log["user"] // 2 % 5 + 5 * log["arm"] * owned).astype(str)
+    rows = log.groupby(["unit", "arm", "time", bucket.rename("bucket")])[["clicks", "views"]].sum().reset_index()
+    result, sums = estimate_effects(rows, **RATIO), rows.groupby(["arm", "time"])[["clicks", "views"]].sum()
+    for metric, level in {"clicks": sums["clicks"], "ctr": sums["clicks"] / sums["views"]}.items():
+        np.testing.assert_allclose(curve(result, "day", metric)["value"], level[1] / level[0] - 1)
+    assert curve(result, "days_since_exposure", "ctr").empty
+    assert any("fading: +" in text and "in the first 3 days, and" in text for text in result.summary()["lead"])
+
+
+def test_independent_days_need_time_in_proportion_to_the_variance():
+    # A day has 3,000 clicks in each arm, so after 20 days the interval reaches this far.
+    threshold = 2.262 * np.sqrt(2 / 3000 / 20)
+    result = estimate_effects(visits(days=4, returning=False), user="user", threshold=threshold, **RATIO)
+    assert 16 / 1.4 < wait(result) < 16 * 1.4
+
+
+def test_returning_users_set_a_floor_that_no_wait_passes():
+    # Their habits alone leave an interval of about ±4.4%.
+    log = visits(days=4, habit_sd=0.5)
+    result = estimate_effects(log, user="user", threshold=0.035, **RATIO)
+    assert wait(result) == np.inf
+    answer = json.loads(json.dumps(result.summary(), allow_nan=False))["answers"][1]
+    assert (answer["days_needed"], answer["wait"]) == (
+        {"overall": None},
+        "It takes over a year until the overall lift is known to ±3.5%.",
+    )
+    assert wait(estimate_effects(log, user="user", threshold=0.2, **RATIO)) == 0
+
+
+def test_the_wait_for_verdicts_is_shorter_for_a_larger_effect_and_ends_when_they_are_clear():
+    def days(size, n_days=4):
+        log = visits(days=n_days, returning=False)
+        lifts = np.linspace(-size, size, 20)[log["unit"]]
+        log["clicks"] = np.random.default_rng(1).poisson(2 * (1 + log["arm"] * lifts))
+        return wait(estimate_effects(log, user="user", **RATIO | {"method": "auto"}), "verdicts")
+
+    assert 0 == days(0.5) < days(0.05) < np.inf
+    assert days(0.05, 4 + 3 * int(days(0.05))) == 0
+
+
+def test_a_segment_cannot_take_the_name_of_a_curve():
+    log = visits(users=100).assign(day=lambda rows: rows["unit"] % 2)
+    with pytest.raises(SettingsError, match="always given by 'day'"):
+        estimate_effects(log, user="user", segments="day", **RATIO)
