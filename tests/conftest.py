@@ -16,7 +16,8 @@ settings.load_profile("quick")
 # What activating the environment would do, for the tests that start spark-submit.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-os.environ["SPARK_SUBMIT_OPTS"] = QUICK_START
+# A heap that starts at a driver's default limit is collected less often.
+os.environ["SPARK_SUBMIT_OPTS"] = f"{QUICK_START} -Xms1g"
 # With any of these, `--engine auto` would pick Spark.
 for name in ("MASTER", "HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"):
     os.environ.pop(name, None)
@@ -40,7 +41,7 @@ SLOW_IN_CI = (
     "tests/deploy/test_submit.py::",
 )
 # These take about half of the Spark tests' time. Each half goes to one worker, ahead of the tests that need no JVM.
-WRITING = ("tests/deploy/", "tests/tables/")
+WRITING = ("tests/deploy/", "tests/tables/test_across_engines.py", "tests/tables/test_tables.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -64,6 +65,8 @@ def spark(tmp_path_factory):
         settings={
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
+            # The tests repeat the same plans, and Spark would keep the compiled classes of only the last 100.
+            "spark.sql.codegen.cache.maxEntries": "5000",
             # So that `createDataFrame` keeps pandas's types and nulls on every version.
             "spark.sql.execution.arrow.pyspark.enabled": "true",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),

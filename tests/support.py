@@ -26,7 +26,13 @@ JOB = ROOT / "jobs" / "estimate_effects.py"
 NASTY = "a'b\"c`d\\e/../${x} %2F <script>広告"
 PROGRAMS = ROOT / "tests" / "programs"
 # On the tests' small data, compiling code well costs a JVM more than it saves.
-QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+QUICK_START = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+    # The quick compiler alone gets 48 MB for its code. Spark outgrows that, and is then compiled over and over.
+    " -XX:ReservedCodeCacheSize=256m"
+    # Loading Spark's classes would otherwise set off one full collection after another.
+    " -XX:MetaspaceSize=256m"
+)
 
 
 def long_form(z):
