@@ -9,6 +9,7 @@ from aurora_spark.pipeline.aa import deals
 from aurora_spark.tables.answer import headlines
 from aurora_spark.tables.sentences import claims_an_effect
 from benchmarks import shared_noise
+from tests.support import assert_same_effects, read_delta
 
 
 def test_it_is_the_estimate_on_the_control_dealt_by_hand(traffic):
@@ -112,3 +113,15 @@ def test_the_command_agrees_with_pandas(cli, engine, traffic, traffic_file, tmp_
     assert f"ctr: {expected['called_share'][1]:.1%} of {expected['units'][1]:,} units over 3 splits" in printed
     found = pd.DataFrame(json.loads((tmp_path / "aa.json").read_text())["calls"])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+
+
+def test_real_orders_as_an_aa_test_on_spark(spark, cli, retail_path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case = shared_noise.dealt(lambda: shared_noise.retail_orders(retail_path), seed=0, effects=False)
+    case.rows.to_parquet(tmp_path / "in.parquet")
+    flags = ["--input", "in.parquet", "--output", "out", "--unit", "unit", "--metric", "mean=numerator/denominator"]
+    status, printed = cli("estimate", "--engine", "spark", *flags)
+    assert status == 0, printed
+    effects = read_delta(tmp_path / "out" / "effects")
+    assert effects.eval("ci_lower > 0 or ci_upper < 0").mean() < 0.05
+    assert_same_effects(effects, estimate_effects(case.rows, **case.settings).effects)

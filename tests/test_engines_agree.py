@@ -6,7 +6,9 @@ import pytest
 from deltalake import DeltaTable
 
 from aurora_spark import DataError
+from aurora_spark.commands.flag import as_flag
 from aurora_spark.engines.spark.overrides import temporarily
+from aurora_spark.methods.registry import choose
 from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
@@ -28,10 +30,11 @@ pytestmark = pytest.mark.usefixtures("spark")
 ENGINES = ("local", "spark")
 
 
-def assert_agree(path, **settings):
-    keys = [open_files(engine_named(name), Location(str(path)), Settings.of(**settings)).keys for name in ENGINES]
-    assert keys[0] == keys[1]
-    local, on_spark = (fit_files(name, path, **settings) for name in ENGINES)
+def assert_agree(path, **given):
+    settings = Settings.of(**{"method": "ccl", "run_id": "test"} | given)
+    opened = [open_files(engine_named(name), Location(str(path)), settings) for name in ENGINES]
+    assert opened[0].keys == opened[1].keys
+    local, on_spark = (inputs.analyse(as_flag).run(choose(settings)) for inputs in opened)
     assert_same_effects(local.effects, on_spark.effects)
     assert_same_small_tables(local.models, on_spark.models)
     assert_same_small_tables(local.diagnostics, on_spark.diagnostics)

@@ -6,10 +6,9 @@ import zipfile
 
 import pytest
 
-from aurora_spark import estimate_effects
 from aurora_spark.engines.spark import jars
-from benchmarks import accuracy, datasets, shared_noise
-from tests.support import JOB, PROGRAMS, assert_same_effects, delta_jars, fits, read_delta, run
+from benchmarks import accuracy, datasets
+from tests.support import JOB, PROGRAMS, delta_jars, fits, read_delta, run
 
 # The session has already fetched Delta's jars.
 pytestmark = pytest.mark.usefixtures("spark")
@@ -35,17 +34,6 @@ def test_plain_spark_submit_on_upworthy(upworthy_path, tmp_path):
     raw = (rows["raw_estimate"] - rows["truth"]) ** 2 - rows["truth_variance"]
     assert len(rows) == 3824
     assert rows["error"].mean() <= 0.55 * raw.mean()
-
-
-def test_real_orders_as_an_aa_test_through_plain_spark_submit(retail_path, tmp_path):
-    case = shared_noise.dealt(lambda: shared_noise.retail_orders(retail_path), seed=0, effects=False)
-    case.rows.to_parquet(tmp_path / "in.parquet")
-    flags = ["--input", "in.parquet", "--output", "out", "--unit", "unit", "--metric", "mean=numerator/denominator"]
-    status, printed = run("spark-submit", JOB, *flags, cwd=tmp_path)
-    assert status == 0, printed
-    effects = read_delta(tmp_path / "out" / "effects")
-    assert effects.eval("ci_lower > 0 or ci_upper < 0").mean() < 0.05
-    assert_same_effects(effects, estimate_effects(case.rows, **case.settings).effects)
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -29,10 +30,23 @@ def result(results, engine):
     return results(engine)
 
 
-def test_a_rerun_replaces_its_own_run_and_no_other(result, tmp_path):
-    for run_id, fit_id in (("first", "1"), (NASTY, "2"), (NASTY, "3"), ("x' OR '1'='1", "4"), ("x\\", "5")):
+@pytest.fixture(scope="module")
+def written(results, tmp_path_factory):
+    """Gives the folder to which an engine has written that run. Tests take a copy."""
+
+    @cache
+    def write(engine):
+        results(engine).write(folder := tmp_path_factory.mktemp("written"))
+        return folder
+
+    return write
+
+
+def test_a_rerun_replaces_its_own_run_and_no_other(engine, result, written, tmp_path):
+    shutil.copytree(written(engine), tmp_path, dirs_exist_ok=True)
+    for run_id, fit_id in ((NASTY, "2"), (NASTY, "3"), ("x' OR '1'='1", "4"), ("x\\", "5")):
         renamed(result, run_id, fit_id).write(tmp_path)
-    assert fits(tmp_path) == [{"first": {"1"}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
+    assert fits(tmp_path) == [{"first": {result.fit_id}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
     assert_same_effects(read_delta(tmp_path / "effects").query("fit_id == '3'"), result.effects)
     assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "3"
 
@@ -48,13 +62,10 @@ def test_odd_names_and_ids_come_back_unchanged(spark, traffic, tmp_path):
     assert {tuple(row) for row in effects.select('`the "code"`', "arm").collect()} == {("007", NASTY)}
     assert {row[2] for row in spark.read.format("delta").load(str(folder / "models")).collect()} == {None, 2**53 + 1}
 
-
-def test_the_independent_reader_sees_large_ids_zeros_and_spaced_names(spark, traffic, tmp_path):
-    rows = traffic.assign(advertiser_id=traffic["advertiser_id"] + 2**53 + 1, **{"zip code": "00123"})
-    estimate_effects(spark.createDataFrame(rows), unit=["advertiser_id", "zip code"], method="mean").write(tmp_path)
-    effects = read_delta(tmp_path / "effects")
-    assert set(effects["advertiser_id"]) == set(rows["advertiser_id"])
-    assert set(effects["zip code"]) == {"00123"}
+    # The independent reader sees the large ids, the zeros and the spaced names too.
+    effects = read_delta(folder.rename(tmp_path / "plain") / "effects")
+    assert set(effects[unit]) == set(rows[unit])
+    assert set(effects[code]) == {"007"}
 
 
 def test_tables_in_a_catalog_schema(spark, cli, traffic):
@@ -102,9 +113,9 @@ def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, t
         result.write(tmp_path / "keys")
 
 
-def test_a_failure_while_effects_are_written_leaves_the_earlier_run(spark, results, tmp_path):
+def test_a_failure_while_effects_are_written_leaves_the_earlier_run(spark, results, written, tmp_path):
     result = results("spark")
-    result.write(tmp_path)
+    shutil.copytree(written("spark"), tmp_path, dirs_exist_ok=True)
     second = renamed(result, "first", "doomed")
     failing = second.effects.where(F.when(F.col("advertiser_id") == 1400, F.raise_error("disk full")).isNull())
     doomed = replace(second, effects=failing)

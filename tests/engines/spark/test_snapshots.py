@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from aurora_spark import DataError, estimate_effects
 from aurora_spark.engines.spark import kept, packed
 from aurora_spark.engines.spark.overrides import temporarily
-from tests.support import assert_same_effects, fits, persisted, read_delta
+from tests.support import assert_same_effects, fits, persisted, read_delta, renamed
 
 
 @pytest.mark.parametrize("kind", ["delta", "parquet"])
@@ -22,8 +22,7 @@ def test_a_write_to_the_source_changes_no_result(spark, traffic, tmp_path, kind)
     assert_same_effects(read_delta(tmp_path / "out" / "effects"), estimate_effects(fitted, method="ccl").effects)
 
 
-@pytest.mark.parametrize("change", ["0", "2"], ids=["emptied", "doubled"])
-def test_input_that_is_read_again_must_be_the_same(spark, traffic_file, tmp_path, monkeypatch, change):
+def test_input_that_is_read_again_must_be_the_same(spark, traffic_file, tmp_path, monkeypatch):
     # As on a platform that refuses to cache.
     monkeypatch.setattr(packed, "keep", lambda frame: kept.Kept(frame, 2, lambda: None))
     (factor := tmp_path / "factor").write_text("1")
@@ -34,10 +33,11 @@ def test_input_that_is_read_again_must_be_the_same(spark, traffic_file, tmp_path
 
     rows = spark.read.parquet(str(traffic_file))
     result = estimate_effects(rows.mapInPandas(as_it_is_now, rows.schema), method="ccl")
-    factor.write_text(change)
-    with pytest.raises(DataError, match="no longer what was fitted") as raised:
-        result.write(tmp_path / "out")
-    assert (raised.value.exit_status, fits(tmp_path / "out")[0]) == (1, {})
+    for change, times in (("emptied", "0"), ("doubled", "2")):
+        factor.write_text(times)
+        with pytest.raises(DataError, match="no longer what was fitted") as raised:
+            renamed(result, change, change).write(tmp_path / "out")
+        assert (raised.value.exit_status, fits(tmp_path / "out")[0]) == (1, {}), change
 
 
 def test_releasing_one_result_leaves_another_from_the_same_frame(spark, traffic):
