@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process, phases, stage
+from benchmarks import events, in_process, nights, phases, stage
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
@@ -17,6 +17,8 @@ PARTS: tuple[str, ...] = (
     "phases",
     "events",
     "stage",
+    "nights",
+    "long-tail-nights",
     "groups",
     "local-groups",
     "growth",
@@ -51,6 +53,8 @@ def main() -> None:
                 table = events.measure(bench)
             elif part == "stage":
                 table = stage.measure(bench)
+            elif part.endswith("nights"):
+                table = nights.measure(bench, "dense" if part == "nights" else "long tail")
             elif part == "phases":
                 table = phases.measure(bench)
             else:

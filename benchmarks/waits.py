@@ -52,7 +52,10 @@ def simulated(lifetime: float | None, rng: np.random.Generator) -> pd.DataFrame:
 def four_weeks(load: Callable[[], pd.DataFrame], rng: np.random.Generator) -> pd.DataFrame:
     """Returns a random four weeks of a real log, moved to the START."""
     log = load()
-    first = log["time"].min() + pd.Timedelta(days=int(rng.integers(365 - DAYS)))
+    days = log["time"].drop_duplicates().sort_values()
+    # A shop closes on some days, and a forecast needs traffic.
+    is_open = days.shift(1 - ASKED) - days <= pd.Timedelta(days=ASKED)
+    first = rng.choice(days[is_open & (days <= days.max() - pd.Timedelta(days=DAYS))].to_numpy())
     log = log[log["time"].between(first, first + pd.Timedelta(days=DAYS - 1))]
     return log.assign(time=log["time"] - first + START)[["unit", "user", "time", "numerator", "denominator"]]
 

@@ -18,9 +18,11 @@ from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.cell_table import DAY_NUMBER, RECORD, CellTable
 from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.read import times
+from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import USER, notes_of
 from aurora_spark.warehouse.cell_days import Days, SeenDay
-from aurora_spark.warehouse.events import TALLIES, measure_slots
+from aurora_spark.warehouse.events import TALLIES, Grains, carried_slots, measure_slots
 from aurora_spark.warehouse.identities import Identities
 from aurora_spark.warehouse.users import Users
 
@@ -30,11 +32,16 @@ log = logging.getLogger("aurora_spark")
 DEFAULT_LOOKBACK = 3
 
 
-def _reweighted(sums: Relation, layout: Layout, factor: str, old: str, new: str) -> Relation:
-    """Returns sums that have met their strata, with the weights multiplied, and keyed by `new` in place of `old`."""
+def _reweighted(sums: Relation, strata: pa.Table, layout: Layout, to_store: bool) -> Relation:
+    """Returns sums as the table holds them, or the reverse. A stratum that has gone leaves nulls.
+
+    The table has each stratum's id, and weights that lack the arm's share of all users.
+    """
+    old, new, factor = ("stratum", "stratum_id", "(1 / share)") if to_store else ("stratum_id", "stratum", "share")
     factors = dict.fromkeys([*measure_slots(layout), "weights"], factor) | {"squares": f"{factor} * {factor}"}
-    kept = [name for name in sums.types if name not in (old, new, "share", *factors)]
-    return sums.select(*kept, new, **{name: f"{name} * {by}" for name, by in factors.items()})
+    scaled = {name: f"{name} * {by}" for name, by in factors.items() if name in sums.types}
+    kept = (name for name in sums.types if name != old and name not in scaled)
+    return sums.join(strata, [old], "left").select(*kept, new, **scaled)
 
 
 def _dated(rows: Relation) -> Relation:
@@ -59,16 +66,22 @@ class Cells(ExitStack):
         self._unsaved: list[Relation] = []
         self._summed: dict[int, SeenDay] = {}
 
-    def start(self, settings: Mapping[str, Any], until: int | None) -> None:
-        """Chooses the `days` to take, for a run with this last day whose sums depend on these settings."""
+    def start(self, of_sums: Mapping[str, Any], settings: Settings) -> None:
+        """Chooses the `days` to take, for a run whose sums depend on the settings in `of_sums`."""
         self._stored, records = self._table.snapshot()
-        self._until, self.days = until, Days.chosen(records, settings, self._lookback, until)
+        self._zone, self._until = settings.time_zone, None if settings.until is None else times.day_of(settings.until)
+        self.days = Days.chosen(records, of_sums, self._lookback, self._until)
 
-    def _taken(self, having: str) -> Relation | None:
-        """Returns the rows of the days that are taken which have a value in a column, or None if no day is."""
+    @property
+    def first_moment(self) -> int | None:
+        """The time from which events are read, or None if all are."""
+        return None if self.days.first is None else times.start_of(self.days.first, self._zone)
+
+    def _taken(self, kind: str) -> Relation | None:
+        """Returns the rows that pass a test among the days that are taken, or None if no day is."""
         if self._stored is None or self.days.first is None:
             return None
-        return self._stored.where(f"{DAY_NUMBER} < {self.days.first} AND {having} IS NOT NULL")
+        return self._stored.where(f"{DAY_NUMBER} < {self.days.first} AND {kind}")
 
     def with_stored_users(self, rows: Relation, names_exposure: bool) -> Relation:
         """Returns a log's assignments, from its rows in the days that are read, which have a DAY_NUMBER.
@@ -76,7 +89,7 @@ class Cells(ExitStack):
         They are the rows that first show a user in an arm, or where each row `names_exposure`, with that time.
         """
         rows = rows.select(*rows.types, n_rows="CAST(1 AS BIGINT)")
-        if (stored := self._taken(USER)) is not None:
+        if (stored := self._taken(f"{USER} IS NOT NULL")) is not None:
             rows = rows.union(stored.select(*_dated(rows).types))
         merged = {DAY_NUMBER: f"min({DAY_NUMBER})", "n_rows": TALLIES["n_rows"]}
         merged |= {} if names_exposure else {TIME: f"min({TIME})"}
@@ -91,26 +104,33 @@ class Cells(ExitStack):
         self._identities, self._earliest = Identities(users), users.earliest_day
         self.days = self.days.with_users(self._identities.checksums)
 
-    def with_stored_sums(self, sums: Relation, layout: Layout) -> Relation:
+    def _see_days(self, overall: Relation) -> None:
+        totals = {"n_events": "CAST(sum(n_rows - n_repeats) AS BIGINT)", "latest": "max(latest)"}
+        for row in _dated(overall).group([DAY_NUMBER], **totals).to_arrow().to_pylist():
+            self._summed[row[DAY_NUMBER]] = SeenDay.of(row["n_events"], row["latest"], self._zone)
+
+    def with_stored_sums(self, sums: Relation, layout: Layout) -> Grains:
         """Returns the sums of all days, from those by day of the events that were read."""
         sums = self.enter_context(_since(sums, self.days.first, otherwise="outcome < 0").kept())
-        n_events = "CAST(sum(CASE WHEN by_unit THEN 0 ELSE n_rows - n_repeats END) AS BIGINT)"
-        latest = "max(CASE WHEN NOT by_unit THEN latest END)"
-        for row in _dated(sums).group([DAY_NUMBER], n_events=n_events, latest=latest).to_arrow().to_pylist():
-            self._summed[row[DAY_NUMBER]] = SeenDay.of(row["n_events"], row["latest"], layout.time_zone)
-        sums, strata = sums.select(*(name for name in sums.types if name != "latest")), self._identities.strata
-        fresh = _reweighted(
-            _dated(sums).join(strata, ["stratum"], "left"), layout, "(1 / share)", "stratum", "stratum_id"
-        )
-        self._unsaved.append(fresh)
+        (by_unit, overall), strata, measures = Grains.of(sums), self._identities.strata, measure_slots(layout)
+        self._see_days(overall)
+        # The rows by unit are the many, so they carry no column that they can do without.
+        keys = ["outcome", "fold", *carried_slots(layout)]
+        by_unit = by_unit.select(DAY_NUMBER, "stratum", *keys, *measures, "by_unit")
+        overall = overall.select(*(name for name in overall.types if name not in ("latest", *carried_slots(layout))))
+        to_store = _reweighted(_dated(by_unit.union(overall)), strata, layout, to_store=True)
+        self._unsaved.append(to_store)
+        self._unit_slot = layout.unit_slots[0]
 
-        if (stored := self._taken("outcome")) is not None:
-            stored = stored.select(*fresh.types).join(strata, ["stratum_id"], "left")
-            sums = sums.union(_reweighted(stored, layout, "share", "stratum_id", "stratum"))
-        totals = TALLIES | {slot: f"sum({slot})" for slot in measure_slots(layout)}
-        others = [name for name in sums.types if name != DAY_NUMBER]
-        sums = sums.select(*others, **{DAY_NUMBER: f"CASE WHEN NOT by_unit THEN {DAY_NUMBER} END"})
-        return sums.group([name for name in sums.types if name not in totals], **totals)
+        totals = {slot: f"sum({slot})" for slot in measures}
+        if (stored := self._taken("by_unit IS NOT NULL")) is not None:
+            taken = Grains.of(stored.select(*to_store.types))
+            earlier = taken.by_unit.group(["stratum_id", *keys], **totals)
+            by_unit = by_unit.union(_reweighted(earlier, strata, layout, to_store=False))
+            overall = self.enter_context(
+                overall.union(_reweighted(taken.overall, strata, layout, to_store=False)).kept()
+            )
+        return Grains(by_unit.group(["stratum", *keys], **totals), overall)
 
     def findings(self) -> list[Finding]:
         """Returns what the run says of the cells."""
@@ -124,4 +144,4 @@ class Cells(ExitStack):
         records = self.days.following(self._summed, self._identities.checksums)
         table = pa.table({DAY_NUMBER: pa.array(records, pa.int32()), RECORD: pa.array(records.values(), pa.string())})
         rows = reduce(lambda one, other: one.union(other), self._unsaved)
-        self._table.replace_days(_since(rows, self.days.first).union(table), self.days.first)
+        self._table.replace_days(_since(rows, self.days.first).union(table), self.days.first, self._unit_slot)

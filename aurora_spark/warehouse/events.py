@@ -70,11 +70,24 @@ def carried_slots(layout: Layout) -> list[str]:
     return layout.unit_slots + own
 
 
+class Grains(NamedTuple):
+    """The two kinds of sum that `summed` gives."""
+
+    by_unit: Relation
+    overall: Relation
+
+    @classmethod
+    def of(cls, sums: Relation) -> Grains:
+        """Returns those among the rows."""
+        return cls(sums.where("by_unit"), sums.where("NOT by_unit"))
+
+
 @dataclass(frozen=True, eq=False)
 class EventSums:
     """The sums, and what the driver knows of them."""
 
-    sums: Relation
+    by_unit: Relation
+    overall: Relation
     layout: Layout
     users: Users
     intake: Intake
@@ -83,10 +96,10 @@ class EventSums:
     whole: frozenset[int]  # the measures that are whole in every event
 
     @classmethod
-    def of(cls, sums: Relation, layout: Layout, users: Users) -> EventSums:
-        """Returns those of the rows that `summed` gives, which should be kept. Raises a DataError for a bad value."""
+    def of(cls, sums: Grains, layout: Layout, users: Users) -> EventSums:
+        """Returns the sums with their tallies. Raises a DataError for a bad value."""
         intake, n_strata = Intake.empty(), len(users.strata)
-        tally = sums.where("NOT by_unit").group(["outcome", "stratum", *notes_of(sums)], **TALLIES).to_arrow()
+        tally = sums.overall.group(["outcome", "stratum", *notes_of(sums.overall)], **TALLIES).to_arrow()
         tally = without_notes(tally, intake)
         outcome, stratum, n_rows, n_repeats, weights, squares, fractions = (
             tally[name].fill_null(-1 if name == "stratum" else 0).to_numpy()
@@ -107,12 +120,7 @@ class EventSums:
         np.add.at(moments, stratum[counts], np.array([n_rows, weights, squares]).T[counts])
         mask = int(np.bitwise_or.reduce(fractions[counts]))
         whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
-        return cls(sums, layout, users, intake, pairs, moments.T, whole)
-
-    @property
-    def overall(self) -> Relation:
-        """The sums over all units."""
-        return self.sums.where("NOT by_unit")
+        return cls(*sums, layout, users, intake, pairs, moments.T, whole)
 
     def n_sampled_with_events(self) -> int:
         """Returns how many of the sampled users have any event."""
@@ -122,7 +130,7 @@ class EventSums:
     def cells(self, outcome: int) -> Relation:
         """Returns one period's sums under the slots of the layout. A set of cohorts has K bucket labels of its own."""
         values = [*carried_slots(self.layout), *measure_slots(self.layout)]
-        rows = self.sums.where(f"by_unit AND outcome = {outcome}").select(*values, "stratum", "fold")
+        rows = self.by_unit.where(f"outcome = {outcome}").select(*values, "stratum", "fold")
         return rows.join(self.users.strata, ["stratum"]).select(
             *self.layout.group_slots, *values, "arm", bucket="first_label + fold"
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -15,7 +15,6 @@ from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import ASSIGNMENTS, Layout
 from aurora_spark.packing.metrics import Measure
-from aurora_spark.pipeline.cell_table import DAY_NUMBER
 from aurora_spark.pipeline.earlier import naming, naming_the_period
 from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
 from aurora_spark.read import times
@@ -23,8 +22,9 @@ from aurora_spark.read.names import find, matches
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse import events, findings
 from aurora_spark.warehouse.assignments import USER, Assignments
+from aurora_spark.warehouse.cell_inputs import log_by_day, settings_of_sums
 from aurora_spark.warehouse.cells import Cells
-from aurora_spark.warehouse.events import EventSums, Timing
+from aurora_spark.warehouse.events import EventSums, Grains, Timing
 from aurora_spark.warehouse.exposures import GroupExposures
 from aurora_spark.warehouse.selecting import Input
 from aurora_spark.warehouse.timelines import Timelines
@@ -87,7 +87,7 @@ class Stage:
             if cells is None or self.table is not None:
                 rows = table.select(selection).hashed({USER: USER})
             else:
-                rows = self._by_day(selection, self._start_of(cells))
+                rows = log_by_day(self.events, selection, cells.first_moment)
         if not self._has_times:
             return rows.select(*rows.types, **{TIME: "CAST(0 AS BIGINT)"})
         column = times.TimeColumn(columns[TIME], settings.time_zone, ends_day=False)
@@ -95,21 +95,6 @@ class Stage:
         if cells is None or self.table is not None:
             return rows
         return cells.with_stored_users(rows, names_exposure=settings.exposed_at is not None)
-
-    def _by_day(self, selection: Selection, start: int | None) -> Relation:
-        """Returns a log's selected rows from a time on, with hashed users and each row's own DAY_NUMBER."""
-        time, columns = self.events.time, dict(selection.columns)
-        assert time is not None, "cells need times"
-        columns |= {"exposure": columns[TIME], TIME: time.name}
-        selection = selection._replace(columns=columns, since=None if start is None else (time, start))
-        rows = self.events.table.select(selection).hashed({USER: USER})
-        rows = events.with_day(rows.converted(Conversion({}, self.events.layout.decimal, time, start)), time.zone)
-        others = (name for name in rows.types if name not in ("exposure", "event_day", TIME))
-        return rows.select(*others, **{TIME: "exposure", DAY_NUMBER: "event_day"})
-
-    def _start_of(self, cells: Cells) -> int | None:
-        """Returns the start of the first day that the cells do not stand for."""
-        return None if cells.days.first is None else times.start_of(cells.days.first, self.settings.time_zone)
 
     def _notes(self, assignments: Assignments, sums: EventSums) -> Iterator[Finding]:
         if self.table is None:
@@ -134,49 +119,31 @@ class Stage:
         rows = earlier.events(own_groups=self.table is None, own_arms=False)
         return rows, Timing(f"{TIME} < exposed" if TIME in rows.types else "TRUE", "TRUE")
 
-    def _cell_settings(self) -> dict[str, Any]:
-        """Returns all that a day's sums depend on, apart from the users, under the names of the settings."""
-        layout, record, types = self.events.layout, self.events.table.record, self.events.events(False, False).types
-        slots = {slot: [layout.sources[slot], types[slot]] for slot in events.carried_slots(layout)}
-        names = "where", "user", "by", "arm", "time", "exposed_at", "time_zone", "before_days"
-        return {name: getattr(self.settings, name) for name in names} | {
-            "input": [record.get("input"), record.get("input_partition")],
-            "assignments": self.table is not None or self.assigned().types,
-            "control": layout.null_arms,
-            "decimal": layout.decimal,
-            "buckets": layout.n_buckets,
-            "metrics": [measure.name for measure in layout.measures],
-            "unit": [slots.pop(slot) for slot in layout.unit_slots],
-            "explain": slots,
-        }
-
-    def _sums(self, users: Users, labels: pa.Table | None, cells: Cells | None) -> Relation:
-        """Returns the sums of the events. Any cells stand for those of the first days."""
+    def _sums(self, users: Users, labels: pa.Table | None, cells: Cells | None, stack: ExitStack) -> Grains:
+        """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
         layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users)
         if cells is not None:
             cells.check_users(users)
-            if (first := self._start_of(cells)) is not None:
+            if (first := cells.first_moment) is not None:
                 first -= (self.settings.before_days or 0) * times.DAY
                 start = first if start is None else max(first, start)
         rows = self.events.events(own_groups=is_log, own_arms=is_log, start=start)
         sums = events.summed(rows, layout, users, labels, timing, by_day=cells is not None)
-        return sums if cells is None else cells.with_stored_sums(sums, layout)
+        return Grains.of(stack.enter_context(sums.kept())) if cells is None else cells.with_stored_sums(sums, layout)
 
     @contextmanager
     def run(self, cells: Cells | None = None) -> Iterator[tuple[Summed, Summed | None]]:
         """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
         layout, is_log = self.events.layout, self.table is None
         if cells is not None:
-            cells.start(
-                self._cell_settings(), None if self.settings.until is None else times.day_of(self.settings.until)
-            )
+            cells.start(settings_of_sums(self.events, self.assigned().types if is_log else None), self.settings)
         with ExitStack() as stack:
             with self._in_assignments():
                 assignments = Assignments.of(self.assigned(cells), layout)
                 findings.require_assignments(assignments)
                 users = stack.enter_context(weighted_users(assignments, layout, self.settings, is_log))
             labels = assignments.labels if is_log else None
-            sums = EventSums.of(stack.enter_context(self._sums(users, labels, cells).kept()), layout, users)
+            sums = EventSums.of(self._sums(users, labels, cells, stack), layout, users)
             findings.require_events(sums)
             timelines = None if self.settings.time is None else Timelines.of(sums, self._has_times)
             notes = [*self._notes(assignments, sums), *(cells.findings() if cells else ())]
@@ -187,7 +154,7 @@ class Stage:
                 with naming_the_period():
                     rows, timing = self._other_earlier(self.earlier)
                     rows = events.summed(rows, self.earlier.layout, users, labels, timing)
-                    sums = EventSums.of(stack.enter_context(rows.kept()), self.earlier.layout, users)
+                    sums = EventSums.of(Grains.of(stack.enter_context(rows.kept())), self.earlier.layout, users)
             if self.earlier is not None or self.settings.before_days:
                 exposures = GroupExposures.of(sums, self._has_times)
                 if self.earlier is None:

@@ -75,7 +75,8 @@ def test_one_days_point_is_the_overall_lift_of_that_day(events, assignments, seq
     ],
 )
 def test_the_lead_says_when_an_effect_is_fading_or_growing(lift, direction):
-    result = estimate_effects(visits(lift), user="user", **RATIO)
+    metrics = {"ctr": "clicks/views", "clicks": "clicks/count(users)"}
+    result = estimate_effects(visits(lift), user="user", **RATIO | {"metrics": metrics})
     summary, trend = result.summary(), said(result, "trend", None, metric="ctr").iloc[0]
     early, late = np.mean(lift(np.arange(3))), np.mean(lift(np.r_[3:10, 3:9]))
     assert trend["value"] == pytest.approx(late - early, abs=0.05)
@@ -129,12 +130,13 @@ def test_returning_users_set_a_floor_that_no_wait_passes():
 def test_the_wait_for_verdicts_is_shorter_for_a_larger_effect_and_ends_when_they_are_clear():
     def days(size, n_days=4):
         log = visits(days=n_days, returning=False)
-        lifts = np.linspace(-size, size, 20)[log["unit"]]
+        log["unit"] = log["user"] % 100
+        lifts = np.linspace(-size, size, 100)[log["unit"]]
         log["clicks"] = np.random.default_rng(1).poisson(2 * (1 + log["arm"] * lifts))
         return wait(estimate_effects(log, user="user", **RATIO | {"method": "auto"}), "verdicts")
 
-    assert 0 == days(0.5) < days(0.05) < np.inf
-    assert days(0.05, 4 + 3 * int(days(0.05))) == 0
+    assert 0 == days(0.5) < days(0.12) < np.inf
+    assert days(0.12, 4 + 3 * int(days(0.12))) == 0
 
 
 def test_a_segment_cannot_take_the_name_of_a_curve():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -59,6 +60,19 @@ class _Stream:
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return pa.RecordBatchReader.from_batches(self._rows.schema, self._batches()).__arrow_c_stream__()
+
+
+@cache
+def _for_types() -> duckdb.DuckDBPyConnection:
+    return connect(threads=1)
+
+
+def schema(sql: str, tables: Mapping[str, pa.Schema]) -> pa.Schema:
+    """Returns the columns of a query's result. Opening a database takes far longer, so these queries share one."""
+    with _for_types().cursor() as connection:
+        for name, columns in tables.items():
+            connection.register(name, _Stream(SlotRows.of(columns.empty_table()), []))
+        return connection.sql(sql).to_arrow_reader(CHUNK_ROWS).schema
 
 
 def query(sql: str, tables: Mapping[str, SlotRows], limits: Limits) -> Iterable[pa.Table]:

@@ -59,8 +59,7 @@ class LocalRelation:
         if self.sql in self.streams:
             return self.streams[self.sql]
         sql = f"SELECT * FROM {self.sql}"
-        empty = {name: SlotRows.of(rows.schema.empty_table()) for name, rows in self.streams.items()}
-        schema = pa.concat_tables(database.query(sql, empty, self.limits)).schema
+        schema = database.schema(sql, {name: rows.schema for name, rows in self.streams.items()})
         return SlotRows(schema, partial(database.query, sql, self.streams, self.limits))
 
     @property

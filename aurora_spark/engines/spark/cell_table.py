@@ -9,11 +9,17 @@ from pyspark.sql import SparkSession
 from aurora_spark.engines.spark import faults, versions
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
+from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.sources import latest_version
 from aurora_spark.engines.spark.sql import identifier
 from aurora_spark.pipeline.cell_table import COLUMNS, DAY_NUMBER, PROPERTIES, CellTable
 from aurora_spark.pipeline.input_table import Relation
+
+WRITING_SETTINGS = {
+    # A night's few days are then written side by side. With fewer writers, Spark first sorts all the rows by day.
+    "spark.sql.maxConcurrentOutputFileWriters": "8",
+}
 
 
 class SparkCellTable(CellTable):
@@ -37,10 +43,9 @@ class SparkCellTable(CellTable):
             f"PARTITIONED BY ({DAY_NUMBER}) TBLPROPERTIES ({properties})"
         )
 
-    def _write(self, rows: Relation, first_day: int | None) -> None:
+    def _write(self, rows: Relation, first_day: int | None, order: str) -> None:
         versions.activate(self._spark)
-        # Otherwise every task would write a small file for every day.
-        writer = rows.rows.hint("rebalance", DAY_NUMBER).write.format("delta").mode("overwrite").partitionBy(DAY_NUMBER)
+        writer = rows.rows.sortWithinPartitions(order).write.format("delta").mode("overwrite").partitionBy(DAY_NUMBER)
         scope = {"overwriteSchema": "true"} if first_day is None else {"replaceWhere": f"{DAY_NUMBER} >= {first_day}"}
-        with faults.reading_rows():
+        with faults.reading_rows(), temporarily(self._spark, WRITING_SETTINGS):
             writer.options(partitionOverwriteMode="static", **scope).save(self.path)
