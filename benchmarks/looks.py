@@ -89,7 +89,7 @@ def dealt(load: Callable[[], pd.DataFrame], effects: str, buckets: int, seed: in
     return Experiment(pd.DataFrame(keys | sums), lifts)
 
 
-def _so_far(rows: pd.DataFrame) -> pd.DataFrame:
+def so_far(rows: pd.DataFrame) -> pd.DataFrame:
     """Returns the sums up to each day, as groups that are fitted apart."""
     daily = rows.groupby(["unit", "bucket", "arm", "day"])[["numerator", "denominator"]].sum().unstack(fill_value=0)
     sums = pd.DataFrame({name: daily[name].cumsum(axis=1).stack() for name in ("numerator", "denominator")})
@@ -106,7 +106,7 @@ def measure(job: tuple[str, Callable[[str, int, int], Experiment], str, int, int
     """Returns one experiment's scores under each way of looking."""
     name, draw, effects, buckets, seed = job
     rows, lifts = draw(effects, buckets, seed)
-    fit = partial(estimate_effects, _so_far(rows), unit="unit", by="day", metrics={"ratio": "numerator/denominator"})
+    fit = partial(estimate_effects, so_far(rows), unit="unit", by="day", metrics={"ratio": "numerator/denominator"})
     single, found = fit(), []
     for way, result, first_day in (
         ("last night", single, LOOKS - 1),

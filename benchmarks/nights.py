@@ -17,10 +17,10 @@ from aurora_spark.warehouse.events import NOW
 from benchmarks.on_spark import Bench
 from benchmarks.stage import METRICS
 
-DAYS, DAILY_EVENTS, USERS, EXPERIMENTS = 28, 4_000_000, 1_000_000, 3
+DAYS, DAILY_EVENTS, USERS, EXPERIMENTS = 28, 2_000_000, 500_000, 3
 START = pd.Timestamp("2026-03-02", tz="UTC")
 # Each shape's count of units, and the SQL that turns a uniform number into one of them. The second is Zipf's law.
-SHAPES = {"dense": (20_000, "{units} * {uniform}"), "long tail": (1_000_000, "pow({units}, {uniform})")}
+SHAPES = {"dense": (8_800, "{units} * {uniform}"), "long tail": (500_000, "pow({units}, {uniform})")}
 FLAGS = ["--user", "user_id", "--by", "experiment", "--time", "ts", "--exposed-at", "exposed_at", "--engine", "spark"]
 FLAGS += [word for name in ("cpc", "ctr") for word in ("--metric", f"{name}={METRICS[name]}")]
 
@@ -76,7 +76,7 @@ def measure(bench: Bench, shape: str) -> pd.DataFrame:
         rounds.append([_night(source, work / "out", DAYS, own) for own in (cells, None)])
     (nightly, full), n_events = map(median, zip(*rounds, strict=True)), int(DAILY_EVENTS * bench.scale) * DAYS
     stored = bench.spark.read.format("delta").load(str(cells))
-    counts = f"sum(CASE WHEN outcome = {NOW} THEN n_rows END)", "count_if(by_unit)"
+    counts = f"sum(CASE WHEN outcome = {NOW} THEN n_rows END)", "count_if(NOT is_total)"
     n_counted, n_cells = stored.selectExpr(*counts).collect()[0]
     shutil.rmtree(work)
     row = {"units": shape, "events": f"{n_events:,}", "events a cell": f"{n_counted / n_cells:.1f}"}

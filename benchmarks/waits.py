@@ -20,7 +20,7 @@ from scipy.special import stdtrit
 from aurora_spark import Result, estimate_effects
 from aurora_spark.settings import DEFAULT_BUCKETS
 from benchmarks.jobs import measure_all
-from benchmarks.looks import real_logs
+from benchmarks.looks import Experiment, ads, real_logs, so_far, users
 from benchmarks.tables import markdown
 
 ASKED, DAYS = 4, 28
@@ -95,6 +95,23 @@ def measure(job: tuple[str, Draw, int]) -> list[dict[str, Any]]:
     return found
 
 
+def measure_verdicts(job: tuple[str, Callable[[str, int, int], Experiment], int]) -> list[dict[str, Any]]:
+    """Returns the forecast and the true wait until half of the volume is clear, if that is reached after day 4."""
+    name, draw, seed = job
+    rows = draw("dense", DEFAULT_BUCKETS, seed).rows
+    fit = partial(estimate_effects, unit="unit", metrics=SETTINGS["metrics"])
+    units = fit(so_far(rows), by="day").effects
+    clear = units["unit_size"].where(units["verdict"].isin(["up", "down", "within"]), 0).groupby(units["day"]).sum()
+    is_reached = (2 * clear >= units.groupby("day")["unit_size"].sum()).to_numpy()[ASKED - 1 :]
+    if is_reached[0] or not is_reached.any():
+        return []
+    early = rows[rows["day"] < ASKED]
+    asked = fit(early.assign(time=START + pd.to_timedelta(early["day"], "D")), time="time")
+    wait = _row(asked, "days_needed").query("subject == 'verdicts'")["value"].item()
+    ratio = (ASKED + wait) / (ASKED + is_reached.argmax())
+    return [{"data": name, "days_needed": 1 / FACTOR <= ratio <= FACTOR, "ratio": ratio}]
+
+
 def main() -> None:
     """Prints the share of forecasts within the FACTOR with their median ratio, and the share of false trends."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -108,7 +125,11 @@ def main() -> None:
     scores = measure_all(measure, [(*one, seed) for one, seed in product(data.items(), range(*args.seeds))], args.csv)
     kinds = {"days_needed": "mean", "ratio": "median", "independent days": "mean"}
     print(markdown(scores.groupby(["data", "true wait"], sort=False).agg(kinds).round(2).reset_index()), end="\n\n")
-    print(markdown(scores.groupby("data", sort=False)[["trend", "in lead"]].mean().round(2).reset_index()))
+    print(markdown(scores.groupby("data", sort=False)[["trend", "in lead"]].mean().round(2).reset_index()), end="\n\n")
+    jobs = [(draw.__name__, draw, seed) for draw in (ads, users) for seed in range(*args.seeds)]
+    verdicts = measure_all(measure_verdicts, jobs, None).groupby("data")
+    table = verdicts.agg({"days_needed": "mean", "ratio": "median"}).assign(experiments=verdicts.size())
+    print(markdown(table.round(2).reset_index()))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,12 @@ from aurora_spark.wording import setting
 ROLE = "cells"
 # Cells came with this format version, and no later one has changed them.
 FORMAT_VERSION = 3
-PROPERTIES = {schema.ROLE_PROPERTY: ROLE, schema.VERSION_PROPERTY: str(FORMAT_VERSION)}
+PROPERTIES = {
+    schema.ROLE_PROPERTY: ROLE,
+    schema.VERSION_PROPERTY: str(FORMAT_VERSION),
+    # Files are picked by their partition alone, so statistics would cost time and skip nothing.
+    "delta.dataSkippingNumIndexedCols": "0",
+}
 # Every such table has these two columns, and is partitioned by the first. The others follow the run's settings.
 DAY_NUMBER, RECORD = "day_number", "record"
 COLUMNS = {DAY_NUMBER: "int", RECORD: "string"}
@@ -56,7 +61,7 @@ class CellTable(ABC):
         """Makes an empty table with the COLUMNS and the PROPERTIES in one commit, unless it exists."""
 
     @abstractmethod
-    def _write(self, rows: Relation, first_day: int | None, order: str) -> None:
+    def _write(self, rows: Relation, first_day: int | None) -> None:
         """Replaces the days from one on, or else all rows and columns, in one commit."""
 
     def _exists(self) -> bool:
@@ -80,17 +85,14 @@ class CellTable(ABC):
         rows = self._read()
         return rows, rows.where(f"{RECORD} IS NOT NULL").select(RECORD).to_arrow()[RECORD].to_pylist()
 
-    def _replace(self, rows: Relation, first_day: int | None, order: str) -> None:
+    def _replace(self, rows: Relation, first_day: int | None) -> None:
         # A job with other settings may have changed the columns. Its days are then of no use beside these.
         has_columns = self.parent.columns(self.name) == dict(rows.types)
-        self._write(rows, first_day if has_columns else None, order)
+        self._write(rows, first_day if has_columns else None)
 
-    def replace_days(self, rows: Relation, first_day: int | None, order: str) -> None:
-        """Puts the rows in place of all days from one on, or of all days. A reader sees all of that or none.
-
-        Each file is sorted by the column `order`. Summing days that have their units in one order is far quicker.
-        """
+    def replace_days(self, rows: Relation, first_day: int | None) -> None:
+        """Puts the rows in place of all days from one on, or of all days. A reader sees all of that or none."""
         with _naming_the_cells(), self.parent.exclusively():
             if not self._exists():
                 retrying("creating the cells", self._create, self.parent.is_conflict)
-            retrying("writing the cells", partial(self._replace, rows, first_day, order), self.parent.is_conflict)
+            retrying("writing the cells", partial(self._replace, rows, first_day), self.parent.is_conflict)

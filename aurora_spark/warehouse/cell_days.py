@@ -23,6 +23,9 @@ from aurora_spark.wording import counted, listing, setting
 # A day with a smaller share of the busiest day's events is no sign that time has passed: it comes of a wrong clock,
 # or has only just begun. So it does not count towards the lookback.
 LEAST_SHARE = 0.01
+# Every so many days, a day also holds the running total by unit, so that a run need not add up all the days again.
+# Writing one costs as much as reading several days.
+DAYS_BETWEEN_TOTALS = 7
 # A message names this many days.
 NAMED = 5
 
@@ -52,6 +55,7 @@ class Record(NamedTuple):
     is_over: bool
     settings: dict[str, Any]
     checksums: Checksums
+    has_total: bool = False
 
     @property
     def link(self) -> list[Any]:
@@ -76,6 +80,13 @@ def _busy(records: Sequence[Record]) -> list[Record]:
     return [record for record in records if record.n_events >= LEAST_SHARE * most]
 
 
+def _settled(chain: Sequence[Record], lookback: int) -> list[Record]:
+    """Returns the days before the lookback, which counts whole days. Even with none, the last day is not among them."""
+    busy = _busy(chain)
+    n_open = max(lookback + (bool(busy) and not busy[-1].is_over), 1)
+    return [record for record in chain if record.day < busy[-n_open:][0].day]
+
+
 def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
     """Returns why the chain ends before this record."""
     if changed := sorted(
@@ -94,6 +105,7 @@ class Days:
     """
 
     settings: dict[str, Any]
+    lookback: int
     stored: Sequence[Record]
     taken: Sequence[Record]
     cause: str | None
@@ -105,13 +117,11 @@ class Days:
         own = json.loads(json.dumps(settings, default=str))
         stored = sorted((Record(**json.loads(text)) for text in texts), key=lambda record: record.day)
         chain = _chain(stored, own)
-        busy, days = _busy(chain), [record.day for record in _busy(chain)]
-        # The lookback counts whole days. Even with none, the last day is read again for its last hour.
-        n_read = max(lookback + (bool(busy) and not busy[-1].is_over), 1)
-        ends = [*days[-n_read:], *(() if until is None else (until + 1,))]
-        taken = [record for record in chain if record.day < min(ends)]
+        taken = [record for record in _settled(chain, lookback) if until is None or record.day <= until]
         cause = _broken_by(stored[len(chain)], own) if len(chain) < len(stored) else None
-        return cls(own, stored, taken, cause, until is not None and until < max(days, default=until))
+        return cls(
+            own, lookback, stored, taken, cause, until is not None and any(until < one.day for one in _busy(chain))
+        )
 
     def with_users(self, checksums: Callable[[int], Checksums]) -> Days:
         """Returns the days without those whose users are no longer the same. A group that has gone changes nothing."""
@@ -126,14 +136,21 @@ class Days:
         """The first day whose events are read, or None if all are."""
         return self.taken[-1].day + 1 if self.taken else None
 
-    def following(self, summed: Mapping[int, SeenDay], checksums: Callable[[int], Checksums]) -> dict[int, str]:
-        """Returns, as JSON, the record of each day that the run has summed."""
-        records, write, previous = {}, uuid.uuid4().hex, self.taken[-1].link if self.taken else None
+    @property
+    def last_total(self) -> int | None:
+        """The last day that is taken and holds a running total, or None."""
+        return max((record.day for record in self.taken if record.has_total), default=None)
+
+    def following(self, summed: Mapping[int, SeenDay], checksums: Callable[[int], Checksums]) -> list[Record]:
+        """Returns the record of each day that the run has summed. The last that is settled may be due a total."""
+        chain, write = [*self.taken], uuid.uuid4().hex
         for day in sorted(summed):
             own = {group: checksum for group, checksum in checksums(day).items() if checksum is not None}
-            record = Record(day, write, previous, *summed[day], self.settings, own)
-            records[day], previous = json.dumps(record._asdict()), record.link
-        return records
+            chain.append(Record(day, write, chain[-1].link if chain else None, *summed[day], self.settings, own))
+        settled = _settled(chain, self.lookback)
+        if len(settled) >= DAYS_BETWEEN_TOTALS and not any(one.has_total for one in settled[-DAYS_BETWEEN_TOTALS:]):
+            chain[len(settled) - 1] = settled[-1]._replace(has_total=True)
+        return chain[len(self.taken) :]
 
     def findings(self, summed: Mapping[int, SeenDay], earliest: int, until: int | None) -> Iterator[Finding]:
         """Yields what was taken, what was rebuilt and why, and a warning of days whose events have since gone.

@@ -1,10 +1,11 @@
 """Keeps each day's sums from one run to the next, so that a run reads only the events of the last days.
 
-The table has three kinds of row: the stage's sums, each day's record, and for a log its users' first rows.
+The table holds the stage's sums, some days' running totals, each day's record, and for a log its users' first rows.
 """
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -115,21 +116,24 @@ class Cells(ExitStack):
         (by_unit, overall), strata, measures = Grains.of(sums), self._identities.strata, measure_slots(layout)
         self._see_days(overall)
         # The rows by unit are the many, so they carry no column that they can do without.
-        keys = ["outcome", "fold", *carried_slots(layout)]
-        by_unit = by_unit.select(DAY_NUMBER, "stratum", *keys, *measures, "by_unit")
+        keys, totals = ["outcome", "fold", *carried_slots(layout)], {slot: f"sum({slot})" for slot in measures}
+        by_unit = by_unit.select(DAY_NUMBER, "stratum", *keys, *measures, "by_unit", is_total="FALSE")
         overall = overall.select(*(name for name in overall.types if name not in ("latest", *carried_slots(layout))))
-        to_store = _reweighted(_dated(by_unit.union(overall)), strata, layout, to_store=True)
-        self._unsaved.append(to_store)
-        self._unit_slot = layout.unit_slots[0]
+        own = Grains(*(_reweighted(_dated(one), strata, layout, to_store=True) for one in (by_unit, overall)))
+        self._unsaved += own
 
-        totals = {slot: f"sum({slot})" for slot in measures}
-        if (stored := self._taken("by_unit IS NOT NULL")) is not None:
-            taken = Grains.of(stored.select(*to_store.types))
-            earlier = taken.by_unit.group(["stratum_id", *keys], **totals)
-            by_unit = by_unit.union(_reweighted(earlier, strata, layout, to_store=False))
-            overall = self.enter_context(
-                overall.union(_reweighted(taken.overall, strata, layout, to_store=False)).kept()
-            )
+        to_total, base = own.by_unit, self.days.last_total
+        after = "NOT is_total" if base is None else f"{DAY_NUMBER} >= {base} AND is_total = ({DAY_NUMBER} = {base})"
+        if (of_units := self._taken(after)) is not None and (of_all := self._taken("NOT by_unit")) is not None:
+            of_units, of_all = of_units.select(*own.by_unit.types), of_all.select(*own.overall.types)
+            to_total = to_total.union(of_units)
+            by_unit = by_unit.union(_reweighted(of_units, strata, layout, to_store=False))
+            overall = self.enter_context(overall.union(_reweighted(of_all, strata, layout, to_store=False)).kept())
+
+        self._records = self.days.following(self._summed, self._identities.checksums)
+        for day in (record.day for record in self._records if record.has_total):
+            total = to_total.where(f"{DAY_NUMBER} <= {day}").group(["stratum_id", "by_unit", *keys], **totals)
+            self._unsaved.append(total.select(*total.types, is_total="TRUE", **{DAY_NUMBER: str(day)}))
         return Grains(by_unit.group(["stratum", *keys], **totals), overall)
 
     def findings(self) -> list[Finding]:
@@ -141,7 +145,7 @@ class Cells(ExitStack):
         if self.days.is_ahead:
             return
         log.info("Writing cells")
-        records = self.days.following(self._summed, self._identities.checksums)
-        table = pa.table({DAY_NUMBER: pa.array(records, pa.int32()), RECORD: pa.array(records.values(), pa.string())})
+        days, texts = [one.day for one in self._records], [json.dumps(one._asdict()) for one in self._records]
+        records = pa.table({DAY_NUMBER: pa.array(days, pa.int32()), RECORD: pa.array(texts, pa.string())})
         rows = reduce(lambda one, other: one.union(other), self._unsaved)
-        self._table.replace_days(_since(rows, self.days.first).union(table), self.days.first, self._unit_slot)
+        self._table.replace_days(_since(rows, self.days.first).union(records), self.days.first)

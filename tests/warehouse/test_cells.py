@@ -13,6 +13,12 @@ from tests.support import assert_same_effects, read_delta
 from tests.warehouse.support import FLAGS, START, joined
 
 DAY = pd.Timedelta(days=1)
+# A change to these needs a new format version.
+FORMAT_3_COLUMNS = (
+    "day_number record by_unit is_total outcome stratum_id fold age sampled k1 m0 m1 m2 "
+    "n_rows n_repeats weights squares fractions"
+)
+FORMAT_3_RECORD = "day write previous n_events is_over settings checksums has_total"
 
 
 class Nights:
@@ -68,6 +74,10 @@ def nights(job, tmp_path, events, assignments):
 def log_nights(job, tmp_path, events, assignments):
     log = joined(events, assignments.query("experiment != 'placebo_1'"))
     return Nights(job, tmp_path, log, None)
+
+
+def records(folder):
+    return sorted(read_delta(folder / "cells")["record"].dropna().map(json.loads), key=lambda record: record["day"])
 
 
 def said(summary):
@@ -231,7 +241,9 @@ def test_a_run_that_publishes_nothing_saves_nothing(nights, tmp_path):
 def test_the_table_has_a_format_version_and_a_later_one_is_refused(nights, tmp_path):
     nights(5)
     table = DeltaTable(str(tmp_path / "cells"))
-    assert table.metadata().configuration == {"aurora.table": "cells", "aurora.formatVersion": "3"}
+    assert table.metadata().configuration.items() >= {"aurora.table": "cells", "aurora.formatVersion": "3"}.items()
+    assert set(read_delta(tmp_path / "cells")) == set(FORMAT_3_COLUMNS.split())
+    assert set(records(tmp_path)[0]) == set(FORMAT_3_RECORD.split())
     table.alter.set_table_properties({"aurora.formatVersion": "4"}, raise_if_not_exists=False)
     assert "has format version 4" in nights(6, status=2)["error"]
 
@@ -283,12 +295,19 @@ def test_the_files_of_the_days_that_are_taken_are_not_read(job, tmp_path, events
     assert_same_effects(read_delta(tmp_path / "out" / "effects"), expected)
 
 
+def test_running_totals_build_on_one_another(nights, tmp_path, monkeypatch):
+    monkeypatch.setattr("aurora_spark.warehouse.cell_days.DAYS_BETWEEN_TOTALS", 3)
+    for night in (6, 8, 9, 14, 14):
+        nights(night)
+    assert [number for number, record in enumerate(records(tmp_path), 1) if record["has_total"]] == [3, 6, 11]
+    nights.assert_as_full_run()
+
+
 def test_the_engines_share_the_cells(spark, nights, tmp_path):
     flags = "--time-zone", "Europe/Paris", "--before-days", "2"
     nights(8, *flags, "--buckets", "4")
-    assert "Rebuilt" in said(nights(9, *flags, "--engine", "spark"))
-    assert "Took 6 days" in said(nights(10, *flags))
-    assert "Took 7 days" in said(nights(11, *flags, "--engine", "spark"))
+    assert "Rebuilt" in said(nights(10, *flags, "--engine", "spark"))
+    assert "from 2026-03-16 on" in said(nights(11, *flags))
+    assert "from 2026-03-17 on" in said(nights(12, *flags, "--engine", "spark"))
     nights.assert_as_full_run(*flags)
-    records = read_delta(tmp_path / "cells")["record"].dropna().map(json.loads)
-    assert len({record["write"] for record in records}) == 3
+    assert len({record["write"] for record in records(tmp_path)}) == 3

@@ -48,9 +48,9 @@ class LocalCellTable(CellTable):
         form = {"partition_by": DAY_NUMBER, "configuration": PROPERTIES, "raise_if_key_not_exists": False}
         DeltaTable.create(self._uri, delta.schema_of(COLUMNS), mode="ignore", **form)  # type: ignore[arg-type]
 
-    def _write(self, rows: Relation, first_day: int | None, order: str) -> None:
+    def _write(self, rows: Relation, first_day: int | None) -> None:
         target = delta.open_table(self.path)
-        typed = _as_stored(rows.to_arrow(), delta.schema_of(rows.types)).sort_by(order)
+        typed = _as_stored(rows.to_arrow(), delta.schema_of(rows.types))
         if first_day is None:
             write_deltalake(target, typed, mode="overwrite", schema_mode="overwrite", partition_by=DAY_NUMBER)
         else:

@@ -43,9 +43,9 @@ class SparkCellTable(CellTable):
             f"PARTITIONED BY ({DAY_NUMBER}) TBLPROPERTIES ({properties})"
         )
 
-    def _write(self, rows: Relation, first_day: int | None, order: str) -> None:
+    def _write(self, rows: Relation, first_day: int | None) -> None:
         versions.activate(self._spark)
-        writer = rows.rows.sortWithinPartitions(order).write.format("delta").mode("overwrite").partitionBy(DAY_NUMBER)
+        writer = rows.rows.write.format("delta").mode("overwrite").partitionBy(DAY_NUMBER)
         scope = {"overwriteSchema": "true"} if first_day is None else {"replaceWhere": f"{DAY_NUMBER} >= {first_day}"}
         with faults.reading_rows(), temporarily(self._spark, WRITING_SETTINGS):
             writer.options(partitionOverwriteMode="static", **scope).save(self.path)
