@@ -13,7 +13,7 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from aurora_spark.cli import main
-from aurora_spark.warehouse.events import NOW
+from aurora_spark.warehouse.events import NOW, OVERALL
 from benchmarks.on_spark import Bench
 from benchmarks.stage import METRICS
 
@@ -21,7 +21,7 @@ DAYS, DAILY_EVENTS, USERS, EXPERIMENTS = 28, 2_000_000, 500_000, 3
 START = pd.Timestamp("2026-03-02", tz="UTC")
 # Each shape's count of units, and the SQL that turns a uniform number into one of them. The second is Zipf's law.
 SHAPES = {"dense": (8_800, "{units} * {uniform}"), "long tail": (500_000, "pow({units}, {uniform})")}
-FLAGS = ["--user", "user_id", "--by", "experiment", "--time", "ts", "--exposed-at", "exposed_at", "--engine", "spark"]
+FLAGS = ["--user", "user_id", "--by", "experiment", "--time", "ts", "--exposed-at", "exposed_at"]
 FLAGS += [word for name in ("cpc", "ctr") for word in ("--metric", f"{name}={METRICS[name]}")]
 
 
@@ -53,9 +53,10 @@ def _write(spark: SparkSession, path: Path, shape: str, scale: float) -> None:
     assignments.write.format("delta").mode("overwrite").save(str(path / "assignments"))
 
 
-def _night(source: Path, output: Path, night: int, cells: Path | None) -> float:
+def _night(source: Path, output: Path, night: int, cells: Path | None, engine: str = "spark") -> float:
     """Returns the seconds of one job."""
     flags = ["--input", source / "events", "--assignments", source / "assignments", "--output", output, *FLAGS]
+    flags += ["--engine", engine]
     flags += ["--until", (START + pd.Timedelta(days=night - 1)).date(), *(["--cells", cells] if cells else [])]
     started = time.perf_counter()
     with redirect_stdout(sys.stderr):
@@ -66,19 +67,22 @@ def _night(source: Path, output: Path, night: int, cells: Path | None) -> float:
 
 
 def measure(bench: Bench, shape: str) -> pd.DataFrame:
-    """Returns the times of one of the SHAPES. Night 27 builds the cells from nothing, and makes the output tables."""
+    """Returns the times of one of the SHAPES. The local engine, which is quicker at it, first builds 27 days."""
     source, work = bench.folder / f"nights-{shape}-{bench.scale:g}", bench.folder / f"output-{time.time_ns()}"
     if not (source / "assignments" / "_delta_log" / f"{0:020}.json").exists():
         _write(bench.spark, source, shape, bench.scale)
-    building, rounds = _night(source, work / "out", DAYS - 1, work / "cells"), []
+    _night(source, work / "out", DAYS - 1, work / "cells", "local")
+    # A first night warms the session up.
+    _night(source, work / "out", DAYS, shutil.copytree(work / "cells", work / "warm-up"))
+    rounds = []
     for repeat in range(bench.repeats):
         cells = shutil.copytree(work / "cells", work / f"cells-{repeat}")
         rounds.append([_night(source, work / "out", DAYS, own) for own in (cells, None)])
     (nightly, full), n_events = map(median, zip(*rounds, strict=True)), int(DAILY_EVENTS * bench.scale) * DAYS
     stored = bench.spark.read.format("delta").load(str(cells))
-    counts = f"sum(CASE WHEN outcome = {NOW} THEN n_rows END)", "count_if(NOT is_total)"
+    counts = f"sum(CASE WHEN outcome = {NOW} AND grain = {OVERALL} THEN n_rows END)", "count_if(NOT is_total)"
     n_counted, n_cells = stored.selectExpr(*counts).collect()[0]
     shutil.rmtree(work)
     row = {"units": shape, "events": f"{n_events:,}", "events a cell": f"{n_counted / n_cells:.1f}"}
     row |= {"full run": f"{full:.0f} s", "night 28": f"{nightly:.0f} s ({nightly / full:.2f} ×)"}
-    return pd.DataFrame([row | {"building the cells": f"{building:.0f} s ({building / full:.2f} ×)"}])
+    return pd.DataFrame([row])

@@ -4,8 +4,8 @@ A day's traffic has noise of its own, and shares some with each earlier day on w
 
     variance after t days = (own × Σ volume + shared × Σ volume × age) / (Σ volume)²,
 
-with sums over the days, in which `age` is the mean of the days since first exposure. If the same users keep returning,
-the second term never shrinks. `own` and `shared` come from the folds' residuals within days and across them.
+with sums over the days, in which `age` is the mean of the days since the users arrived. If the same users keep
+returning, the second term never shrinks. The folds' residuals within days and across them give `own` and `shared`.
 """
 
 from __future__ import annotations
@@ -50,25 +50,26 @@ def _own_and_whole(cells: Sums) -> tuple[float, float]:
 
 
 def _traffic(volume: Array, new: Array, n_days: int) -> tuple[Array, Array]:
-    """Returns the daily volume, and its part from new users, for the days seen and then for as many more.
+    """Returns the daily volume for the days seen and for so many more, and the part of it from users who truly arrive.
 
     Returning users bring the share of yesterday's volume that they lately have, and new users dwindle as they lately
-    have. Neither grows, and the volume never falls below its recent level.
+    have. Neither grows, and the volume never falls below its recent level. New users who dwindle were there all along,
+    and had not yet been seen. So only the share of their flow that lasts a week is taken to arrive.
     """
     recent = np.arange(1, len(volume))[-RECENT_DAYS:]
     retention = min(np.median(ratio(volume[recent] - new[recent], volume[recent - 1], 1.0)), 1.0)
     decay = min(np.median(ratio(new[recent], new[recent - 1], 1.0)), 1.0)
-    arrivals = np.median(new[recent] * decay ** (recent[-1] - recent)) * decay ** np.arange(1, n_days + 1)
+    newcomers = np.median(new[recent] * decay ** (recent[-1] - recent)) * decay ** np.arange(1, n_days + 1)
     level = np.median(volume[recent])
     coming = [max(volume[-1], level)]
-    for arriving in arrivals.tolist():
-        coming.append(max(retention * coming[-1] + arriving, level))
-    return np.append(volume, coming[1:]), np.append(new, arrivals)
+    for own in newcomers.tolist():
+        coming.append(max(retention * coming[-1] + own, level))
+    return np.append(volume, coming[1:]), np.append(new, newcomers) * decay**RECENT_DAYS
 
 
-def _mean_ages(volume: Array, new: Array) -> Array:
+def _mean_ages(volume: Array, arriving: Array) -> Array:
     ages = [0.0]
-    for returning in (1 - ratio(new, volume, 0.0)).clip(0, 1)[1:].tolist():
+    for returning in (1 - ratio(arriving, volume, 0.0)).clip(0, 1)[1:].tolist():
         ages.append(returning * (ages[-1] + 1))
     return np.array(ages)
 
@@ -84,9 +85,9 @@ def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
         return None
     volume = np.abs(cells.numerator.sum(axis=(0, 2))) if is_total else cells.denominator.sum(axis=(0, 2))
     new = np.zeros(len(days)) if timeline.newcomers is None else np.abs(timeline.newcomers[0 if is_total else 1])
-    volume, new = _traffic(volume, new, HORIZON_DAYS)
+    volume, arriving = _traffic(volume, new, HORIZON_DAYS)
     now = len(days) - 1
-    seen, overlap = np.cumsum(volume)[now:], np.cumsum(volume * _mean_ages(volume, new))[now:]
+    seen, overlap = np.cumsum(volume)[now:], np.cumsum(volume * _mean_ages(volume, arriving))[now:]
     shared = max(whole - own, 0.0) * bool(overlap[0])
     variances = ((whole - shared) * seen / seen[0] + shared * ratio(overlap, overlap[0], 0.0)) * (seen[0] / seen) ** 2
     # Data that come every week, say, take that long for each step.

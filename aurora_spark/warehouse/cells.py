@@ -23,7 +23,7 @@ from aurora_spark.read import times
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import USER, notes_of
 from aurora_spark.warehouse.cell_days import Days, SeenDay
-from aurora_spark.warehouse.events import TALLIES, Grains, carried_slots, measure_slots
+from aurora_spark.warehouse.events import BY_UNIT, TALLIES, Grains, carried_slots, measure_slots
 from aurora_spark.warehouse.identities import Identities
 from aurora_spark.warehouse.users import Users
 
@@ -113,28 +113,28 @@ class Cells(ExitStack):
     def with_stored_sums(self, sums: Relation, layout: Layout) -> Grains:
         """Returns the sums of all days, from those by day of the events that were read."""
         sums = self.enter_context(_since(sums, self.days.first, otherwise="outcome < 0").kept())
-        (by_unit, overall), strata, measures = Grains.of(sums), self._identities.strata, measure_slots(layout)
-        self._see_days(overall)
+        fresh, strata, measures = Grains.of(sums), self._identities.strata, measure_slots(layout)
+        self._see_days(fresh.overall)
         # The rows by unit are the many, so they carry no column that they can do without.
         keys, totals = ["outcome", "fold", *carried_slots(layout)], {slot: f"sum({slot})" for slot in measures}
-        by_unit = by_unit.select(DAY_NUMBER, "stratum", *keys, *measures, "by_unit", is_total="FALSE")
-        overall = overall.select(*(name for name in overall.types if name not in ("latest", *carried_slots(layout))))
-        own = Grains(*(_reweighted(_dated(one), strata, layout, to_store=True) for one in (by_unit, overall)))
-        self._unsaved += own
+        by_unit = fresh.by_unit.select(DAY_NUMBER, "grain", "stratum", *keys, *measures, is_total="FALSE")
+        others = sums.where(f"grain <> {BY_UNIT}").select(*(name for name in sums.types if name != "latest"))
+        to_total, to_store = (_reweighted(_dated(one), strata, layout, to_store=True) for one in (by_unit, others))
+        self._unsaved += [to_total, to_store]
 
-        to_total, base = own.by_unit, self.days.last_total
+        base = self.days.last_total
         after = "NOT is_total" if base is None else f"{DAY_NUMBER} >= {base} AND is_total = ({DAY_NUMBER} = {base})"
-        if (of_units := self._taken(after)) is not None and (of_all := self._taken("NOT by_unit")) is not None:
-            of_units, of_all = of_units.select(*own.by_unit.types), of_all.select(*own.overall.types)
+        if (of_units := self._taken(after)) is not None and (of_all := self._taken(f"grain <> {BY_UNIT}")) is not None:
+            of_units, of_all = of_units.select(*to_total.types), of_all.select(*to_store.types)
             to_total = to_total.union(of_units)
             by_unit = by_unit.union(_reweighted(of_units, strata, layout, to_store=False))
-            overall = self.enter_context(overall.union(_reweighted(of_all, strata, layout, to_store=False)).kept())
+            others = self.enter_context(others.union(_reweighted(of_all, strata, layout, to_store=False)).kept())
 
         self._records = self.days.following(self._summed, self._identities.checksums)
         for day in (record.day for record in self._records if record.has_total):
-            total = to_total.where(f"{DAY_NUMBER} <= {day}").group(["stratum_id", "by_unit", *keys], **totals)
+            total = to_total.where(f"{DAY_NUMBER} <= {day}").group(["stratum_id", "grain", *keys], **totals)
             self._unsaved.append(total.select(*total.types, is_total="TRUE", **{DAY_NUMBER: str(day)}))
-        return Grains(by_unit.group(["stratum", *keys], **totals), overall)
+        return Grains.of(others)._replace(by_unit=by_unit.group(["stratum", *keys], **totals))
 
     def findings(self) -> list[Finding]:
         """Returns what the run says of the cells."""

@@ -1,7 +1,8 @@
 """Joins events to their users and sums them, for every group in one scan.
 
 Each pair of an event and one of its user's groups has an outcome. The pairs that count are summed by unit and bucket.
-All pairs are also summed over the units, by outcome and day, which gives the curves and says what was left out.
+All pairs are also summed over the units, by outcome, day and age, which says what was left out. With times, those of
+the experiment are summed by day and fold as well.
 """
 
 from __future__ import annotations
@@ -40,8 +41,8 @@ OUTCOMES = (
 NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP = range(len(OUTCOMES))
 # A 64-bit mask tells, for this many measures, which have a value that is not whole.
 MASK_BITS = 62
-# A pair that counts goes into two sums, and any other into one.
-COPIES = pa.table({"counts": [True, True, False], "by_unit": [True, False, False]})
+# The grains of the sums, in the order of `Grains`.
+BY_UNIT, OVERALL, BY_FOLD = range(3)
 # What is summed beside the measures, with the SQL that merges such sums.
 TALLIES = {
     "n_rows": "CAST(sum(n_rows) AS BIGINT)",
@@ -71,15 +72,16 @@ def carried_slots(layout: Layout) -> list[str]:
 
 
 class Grains(NamedTuple):
-    """The two kinds of sum that `summed` gives."""
+    """The kinds of sum that `summed` gives."""
 
     by_unit: Relation
     overall: Relation
+    by_fold: Relation
 
     @classmethod
     def of(cls, sums: Relation) -> Grains:
         """Returns those among the rows."""
-        return cls(sums.where("by_unit"), sums.where("NOT by_unit"))
+        return cls._make(sums.where(f"grain = {grain}") for grain in (BY_UNIT, OVERALL, BY_FOLD))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,7 @@ class EventSums:
 
     by_unit: Relation
     overall: Relation
+    by_fold: Relation
     layout: Layout
     users: Users
     intake: Intake
@@ -189,14 +192,21 @@ def _outcome(pairs: Relation, tests: list[tuple[str, int]], timing: Timing) -> s
     return f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {timing.precedes} THEN {EARLIER} ELSE {NOW} END"
 
 
+def _copies(has_times: bool) -> pa.Table:
+    """Returns each grain that the pairs of each `period` go into. Those that do not count have the period UNEXPOSED."""
+    grains = {NOW: [BY_UNIT, OVERALL, *[BY_FOLD] * has_times], EARLIER: [BY_UNIT, OVERALL], UNEXPOSED: [OVERALL]}
+    rows = np.array([(period, grain) for period, own in grains.items() for grain in own], np.int32)
+    return pa.table([*rows.T], ["period", "grain"])
+
+
 def summed(
     events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing, by_day: bool = False
 ) -> Relation:
     """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
 
-    Those `by_unit` have the bucket for their `fold`, and have a `day_number` only if asked for `by_day`. In the earlier
-    period that is the day of first exposure, since only then is it known that an event counts. Sums by day also have
-    the `latest` time among their events.
+    Those BY_FOLD have an `age` only if it is zero. The others have the bucket for their `fold`. Those BY_UNIT have a
+    `day_number` only if asked for `by_day`. In the earlier period that is the day of first exposure, since only then
+    is it known that an event counts. Sums by day also have the `latest` time among their events.
     """
     pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     carried, notes = carried_slots(layout), notes_of(events)
@@ -204,16 +214,18 @@ def summed(
     kept = ["stratum", "weight", "is_first", "fractions", *given, *notes, *[TIME] * by_day]
     varying = ["fold", "sampled", "event_day", "exposed_day", *carried]
     pairs = pairs.select(*kept, *varying, outcome=_outcome(pairs, tests, timing))
-    pairs = pairs.select(*kept, *varying, "outcome", counts=f"outcome IN ({NOW}, {EARLIER})").join(COPIES, ["counts"])
+    period = f"CASE WHEN outcome IN ({NOW}, {EARLIER}) THEN outcome ELSE {UNEXPOSED} END"
+    pairs = pairs.select(*kept, *varying, "outcome", period=period).join(_copies(TIME in events.types), ["period"])
     unit_day = f"CASE WHEN outcome = {NOW} THEN event_day ELSE exposed_day END" if by_day else "NULL"
+    has_age = f"grain = {OVERALL} AND outcome = {NOW} OR grain = {BY_FOLD} AND event_day = exposed_day"
     keys = {
-        "fold": f"CASE WHEN by_unit THEN fold % {layout.n_buckets} WHEN outcome = {NOW} THEN fold END",
-        "day_number": f"CASE WHEN by_unit THEN {unit_day} ELSE event_day END",
-        "age": f"CASE WHEN NOT by_unit AND outcome = {NOW} THEN event_day - exposed_day END",
-        "sampled": "CASE WHEN NOT by_unit THEN sampled END",
-    } | {slot: f"CASE WHEN by_unit THEN {slot} END" for slot in carried}
-    sums = pairs.select(*kept, "by_unit", "outcome", **keys).group(
-        ["by_unit", "outcome", "stratum", *keys, *notes],
+        "fold": f"CASE WHEN grain = {BY_FOLD} THEN fold WHEN period <> {UNEXPOSED} THEN fold % {layout.n_buckets} END",
+        "day_number": f"CASE WHEN grain = {BY_UNIT} THEN {unit_day} ELSE event_day END",
+        "age": f"CASE WHEN {has_age} THEN event_day - exposed_day END",
+        "sampled": f"CASE WHEN grain = {OVERALL} THEN sampled END",
+    } | {slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried}
+    sums = pairs.select(*kept, "grain", "outcome", **keys).group(
+        ["grain", "outcome", "stratum", *keys, *notes],
         n_rows="count(*)",
         n_repeats="count(CASE WHEN NOT is_first THEN 1 END)",
         weights="sum(weight)",

@@ -11,6 +11,7 @@ import pyarrow as pa
 from aurora_spark.checks.timeline import Series, Timeline
 from aurora_spark.core.block import Array, Sums
 from aurora_spark.packing.metrics import Metric
+from aurora_spark.pipeline.input_table import Relation
 from aurora_spark.warehouse.events import NOW, EventSums, measure_slots
 
 
@@ -24,10 +25,9 @@ class _Rows(NamedTuple):
     sums: Array
 
     @classmethod
-    def collected(cls, sums: EventSums, step: str, n_folds: int) -> _Rows:
-        """Returns the sums by the values of the column `step`."""
-        slots = measure_slots(sums.layout)
-        rows = sums.overall.where(f"outcome = {NOW} AND stratum IS NOT NULL AND {step} >= 0").select(
+    def collected(cls, rows: Relation, slots: list[str], step: str, n_folds: int) -> _Rows:
+        """Returns the experiment's sums of the measures in these slots, by the values of the column `step`."""
+        rows = rows.where(f"outcome = {NOW} AND stratum IS NOT NULL AND {step} >= 0").select(
             "stratum", *slots, own_fold=f"fold % {n_folds}", step=step, is_new="coalesce(age = 0, FALSE)"
         )
         keys = ["stratum", "own_fold", "step", "is_new"]
@@ -70,9 +70,10 @@ class Timelines:
     @classmethod
     def of(cls, sums: EventSums, has_ages: bool) -> Timelines:
         """Returns those of events with times."""
-        n_buckets = sums.layout.n_buckets or 0
-        by_age = _Rows.collected(sums, "age", n_buckets) if has_ages else None
-        return cls(_Rows.collected(sums, "day_number", sums.users.weights.shape[1]), by_age, n_buckets)
+        slots, n_buckets = measure_slots(sums.layout), sums.layout.n_buckets or 0
+        by_age = _Rows.collected(sums.overall, slots, "age", n_buckets) if has_ages else None
+        n_folds = sums.users.weights.shape[1]
+        return cls(_Rows.collected(sums.by_fold, slots, "day_number", n_folds), by_age, n_buckets)
 
     def timeline(self, strata: Array, metric: Metric, traffic: Array) -> Timeline | None:
         """Returns that of two arms' strata (2, S), or None if they have no events. A total needs `traffic` (2, F)."""

@@ -32,9 +32,9 @@ SAMPLED_USERS = 2500
 # A date in the era of the data, at which a zone's offset gives the minutes at which its hours start.
 _MODERN_DAY = datetime(2020, 1, 1)
 # With times, each bucket has this many folds. A forecast needs a far steadier variance than ten buckets give.
-FOLDS_PER_BUCKET = 16
-# The driver gets each day's sums for up to this many folds of all strata. With more, it gets fewer folds of each.
-MOST_FOLDS = 20_000
+FOLDS_PER_BUCKET = 128
+# The driver gets up to about this many sums by stratum, fold and day. With more strata or days, it gets fewer folds.
+MOST_DAILY_SUMS, USUAL_DAYS = 400_000, 28
 # A user's term in a checksum. The two primes are under 2³¹, so the product cannot overflow.
 CHECKSUM = f"{USER} % 2147483647 * (exposed % 2147483629 + 1) % 2147483647"
 
@@ -99,11 +99,8 @@ def _by_group(counts: pa.Table, assignments: Assignments) -> Iterator[_Counts]:
         yield _Counts(key, numbers, hours, users.astype(float), checksums, int(n_users[rows][~is_own].sum()))
 
 
-def _fold_weights(rows: Relation, n_strata: int, n_buckets: int, per_bucket: int) -> tuple[Array, int]:
+def _fold_weights(rows: Relation, n_strata: int, n_folds: int) -> tuple[Array, int]:
     """Returns the sums (strata, F) of the users' weights, and the count of sampled users."""
-    while per_bucket > 1 and n_strata * n_buckets * per_bucket > MOST_FOLDS:
-        per_bucket //= 2
-    n_folds = n_buckets * per_bucket
     rows = rows.select("weight", "sampled", place=f"stratum * {n_folds} + fold % {n_folds}")
     places = rows.group(["place"], weight="sum(weight)", n_sampled="count(sampled)").to_arrow()
     placed = places.filter(places["place"].is_valid())
@@ -153,7 +150,11 @@ def _weigh(users: Relation, assignments: Assignments, layout: Layout, settings: 
         fold=f"CAST(({USER} % {k * per_bucket} + {k * per_bucket}) % {k * per_bucket} AS INTEGER)",
         sampled=f"CASE WHEN is_first AND {USER} BETWEEN -{limit} AND {limit} THEN {USER} END",
     )
-    sums, n_sampled = _fold_weights(rows, len(strata), k, per_bucket)
+    # Users may all be exposed on one day, and the events' days are not yet known.
+    n_days = max(len(np.unique(weights["exposed_day"].to_numpy())), USUAL_DAYS)
+    while per_bucket > 1 and len(strata) * k * per_bucket * n_days > MOST_DAILY_SUMS:
+        per_bucket //= 2
+    sums, n_sampled = _fold_weights(rows, len(strata), k * per_bucket)
 
     label_rows, labels, first_labels = zip(*strata, strict=True) if strata else ((), (), ())
     names = assignments.labels.take(pa.array(label_rows, pa.int32()))

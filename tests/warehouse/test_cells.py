@@ -15,7 +15,7 @@ from tests.warehouse.support import FLAGS, START, joined
 DAY = pd.Timedelta(days=1)
 # A change to these needs a new format version.
 FORMAT_3_COLUMNS = (
-    "day_number record by_unit is_total outcome stratum_id fold age sampled k1 m0 m1 m2 "
+    "day_number record grain is_total outcome stratum_id fold age sampled k1 m0 m1 m2 "
     "n_rows n_repeats weights squares fractions"
 )
 FORMAT_3_RECORD = "day write previous n_events is_over settings checksums has_total"
