@@ -180,7 +180,7 @@ class RollUp:
         )
         draws, sums = Draws.of(drawn, lifts, called_ranks), own.ranked.by_verdict(called_ranks)
         fifths, whole = Groups(draws.units.numbers, len(tasks.index)), Groups(tasks.index[draws.units.numbers], tasks.n)
-        days = waiting.days_needed(draws, whole, self.gains, judge, self.problems[0].level)
+        days = waiting.days_needed(draws, whole, self.gains, self.rules.threshold, self.rules.fdr, self.problems[0])
         return (
             Figures.joined(
                 self._describe(draws, whole, tasks.sum(sums), GROUP_QUANTILES, differing),

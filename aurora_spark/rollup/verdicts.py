@@ -43,11 +43,6 @@ def ranks_within(fdr: float) -> int:
     return int(np.sqrt(min(fdr / LARGEST_RISK, 1)) * RANKS)
 
 
-def largest_risk(called_ranks: Array) -> Array:
-    """Returns the risk of the least sure call that these many ranks can hold."""
-    return (called_ranks / RANKS) ** 2 * LARGEST_RISK
-
-
 def sides(lifts: Lifts) -> Array:
     """(N,) the verdict of each unit if it is called."""
     return np.where(lifts.lift < 0, DOWN, UP)

@@ -14,9 +14,10 @@ from scipy.special import ndtr, ndtri
 from aurora_spark.checks.raw_lift import LogLevels
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
+from aurora_spark.core.problem import Problem
 from aurora_spark.rollup.distribution import Draws
 from aurora_spark.rollup.tally import KINDS
-from aurora_spark.rollup.verdicts import WITHIN, Judge, largest_risk
+from aurora_spark.rollup.verdicts import LARGEST_RISK, WITHIN
 
 CLEAR_SHARE = 0.5
 
@@ -47,14 +48,18 @@ def _days(
     return float(day) if day < len(gains) else np.inf
 
 
-def days_needed(draws: Draws, tasks: Groups, gains: list[Array | None], judge: Judge, confidence: float) -> Array:
+def days_needed(
+    draws: Draws, tasks: Groups, gains: list[Array | None], threshold: float, fdr: float, problem: Problem
+) -> Array:
     """Returns each task's wait (G,), from its forecast `gains` in precision. A task with none has NaN."""
     days = np.full(tasks.n, np.nan)
     if all(own is None for own in gains):
         return days
     noise = LogLevels.of(draws.units.block.arms).variance.sum(axis=0) * (1 + draws.units.lift) ** 2
-    calls, within = -ndtri(largest_risk(judge.called_ranks)), ndtri((1 + confidence) / 2)
+    # At a single look only the calls' mean risk is held to the rate, so the least sure has about twice that.
+    risk = min(fdr if problem.sequential else 2 * fdr, LARGEST_RISK)
+    reaches = -ndtri(risk), ndtri((1 + problem.level) / 2)
     for task, own in enumerate(gains):
         if own is not None and tasks.sizes[task]:
-            days[task] = _days(draws, tasks.spans[task], noise, own, judge.threshold, (calls[task], within))
+            days[task] = _days(draws, tasks.spans[task], noise, own, threshold, reaches)
     return days

@@ -146,27 +146,22 @@ def looks(criteria: Criteria) -> str:
     return "Single look: the verdicts and overall intervals hold if you act once, on a day chosen in advance."
 
 
-def as_wait(days: float) -> str:
-    """Returns a value of `days_needed` in words."""
-    return (
-        "no more days"
-        if not days
-        else "over a year"
-        if math.isinf(days)
-        else f"about {counted(round(days), 'more day')}"
-    )
+def _wait(days: Estimate | None, goal: str) -> str:
+    if days is None:
+        return ""
+    if not days.value:
+        return f"Already {goal}."
+    wait = "over a year" if math.isinf(days.value) else f"about {counted(round(days.value), 'more day')}"
+    return f"It takes {wait} until {goal}."
 
 
 def waits(answer: Answer, criteria: Criteria) -> str:
     """Returns how long the experiment must go on, or "" if that was not forecast."""
     goals = {
-        "overall": f"until the overall lift is known to ±{as_setting(criteria.threshold)}",
-        "verdicts": "until half of the volume has a clear verdict",
+        "overall": f"the overall lift is known to ±{as_setting(criteria.threshold)}",
+        "verdicts": "half of the volume has a clear verdict",
     }
-    parts = [
-        f"{as_wait(days.value)} {goal}" for name, goal in goals.items() if (days := answer.get("days_needed", name))
-    ]
-    return f"It takes {', and '.join(parts)}." if parts else ""
+    return " ".join(filter(None, (_wait(answer.get("days_needed", name), goal) for name, goal in goals.items())))
 
 
 def are_many(answers: Sequence[Answer]) -> bool:

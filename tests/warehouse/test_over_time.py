@@ -127,16 +127,21 @@ def test_returning_users_set_a_floor_that_no_wait_passes():
     assert wait(estimate_effects(log, user="user", threshold=0.2, **RATIO)) == 0
 
 
-def test_the_wait_for_verdicts_is_shorter_for_a_larger_effect_and_ends_when_they_are_clear():
-    def days(size, n_days=4):
-        log = visits(days=n_days, returning=False)
-        log["unit"] = log["user"] % 100
-        lifts = np.linspace(-size, size, 100)[log["unit"]]
-        log["clicks"] = np.random.default_rng(1).poisson(2 * (1 + log["arm"] * lifts))
-        return wait(estimate_effects(log, user="user", **RATIO | {"method": "auto"}), "verdicts")
+def test_the_wait_for_verdicts_is_about_the_time_until_half_of_the_volume_is_clear():
+    rng, (day, unit, bucket, arm) = np.random.default_rng(1), np.indices((40, 400, 10, 2)).reshape(4, -1)
+    clicks = rng.poisson(8 * (1 + arm * rng.normal(0, 0.1, 400)[unit]))
+    columns = {"unit": unit, "bucket": bucket, "arm": arm, "clicks": clicks, "views": 400}
+    rows = pd.DataFrame(columns | {"time": START + pd.to_timedelta(day, "D")})
 
-    assert 0 == days(0.5) < days(0.12) < np.inf
-    assert days(0.12, 4 + 3 * int(days(0.12))) == 0
+    def after(n_days):
+        settings = RATIO | {"method": "auto", "metrics": {"ctr": "clicks/views"}, "sequential": True}
+        result = estimate_effects(rows[day < n_days], **settings)
+        return wait(result, "verdicts"), (result.effects["verdict"] != "unclear").mean()
+
+    days, share = after(4)
+    assert days > 0 and share < 0.4
+    assert after(4 + days)[1] == pytest.approx(0.5, abs=0.1)
+    assert after(40)[0] == 0
 
 
 def test_a_segment_cannot_take_the_name_of_a_curve():
