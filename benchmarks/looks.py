@@ -135,18 +135,22 @@ def main() -> None:
     """Prints the right calls with the share of wrong ones, and how often A/A tests ever show anything."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--retail", type=Path, help="the Online Retail orders, with customers in slots")
+    parser.add_argument("--only", choices=("ads", "users", "flights", "orders"), help="one kind of data")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=20, help="experiments with effects, of each kind")
     parser.add_argument("--aa-seeds", type=int, default=50, help="A/A tests of each kind of data")
     parser.add_argument("--buckets", type=int, default=DEFAULT_BUCKETS)
     parser.add_argument("--csv", type=Path, help="also save each experiment's scores")
     args = parser.parse_args()
+    if args.only == "orders" and args.retail is None:
+        parser.error("the orders need --retail")
     data: dict[str, Callable[[str, int, int], Experiment]] = {"ads": ads, "users": users}
     data |= {name: partial(dealt, load) for name, load in real_logs(args.retail).items()}
     counts = {"sparse": args.seeds, "dense": args.seeds, "none": args.aa_seeds}
     jobs = [
         (*one, effects, args.buckets, args.first_seed + seed)
         for one in data.items()
+        if args.only in (None, one[0])
         for effects, n_seeds in counts.items()
         for seed in range(n_seeds)
     ]
