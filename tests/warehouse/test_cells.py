@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
@@ -263,7 +264,7 @@ def test_the_table_has_a_format_version_and_a_later_one_is_refused(nights, tmp_p
 )
 def test_a_place_or_a_flag_that_cannot_serve_is_refused(nights, tmp_path, flags, message):
     nights.arrive(3)
-    write_deltalake(tmp_path / "table", pd.DataFrame({"day_number": [1]}))
+    write_deltalake(tmp_path / "table", pa.table({"day_number": [1]}))
     for name in ("papers", "cells"):
         (tmp_path / name).mkdir()
     (tmp_path / "papers" / "notes.txt").write_text("mine")
@@ -281,7 +282,7 @@ def test_the_files_of_the_days_that_are_taken_are_not_read(job, tmp_path, events
     events = events.assign(ts=as_time(events["ts"]), day=events["ts"].dt.day)
     assignments.to_parquet("assignments.parquet")
     if kind == "delta":
-        write_deltalake("events", events, partition_by="day")
+        write_deltalake("events", pa.table(events), partition_by="day")
     else:
         events.to_parquet("events", partition_cols=["day"])
     flags = "--assignments", "assignments.parquet", *FLAGS, "--cells", "cells", "--run-id", "night"
