@@ -37,8 +37,12 @@ CORE = (
 )
 # The slow tests that CI has time for.
 SLOW_IN_CI = (
+    "tests/deploy/test_cluster.py::",
     "tests/deploy/test_interruptions.py::test_a_killed_rerun_leaves_one_whole_run",
+    "tests/deploy/test_interruptions.py::test_concurrent_jobs_on_tables_that_do_not_exist_yet[ab-cd]",
+    "tests/deploy/test_packaging.py::test_a_driver_with_only_the_job_file",
     "tests/deploy/test_submit.py::",
+    "tests/test_engines_agree.py::",
 )
 # These take about half of the Spark tests' time. Each half goes to one worker, ahead of the tests that need no JVM.
 WRITING = ("tests/deploy/", "tests/tables/test_across_engines.py", "tests/tables/test_tables.py")

@@ -45,6 +45,7 @@ def test_on_saved_forms(tmp_path, name):
     assert_agree(saved(tmp_path, name, exports.FORMS[name]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", typed.FORMS)
 def test_on_typed_files(tmp_path, form):
     path, settings, _ = typed.write(form, tmp_path)

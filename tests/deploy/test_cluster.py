@@ -57,8 +57,8 @@ def cluster(spark, tmp_path_factory):
         finish(process, 60)
 
 
-@pytest.mark.parametrize("lose_an_executor", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_cluster_gives_the_local_results(cluster, bare_python, tmp_path, lose_an_executor):
+@pytest.mark.slow
+def test_the_cluster_gives_the_local_results_though_it_loses_an_executor(cluster, bare_python, tmp_path):
     process, env, logs = cluster
     rows = AdTraffic(20_000).tables()[0].to_pandas()
     rows.to_parquet(tmp_path / "in.parquet")
@@ -70,18 +70,16 @@ def test_the_cluster_gives_the_local_results(cluster, bare_python, tmp_path, los
         printed += line
     executors = [p for p, command in jvms(process).items() if "CoarseGrainedExecutorBackend" in command]
     assert len(executors) == 2, printed
-    if lose_an_executor:
-        executors[0].kill()
-    else:
-        assert_loopback_only(process)
-        assert_loopback_only(job)
+    assert_loopback_only(process)
+    assert_loopback_only(job)
+    executors[0].kill()
     status, rest = finish(job)
     assert status == 0, printed + rest
     assert_same_effects(read_delta(tmp_path / "out" / "effects"), estimate_effects(rows).effects)
-    if lose_an_executor:
-        assert any("exitStatus 137" in log.read_text() for log in logs.glob("worker-*.log"))
+    assert any("exitStatus 137" in log.read_text() for log in logs.glob("worker-*.log"))
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_connect_gives_the_local_results(spark, bare_python, traffic, traffic_file, tmp_path):
     port = free_port()

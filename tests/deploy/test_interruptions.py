@@ -8,7 +8,7 @@ import pytest
 from aurora_spark import estimate_effects
 from tests.support import JOB, PROGRAMS, assert_same_effects, finish, fits, read_delta, run, start
 
-JVM, SLOW = pytest.mark.jvm, pytest.mark.slow
+SLOW_JVM = [pytest.mark.jvm, pytest.mark.slow]
 
 # Before it publishes, a first run creates three tables and appends to two.
 FIRST_RUN_COMMITS = 5
@@ -34,7 +34,7 @@ def assert_published(traffic, out, method):
 
 
 @pytest.mark.parametrize("commits", range(1, FIRST_RUN_COMMITS + 1))
-@pytest.mark.parametrize("killed", ["local", pytest.param("spark", marks=[JVM, SLOW])])
+@pytest.mark.parametrize("killed", ["local", pytest.param("spark", marks=SLOW_JVM)])
 def test_a_killed_first_run_shows_nothing_and_blocks_nothing(cli, traffic, traffic_file, tmp_path, killed, commits):
     out = tmp_path / "out"
     kill_after(commits, killed, nightly(traffic_file, out, "mean"))
@@ -44,18 +44,11 @@ def test_a_killed_first_run_shows_nothing_and_blocks_nothing(cli, traffic, traff
     assert_published(traffic, out, "median")
 
 
-@pytest.mark.parametrize(
-    ("killed", "kills"),
-    [
-        pytest.param("local", RERUN_KILLS, id="local, between any two commits"),
-        pytest.param("spark", RERUN_KILLS[1:2], id="Spark, just before publishing", marks=JVM),
-        pytest.param("spark", RERUN_KILLS, id="Spark, between any two commits", marks=[JVM, SLOW]),
-    ],
-)
-def test_a_killed_rerun_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, killed, kills):
+@pytest.mark.parametrize("killed", ["local", pytest.param("spark", marks=SLOW_JVM)])
+def test_a_killed_rerun_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, killed):
     out = tmp_path / "out"
     assert cli("estimate", *nightly(traffic_file, out, "median"))[0] == 0
-    for commits, method, published in kills:
+    for commits, method, published in RERUN_KILLS:
         kill_after(commits, killed, nightly(traffic_file, out, method))
         assert_published(traffic, out, published)
     assert cli("estimate", *nightly(traffic_file, out, "midrange"))[0] == 0
@@ -67,7 +60,7 @@ SUBMIT, LOCAL = ("spark-submit", JOB), ("aurora-spark", "estimate", "--engine", 
 
 @pytest.mark.parametrize(
     ("on_spark", "local"),
-    [("", "abcd"), ("", "aaaa"), pytest.param("ab", "cd", marks=JVM), pytest.param("aa", "a", marks=[JVM, SLOW])],
+    [("", "abcd"), ("", "aaaa"), pytest.param("ab", "cd", marks=SLOW_JVM), pytest.param("aa", "a", marks=SLOW_JVM)],
 )
 def test_concurrent_jobs_on_tables_that_do_not_exist_yet(traffic, traffic_file, tmp_path, on_spark, local):
     flags, run_ids = (

@@ -54,6 +54,7 @@ def test_the_lone_job_file_says_how_to_ship_the_package(bare_python, tmp_path):
     assert (status, "--py-files" in printed, "Traceback" in printed) == (2, True, False), printed
 
 
+@pytest.mark.slow
 def test_a_driver_with_only_the_job_file_and_the_wheel_leaves_nothing_in_its_own_folder(
     spark, wheel_file, bare_python, traffic_file, tmp_path
 ):
