@@ -17,7 +17,8 @@ from aurora_spark.report.content import Section
 
 INK, GREY, ORANGE = "#1f5fa8", "#8a93a0", "#d9822b"
 # Fixed, since fitting them to the labels would take as long as all the drawing. Bars have their names at the left.
-MARGINS = {"left": 0.19, "right": 0.97, "bottom": 0.15, "top": 0.94}
+# The right margin holds half of a date.
+MARGINS = {"left": 0.19, "right": 0.92, "bottom": 0.15, "top": 0.94}
 LEFT_OF_BARS = 0.24
 # An odd number, so that lifts of zero lie in the middle of a bin.
 LIFT_BINS = 51

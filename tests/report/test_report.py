@@ -167,3 +167,11 @@ def test_every_label_lies_inside_its_chart(traffic, scale):
         figure = draw(section)
         drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
         assert (drawn.x0 >= 0, drawn.y0 >= 0, drawn.x1 <= width, drawn.y1 <= height) == (True,) * 4, draw
+
+
+@pytest.mark.parametrize("n_days", [2, 6, 9, 14, 60])
+def test_the_dates_under_a_curve_are_not_cut_off(n_days):
+    days = np.datetime64("2026-03-09") + np.arange(n_days)
+    figure = charts.lift_over_time(days, np.tile([0.1, 0.0, 0.2], (n_days, 1)), 0.1, "day")
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_tightbbox().x1 <= figure.bbox.x1
