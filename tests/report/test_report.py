@@ -159,19 +159,21 @@ def test_a_notebook_shows_a_table(traffic, page):
     assert page.locator("td:first-child").all_inner_texts() == [SCRIPT] * 2
 
 
+def assert_labels_lie_inside(figure):
+    drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
+    inside = drawn.x0 >= 0, drawn.y0 >= 0, drawn.x1 <= width, drawn.y1 <= height
+    assert inside == (True,) * 4, figure.axes[0].get_xlabel()
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1e-3, 1, 1e6])
 def test_every_label_lies_inside_its_chart(traffic, scale):
     rows = pa.table(traffic.assign(cost=traffic["cost"] * scale))
     (section,) = LocalEngine().content(estimate_effects(rows, metrics={"cpc": "cost/clicks"})).sections
     for draw in (partial(charts.true_against_raw_lifts, threshold=0.01), *(draw for draw, _, _ in CHARTS)):
-        figure = draw(section)
-        drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
-        assert (drawn.x0 >= 0, drawn.y0 >= 0, drawn.x1 <= width, drawn.y1 <= height) == (True,) * 4, draw
+        assert_labels_lie_inside(draw(section))
 
 
 @pytest.mark.parametrize("n_days", [2, 6, 9, 14, 60])
 def test_the_dates_under_a_curve_are_not_cut_off(n_days):
     days = np.datetime64("2026-03-09") + np.arange(n_days)
-    figure = charts.lift_over_time(days, np.tile([0.1, 0.0, 0.2], (n_days, 1)), 0.1, "day")
-    figure.draw_without_rendering()
-    assert figure.axes[0].get_tightbbox().x1 <= figure.bbox.x1
+    assert_labels_lie_inside(charts.lift_over_time(days, np.tile([0.1, 0.0, 0.2], (n_days, 1)), 0.1, "day"))
