@@ -1,5 +1,7 @@
 """Denoised per-unit A/B test effects, by regression on ordered replicates."""
 
+import typing as _typing
+
 from aurora_spark.address_space import reserve_less as _reserve_less
 from aurora_spark.errors import AuroraError, DataError, OutputError, SettingsError, SetupError
 from aurora_spark.libraries import require_libraries as _require_libraries
@@ -13,17 +15,20 @@ try:
     from aurora_spark.api import estimate_effects, estimate_means, user_buckets
     from aurora_spark.evaluation import evaluate
     from aurora_spark.result import MeansResult, Result
-    from aurora_spark.runs import list_runs
+    from aurora_spark.runs import list_runs, load_run
 except (ImportError, AttributeError) as _error:
     # A library may be missing, or so old that it lacks a name. The failure waits for the first use of one of the
     # names above, so that the command line can still start, and say what to install.
     _failure = _error
 
-    def __getattr__(name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        _require_libraries()
-        raise _failure
+    # A type checker that saw this would let any misspelt name pass.
+    if not _typing.TYPE_CHECKING:
+
+        def __getattr__(name: str) -> object:
+            if name not in __all__:
+                raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+            _require_libraries()
+            raise _failure
 
 
 __all__ = [
@@ -39,5 +44,6 @@ __all__ = [
     "estimate_means",
     "evaluate",
     "list_runs",
+    "load_run",
     "user_buckets",
 ]

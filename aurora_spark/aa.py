@@ -2,35 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
 from aurora_spark.engines.base import analyse
+from aurora_spark.keywords import Frame, Keywords, listing_settings
 from aurora_spark.pipeline.aa import DEFAULT_SPLITS, choose_for_aa, false_calls
 from aurora_spark.settings import Settings
 
 
+@listing_settings
 def aa_test(
-    df: Any,
+    df: Frame,
     *,
     splits: int = DEFAULT_SPLITS,
-    before: Any = None,
-    assignments: Any = None,
-    attributes: Any = None,
-    **settings: Any,
+    before: Frame | None = None,
+    assignments: Frame | None = None,
+    attributes: Frame | None = None,
+    **settings: Unpack[Keywords],
 ) -> pd.DataFrame:
     """Measure the false-call rate on your own data, from its control arm alone.
 
-    The control's buckets are dealt into two arms, between which no unit has an effect, and each such split is
+    The control's buckets are randomly assigned to two arms, between which no unit has an effect, and each such split is
     fitted just as a run would be. Treated rows are not used, and may be absent.
 
     Args:
         df: A frame, as for `estimate_effects`, with control rows in at least four buckets.
-        splits: How many different deals to make. Four buckets allow only three.
-        before: The earlier period, as for `estimate_effects`. Its buckets are dealt in the same way.
+        splits: How many different splits to make. Four buckets allow only three.
+        before: The earlier period, as for `estimate_effects`. Its buckets are assigned in the same way.
         assignments, attributes: As for `estimate_effects`.
-        **settings: The keywords of `estimate_effects`. With `shares`, the deals follow the planned split as nearly
+        **settings: The keywords of `estimate_effects`. With `shares`, the splits follow the planned split as nearly
             as whole buckets allow.
 
     Returns:
@@ -38,7 +40,7 @@ def aa_test(
         `called_share`, the share of intervals that exclude zero, which should be at most 1 - `level`;
         `worst_share`, the same for the worst split; `splits` and `units`, which count the splits that gave
         intervals and the mean number of units in them; `note`, which says why if the shares are null;
-        `splits_with_calls`, those with any verdict of up or down; and `splits_with_effect`, those whose lead claims
+        `splits_with_calls`, those with any verdict of up or down; and `splits_with_effect`, those whose summary claims
         an effect.
 
     Raises:

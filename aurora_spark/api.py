@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
-import textwrap
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -14,35 +12,25 @@ from numpy.typing import NDArray
 from aurora_spark.engines.base import analyse, engine_for
 from aurora_spark.engines.local.arrays import fit_array
 from aurora_spark.errors import DataError
+from aurora_spark.keywords import Frame, FrameT, Keywords, listing_settings
 from aurora_spark.libraries import require_libraries
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing import users
 from aurora_spark.read import types
 from aurora_spark.result import MeansResult, Result
-from aurora_spark.settings import ABOUT, DEFAULT_BUCKETS, DEFAULTS, Settings
+from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.wording import first_line
 
-F = TypeVar("F", bound=Callable[..., Any])
-# The width of the source's own docstrings.
-DOC_WIDTH = 116
 
-
-def _listing_settings(function: F) -> F:
-    """Shows `**settings` as the keywords that it stands for, to `help`, notebooks and `inspect`."""
-    signature = inspect.signature(function)
-    own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
-    keywords = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in ABOUT]
-    function.__signature__ = signature.replace(parameters=own + keywords)  # type: ignore[attr-defined]
-    wrap = textwrap.TextWrapper(DOC_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8).fill
-    described = "\n".join(wrap(f"{name}: {about.meaning}") for name, about in ABOUT.items())
-    function.__doc__ = (inspect.getdoc(function) or "").replace("    **settings: The fields of `Settings`.", described)
-    return function
-
-
-@_listing_settings
+@listing_settings
 def estimate_effects(
-    df: Any, *, before: Any = None, assignments: Any = None, attributes: Any = None, **settings: Any
-) -> Result:
+    df: FrameT,
+    *,
+    before: Frame | None = None,
+    assignments: Frame | None = None,
+    attributes: Frame | None = None,
+    **settings: Unpack[Keywords],
+) -> Result[FrameT]:
     """Denoise each unit's treatment effect, from rows with a unit, an arm, a bucket or a user, and additive columns.
 
     Args:
@@ -52,7 +40,8 @@ def estimate_effects(
             removed, as in CUPED. It must be a Spark DataFrame if `df` is one, and not otherwise.
         assignments: A row for each user and experiment, with the columns of `user`, `arm`, `by` and `exposed_at`. `df`
             is then events that know no experiment. Like `before`, it must be on the same engine as `df`.
-        attributes: A row for each unit, whose columns can be covariates and segments. The same holds for it.
+        attributes: A row for each unit, whose columns can be covariates, segments or the label. The same
+            holds for it.
         **settings: The fields of `Settings`.
 
     Returns:

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from aurora_spark.engines.base import analyse, engine_for
 from aurora_spark.errors import SettingsError
+from aurora_spark.keywords import Frame, Keywords, listing_settings
 from aurora_spark.pipeline.scoring import DEFAULT_METHODS, choose_all, compare_periods, listed, truth_settings
 from aurora_spark.settings import Settings
 
 
+@listing_settings
 def evaluate(
-    df: Any,
-    truth: Any,
+    df: Frame,
+    truth: Frame,
     *,
     methods: Sequence[Any] = DEFAULT_METHODS,
-    before: Any = None,
-    assignments: Any = None,
-    attributes: Any = None,
-    **settings: Any,
+    before: Frame | None = None,
+    assignments: Frame | None = None,
+    attributes: Frame | None = None,
+    **settings: Unpack[Keywords],
 ) -> pd.DataFrame:
     """Estimate from one period, and score against the aggregate of the same units in another.
 

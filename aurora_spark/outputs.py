@@ -15,9 +15,7 @@ import pandas as pd
 
 from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import SettingsError, SetupError
-from aurora_spark.libraries import require_libraries
 from aurora_spark.read.files import has_scheme
-from aurora_spark.report.content import Content
 from aurora_spark.tables import write_access
 
 log = logging.getLogger("aurora_spark")
@@ -73,13 +71,6 @@ def _warn_if_left_behind(name: str, path: str | os.PathLike[str]) -> None:
             log.warning("%s %r is in the driver's container, and goes with it. %s", name, os.fspath(path), remedy)
 
 
-def check_page(name: str, path: str | os.PathLike[str] | None) -> None:
-    """`check_writable` for a report, which also needs a library."""
-    if path is not None:
-        require_libraries("matplotlib")
-        check_writable(name, path)
-
-
 def read_bytes(path: str) -> bytes:
     """Raises an OSError if there is no such file."""
     if (local := local_path(path)) is not None:
@@ -130,14 +121,6 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_page(path: str | os.PathLike[str], content: Content) -> None:
-    """Draw a report's charts, and replace the file."""
-    # Matplotlib is slow to import, and most runs draw nothing.
-    from aurora_spark.report.page import render
-
-    write_text(path, render(content))
 
 
 def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -3,25 +3,64 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Generic
 
 import pandas as pd
 
 from aurora_spark import outputs
 from aurora_spark.core.block import Array
-from aurora_spark.engines.base import engine_for
-from aurora_spark.report import notebook
+from aurora_spark.engines.base import Engine, engine_for
+from aurora_spark.keywords import FrameT
+from aurora_spark.read.keys import key_parts
+from aurora_spark.report import chart_figures, notebook, page
+from aurora_spark.report.content import Content
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.run import Run
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class UnitLookup(tuple[str, ...], Generic[FrameT]):
+    """`Result.unit`, which is the tuple of the names of a unit's key columns. Calling it gives one unit's rows."""
+
+    effects: FrameT
+
+    def __call__(self, key: object) -> FrameT:
+        """Give one unit's rows of `effects`: one for each of its groups, treated arms and metrics.
+
+        Args:
+            key: The unit's key, or a tuple if that has several columns. 7 and "7" are the same key.
+
+        Returns:
+            The same kind of frame as `effects`. It is empty if no unit has this key.
+
+        Raises:
+            SettingsError: If the key has too few values or too many.
+
+        Example:
+            >>> from aurora_spark import estimate_effects
+            >>> from aurora_spark.simulate.ads import AdTraffic
+            >>> result = estimate_effects(AdTraffic(units=500).tables()[0].to_pandas())
+            >>> result.unit(123)[["advertiser_id", "metric"]].values.tolist()
+            [[123, 'cpc'], [123, 'ctr']]
+        """
+        return engine_for(self.effects).rows_with(self.effects, dict(zip(self, key_parts(key, self), strict=True)))
+
+
+def _several(given: object) -> list[object]:
+    """Returns the values of an argument that takes one or several. Text is one value."""
+    return [*given] if isinstance(given, Iterable) and not isinstance(given, str | bytes) else [given]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Run):
-    """The three tables of a run, as `estimate_effects` returns them.
+class Result(Run, Generic[FrameT]):
+    """The three tables of a run, as `estimate_effects` and `load_run` return them.
 
-    It prints as the run's summary, and shows in a notebook as a table of its comparisons.
+    It prints as the run's summary, and shows in a notebook as its scorecard.
 
     Attributes:
         effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
@@ -29,7 +68,7 @@ class Result(Run):
         diagnostics: The roll-up of the lifts, counts, checks and held-out errors, in pandas.
         run_id: The run's name.
         fit_id: Tells this fit from others under the same run id.
-        by, unit: The names of the key columns.
+        by, unit: The names of the key columns. `unit` can also be called, for one unit's rows.
         n_units: The units in all groups.
 
     Example:
@@ -40,7 +79,20 @@ class Result(Run):
         (500, [])
     """
 
-    _release: Callable[[], None]
+    effects: FrameT
+    unit: UnitLookup[FrameT]
+    _release: Callable[[], None] | None = None
+
+    def __post_init__(self) -> None:
+        lookup: UnitLookup[FrameT] = UnitLookup(self.unit)
+        lookup.effects = self.effects
+        object.__setattr__(self, "unit", lookup)
+
+    def _on_engine(self) -> tuple[Engine, Run]:
+        """Returns the engine that `effects` needs, and the run in that engine's own frame."""
+        engine = engine_for(self.effects)
+        run = Run(**{one.name: getattr(self, one.name) for one in fields(Run)})
+        return engine, replace(run, effects=engine.own_effects(run), unit=tuple(run.unit))
 
     def _repr_html_(self) -> str:
         return notebook.as_table(self)
@@ -68,17 +120,21 @@ class Result(Run):
             ['diagnostics', 'effects', 'models']
         """
         one_place(output, output_schema)
-        engine = engine_for(self.effects)
-        publish(replace(self, effects=engine.own_effects(self)), engine.destination(output, output_schema))
+        engine, run = self._on_engine()
+        publish(run, engine.destination(output, output_schema))
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self, path: str | os.PathLike[str], *, groups: Iterable[object] = (), unit_keys: Iterable[object] = ()
+    ) -> None:
         """Write one self-contained HTML page about the run. It needs no tables.
 
         Args:
             path: A file on this machine, or with a scheme such as `s3a://` one that Spark can reach. It is replaced.
+            groups: Limits the page to these groups, such as some experiments. One of several columns is a tuple.
+            unit_keys: The keys of units that the page must hold, however large the run.
 
         Raises:
-            SettingsError: If the file cannot be written.
+            SettingsError: If the file cannot be written, or the run lacks one of the groups.
 
         Example:
             >>> from aurora_spark import estimate_effects
@@ -87,13 +143,35 @@ class Result(Run):
             >>> os.path.exists("report.html")
             True
         """
-        outputs.check_page("The path", path)
-        engine = engine_for(self.effects)
-        outputs.write_page(path, engine.content(replace(self, effects=engine.own_effects(self))))
+        outputs.check_writable("The path", path)
+        engine, run = self._on_engine()
+        outputs.write_text(path, page.render(Content.of(run, _several(groups)), engine.query, _several(unit_keys)))
+
+    def charts(self, metric: str | None = None, *, arm: object = None, group: object = None) -> dict[str, Figure]:
+        """Draw the report's charts of one comparison.
+
+        Args:
+            metric, arm, group: Which comparison. Each is needed only if the run has several.
+
+        Returns:
+            A Matplotlib figure for each chart, by its title.
+
+        Raises:
+            SettingsError: Unless the arguments leave just one comparison.
+
+        Example:
+            >>> from aurora_spark import estimate_effects
+            >>> from aurora_spark.simulate.ads import AdTraffic
+            >>> charts = estimate_effects(AdTraffic(units=500).tables()[0]).charts("cpc")
+            >>> charts["Rate and mix"].savefig("rate_and_mix.png")
+        """
+        engine, run = self._on_engine()
+        return chart_figures.figures(Content.of(run, [] if group is None else [group]), engine.query, arm, metric)
 
     def release(self) -> None:
         """Free the packed input. A Spark `effects` stays valid, but is slower and may read the input again."""
-        self._release()
+        if self._release is not None:
+            self._release()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields, replace
 from datetime import UTC, date, datetime
 from numbers import Integral, Real
@@ -58,6 +59,9 @@ class Settings:
 
     unit: tuple[str, ...] = _define(
         ("advertiser_id",), "The unit's key: one column or several.", "columns", repeatable=True
+    )
+    label: str | None = _define(
+        None, "A column with each unit's name, which is stored and shown beside its key.", "columns", kw_only=True
     )
     bucket: str = _define("bucket", "The column of buckets, which are random shares of users.", "columns")
     user: str | None = _define(
@@ -187,6 +191,16 @@ class Settings:
         parse=float,
         kw_only=True,
     )
+    guardrails: dict[str, float] = _define(
+        dict,
+        "Limits on the overall lift, by metric. The sign gives the bad direction: -0.02 forbids a fall of over 2%. "
+        "A guardrail passes only if the interval rules out its limit.",
+        "model",
+        "METRIC=LIMIT",
+        repeatable=True,
+        flag="--guardrail",
+        kw_only=True,
+    )
     sequential: bool = _define(
         False,
         "Give verdicts and overall intervals that may be acted on at any look, such as every night's. They are "
@@ -242,8 +256,10 @@ class Settings:
         self.metrics = _pairs("metrics", self.metrics)
         self.options = _pairs("options", self.options)
         self.shares = {arm: _share(arm, v) for arm, v in _unnested(_pairs("shares", self.shares))}
+        self.guardrails = {name: _limit(name, v) for name, v in _pairs("guardrails", self.guardrails).items()}
         self.control = _controls(self.control)
         for name in (
+            "label",
             "bucket",
             "user",
             "arm",
@@ -298,6 +314,10 @@ class Settings:
                 f"{setting('segments')} rolls up lifts, and ready-made replicates have no control level to give one. "
                 f"Drop it, or fit the values apart with {setting('by')}."
             )
+        if self.guardrails and self.value is not None:
+            raise SettingsError(
+                f"{setting('guardrails')} limits a lift, and ready-made replicates have no control level to give one."
+            )
         if self.decimal not in (None, ".", ","):
             raise SettingsError(f"{setting('decimal')} must be '.' or ',', not {self.decimal!r}.")
         for name, bound in (("partitions", 1), ("seed", 0)):
@@ -336,7 +356,7 @@ class Settings:
 
     def without_attributes(self) -> Settings:
         """Returns the settings with no column that describes a unit."""
-        return replace(self, covariates=(), categorical=(), segments=(), explain=(), variances=None)
+        return replace(self, covariates=(), categorical=(), segments=(), explain=(), label=None, variances=None)
 
     @property
     def controls(self) -> list[Any]:
@@ -404,6 +424,19 @@ def _unnested(shares: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
             continue
         is_date = re.match(r"\d{4}-\d\d-\d\d", str(key))
         yield from ((f"{arm}@{key}" if is_date else f"{key}:{arm}", share) for arm, share in _unnested(value))
+
+
+def _limit(metric: Any, given: Any) -> float:
+    """Returns a guardrail's limit as a fraction, from one or from a percentage such as "-2%"."""
+    text = str(given).strip()
+    with suppress(ValueError):
+        limit = float(f"{text[:-1]}e-2" if text.endswith("%") else text)
+        if limit and -1 < limit < float("inf"):
+            return limit
+    raise SettingsError(
+        f"In {setting('guardrails')}, the limit on {metric!r} must be a lift above -1 that is not zero, since its sign "
+        f"gives the bad direction: -0.02 forbids a fall of 2%, and 0.05 a rise of 5%. It is {given!r}."
+    )
 
 
 def _share(arm: Any, given: Any) -> float:

@@ -114,7 +114,7 @@ def measure(method: str, job: tuple[str, Callable[[np.random.Generator], Log], s
     overall = gain[counts].sum() / rows["amount"][counts].sum()
     rows["amount"] += gain * (counts & (rows["arm"] == 1))
 
-    settings = SETTINGS | {"method": method}
+    settings: dict[str, Any] = SETTINGS | {"method": method}
     staged = partial(estimate_effects, rows[events.columns], time="time", exposed_at="exposed", **settings)
     runs = {
         "cohorts": staged(assignments=assignments),

@@ -115,12 +115,13 @@ def measure(job: tuple[Key, Callable[[int], Case], int, dict[str, float]]) -> li
     """A row for each metric that has lifts. The segment column splits the units by their true lifts, with noise."""
     (family, name), make, seed, given = job
     case, rng = make(seed), np.random.default_rng(seed)
-    used = Settings.of(**case.settings | given)
+    keywords: dict[str, Any] = case.settings | given
+    used = Settings.of(**keywords)
     (unit,), first = used.unit, case.truth.drop_duplicates(list(used.unit))
     score = first["truth_lift"].rank(pct=True) + rng.random(len(first))
     part = pd.Series(pd.qcut(score, 3, labels=False).to_numpy(), first[unit], name="part")
     with threadpool_limits(1):
-        result = estimate_effects(case.rows.join(part, on=unit), segments="part", **case.settings | given)
+        result = estimate_effects(case.rows.join(part, on=unit), segments="part", **keywords)
     out = []
     for metric, units in result.effects.merge(case.truth).join(part, on=unit).dropna(subset="lift").groupby("metric"):
         findings, truth = result.diagnostics.query("metric == @metric"), units["truth_lift"]

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import fdtri, ndtr, stdtrit
 
 from aurora_spark.checks.critical_values import critical_value, welch_inverse_dof
 from aurora_spark.core.block import Array, Sums, contrast, ratio
@@ -15,12 +15,14 @@ from aurora_spark.core.records import Finding
 
 # An upper bound beyond this on the log scale, a factor of 150, comes of too few buckets. The plain interval stands.
 WIDEST_LOG = 5.0
+# A control with no noise counts as this many events, which is as good as infinite and keeps a quantile computable.
+MOST_EVENTS = 1e9
 
 
 def _variance(without: Array, used: Array) -> Array:
-    """Returns the jackknife variances (S,), from a statistic without each bucket (S, K)."""
-    k, without = used.sum(axis=1), np.where(used, without, 0.0)
-    squares = ((without - ratio(without.sum(axis=1), k)[:, None]) ** 2 * used).sum(axis=1)
+    """Returns the jackknife variances (...), from a statistic without each bucket (..., K)."""
+    k, without = used.sum(axis=-1), np.where(used, without, 0.0)
+    squares = ((without - ratio(without.sum(axis=-1), k)[..., None]) ** 2 * used).sum(axis=-1)
     return np.where(k > 1, ratio(k - 1, k) * squares, np.nan)
 
 
@@ -46,6 +48,14 @@ class Jackknife(NamedTuple):
         without = ratio(total - numerator, weight - denominator)
         return cls(ratio(total, weight)[..., 0], without, sizes, problem.level, problem.sequential)
 
+    @classmethod
+    def of_tasks(cls, cells: Sums, problems: Sequence[Problem]) -> Jackknife:
+        """Returns that of (A, K, G) sums over all the units of G tasks."""
+        numerator, denominator = (np.moveaxis(values, -1, 0) for values in cells)
+        # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
+        repeats = np.array([one.n_units if one.is_total else 1 for one in problems])
+        return cls.of(Sums(numerator, denominator / repeats[:, None, None]), problems[0])
+
     @property
     def critical_values(self) -> Array:
         """The multiples (S,) of a standard error that the intervals reach each way."""
@@ -57,21 +67,27 @@ class Jackknife(NamedTuple):
         dof, place = np.unique(np.maximum(np.count_nonzero(self.sizes.sum(axis=0), axis=1) - 1, 1), return_inverse=True)
         return stdtrit(dof, (1 + self.confidence) / 2)[place]
 
-    def _variances(self, statistic: Callable[[Array], Array]) -> Array:
+    def left_out(self, statistic: Callable[[Array], Array]) -> Array:
+        """Returns (R, S, K) a statistic of the levels without each bucket: of both arms at once, or of each in turn."""
         if not self.sequential:
-            return _variance(statistic(self.without), self.sizes.sum(axis=0) > 0)
-        variances = np.zeros(self.sizes.shape[1])
-        for arm, sizes in enumerate(self.sizes):
-            levels = np.repeat(self.levels[..., None], sizes.shape[1], axis=-1)
-            levels[arm] = self.without[arm]
-            variances += _variance(statistic(levels), sizes > 0)
-        return variances
+            return statistic(self.without)[None]
+        found = []
+        for arm, without in enumerate(self.without):
+            levels = np.repeat(self.levels[..., None], without.shape[-1], axis=-1)
+            levels[arm] = without
+            found.append(statistic(levels))
+        return np.array(found)
 
-    def figures(self, statistic: Callable[[Array], Array]) -> Array:
-        """Returns (4, S) a statistic of the levels, its standard error and its bounds. The last three may be NaN."""
-        value, error = statistic(self.levels), np.sqrt(self._variances(statistic))
+    def figures_of(self, value: Array, left_out: Array) -> Array:
+        """Returns (4, S) a statistic, its standard error and its bounds. The last three may be NaN."""
+        sizes = self.sizes if self.sequential else self.sizes.sum(axis=0, keepdims=True)
+        error = np.sqrt(_variance(left_out, sizes > 0).sum(axis=0))
         margin = self.critical_values * error
         return np.array([value, error, value - margin, value + margin])
+
+    def figures(self, statistic: Callable[[Array], Array]) -> Array:
+        """Returns the `figures_of` a statistic of the levels."""
+        return self.figures_of(statistic(self.levels), self.left_out(statistic))
 
     def lifts(self) -> Array:
         """Returns the `figures` of each set's lift. It needs two arms and a positive control."""
@@ -83,7 +99,22 @@ class Jackknife(NamedTuple):
             in_logs = self.figures(lambda levels: np.log(ratio(levels[1], levels[0])))[2:]
         as_log = ((self.without > 0) | (self.sizes.sum(axis=0) == 0)).all(axis=(0, 2)) & (in_logs[1] <= WIDEST_LOG)
         plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+        # Where all the treated arm's events lie in one bucket, or it has none, its buckets say nothing of its noise.
+        if (is_rare := (self.without[1] == 0).any(axis=1) & (self.levels[1] >= 0)).any():
+            plain[3, is_rare] = np.maximum(plain[3], self._bound_on_rare_events())[is_rare]
         return plain
+
+    def _bound_on_rare_events(self) -> Array:
+        """Returns (S,) the upper bound on a ratio of Poisson rates, less one, if the treated arm has no event or one.
+
+        The control counts as the number of events that would give it its noise.
+        """
+        used, weights = self.sizes[0] > 0, self.sizes.sum(axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            n_events = np.minimum(self.levels[0] ** 2 / _variance(self.without[0], used), MOST_EVENTS)
+            per_event = weights[0] / (n_events * weights[1])
+        quantile = fdtri(2 * (self.levels[1] > 0) + 2, 2 * n_events, ndtr(self.critical_values))
+        return (lift(self.levels) + 1 + per_event) * quantile - 1
 
 
 def lift(levels: Array) -> Array:
@@ -91,13 +122,16 @@ def lift(levels: Array) -> Array:
     return ratio(levels[1], levels[0]) - 1
 
 
-def findings(cells: Sums, problem: Problem) -> list[list[Finding]]:
-    """Returns `overall_effect` and `overall_lift`, where they exist, for each of S sets of (S, A, K) sums."""
-    jackknife = Jackknife.of(cells, problem)
-    figures = np.array([jackknife.figures(contrast), jackknife.lifts()])
+def as_findings(**named: Array) -> list[list[Finding]]:
+    """Returns the findings of each of S sets, from each diagnostic's (4, S) figures. One with no value is left out."""
+    figures = np.array([*named.values()])
     by_set = np.where(np.isnan(figures), None, figures).transpose(2, 0, 1).tolist()  # type: ignore[call-overload]
-    names = "overall_effect", "overall_lift"
     return [
-        [Finding(name, None, *row) for name, row in zip(names, rows, strict=True) if row[0] is not None]
+        [Finding(name, None, *row) for name, row in zip(named, rows, strict=True) if row[0] is not None]
         for rows in by_set
     ]
+
+
+def findings(jackknife: Jackknife) -> list[list[Finding]]:
+    """Returns each set's `overall_effect` and `overall_lift`, where they exist."""
+    return as_findings(overall_effect=jackknife.figures(contrast), overall_lift=jackknife.lifts())

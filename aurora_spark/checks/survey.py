@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks import assignment, exchangeability, noise_support, overall, sample_ratio
+from aurora_spark.checks import assignment, decomposition, exchangeability, noise_support, overall, sample_ratio
 from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.groups import Groups, picked
 from aurora_spark.core.passes import Pass
@@ -44,6 +45,7 @@ class Survey:
     counts: Array  # units by status
     findings: list[Finding]
     support: noise_support.Support
+    overall: decomposition.Overall
 
 
 class Tally(NamedTuple):
@@ -56,6 +58,7 @@ class Tally(NamedTuple):
     likeness: noise_support.Likeness
     exposure: sample_ratio.Tally | None
     assignment: assignment.Tally | None
+    rates: decomposition.Tally | None  # only a ratio of two arms has them
 
 
 def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
@@ -78,6 +81,7 @@ def _summarise(problem: Problem, checks_assignment: bool, rates: Array, shares: 
         noise_support.likeness(*sampled),
         None if block.exposure is None else sample_ratio.summarise(block.exposure, groups, shares),
         assignment.summarise(numerator if problem.is_total else denominator, groups) if checks_assignment else None,
+        decomposition.summarise(block, groups, problem.sequential) if block.cells and not problem.is_total else None,
     )
 
 
@@ -97,12 +101,11 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 
 def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally) -> list[Survey]:
     tallies = [picked(tally, place) for place in range(len(problems))]
-    numerator, denominator = (np.moveaxis(values, -1, 0) for values in tally.cells)
-    # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
-    cells = Sums(
-        numerator, denominator / np.array([one.n_units if one.is_total else 1 for one in problems])[:, None, None]
-    )
-    return [*map(_survey, problems, designs, tallies, overall.findings(cells, problems[0]))]
+    jackknife = overall.Jackknife.of_tasks(tally.cells, problems)
+    findings = overall.findings(jackknife)
+    if tally.rates is not None:
+        findings = [*map(add, findings, decomposition.findings(tally.rates, jackknife))]
+    return [*map(_survey, problems, designs, tallies, findings)]
 
 
 def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Finding]) -> Survey:
@@ -118,4 +121,6 @@ def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Findi
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
         findings = [one.without_interval() for one in findings]
-    return Survey(tally.counts, findings + support.findings, support)
+    totals = Sums(*(cells.sum(axis=1) for cells in tally.cells))
+    in_both = np.full(len(totals.numerator), np.nan) if tally.rates is None else tally.rates.whole.volumes
+    return Survey(tally.counts, findings + support.findings, support, decomposition.Overall(totals, in_both))

@@ -24,7 +24,7 @@ WAREHOUSE = [
     ),
     Flag("--assignments-table", "NAME", "A catalog table, in place of --assignments."),
     Flag("--assignments-where", "SQL", "A filter on the assignments, such as one that picks some experiments."),
-    Flag("--attributes", "PATH", "A row for each unit, whose columns can be covariates and segments."),
+    Flag("--attributes", "PATH", "A row for each unit, whose columns can be covariates, segments or the label."),
     Flag("--attributes-table", "NAME", "A catalog table, in place of --attributes."),
     *of_section("time"),
 ]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
+
+import pyarrow as pa
 
 from aurora_spark.errors import SettingsError
 from aurora_spark.libraries import require_libraries
@@ -16,7 +18,7 @@ from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
-from aurora_spark.report.content import Content
+from aurora_spark.report.query import Query
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.tables import Simulation
@@ -54,8 +56,14 @@ class Engine(Protocol):
     def cell_table(self, path: str) -> CellTable:
         """The table of cells at a path, which need not exist yet."""
 
-    def content(self, run: Run) -> Content:
-        """What the run's report shows."""
+    def query(self, effects: Any, query: Query) -> pa.Table:
+        """Returns the result of a report's query on `effects`, in its own frame or as `Destination.stream` gives it."""
+
+    def rows_with(self, frame: Any, values: Mapping[str, object]) -> Any:
+        """Returns the rows of a caller's frame that have these values in some key columns, as that kind of frame."""
+
+    def stored_effects(self, run: Run) -> Any:
+        """Returns a published run's `effects` as `load_run` gives it, with every column of today's format."""
 
     def simulate(self, traffic: AdTraffic) -> tuple[Any, Any]:
         """The rows, and the true effects."""

@@ -46,7 +46,7 @@ class GroupCensus(NamedTuple):
 
     def check(self, layout: Layout) -> None:
         check_limits(self.buckets, self.cells, layout)
-        for attribute, tally in zip(layout.attributes, self.attributes, strict=True):
+        for attribute, tally in zip(layout.attributes, self.attributes, strict=False):
             check_categories(attribute, tally)
 
 

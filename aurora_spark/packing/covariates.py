@@ -59,6 +59,12 @@ class UnitValues:
         used, values[known] = np.unique(values[known], return_inverse=True)
         return UnitValues(values, [self.categories[int(code)] for code in used])
 
+    def as_text(self) -> pa.Array:
+        """Returns each unit's category, or null."""
+        missing = np.isnan(self.values)
+        codes = pa.array(np.where(missing, 0, self.values).astype(np.int64), mask=missing)
+        return pa.array(self.categories, pa.string()).take(codes)
+
     def tally(self) -> Moments | dict[str, int] | None:
         known = self.values[~np.isnan(self.values)]
         if self.categories is not None:

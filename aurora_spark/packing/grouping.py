@@ -18,7 +18,7 @@ def number_rows(columns: list[pa.Array], n_rows: int) -> Array:
     """Number the distinct combinations of values in order of first appearance."""
     codes = np.zeros(n_rows, dtype=np.int64)
     for position, values in enumerate(columns):
-        encoded = values.dictionary_encode()
+        encoded = values.dictionary_encode("encode")
         codes = codes * len(encoded.dictionary) + encoded.indices.to_numpy()
         if position:
             codes = pd.factorize(codes)[0]

@@ -17,7 +17,7 @@ from aurora_spark.read.names import find, matches
 from aurora_spark.read.placeholders import NULL_TEXTS
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.tables import schema
-from aurora_spark.wording import setting
+from aurora_spark.wording import listing, setting
 
 # What messages call the tables beside the input.
 ASSIGNMENTS, ATTRIBUTES = "table of assignments", "table of attributes"
@@ -83,6 +83,7 @@ class Layout:
     user: str | None = None
     has_attributes: bool = False
     time_zone: str = "UTC"
+    label: Attribute | None = None
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -105,7 +106,7 @@ class Layout:
     @property
     def attributes(self) -> tuple[Attribute, ...]:
         listed = (LISTED,) * self.has_attributes
-        return self.covariates + self.segments + listed + ((self.variances,) if self.variances else ())
+        return self.covariates + self.segments + listed + tuple(filter(None, (self.variances, self.label)))
 
     def is_total(self, metric: Metric) -> bool:
         """Whether the metric is a sum over all of the traffic."""
@@ -155,6 +156,14 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
             raise SettingsError(f"The column {name!r} has two roles among {roles}.")
 
 
+def _check_guardrails(settings: Settings, metrics: list[str]) -> None:
+    if unknown := [name for name in settings.guardrails if name not in metrics]:
+        raise SettingsError(
+            f"{setting('guardrails')} names {unknown[0]!r}, and the metrics are {listing(metrics)}. "
+            f"Define it with {setting('metrics')}."
+        )
+
+
 def _null_arms(settings: Settings) -> tuple[str, ...]:
     """Returns the empty label, and the words for a null that the settings do not name as an arm."""
     planned = [re.sub(r"^.*:|@.*$", "", str(key)) for key in settings.shares]
@@ -183,15 +192,17 @@ def resolve(
     _check_keys(settings, [*keys, bucket, *([arm] if arm else [])])
 
     summed = find_measures(settings, columns)
+    _check_guardrails(settings, [metric.name for metric in summed.metrics])
 
     def attribute(name: str, role: str) -> Attribute:
-        keyword, is_joined = "explain" if name in settings.explain else f"{role}s", bool(matches(name, described or ()))
+        keyword = role if role == "label" else "explain" if name in settings.explain else f"{role}s"
+        is_joined = bool(matches(name, described or ()))
         if described is None or is_joined or matches(name, columns):
             source = find(name, (described or ()) if is_joined else columns, keyword)
         else:
             source = find(name, described, keyword, ATTRIBUTES)
-        is_label = role == "segment" or name in settings.categorical or source in text
-        return Attribute(name, source, is_label, role, is_joined)
+        is_text = role != "covariate" or name in settings.categorical or source in text
+        return Attribute(name, source, is_text, role, is_joined)
 
     if (known := settings.variances) and settings.value is None:
         raise SettingsError(f"{setting('variances')} describes ready-made replicates, so it needs {setting('value')}.")
@@ -212,4 +223,5 @@ def resolve(
         user=bucket if by_user else None,
         has_attributes=described is not None,
         time_zone=settings.time_zone,
+        label=None if settings.label is None else attribute(settings.label, "label"),
     )

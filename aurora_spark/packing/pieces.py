@@ -40,6 +40,7 @@ class Piece:
     metrics: list[tuple[Grid, Grid | None]]
     exposure: Grid | None
     attributes: list[UnitValues]
+    labels: pa.Array | None  # the units' names, if the run has any
 
 
 def _in_use(codes: Array, names: list[str]) -> tuple[Array, list[str]]:
@@ -75,6 +76,8 @@ class _Chunk:
         self.attributes = [
             UnitValues.gather(rows, index, self.units, layout) for index in range(len(layout.attributes))
         ]
+        # The last attribute is any label. Nearly every unit has its own, so they are carried as text, and not tallied.
+        self.labels = self.attributes.pop().as_text() if layout.label else None
 
     def _bucket_labels(self) -> tuple[Array, list[str]]:
         codes, names = labels.encode(column(self.rows, "bucket"))
@@ -113,7 +116,9 @@ class _Chunk:
             metrics, exposure = self._sum_cells(rows if len(parts) == 1 else positions[part], places)
             own_keys = pa.table([values.take(own) for values in self.unit_keys], self.layout.key_slots)
             attributes = [values.take(own) for values in self.attributes]
-            piece = Piece(group, own_keys, self.ids[own], n_periods, arms, buckets, metrics, exposure, attributes)
+            names = None if self.labels is None else self.labels.take(own)
+            sums = n_periods, arms, buckets, metrics, exposure
+            piece = Piece(group, own_keys, self.ids[own], *sums, attributes, names)
             yield piece, GroupCensus(len(own), cells, seen, tuple(one.tally() for one in attributes), self.suspects)
             cells, seen, self.suspects = {}, {}, {}
 

@@ -195,6 +195,6 @@ def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
         if not attribute.categorical:
             out[f"a{i}"] = _floats(rows, f"a{i}", layout)
     if layout.variances is not None:
-        bad = ~(out[f"a{len(layout.attributes) - 1}"] > 0)
+        bad = ~(out[f"a{layout.attributes.index(layout.variances)}"] > 0)
         refuse(bad, rows, layout, layout.variances.source, "is not positive", "Give every row its unit's variance.")
     return pa.table(out | {WEIGHT: np.ones(len(rows), dtype=np.int64)})

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aurora_spark.checks import guardrails
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.grouping import Group
@@ -115,6 +116,8 @@ class Analysis:
             models += [named + term for term in outcome.terms]
             findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
             findings += [self._row(key, finding) for finding in outcome.findings]
+            if (limit := self.settings.guardrails.get(task.metric)) is not None:
+                findings.append(self._row(key, guardrails.judge(outcome.findings, limit)))
             if task.number in over_time:
                 timed = over_time[task.number].findings(outcome.findings, self.settings.threshold)
                 findings += [self._row(key, *placed) for placed in timed]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from aurora_spark.checks.adjustment_gain import unadjusted_error, with_overall_gain
 from aurora_spark.checks.survey import (
     NOT_FITTED,
     OK,
@@ -21,7 +22,8 @@ from aurora_spark.checks.survey import (
     survey_pass,
 )
 from aurora_spark.core.block import Array
-from aurora_spark.core.passes import Fit, Pass, combine, through
+from aurora_spark.core.groups import mapped
+from aurora_spark.core.passes import Fit, Pass, combine, through, together
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.errors import DataError
 from aurora_spark.methods.adjustment.fit import learn_adjustment
@@ -146,9 +148,9 @@ def _fit_method(
     )
     used = model if OK in statuses and isinstance(model, Model) else None
     shows_noise = np.array([one.support.intervals for one in surveys])
-    return Fitted(
-        Predictor(estimator.name, estimator.target, problems[0], used, np.array(statuses), shows_noise), [*outcomes]
-    )
+    overall = mapped(lambda *by_task: np.stack(by_task, axis=-1), *(one.overall for one in surveys))
+    predictor = Predictor(estimator.name, estimator.target, problems[0], used, np.array(statuses), shows_noise, overall)
+    return Fitted(predictor, [*outcomes])
 
 
 def _adjusted(
@@ -172,10 +174,16 @@ def fit_batch(
 ) -> Fit[Fitted]:
     """Returns the fit of one task, or of several if the method has a group axis and there is no earlier period."""
     start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
-    (predictor, outcomes, _), adjustment, findings = yield from _adjusted(problems, start)
+    if not problems[0].has_before:
+        return (yield from start(problems))
+    fitted, unadjusted = yield from together(_adjusted(problems, start), unadjusted_error(problems[0]))
+    (predictor, (outcome,), _), adjustment, findings = fitted
+    findings = outcome.findings + findings
     terms = [*adjustment.terms()] if adjustment and predictor.model else []
-    outcomes[0] = outcomes[0]._replace(findings=outcomes[0].findings + findings, terms=[*outcomes[0].terms, *terms])
-    return Fitted(replace(predictor, adjustment=adjustment), outcomes)
+    outcome = outcome._replace(
+        findings=with_overall_gain(findings, unadjusted) if adjustment else findings, terms=[*outcome.terms, *terms]
+    )
+    return Fitted(replace(predictor, adjustment=adjustment), [outcome])
 
 
 def require_a_fit(fitted: Collection[Fitted]) -> None:

@@ -18,8 +18,8 @@ from aurora_spark.pipeline.pairing import Exposures
 from aurora_spark.pipeline.plan import Task
 from aurora_spark.read.times import day_text
 from aurora_spark.tables.answer import CHANGING_EFFECT
+from aurora_spark.tables.number_text import as_lift
 from aurora_spark.tables.schema import BY_AGE, BY_DAY
-from aurora_spark.tables.sentences import as_lift
 from aurora_spark.wording import counted
 
 # A finding, with its `segment_column` and `segment_value`.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aurora_spark.checks.decomposition import Contributions, Overall
 from aurora_spark.checks.raw_lift import RawLifts, raw_lifts
 from aurora_spark.checks.survey import NO_DATA, OK, STATUSES, UNKNOWN_NOISE, status_codes
 from aurora_spark.core.block import Array, Block, ratio
@@ -44,6 +45,7 @@ class Predictor:
     model: Model | None
     statuses: Array
     shows_noise: Array
+    overall: Overall
     adjustment: Adjustment | None = None
     judge: Judge | None = None
 
@@ -61,19 +63,20 @@ class Predictor:
         """Returns the block as the model reads it."""
         return block if self.adjustment is None else self.adjustment.apply(block)
 
-    def _predict(self, block: Block, raw: Array) -> tuple[Prediction, Lifts | None]:
+    def _predict(self, adjusted: Block, raw: Array) -> tuple[Prediction, Lifts | None]:
         if self.model is None:
             return Prediction(raw), None
         if self.judge is None or self.lift_model is None:
-            return self.model.predict(self.adjusted(block)), None
-        return self.lift_model.predict_lifts(self.adjusted(block), self.judge.threshold)
+            return self.model.predict(adjusted), None
+        return self.lift_model.predict_lifts(adjusted, self.judge.threshold)
 
     def columns(self, block: Block) -> dict[str, Any]:
         """Returns arrays (N,); `method`, `status` and `verdict` are pairs of codes and names."""
         groups, missing = Groups.of(block, len(self.statuses)), np.full(len(block), np.nan)
         is_fitted, shows_noise = groups.each(self.statuses == OK), groups.each(self.shows_noise)
         raw = block.aggregate if self.target is None else self.target.statistic(block)
-        (prediction, lifts), trusted = self._predict(block, raw), is_fitted & shows_noise
+        adjusted = self.adjusted(block)
+        (prediction, lifts), trusted = self._predict(adjusted, raw), is_fitted & shows_noise
         status = status_codes(block)
         status = np.where(
             is_fitted, np.where(shows_noise, status, with_unknown_noise(status)), groups.each(self.statuses)
@@ -88,6 +91,7 @@ class Predictor:
         if block.cells is not None and self.target is None:
             lift, *bounds = raw_lifts(block.arms, self.problem.level)
             own = RawLifts(lift, *(_only(shows_noise, bound) for bound in bounds))
+        parts = Contributions(missing, missing) if block.cells is None else self.overall.contributions(adjusted, groups)
         numerator, denominator = block.totals
         return {
             "estimate": np.where(is_fitted, prediction.estimate, raw),
@@ -101,4 +105,5 @@ class Predictor:
             **{name: _only(trusted, lifts[place]) if lifts else missing for place, name in enumerate(LIFT_COLUMNS)},
             "verdict": (np.where(trusted, verdicts, NONE), VERDICTS),
             **own._asdict(),
+            **parts._asdict(),
         }

@@ -20,6 +20,7 @@ from aurora_spark.rollup.roll_up import RollUp, Rules
 from aurora_spark.rollup.rows import FIGURES
 from aurora_spark.rollup.segments import Segmentation, Sizes, sizes_pass
 from aurora_spark.settings import Settings
+from aurora_spark.tables.nouns import Noun
 
 
 class Job(NamedTuple):
@@ -62,7 +63,7 @@ def jobs(
     """
     pooled = batches.pooled() if settings.pool else lambda task: None
     has_arms = settings.value is None
-    rules = Rules(settings.threshold, settings.fdr, settings.covariates)
+    rules = Rules(settings.threshold, settings.fdr, settings.covariates, Noun.of(settings.unit))
     rolls_up = rolled_up and has_arms and bool(estimator.method.gives_lifts or settings.segments)
 
     def job(tasks: list[Task]) -> Job:

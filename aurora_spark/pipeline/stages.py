@@ -43,10 +43,11 @@ def _arrow(values: Any) -> pa.Array:
 
 
 class _Part(NamedTuple):
-    """Some units of one task, with their keys."""
+    """Some units of one task, with their keys and labels."""
 
     task: Task
     keys: pa.Table
+    labels: pa.Array
     block: Block
 
 
@@ -58,7 +59,8 @@ def _rows(parts: list[_Part], predictor: Predictor) -> tuple[Array, pa.Table]:
     found = {"arm": (place, [part.task.arm for part in parts]), "metric": (place, [part.task.metric for part in parts])}
     found |= predictor.columns(Block.joined([part.block for part in parts]))
     numbers = np.array([part.task.number for part in parts])[place]
-    return numbers, pa.table(columns | {name: _arrow(values) for name, values in found.items()})
+    columns |= {name: _arrow(values) for name, values in found.items()}
+    return numbers, pa.table(columns | {"label": pa.concat_arrays([part.labels for part in parts])})
 
 
 def predict(
@@ -73,7 +75,8 @@ def predict(
     for piece in pieces:
         for task, span, block in plan.blocks(piece, predictors):
             batch = plan.batch_of(task)
-            waiting.setdefault(batch, []).append(_Part(task, piece.keys.slice(span.start, len(block)), block))
+            labels = pa.nulls(len(block), pa.string()) if piece.labels is None else piece.labels[span]
+            waiting.setdefault(batch, []).append(_Part(task, piece.keys[span], labels, block))
             n_units[batch] += len(block)
             size = block_size(len(block.z))
             if block.groups is None or n_units[batch] >= size or n_units.total() >= WAITING_BLOCKS * size:

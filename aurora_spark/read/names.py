@@ -15,7 +15,7 @@ MICROS = "_micros"
 # The counts that the sample-ratio check reads by default, the most wanted first.
 EXPOSURES = ("impressions", "users", "visitors", "sessions", "exposures")
 # The settings that name columns which describe a unit.
-DESCRIBING = ("covariates", "segments", "explain")
+DESCRIBING = ("covariates", "segments", "explain", "label")
 _CALLS_SQL = re.compile(r"(count_if|sum)\s*\(", re.IGNORECASE)
 
 
@@ -71,7 +71,8 @@ def summed_names(settings: Settings) -> set[str]:
 
 def is_used(name: str, settings: Settings) -> bool:
     """Whether a run may read the column. SQL is not parsed here, so any name that occurs in it counts."""
-    others = (*settings.covariates, *settings.segments, settings.variances, settings.time, settings.exposed_at)
+    others = (*settings.covariates, *settings.segments, settings.label, settings.variances)
+    others += (settings.time, settings.exposed_at)
     named = expected_names(settings) | summed_names(settings) | set(map(simplify, filter(None, others)))
     formulas = [text for text in (*settings.metrics.values(), settings.exposure or "") if _CALLS_SQL.search(text)]
     return simplify(name) in named or any(simplify(name) in simplify(sql) for sql in (settings.where, *formulas) if sql)

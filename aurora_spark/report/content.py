@@ -1,142 +1,219 @@
-"""What a report shows, as small pandas tables. An engine supplies the part that comes from `effects`."""
+"""What a report is about: a run's comparisons, from its small tables, in the order that a review should take them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from aurora_spark.tables import answer, provenance, schema
-from aurora_spark.tables.answer import Answer, Criteria, Scope
+from aurora_spark.errors import SettingsError
+from aurora_spark.packing.labels import label, natural_order
+from aurora_spark.read import formulas
+from aurora_spark.report.query import Locator
+from aurora_spark.tables import answer, provenance
+from aurora_spark.tables.answer import Answer, Criteria
 from aurora_spark.tables.run import Run
+from aurora_spark.wording import listing, setting
 
-# These keep the page to a few megabytes, and quick to read, however large the run.
-MAX_SECTIONS = 6
-MAX_NOTES = 50
-SAMPLE_UNITS = 3000
-# Called units on the whole page, shared evenly between its sections and their two sides.
-MAX_CALLED = 4000
-EXTREMES = 10
-FIGURES = (
-    dict.fromkeys(("estimate", "raw_estimate", "ci_lower", "ci_upper", "control_value", "unit_size"), "double")
-    | schema.LIFTS
-)
+# The terms of `models` that the page draws.
+_DRAWN_TERMS = r"order\[\d+\]"
+
+Key = tuple[Any, ...]
 
 
-def unit_slots(unit: Collection[str]) -> list[str]:
-    """Names for the unit's keys that no figure has."""
-    return [f"key {position}" for position in range(len(unit))]
+class Message(NamedTuple):
+    """A note or a warning. Its `key` is a group, an arm and a metric, with None for each that it is not limited to."""
+
+    key: Key
+    diagnostic: str
+    text: str
+    is_warning: bool
+
+    @property
+    def placed(self) -> str:
+        """The text, after what it is about."""
+        return ": ".join(filter(None, (title(self.key), self.text)))
 
 
-def selection(run: Run, present: Collection[str]) -> dict[str, str]:
-    """For each slot, figure and "status", its column in `effects`. Format version 1 lacks some that are `present`."""
-    added = schema.added_names("effects", [*run.by, *run.unit])
-    wanted = dict(zip(unit_slots(run.unit), run.unit, strict=True)) | {
-        name: added.get(name, name) for name in [*FIGURES, "status"]
-    }
-    return {name: column for name, column in wanted.items() if column in present}
+def title(key: Key) -> str:
+    """Returns the name of a group, an arm or a comparison, from the values that it has."""
+    return " / ".join(str(value) for value in key if value is not None)
 
 
-class Request(NamedTuple):
-    """What is wanted of one task's rows of `effects`."""
+class Metric(NamedTuple):
+    """A metric's formula, what its units' sizes count, and how a total's level is scaled."""
 
-    scope: Scope
-    n_units: int
-    called: int | None  # how many of the surest calls on each side; None for the EXTREMES largest estimates
+    formula: str = ""
+    size: str = "the metric's denominator"
+    basis: str = ""
+
+    @classmethod
+    def of(cls, text: str | None) -> Metric:
+        """Returns the metric with this formula. Ready-made replicates have none."""
+        if text is None:
+            return cls(size="the count of its replicates")
+        if (read := formulas.plain_reading(text)) is None:
+            return cls(text)
+        if read.denominator is None:
+            return cls(text, read.numerator, "scaled to all traffic")
+        return (
+            cls(text, read.numerator, "per user")
+            if formulas.counts_users(read.denominator)
+            else cls(text, read.denominator)
+        )
 
 
-class Highlights(NamedTuple):
-    """The rows for a `Request`, with the columns of the `selection`."""
-
-    sample: pa.Table  # about SAMPLE_UNITS units
-    listed: pa.Table  # those that went up, and then those that went down
-
-
-class Section(NamedTuple):
-    """One group, arm and metric: its `Highlights`, and its rows of `models` and `diagnostics`."""
+@dataclass
+class Comparison:
+    """One group, arm and metric, with its rows of `diagnostics` and `models`."""
 
     answer: Answer
-    segments: dict[str, list[Answer]]  # by column
-    curves: dict[str, list[Answer]]  # by day, and by days since exposure
-    sample: pd.DataFrame
-    listed: pd.DataFrame
-    terms: pd.DataFrame
-    findings: pd.DataFrame
-
-    def found(self, diagnostic: str) -> pd.DataFrame:
-        return self.findings[self.findings["diagnostic"] == diagnostic]
+    metric: Metric
+    messages: list[Message]  # those about it, about its group or arm, and about the whole run
+    parts: dict[str, list[Answer]] = field(default_factory=dict)  # of each segment or day, by `segment_column`
+    terms: list[tuple[str, str, float]] = field(default_factory=list)  # the component, the term and its value
 
     @property
-    def raw_lifts(self) -> pd.Series:
-        """Of the sampled units that have one."""
-        control = self.sample["control_value"]
-        return (self.sample["raw_estimate"] / control.where(control > 0)).dropna()
-
-
-class Content(NamedTuple):
-    """`settings` holds JSON texts. `notes` holds the first of the `n_notes` diagnostics that have a message."""
-
-    run_id: str
-    by: list[str]
-    unit: list[str]
-    settings: dict[str, str]
-    release: str | None
-    criteria: Criteria
-    answers: list[Answer]  # of every task, the largest first
-    notes: pd.DataFrame
-    n_notes: int
-    sections: list[Section]
+    def key(self) -> Key:
+        """The values of the group columns, the arm and the metric."""
+        return tuple(self.answer.scope.values())
 
     @property
-    def unit_slots(self) -> list[str]:
-        return unit_slots(self.unit)
+    def warnings(self) -> list[Message]:
+        """The messages that are warnings."""
+        return [one for one in self.messages if one.is_warning]
 
 
-def _rows_of(table: pd.DataFrame, scope: Scope) -> pd.DataFrame:
-    own = [table[name].isna() if value is None else table[name] == value for name, value in scope.items()]
-    return table[np.logical_and.reduce(own)]
+def _rows(table: pd.DataFrame, names: Sequence[str]) -> Iterable[Key]:
+    return zip(*(table[name].tolist() for name in names), strict=True)
 
 
-def _segments(findings: pd.DataFrame, names: list[str]) -> dict[str, list[Answer]]:
-    """The user's own columns come before the fifths."""
-    found: dict[str, list[Answer]] = {}
-    for one in answer.answers_by(findings, names):
-        found.setdefault(one.scope[names[0]], []).append(one)
-    return dict(sorted(found.items(), key=lambda column: column[0] == schema.BY_SIZE))
+def _messages(run: Run) -> list[Message]:
+    """Returns them in an order that does not depend on that of the rows: those about the whole run come first."""
+    rows = run.diagnostics[run.diagnostics["message"].notna()]
+    keys, others = _rows(rows, [*run.by, "arm", "metric"]), _rows(rows, ["diagnostic", "message", "warning"])
+    found = (Message(key, *rest) for key, rest in zip(keys, others, strict=True))
+    return sorted(found, key=lambda one: (title(one.key), one[1:]))
 
 
-def gather(run: Run, highlights: Callable[[Request], Highlights]) -> Content:
-    """Returns the content. Of many tasks, those whose effect is changing get a section first, and then the largest."""
-    diagnostics, names = run.diagnostics, answer.segment_columns(run.by)
-    answers = answer.headlines(diagnostics, run.by)
-    shown = sorted(answers, key=lambda one: not one.changing)[:MAX_SECTIONS]
-
-    def section(headline: Answer) -> Section:
-        scope, called = headline.scope, MAX_CALLED // (2 * len(shown)) if headline.has_verdicts else None
-        rows = _rows_of(diagnostics, scope)
-        findings, by_segment = rows[rows[names[0]].isna()], rows[rows[names[0]].notna()]
-        sample, listed = (
-            schema.from_arrow(one, FIGURES) for one in highlights(Request(scope, headline.n_units, called))
+def _wider(key: Key) -> list[Key]:
+    """Returns the keys of the messages that concern a comparison, the widest first."""
+    *group, arm, metric = key
+    groups = ([None] * len(group), group)
+    return [
+        *dict.fromkeys(
+            (*one, *rest) for one in groups for rest in ((None, None), (None, metric), (arm, None), (arm, metric))
         )
-        (whole,) = answer.answers_by(findings, list(scope))
-        segments = _segments(by_segment, names)
-        # A segment has units, and a day has none.
-        curves = {name: segments.pop(name) for name, parts in [*segments.items()] if not parts[0].n_units}
-        return Section(whole, segments, curves, sample, listed, _rows_of(run.models, scope), findings)
+    ]
 
-    notes = diagnostics[diagnostics["message"].notna()].sort_values("warning", ascending=False, kind="stable")
-    return Content(
-        run_id=run.run_id,
-        by=list(run.by),
-        unit=list(run.unit),
-        settings=answer.setting_texts(run.models),
-        release=provenance.of(run.models).get(provenance.RELEASE_TERM),
-        criteria=Criteria.of(run.models),
-        answers=answers,
-        notes=notes.head(MAX_NOTES),
-        n_notes=len(notes),
-        sections=[*map(section, shown)],
-    )
+
+def in_groups(answers: Sequence[Answer], wanted: Sequence[object]) -> list[Answer]:
+    """Returns the comparisons of the wanted groups, or all if none is named.
+
+    A group of several columns is named by all of their values with commas between, or by any one of them.
+    """
+
+    def names(group: Key) -> set[str]:
+        parts = [*map(label, group)]
+        return {*parts, ",".join(parts), ", ".join(parts)} if parts else set()
+
+    asked = {", ".join(map(label, one)) if isinstance(one, tuple) else label(one) for one in wanted}
+    groups = {group: names(group) for group in dict.fromkeys(one.group for one in answers)}
+    if unknown := sorted(asked.difference(*groups.values())):
+        present = natural_order(", ".join(map(label, group)) for group in groups if group)
+        there = f"Its groups are {listing(present)}." if present else f"It was fitted with no {setting('by')}."
+        raise SettingsError(f"The run has no group {listing(unknown)}. {there}")
+    return [one for one in answers if not asked or asked & groups[one.group]]
+
+
+@dataclass(frozen=True)
+class Content:
+    """A run, or some of its groups.
+
+    Attributes:
+        run: The run.
+        answers: The headlines of every comparison of those groups, in the lead's order.
+        n_groups: How many groups the whole run has.
+        messages: The notes and warnings that concern those groups.
+    """
+
+    run: Run
+    criteria: Criteria
+    answers: list[Answer]
+    n_groups: int
+    messages: list[Message]
+
+    @classmethod
+    def of(cls, run: Run, groups: Sequence[object] = ()) -> Content:
+        """Returns the content for these groups, or for all. Raises a SettingsError for a group that the run lacks."""
+        every = answer.headlines(run.diagnostics, run.by)
+        answers = in_groups(every, groups)
+        concerned = {key for one in answers for key in _wider(tuple(one.scope.values()))}
+        messages = [one for one in _messages(run) if not groups or one.key in concerned]
+        return cls(run, Criteria.of(run.models), answers, len({one.group for one in every}), messages)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run's settings, by name."""
+        return {name: json.loads(text) for name, text in sorted(answer.setting_texts(self.run.models).items())}
+
+    @property
+    def release(self) -> str | None:
+        """The release that fitted the run, if that was recorded."""
+        return provenance.of(self.run.models).get(provenance.RELEASE_TERM)
+
+    def locator(self, comparisons: Sequence[Comparison]) -> Locator:
+        """Returns what finds these comparisons' rows in `effects`."""
+        return Locator(self.run.by, self.run.unit, [one.key for one in comparisons])
+
+    def for_review(self) -> list[Answer]:
+        """Returns the comparisons by group: first those with a failed guardrail, then those that moved furthest.
+
+        A group's move is the furthest from zero that any of its overall lifts has been shown to be.
+        """
+        metrics, by_group = [*(self.settings.get("metrics") or ())], defaultdict(list)
+        warned = {one.key[:-2] for one in self.messages if one.is_warning}
+        for one in self.answers:
+            by_group[one.group].append(one)
+
+        def urgency(own: list[Answer]) -> tuple[bool, float, bool]:
+            lifts = (lift for one in own if (lift := one.get("overall_lift")) and lift.clear_sign)
+            shown = max((min(abs(lift.lower), abs(lift.upper)) for lift in lifts), default=0.0)
+            # Engines differ in the last digits, which must not decide the order.
+            return any(one.guardrail == "failed" for one in own), round(shown, 6), own[0].group in warned
+
+        def place(one: Answer) -> tuple[str, int]:
+            return one.scope["arm"] or "", metrics.index(one.scope["metric"]) if metrics else 0
+
+        return [one for own in sorted(by_group.values(), key=urgency, reverse=True) for one in sorted(own, key=place)]
+
+    def comparisons(self, chosen: Sequence[Answer]) -> list[Comparison]:
+        """Returns all that the small tables say of these comparisons."""
+        run, names = self.run, [*self.run.by, "arm", "metric"]
+        formulas_by_name, messages = self.settings.get("metrics") or {}, defaultdict(list)
+        metrics = {name: Metric.of(formulas_by_name.get(name)) for name in {one.scope["metric"] for one in chosen}}
+        for message in self.messages:
+            messages[message.key].append(message)
+        found = {}
+        for one in chosen:
+            key = tuple(one.scope.values())
+            own = [message for wider in _wider(key) for message in messages[wider]]
+            found[key] = Comparison(one, metrics[one.scope["metric"]], own)
+
+        rows = run.diagnostics[[key in found for key in _rows(run.diagnostics, names)]]
+        for part in answer.answers_by(rows, [*names, *answer.segment_columns(run.by)]):
+            *values, column, _ = part.scope.values()
+            comparison = found[tuple(values)]
+            if column is None:
+                comparison.answer = replace(part, scope=comparison.answer.scope)
+            else:
+                comparison.parts.setdefault(column, []).append(part)
+        terms = run.models[(run.models["component"] == "blend") | run.models["term"].str.fullmatch(_DRAWN_TERMS)]
+        for key, term in zip(_rows(terms, names), _rows(terms, ["component", "term", "value"]), strict=True):
+            if key in found:
+                found[key].terms.append(term)
+        return [*found.values()]

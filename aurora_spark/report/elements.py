@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Iterable
-from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
 # Longer text is cut, so that no key or message can make a page of any size.
 LONGEST_TEXT = 2000
-# Sharp on a phone, at about 30 kB a chart.
-DOTS_PER_INCH = 130
 
 
-def clipped(text: str, longest: int = LONGEST_TEXT) -> str:
-    """With an ellipsis for what is cut."""
-    return text if len(text) <= longest else text[: longest - 1] + "…"
+def clipped(text: str) -> str:
+    """Returns the text, with an ellipsis for what is cut."""
+    return text if len(text) <= LONGEST_TEXT else text[: LONGEST_TEXT - 1] + "…"
 
 
 def tag(name: str, /, *children: Element | str, **attributes: str) -> Element:
-    """An attribute's underscores become dashes, and a last one is dropped, as in `class_`."""
+    """Returns an element. An attribute's underscores become dashes, and a last one is dropped, as in `class_`."""
     element = Element(name, {key.strip("_").replace("_", "-"): value for key, value in attributes.items()})
     for child in children:
         if not isinstance(child, str):
@@ -32,28 +27,19 @@ def tag(name: str, /, *children: Element | str, **attributes: str) -> Element:
     return element
 
 
-def table(headings: Iterable[Element], rows: Iterable[Iterable[Element]], **attributes: str) -> Element:
-    """From its `th` elements, and each row's `td` elements."""
-    body = tag("tbody", *(tag("tr", *row) for row in rows))
-    return tag("table", tag("thead", tag("tr", *headings)), body, **attributes)
+def verbatim(name: str, text: str, **attributes: str) -> Element:
+    """Returns a script or a style sheet, whose text is neither cut nor escaped."""
+    element = tag(name, **attributes)
+    element.text = text
+    return element
 
 
-def scrolling(wide: Element) -> Element:
-    """It scrolls sideways if the screen is too narrow."""
-    return tag("div", wide, class_="scroll")
-
-
-def panel(title: str, how: str, *body: Element) -> Element:
-    """`how` says how to read it."""
-    return tag("div", tag("h3", title), tag("p", how, class_="how"), *body, class_="panel")
-
-
-def picture(figure: Any, title: str) -> Element:
-    """A Matplotlib figure, held in the page."""
-    figure.savefig(saved := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
-    return tag("img", src="data:image/png;base64," + base64.b64encode(saved.getvalue()).decode(), alt=title)
+def table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Element:
+    """Returns a plain table of text."""
+    body = tag("tbody", *(tag("tr", *(tag("td", text) for text in row)) for row in rows))
+    return tag("table", tag("thead", tag("tr", *(tag("th", text) for text in headings))), body)
 
 
 def as_html(element: Element) -> str:
-    """Its markup."""
+    """Returns an element's markup."""
     return tostring(element, encoding="unicode", method="html")

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from aurora_spark.report import overview
-from aurora_spark.report.data_table import cell
+from collections.abc import Sequence
+from xml.etree.ElementTree import Element
+
+from aurora_spark.report import scorecard
+from aurora_spark.report.content import Content
 from aurora_spark.report.elements import as_html, table, tag
-from aurora_spark.tables import answer, sentences, summary
+from aurora_spark.tables import sentences, summary
+from aurora_spark.tables.answer import SIDES, Answer, Criteria
+from aurora_spark.tables.lead import lead
+from aurora_spark.tables.number_text import as_amount, as_lift, with_interval
 from aurora_spark.tables.run import Run
 
 # As many as pandas shows of a frame.
@@ -14,18 +20,37 @@ MAX_ROWS = 60
 NOT_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
+def _cells(answer: Answer, criteria: Criteria) -> dict[str, str]:
+    cells = {"guardrail": answer.guardrail or ""}
+    figures = {
+        "overall lift": answer.get("overall_lift"),
+        f"typical {criteria.noun.one}": answer.get("lift_quantile", "0.5"),
+    }
+    effect = None if figures["overall lift"] else answer.overall
+    cells = {name: with_interval(one, as_lift) if one else "" for name, one in figures.items()} | cells
+    cells["overall effect"] = with_interval(effect, as_amount) if effect else ""
+    cells |= {f"called {side}": f"{n:,}" * answer.has_verdicts for side, n in zip(SIDES, answer.calls, strict=True)}
+    return cells | {criteria.noun.many: f"{answer.n_units:,}"}
+
+
+def plain_scorecard(answers: Sequence[Answer], criteria: Criteria) -> list[Element]:
+    """Returns the first rows of the scorecard as a table that needs no script, and a note of any others."""
+    shown = answers[:MAX_ROWS]
+    rows = [_cells(one, criteria) for one in shown]
+    headings = [name for name in rows[0] if any(row[name] for row in rows)]
+    scopes = (["" if value is None else str(value) for value in one.scope.values()] for one in shown)
+    cells = ([*scope, *(row[name] for name in headings)] for scope, row in zip(scopes, rows, strict=True))
+    more = [tag("p", f"These are the first {MAX_ROWS} of {len(answers):,} comparisons.")] * (len(answers) > MAX_ROWS)
+    return [table([*shown[0].scope, *headings], cells), *more]
+
+
 def as_table(run: Run) -> str:
-    """The lead sentences, a row for each of the largest comparisons, and any warnings."""
-    answers, criteria = answer.headlines(run.diagnostics, run.by), answer.Criteria.of(run.models)
-    columns = overview.comparison_columns(answers[:MAX_ROWS])
-    rows = (map(cell, row) for row in zip(*(cells for _, cells in columns), strict=True))
-    comparisons = table((tag("th", name) for name, _ in columns), rows)
-    for bounds in comparisons.iter("small"):
-        bounds.set("style", "display: block")
-    caption = f"Run {run.run_id}. {overview.legend(answers, criteria)} {sentences.looks(criteria)}"
-    caption += " Each unit's row is in .effects."
-    if len(answers) > MAX_ROWS:
-        caption += f" These are the largest {MAX_ROWS} of {len(answers):,} comparisons."
-    lead = (tag("p", text) for text in sentences.lead(answers, criteria))
-    warnings = (tag("p", tag("b", "Warning: "), text) for text in summary.first_lines(run.warnings))
-    return as_html(tag("div", *lead, *warnings, comparisons, tag("p", tag("small", caption)), class_=NOT_MATHS))
+    """Returns the lead, any warnings and the scorecard, as HTML."""
+    content = Content.of(run)
+    answers, criteria = content.answers, content.criteria
+    caption = f"Run {run.run_id}. {scorecard.legend(answers, criteria)} {sentences.looks(criteria)}"
+    caption += f" Each {criteria.noun.one}'s rows are in .effects."
+    opening = [tag("p", text) for text in lead(answers, criteria)]
+    opening += [tag("p", tag("b", "Warning: "), text) for text in summary.first_lines(run.warnings)]
+    card = plain_scorecard(content.for_review(), criteria)
+    return as_html(tag("div", *opening, *card, tag("p", tag("small", caption)), class_=NOT_MATHS))

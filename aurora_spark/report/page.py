@@ -1,132 +1,153 @@
-"""One self-contained HTML page: the answer first, then each comparison, and the method last."""
+"""Puts together one self-contained HTML page of bounded size, in two scans of `effects`.
+
+The words around the scorecard are HTML. The rest is data, which the page's script shows one view at a time.
+"""
 
 from __future__ import annotations
 
 import base64
 import hashlib
-import json
-from collections.abc import Iterator
+import logging
+import zlib
+from collections.abc import Iterable, Sequence
 from importlib import resources
-from xml.etree.ElementTree import Element
+from typing import Any
 
-from aurora_spark.report import charts, section
-from aurora_spark.report.content import Content, Section
-from aurora_spark.report.elements import as_html, panel, picture, scrolling, table, tag
-from aurora_spark.report.overview import overview
-from aurora_spark.tables import sentences, summary
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-CHARTS = (
-    (
-        charts.raw_against_denoised,
-        "Raw against denoised effects",
-        "Each dot is a sampled unit. On the dashed line it kept its raw effect; far from it, that was mostly noise.",
-    ),
-    (
-        charts.shrinkage_by_size,
-        "Shrinkage by unit size",
-        "The gap between the lines is noise that was removed. It should be widest for small units.",
-    ),
-    (
-        charts.held_out_errors,
-        "Held-out errors",
-        "Shorter is better. Each rule predicts buckets that it was not shown; whiskers are one standard error.",
-    ),
-    (
-        charts.blend_weights,
-        "Learnt weights on the rules",
-        "Auroral gets weight only where it clearly lowers the held-out error of the size-aware rule.",
-    ),
-    (
-        charts.order_weights,
-        "Auroral's weights on the sorted buckets",
-        "Flat is a mean, a peak in the middle a median, and high ends a midrange. A sum under one is shrinkage.",
-    ),
-)
+from aurora_spark.core.block import Array
+from aurora_spark.read.keys import key_parts
+from aurora_spark.report import candidates, home, scorecard, unit_rows, unit_store, unit_tables
+from aurora_spark.report.candidates import Candidates
+from aurora_spark.report.content import Comparison, Content
+from aurora_spark.report.details import Details
+from aurora_spark.report.elements import as_html, clipped, tag, verbatim
+from aurora_spark.report.encoding import as_json, packed
+from aurora_spark.report.query import Runner, as_text, key_hashes
+from aurora_spark.tables import schema
+from aurora_spark.wording import listing
+
+log = logging.getLogger("aurora_spark")
+
+# Under the 10 MB that mail and chat services commonly take.
+MAX_BYTES = 9_500_000
+# The comparisons' details may take this much of it, which is about two thousand of them. Units get the rest.
+MAX_DETAILS_BYTES, MAX_COMPARISONS = 5_500_000, 2000
+# About what a row of the scorecard takes, beside its names.
+SCORECARD_ROW_BYTES = 200
+# In the order in which they need each other.
+SCRIPTS = ("numbers", "elements", "data", "search", "units", "cells", "csv", "table", "chart", "views", "routes")
 # The page may load nothing, and run no script but its own, which the hash names.
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 
 
-def _packaged(name: str, file: str) -> Element:
-    """A style sheet or a script of our own, whole."""
-    element = tag(name)
-    element.text = resources.files("aurora_spark.report").joinpath(file).read_text(encoding="utf-8")
-    return element
+def _packaged(*path: str) -> str:
+    return resources.files("aurora_spark.report").joinpath("/".join(path)).read_text(encoding="utf-8")
 
 
-def _messages(content: Content, warnings: bool) -> list[Element]:
-    """The warnings, or else the notes. Warnings come first among those that are kept."""
-    rows = content.notes[content.notes["warning"] == warnings]
-    items = [tag("li", text, class_="warning" * warnings) for text in summary.messages(rows, content.by)]
-    if (more := content.n_notes - len(content.notes)) and content.notes["warning"].iloc[-1] == warnings:
-        items.append(tag("li", f"{more:,} more messages are in the diagnostics table."))
-    return items
+def _whole_groups(groups: Sequence[Any], most: int) -> int:
+    """Returns how many comparisons to keep, from each one's group, so as to split no group unless it is the first."""
+    return len(groups) if most >= len(groups) else groups.index(groups[most]) or most
 
 
-def _opening(content: Content) -> Iterator[Element]:
-    yield from (tag("p", text, class_="answer") for text in sentences.lead(content.answers, content.criteria))
-    if warnings := _messages(content, warnings=True):
-        how = "A warning means that an assumption looks broken. Settle it before acting."
-        yield panel("Warnings", how, tag("ul", *warnings, class_="warnings"))
-    yield tag("p", sentences.looks(content.criteria), class_="looks")
-    if sentences.are_many(content.answers):
-        yield overview(content.answers, content.criteria)
-    if len(content.answers) > len(content.sections):
-        text = f"The largest {len(content.sections)} comparisons follow in full."
-        if any(one.changing for one in content.answers):
-            text = (
-                f"{len(content.sections)} comparisons follow in full: those whose effect is changing, then the largest."
-            )
-        yield tag("p", text)
+def _details(comparisons: Sequence[Comparison], found: Candidates, content: Content) -> list[str]:
+    """Returns the JSON of as many comparisons' details as fit."""
+    texts, compressor, n_bytes = list[str](), zlib.compressobj(), 0.0
+    for place, one in enumerate(comparisons):
+        details = Details(one, found.sample(place, one.answer.n_units), content.criteria, len(comparisons))
+        texts.append(as_json(details.blocks()))
+        # Base64 takes four bytes for three.
+        n_bytes += len(compressor.compress(texts[-1].encode()) + compressor.flush(zlib.Z_SYNC_FLUSH)) * 4 / 3
+        n_bytes += SCORECARD_ROW_BYTES + len(as_json(_names(one)))
+        if n_bytes > MAX_DETAILS_BYTES and place:
+            return texts[: _whole_groups([each.answer.group for each in comparisons], place)]
+    return texts
 
 
-def _how_it_was_fitted(one: Section, content: Content) -> Iterator[Element]:
-    counts = one.found("status_count").query("value > 0")
-    text = "Units by status: " + ", ".join(f"{row.value:,.0f} {row.subject}" for row in counts.itertuples()) + "."
-    for row in one.found("gain_over_aggregate").itertuples():
-        text += f" The held-out error is {row.value:.0%} ± {row.std_error:.1%} less than that of the raw effects."
-    drawn = ((draw(one), title, how) for draw, title, how in CHARTS)
-    panels = (panel(title, how, picture(figure, title)) for figure, title, how in drawn if figure is not None)
-    yield from (tag("h2", summary.scope(one.answer.scope, content.by)), tag("p", text))
-    yield tag("div", *panels, class_="grid")
+def _names(comparison: Comparison) -> list[str | None]:
+    return [None if value is None else clipped(str(value)) for value in comparison.key]
 
 
-def _details(content: Content) -> Element:
-    settings = {name: json.loads(text) for name, text in content.settings.items()}
-    method = (
-        f"Method: {settings['method']}. Target: {settings['target']}. An effect is treated minus control, in the "
-        "metric's units, and a lift is that over the control level. A unit's interval holds on average over similar "
-        "units, not for each one alone."
-    )
-    if content.release:
-        method += f" Fitted by aurora-spark {content.release}."
-    notes = _messages(content, warnings=False)
-    if not content.notes["warning"].any():
-        notes.insert(0, tag("li", "No check raised a warning."))
-    given = [(name, text) for name, text in content.settings.items() if settings[name] not in (None, [], {})]
-    rows = ([tag("td", name), tag("td", text)] for name, text in given)
-    return tag(
-        "details",
-        tag("summary", "Method details"),
-        tag("p", method),
-        tag("ul", *notes),
-        *(part for one in content.sections for part in _how_it_was_fitted(one, content)),
-        tag("h2", "Settings"),
-        scrolling(table([tag("th", "setting"), tag("th", "value")], rows)),
-    )
+def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, Any]:
+    """Returns what the script needs at once: the run's names and words, and the scorecard."""
+    run, criteria = content.run, content.criteria
+    return {
+        "runId": clipped(run.run_id),
+        "scopeNames": [*run.by, "arm", "metric"],
+        "keyNames": run.unit,
+        "tableNames": schema.added_names("effects", [*run.by, *run.unit]),
+        "noun": criteria.noun._asdict(),
+        "howToAddUnits": home.HOW_TO_ADD_UNITS,
+        "comparisons": [
+            {"scope": _names(one), "units": one.answer.n_units, "basis": one.metric.basis} for one in comparisons
+        ],
+        "firstSize": clipped(comparisons[0].metric.size),
+        "scorecard": scorecard.columns(comparisons, criteria),
+        "lookup": unit_tables.lookup([one.answer for one in comparisons], criteria),
+    }
 
 
-def render(content: Content) -> str:
-    """The page's markup."""
-    title, script = f"Effects for run {content.run_id}", _packaged("script", "table.js")
-    digest = base64.b64encode(hashlib.sha256((script.text or "").encode()).digest()).decode()
+def _asked_hashes(keys: Iterable[object], names: Sequence[str]) -> dict[str, int]:
+    """Returns the hash of each key of these columns, by its text."""
+    found = {}
+    for key in keys:
+        parts = [as_text(pa.array([part])) for part in key_parts(key, names)]
+        found[", ".join(map(str, pa.concat_arrays(parts)))] = int(key_hashes(parts)[0])
+    return found
+
+
+def _group_numbers(comparisons: Sequence[Comparison]) -> Array:
+    return pd.factorize(pd.Series([one.answer.group for one in comparisons], dtype=object))[0]
+
+
+def _markup(content: Content, shown: Sequence[Comparison], absent_keys: list[str], data: dict[str, str]) -> str:
+    script = '"use strict";\n' + "\n".join(_packaged("scripts", f"{name}.js") for name in SCRIPTS)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=POLICY.format(digest)),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", title),
-        _packaged("style", "page.css"),
+        tag("title", home.title(content)),
+        verbatim("style", _packaged("page.css")),
     )
-    sections = (section.render(one, content) for one in content.sections)
-    body = tag("body", tag("h1", title), *_opening(content), *sections, _details(content), script)
+    body = tag(
+        "body",
+        home.header(content),
+        home.view(content, [one.answer for one in shown], absent_keys),
+        tag("main", id="view", hidden=""),
+        home.footer(content),
+        *(verbatim("script", text, type="application/json", id=f"{name}-data") for name, text in data.items()),
+        verbatim("script", script),
+    )
     return "<!DOCTYPE html>\n" + as_html(tag("html", head, body, lang="en"))
+
+
+def render(content: Content, run_query: Runner, unit_keys: Iterable[object] = ()) -> str:
+    """Returns the page's markup. It holds the units with these keys, whatever else it must leave out."""
+    answers, asked = content.for_review(), _asked_hashes(unit_keys, content.run.unit)
+    comparisons = content.comparisons(answers[: _whole_groups([one.group for one in answers], MAX_COMPARISONS)])
+    most = candidates.quota([one.answer.n_units for one in comparisons])
+    query = candidates.query(content.locator(comparisons), most, np.array([*asked.values()], dtype=np.int64))
+    found = Candidates.of(run_query(content.run.effects, query), most)
+    present = set(found.rows.filter(found.rows["is_asked"])["unit"].to_pylist())
+    if absent_keys := [key for key, one in asked.items() if one not in present]:
+        log.warning(
+            "WARNING: The report cannot hold %s, since no unit of its groups has that key.", listing(absent_keys)
+        )
+
+    details = _details(comparisons, found, content)
+    shown = comparisons[: len(details)]
+    groups, locator = _group_numbers(shown), content.locator(shown)
+    rows = run_query(content.run.effects, unit_rows.query(locator, groups, found.in_order(groups)))
+    data = {
+        "overview": as_json(_overview(shown, content)),
+        "details": as_json(packed(f"[{','.join(details)}]".encode())),
+    }
+    room = MAX_BYTES - len(_markup(content, shown, absent_keys, data | {"units": ""}).encode())
+    is_whole = len(rows) == sum(one.answer.n_units for one in shown)
+    return _markup(
+        content, shown, absent_keys, data | {"units": unit_store.encode(rows, locator.key_slots, room, is_whole)}
+    )

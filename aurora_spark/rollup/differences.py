@@ -14,7 +14,9 @@ from aurora_spark.core.records import Finding
 from aurora_spark.rollup.segments import Parts, Segment
 from aurora_spark.rollup.tally import Totals
 from aurora_spark.tables.answer import DIFFERING_SEGMENT
-from aurora_spark.tables.sentences import NOT_A_COVARIATE, as_lift
+from aurora_spark.tables.nouns import Noun
+from aurora_spark.tables.number_text import as_lift
+from aurora_spark.tables.sentences import NOT_A_COVARIATE
 from aurora_spark.wording import setting
 
 # The chance that any segment of a task is named by luck is at most this.
@@ -33,12 +35,12 @@ class Difference(NamedTuple):
     lift: float
     rest: float
 
-    def finding(self, is_covariate: bool) -> Finding:
+    def finding(self, is_covariate: bool, noun: Noun) -> Finding:
         """Returns the row of `diagnostics` that names it, whose message goes into the lead."""
         column, value = self.segment
         name = f"no {column}" if value is None else f"{column}={value}"
         lift, rest = as_lift(self.lift), as_lift(self.rest)
-        message = f"Units with {name} clearly differ from the rest: {lift} overall, against {rest}."
+        message = f"{noun.many.capitalize()} with {name} clearly differ from the rest: {lift} overall, against {rest}."
         if not is_covariate:
             message += f" {NOT_A_COVARIATE} Give {column!r} in {setting('covariates')} too."
         return Finding(DIFFERING_SEGMENT, name, self.lift, message=message)

@@ -27,6 +27,7 @@ from aurora_spark.rollup.sample import Drawn
 from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segmentation, Sizes
 from aurora_spark.rollup.tally import Amounts, Ranked, Totals
 from aurora_spark.rollup.verdicts import Judge, ranks_within
+from aurora_spark.tables.nouns import Noun
 from aurora_spark.wording import counted
 
 # A lift is outside an own interval only by more than this, since that of a fixed price has no width.
@@ -39,6 +40,7 @@ class Rules(NamedTuple):
     threshold: float
     fdr: float
     covariates: tuple[str, ...] = ()
+    noun: Noun = Noun()
 
 
 class Statistics(NamedTuple):
@@ -144,7 +146,7 @@ class RollUp:
         return Rolled(judge, notes, pd.concat(rows))
 
     def _judge(self, ranked: Ranked) -> Judge:
-        tasks, (threshold, fdr, _) = self.parts[0].tasks, self.rules
+        tasks, (threshold, fdr, *_) = self.parts[0].tasks, self.rules
         if self.problems[0].sequential:
             return Judge(threshold, np.full(tasks.n, ranks_within(fdr)))
         return Judge(threshold, ranked.ranks_to_call(tasks, fdr))
@@ -207,7 +209,8 @@ class RollUp:
             for task, one in differences.differences(parts, own.totals, lift_sd, *rule):
                 found[task].append(one)
         clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
-        return [[one.finding(one.segment.column in self.rules.covariates) for one in own] for own in clearest]
+        *_, covariates, noun = self.rules
+        return [[one.finding(one.segment.column in covariates, noun) for one in own] for own in clearest]
 
 
 def _notes(columns: Sequence[Segmentation]) -> Iterator[Finding]:

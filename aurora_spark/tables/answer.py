@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from aurora_spark.tables import schema
+from aurora_spark.tables.nouns import Noun
 
 # The values of the group columns, the arm and the metric that make one task.
 Scope = dict[str, Any]
@@ -24,6 +26,9 @@ HEADLINES = (
     "verdict_count",
     "share_of_units",
     "largest_units",
+    "lift_from_rate",
+    "lift_from_mix",
+    "guardrail",
     "trend",
     "days_needed",
     DIFFERING_SEGMENT,
@@ -60,10 +65,12 @@ class Answer:
     figures: dict[tuple[str, str | None], Estimate] = field(default_factory=dict)
     differing: dict[str, str] = field(default_factory=dict)
     changing: dict[str, str] = field(default_factory=dict)
+    std_errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
 
-    def add(self, diagnostic: str, subject: Any, message: Any, *estimate: float) -> None:
+    def add(self, diagnostic: str, subject: Any, message: Any, std_error: float, *estimate: float) -> None:
         """Takes in a row of `diagnostics`, which ends with its value and its bounds."""
         self.figures[diagnostic, subject] = Estimate(*estimate)
+        self.std_errors[diagnostic, subject] = std_error
         if diagnostic == DIFFERING_SEGMENT:
             self.differing[subject] = message
         elif diagnostic == CHANGING_EFFECT:
@@ -86,6 +93,26 @@ class Answer:
         return self.get("verdict_count", SIDES[0]) is not None
 
     @property
+    def guardrail(self) -> str | None:
+        """Whether the metric's guardrail has "passed" or "failed", or is "unclear". None if it has none."""
+        return next((subject for diagnostic, subject in self.figures if diagnostic == "guardrail"), None)
+
+    @property
+    def overall(self) -> Estimate | None:
+        """The overall lift, or failing that the overall effect."""
+        return self.get("overall_lift") or self.get("overall_effect")
+
+    @property
+    def clear_sign(self) -> int:
+        """1 or -1 if the metric clearly rose or fell overall, and otherwise 0."""
+        return self.overall.clear_sign if self.overall else 0
+
+    @property
+    def group(self) -> tuple[Any, ...]:
+        """The values of a task's group columns."""
+        return tuple(self.scope.values())[:-2]
+
+    @property
     def calls(self) -> list[int]:
         """The units called on each of the SIDES."""
         return [self.count("verdict_count", side) for side in SIDES]
@@ -100,7 +127,7 @@ def answers_by(rows: pd.DataFrame, names: Sequence[str]) -> list[Answer]:
     """One for each combination of these columns' values in some rows of `diagnostics`, in order of appearance."""
     found: dict[tuple[Any, ...], Answer] = {}
     keys = zip(*(rows[name].tolist() for name in names), strict=True)
-    figures = rows[["diagnostic", "subject", "message", "value", "ci_lower", "ci_upper"]].itertuples(
+    figures = rows[["diagnostic", "subject", "message", "std_error", "value", "ci_lower", "ci_upper"]].itertuples(
         index=False, name=None
     )
     for key, row in zip(keys, figures, strict=True):
@@ -127,14 +154,21 @@ def setting_texts(models: pd.DataFrame) -> dict[str, str]:
 
 
 class Criteria(NamedTuple):
-    """The settings that an answer is worded with. Runs in format version 1 have only the first."""
+    """The settings that an answer is worded with. Runs of earlier releases lack some."""
 
     level: float
     threshold: float = math.nan
     fdr: float = math.nan
     sequential: bool = False
+    guardrails: Mapping[str, float] = MappingProxyType({})
+    unit: Sequence[str] = ()
 
     @classmethod
     def of(cls, models: pd.DataFrame) -> Criteria:
         texts = setting_texts(models)
         return cls(**{name: json.loads(texts[name]) for name in cls._fields if name in texts})
+
+    @property
+    def noun(self) -> Noun:
+        """What the units are called."""
+        return Noun.of(self.unit)

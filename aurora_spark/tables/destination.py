@@ -149,6 +149,10 @@ class Destination(ABC):
     def read(self, table: str, rows: Selection) -> Any:
         """Rows in the engine's own kind of frame."""
 
+    def stream(self, table: str, rows: Selection) -> Any:
+        """Returns rows for `Engine.query`, which reads them a chunk at a time."""
+        return self.read(table, rows)
+
     def read_small(self, table: str, rows: Selection) -> pa.Table:
         """Rows of `models` or `diagnostics`, in this process."""
         return self.read(table, rows)

@@ -86,10 +86,11 @@ def _prepare(run: Run, destination: Destination, keys: schema.Keys, absent: list
             commit(f"creating {table}", destination.create, table, keys.columns(table))
             # Another job may have won the creation, with other keys.
             destination.check(keys, run.run_id, [table])
-        elif destination.is_outdated(table):
+        elif destination.lacking(table, keys):
+            log.info("Adding columns to %s", table)
+            commit(f"adding columns to {table}", _add_lacking, destination, table, keys)
+        if destination.is_outdated(table):
             log.info("Upgrading %s to format version %d", table, schema.FORMAT_VERSION)
-            if destination.lacking(table, keys):
-                commit(f"adding columns to {table}", _add_lacking, destination, table, keys)
             version = schema.VERSION_PROPERTY, str(schema.FORMAT_VERSION)
             commit(f"marking the version of {table}", destination.set_property, table, *version)
         if table != "effects":

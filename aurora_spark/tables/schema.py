@@ -56,8 +56,11 @@ TABLES = {"effects": EFFECTS, "models": MODELS, "diagnostics": DIAGNOSTICS}
 LIFTS = dict.fromkeys(("lift", "lift_lower", "lift_upper", "prob_beyond"), "double") | {"verdict": "string"}
 # Version 2 lacks these.
 RAW_LIFTS = dict.fromkeys(("raw_lift", "raw_lift_lower", "raw_lift_upper"), "double")
+# Tables of version 3 that an earlier release than 0.6 wrote lack these too.
+CONTRIBUTIONS = dict.fromkeys(("contribution", "rate_contribution"), "double")
+LABEL = {"label": "string"}
 ADDED = {
-    "effects": LIFTS | RAW_LIFTS,
+    "effects": LIFTS | RAW_LIFTS | CONTRIBUTIONS | LABEL,
     "models": {},
     "diagnostics": {"segment_column": "string", "segment_value": "string"},
 }

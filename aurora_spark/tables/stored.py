@@ -31,8 +31,11 @@ def _require_whole(destination: Destination, run_id: str, models: pd.DataFrame, 
     raise DataError(f"The run {run_id!r} has lost {lost}, so it cannot be shown. Restore them, or run it again.")
 
 
-def read_run(destination: Destination, run_id: str | None) -> Run:
-    """Returns the run with this id, or else the one published last. Raises a DataError unless it is there, whole."""
+def read_run(destination: Destination, run_id: str | None, streamed: bool = False) -> Run:
+    """Returns the run with this id, or else the one published last. Raises a DataError unless it is there, whole.
+
+    If it is `streamed`, its `effects` takes no memory, and serves only a report.
+    """
     for table in schema.TABLES:
         inventory.require_table(destination, table)
     chosen = next(latest_runs(destination), None) if run_id is None else run_id
@@ -46,4 +49,5 @@ def read_run(destination: Destination, run_id: str | None) -> Run:
     _require_whole(destination, chosen, models, diagnostics)
     unit = tuple(name for name in schema.keys_of("effects", destination.columns("effects")) if name not in by)
     units = diagnostics["value"][(diagnostics["diagnostic"] == "input") & (diagnostics["subject"] == "units")]
-    return Run(destination.read("effects", fit), models, diagnostics, chosen, fit_id, by, unit, int(units.sum()))
+    effects = (destination.stream if streamed else destination.read)("effects", fit)
+    return Run(effects, models, diagnostics, chosen, fit_id, by, unit, int(units.sum()))

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark.tables import answer, sentences
+from aurora_spark.tables.lead import lead
 from aurora_spark.wording import as_lines
 
 # A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
@@ -64,7 +65,8 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
 
     def entry(one: answer.Answer) -> dict[str, Any]:
         found: dict[str, Any] = {"scope": scope(one.scope, by), "sentence": sentences.sentence(one, criteria)}
-        found["overall_lift"] = figure(one.get("overall_lift"))
+        found |= {name: figure(one.get(name)) for name in ("overall_lift", "lift_from_rate", "lift_from_mix")}
+        found["guardrail"] = one.guardrail
         for side, n_called in zip(answer.SIDES, one.calls, strict=True):
             found[f"share_{side}"] = figure(one.get("share_of_units", side))
             found[f"called_{side}"] = n_called if one.has_verdicts else None
@@ -72,11 +74,11 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
         waits = {subject: days.value for (name, subject), days in one.figures.items() if name == "days_needed"}
         found["days_needed"] = {subject: None if math.isinf(days) else round(days) for subject, days in waits.items()}
         found["wait"] = sentences.waits(one, criteria) or None
-        found["largest_units"] = sentences.largest_units(one, criteria.level) or None
+        found["largest_units"] = sentences.largest_units(one, criteria) or None
         return found
 
     kind = {"sequential": criteria.sequential, "looks": sentences.looks(criteria)}
-    return kind | {"lead": sentences.lead(answers, criteria), "answers": [*map(entry, answers)]}
+    return kind | {"lead": lead(answers, criteria), "answers": [*map(entry, answers)]}
 
 
 def first_lines(lines: list[str]) -> list[str]:

@@ -159,6 +159,6 @@ class Stage:
                 exposures = GroupExposures.of(sums, self._has_times)
                 if self.earlier is None:
                     exposures = replace(exposures, intake=Intake.empty())
-                own = replace(_as_summed(sums.layout), covariates=(), segments=(), has_attributes=False)
+                own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)
                 before = Summed(sums.cells(events.EARLIER).select(*own.sources), own, exposures)
             yield now, before

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -75,6 +76,23 @@ def drop_stale_checksum(path: str) -> None:
 def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | None = None) -> pa.RecordBatchReader:
     """Rows in any order, through DataFusion. The package's PyArrow reader can abort the process at exit."""
     return pa.RecordBatchReader.from_stream(table.scan(columns, condition))
+
+
+class StoredRows(NamedTuple):
+    """The rows of one version of a table that meet a condition. They are read each time they are asked for."""
+
+    table: DeltaTable
+    column_names: list[str]
+    condition: str
+
+    def select(self, columns: list[str]) -> StoredRows:
+        """Returns the same rows with just these columns."""
+        return self._replace(column_names=columns)
+
+    def to_batches(self, max_chunksize: int) -> Iterator[pa.RecordBatch]:
+        """Yields the rows in batches of at most this size."""
+        for batch in scan(self.table, self.column_names, self.condition):
+            yield from pa.table(batch).to_batches(max_chunksize)
 
 
 def data_files(table: DeltaTable) -> pa.Table:

@@ -213,3 +213,7 @@ class LocalDestination(Destination):
             self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
             self._limits.require_memory(n_rows * BYTES_PER_EFFECT, f"the run's {n_rows:,} rows")
         return _plain(delta.scan(opened, condition=_condition(rows)))
+
+    def stream(self, table: str, rows: Selection) -> delta.StoredRows:
+        opened = self._open(table)
+        return delta.StoredRows(opened, delta.arrow_schema(opened).names, _condition(rows))

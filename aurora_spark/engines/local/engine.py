@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import reduce
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import Frame, as_frame
 from aurora_spark.engines.local.limits import Limits, return_memory
-from aurora_spark.engines.local.report import highlights
+from aurora_spark.engines.local.report import Rows, run_query
 from aurora_spark.engines.local.simulate import save_traffic
 from aurora_spark.engines.local.sources import FileTable, FrameTable
 from aurora_spark.errors import NeedsSparkError, SettingsError
@@ -22,9 +23,11 @@ from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
+from aurora_spark.read import types
 from aurora_spark.read.files import Files
+from aurora_spark.read.keys import as_scalar
 from aurora_spark.read.location import Location
-from aurora_spark.report.content import Content, gather
+from aurora_spark.report.query import Query
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.tables import Simulation
@@ -42,6 +45,16 @@ def _frame(given: Any) -> Frame:
     if (frame := as_frame(given)) is None:
         raise SettingsError(f"Expected a Spark, pandas, Polars or Arrow frame, not {type(given).__name__}.")
     return frame
+
+
+def _in_order(run: Run) -> pa.Table:
+    """Returns a run's `effects` sorted by its keys, arm and metric."""
+    # By position, since Arrow would take a name that starts with a dot for a path.
+    keys = {str(place): run.effects[name] for place, name in enumerate((*run.by, *run.unit, "arm", "metric"))}
+    order = pc.sort_indices(pa.table(keys), [(place, "ascending") for place in keys])
+    # The run's own columns are constant, so they need no sorted copy.
+    columns = zip(run.effects.column_names, run.effects.columns, strict=True)
+    return pa.table({name: values if name in schema.RUN else values.take(order) for name, values in columns})
 
 
 @dataclass(frozen=True)
@@ -65,17 +78,8 @@ class LocalEngine:
         return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
 
     def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
-        keys = [run.effects[name] for name in (*layout.keys, "arm", "metric")]
-        slots = [*layout.key_slots, "arm", "metric"]
-        order = pc.sort_indices(pa.table(keys, slots), [(slot, "ascending") for slot in slots])
-        # The run's own columns are constant, so they need no sorted copy.
-        ordered = {
-            name: values if name in schema.RUN else values.take(order)
-            for name, values in zip(run.effects.column_names, run.effects.columns, strict=True)
-        }
         sources = list(zip(layout.keys, layout.key_sources, strict=True))[len(layout.by) * assigned :]
-        effects = _frame(given).like(pa.table(ordered), dict(sources))
-        del ordered
+        effects = _frame(given).like(_in_order(run), dict(sources))
         return_memory()
         return effects
 
@@ -94,8 +98,20 @@ class LocalEngine:
 
         return LocalCellTable(path, self.limits)
 
-    def content(self, run: Run) -> Content:
-        return gather(run, partial(highlights, run))
+    def query(self, effects: Rows, query: Query) -> pa.Table:
+        return run_query(effects, query)
+
+    def rows_with(self, frame: Any, values: Mapping[str, object]) -> Any:
+        keys = _frame(frame).to_arrow([*values], [*values])
+        tests = (pc.equal(keys[name], as_scalar(value, keys[name].type)) for name, value in values.items())
+        return _frame(frame).filter(reduce(pc.and_, tests).fill_null(False).to_numpy())
+
+    def stored_effects(self, run: Run) -> pd.DataFrame:
+        keys, effects = [*run.by, *run.unit], _in_order(run)
+        for name, kind in schema.own_columns("effects", keys).items():
+            if name not in effects.column_names:
+                effects = effects.append_column(name, pa.nulls(len(effects), types.named_type(kind)))
+        return effects.to_pandas()
 
     def simulate(self, traffic: AdTraffic) -> tuple[pa.Table, pa.Table]:
         self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from aurora_spark.core.block import Array
 from aurora_spark.errors import DataError
 from aurora_spark.read import schemas, types
 
@@ -30,6 +31,10 @@ class Frame(ABC):
     @abstractmethod
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> Any:
         """The table as this kind of frame. Each key takes the type of the column here that it came from."""
+
+    def filter(self, kept: Array) -> Any:
+        """Returns the rows where a mask holds, as this kind of frame."""
+        return self.given.filter(kept)
 
     def to_arrow(self, names: Sequence[str], keys: Sequence[str]) -> pa.Table:
         """These columns, in plain types. Raises a DataError for one that holds no plain values."""
@@ -60,6 +65,9 @@ class PandasFrame(Frame):
 
     def _arrays(self, names: Sequence[str], keys: Sequence[str]) -> list[pa.Array]:
         return [self._array(name, name in keys) for name in names]
+
+    def filter(self, kept: Array) -> pd.DataFrame:
+        return self.given[kept]
 
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pd.DataFrame:
         frame = table.to_pandas()

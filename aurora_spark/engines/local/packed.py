@@ -36,7 +36,8 @@ from aurora_spark.tables import schema
 def _bytes(piece: Piece) -> int:
     """Metrics may share a grid."""
     held = {id(grid): grid for pair in piece.metrics for grid in pair if grid is not None}
-    return piece.keys.nbytes + piece.ids.nbytes + sum(map(grids.n_bytes, held.values()))
+    labels = 0 if piece.labels is None else piece.labels.nbytes
+    return piece.keys.nbytes + labels + piece.ids.nbytes + sum(map(grids.n_bytes, held.values()))
 
 
 class _Job(NamedTuple):

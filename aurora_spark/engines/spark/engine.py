@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from aurora_spark.engines.spark.cell_table import SparkCellTable
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
 from aurora_spark.engines.spark.frames import SparkTable
-from aurora_spark.engines.spark.report import highlights
+from aurora_spark.engines.spark.report import run_query
 from aurora_spark.engines.spark.simulate import simulate
 from aurora_spark.engines.spark.sources import open_table
+from aurora_spark.engines.spark.sql import has_key
 from aurora_spark.engines.spark.versions import require_supported
 from aurora_spark.packing.layout import Layout
 from aurora_spark.pipeline.cell_table import CellTable
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.read.files import Files
 from aurora_spark.read.location import Location
-from aurora_spark.report.content import Content, gather
+from aurora_spark.report.query import Query
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.tables import Simulation
+from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
 
@@ -59,8 +62,18 @@ class SparkEngine:
     def cell_table(self, path: str) -> CellTable:
         return SparkCellTable(self.spark, path)
 
-    def content(self, run: Run) -> Content:
-        return gather(run, partial(highlights, run))
+    def query(self, effects: DataFrame, query: Query) -> pa.Table:
+        return run_query(effects, query)
+
+    def rows_with(self, frame: DataFrame, values: Mapping[str, object]) -> DataFrame:
+        for name, value in values.items():
+            frame = frame.where(has_key(name, frame.schema[name].dataType, value))
+        return frame
+
+    def stored_effects(self, run: Run) -> DataFrame:
+        columns = schema.own_columns("effects", [*run.by, *run.unit]).items()
+        lacking = (F.lit(None).cast(kind).alias(name) for name, kind in columns if name not in run.effects.columns)
+        return run.effects.select("*", *lacking)
 
     def simulate(self, traffic: AdTraffic) -> tuple[DataFrame, DataFrame]:
         return simulate(self.spark, traffic, 0), simulate(self.spark, traffic, 1)

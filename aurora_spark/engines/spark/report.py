@@ -1,44 +1,34 @@
-"""What a report shows of `effects`, by bounded samples on Spark."""
+"""Runs a report's queries on the executors, so that only their results reach the driver."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from functools import reduce
-from operator import and_
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from aurora_spark.engines.spark.faults import reading_rows
+from aurora_spark.engines.spark.shipping import ship_package
 from aurora_spark.engines.spark.sql import named
 from aurora_spark.engines.spark.versions import collect_arrow
-from aurora_spark.report.content import EXTREMES, SAMPLE_UNITS, Highlights, Request, selection, unit_slots
-from aurora_spark.tables.run import Run
+from aurora_spark.packing.streams import gather_batches
+from aurora_spark.report.query import Query, Tables
 
 
-def _listed(effects: DataFrame, verdict: str, sign: int, called: int | None) -> pa.Table:
-    if called is not None:
-        surest = F.desc("prob_beyond"), -sign * F.col("lift")
-        return collect_arrow(effects.where(F.col("verdict") == verdict).orderBy(*surest).limit(called))
-    on_side = effects.where((F.col("status") != "no_data") & (sign * F.col("estimate") > 0))
-    return collect_arrow(on_side.orderBy(-sign * F.col("estimate")).limit(EXTREMES))
+def _apply(step: Callable[[Tables], Tables], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for table in step(gather_batches(batches)):
+        yield from table.combine_chunks().to_batches()
 
 
-def highlights(run: Run, request: Request) -> Highlights:
-    """The sample is drawn by a hash of the keys."""
-    own = run.effects.where(reduce(and_, (named(name).eqNullSafe(value) for name, value in request.scope.items())))
-    effects = own.select(*(named(column).alias(name) for name, column in selection(run, own.columns).items()))
-    # Three queries follow, and each would predict every unit again. Serverless platforms refuse to cache.
-    with suppress(PySparkException):
-        effects.persist()
-    try:
-        draw = F.pmod(F.xxhash64(*unit_slots(run.unit)), F.lit(request.n_units))
-        with reading_rows():
-            sample = collect_arrow(effects.where(draw < SAMPLE_UNITS).limit(2 * SAMPLE_UNITS))
-            sides = [_listed(effects, *side, request.called) for side in (("up", 1), ("down", -1))]
-        return Highlights(sample, pa.concat_tables(sides))
-    finally:
-        with suppress(PySparkException):
-            effects.unpersist()
+def run_query(effects: DataFrame, query: Query) -> pa.Table:
+    """Returns the query's result. Its limit is applied in each partition, and then by one task to what they kept."""
+    ship_package(effects.sparkSession)
+    columns = (named(name).alias(slot) for slot, name in query.columns.items() if name in effects.columns)
+    output = from_arrow_schema(query.schema)
+    rows = effects.select(*columns).mapInArrow(partial(_apply, query.over), output)
+    if query.limit is not None:
+        rows = rows.repartition(1).mapInArrow(partial(_apply, query.limit), output)
+    with reading_rows():
+        return collect_arrow(rows).cast(query.schema)

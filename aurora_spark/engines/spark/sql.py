@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from datetime import datetime
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
@@ -12,6 +13,7 @@ from pyspark.sql import types as T
 
 from aurora_spark.engines.spark.versions import arrow_type
 from aurora_spark.errors import SettingsError
+from aurora_spark.read.keys import as_scalar
 from aurora_spark.wording import setting
 
 _TYPES = {
@@ -37,6 +39,13 @@ def table_name(given: str, keyword: str) -> str:
 def named(name: str) -> Column:
     """The column with exactly this name, dots and all."""
     return F.col(identifier(name))
+
+
+def has_key(name: str, kind: T.DataType, value: object) -> Column:
+    """Returns the condition that a key column of this type has a caller's value."""
+    typed = as_scalar(value, arrow_type(kind)).as_py()
+    # A constant made from Python's own time would depend on this machine's zone.
+    return named(name) == F.lit(typed.isoformat() if isinstance(typed, datetime) else typed).cast(kind)
 
 
 def literal(text: str) -> str:

@@ -179,7 +179,7 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
                 adjustment = Adjustment(scale, basis, coefficients, common)
                 explained = regression.explained(adjustment)
     message = (
-        f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance."
+        f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance within units."
         if adjustment
         else "The earlier period does not clearly predict the noise, so nothing was adjusted."
     )

@@ -1,0 +1,158 @@
+"""One comparison's details: its answer, why it moved, its units and segments, and how it was fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aurora_spark.report import method_charts, result_charts, segment_tables, unit_tables
+from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
+from aurora_spark.report.candidates import Sample
+from aurora_spark.report.chart import Chart
+from aurora_spark.report.content import Comparison
+from aurora_spark.tables import schema, sentences
+from aurora_spark.tables.answer import SIDES, Criteria
+from aurora_spark.tables.number_text import as_lift, as_points, as_setting, as_share, as_size, interval, with_interval
+
+PERCENTILES = (10, 25, 50, 75, 90)
+# Chances of differing, between which the data leave the question open.
+UNSETTLED = (0.25, 0.95)
+# A page's comparisons share these dots and rows of segments. Each gets no more than the second number.
+DOTS, SEGMENT_ROWS = (60_000, 1500), (30_000, 1000)
+# A comparison shows this many warnings, and as many notes.
+MAX_MESSAGES = 50
+
+
+@dataclass(frozen=True)
+class Details:
+    """A comparison with its units' `sample`, on a page that has `n_comparisons`."""
+
+    comparison: Comparison
+    sample: Sample
+    criteria: Criteria
+    n_comparisons: int = 1
+
+    def _share_of(self, room: tuple[int, int]) -> int:
+        return min(room[0] // self.n_comparisons, room[1])
+
+    def _curves(self) -> list[Chart]:
+        curves = (result_charts.curve(self.comparison, name, self.criteria) for name in (schema.BY_DAY, schema.BY_AGE))
+        return [*filter(None, curves)]
+
+    def _method_charts(self) -> list[Chart]:
+        charts = (
+            method_charts.raw_against_denoised(self.sample, self._share_of(DOTS), self.criteria.noun),
+            method_charts.shrinkage_by_size(self.sample),
+            method_charts.held_out_errors(self.comparison.answer),
+            method_charts.blend_weights(self.comparison),
+            method_charts.order_weights(self.comparison),
+        )
+        return [*filter(None, charts)]
+
+    def charts(self) -> list[Chart]:
+        """Returns all of its charts, in the page's order."""
+        answer = self.comparison.answer
+        spread = result_charts.spread_of_lifts(answer, self.sample, self.criteria)
+        charts = result_charts.rate_and_mix(answer, self.criteria), *self._curves(), spread, *self._method_charts()
+        return [*filter(None, charts)]
+
+    def _rate_and_mix(self) -> Iterator[Block]:
+        answer, many = self.comparison.answer, self.criteria.noun.many
+        meanings = {
+            "lift_from_rate": ("Rate", f"This is the change within {many}, had each kept its share of the volume."),
+            "lift_from_mix": ("Mix", f"This comes of volume moving to {many} whose level is higher, or lower."),
+        }
+        for diagnostic, (name, meaning) in meanings.items():
+            if part := answer.get(diagnostic):
+                bounds = f" ({interval(part, lambda value: as_lift(value).removesuffix('%'))})" * part.has_interval
+                yield from paragraph(f"{name}: {as_points(part.value)}{bounds}. {meaning}")
+        yield from paragraph(f"The two add up to the overall lift. Volume is {self.comparison.metric.size}.", "how")
+
+    def _why(self) -> Iterator[Block]:
+        if not self.comparison.answer.get("overall_lift"):
+            return
+        chart = result_charts.rate_and_mix(self.comparison.answer, self.criteria)
+        parts = [side_by_side(panel("", *self._rate_and_mix()), chart.as_block())] if chart else []
+        yield panel("What makes up the overall lift", *parts, unit_tables.contributors(self.comparison, self.criteria))
+
+    def _over_time(self) -> Iterator[Block]:
+        if curves := self._curves():
+            answer = self.comparison.answer
+            notes = [sentences.waits(answer, self.criteria)]
+            if (trend := answer.get("trend")) is not None:
+                notes.insert(0, f"The late lift less the early one is {with_interval(trend, as_lift)}.")
+            yield panel("Over time", side_by_side(*(one.as_block() for one in curves)), *paragraph(" ".join(notes)))
+
+    def _differences(self) -> Iterator[Block]:
+        answer, many = self.comparison.answer, self.criteria.noun.many
+        chance, sd = answer.get("prob_effects_differ"), answer.get("lift_sd")
+        if chance and sd and chance.value >= UNSETTLED[1]:
+            yield from paragraph(
+                f"Lifts differ between {many}, with a standard deviation of about {with_interval(sd, as_size)}."
+            )
+        elif chance:
+            opening = "There is no sign that" if chance.value <= UNSETTLED[0] else "It is unclear whether"
+            yield from paragraph(
+                f"{opening} lifts differ between {many}: the chance that they do is {chance.value:.0%}."
+            )
+        up, down = (answer.get("share_of_volume", side) for side in SIDES)
+        if up and down and sentences.shows_moved_units(answer):
+            threshold = as_setting(self.criteria.threshold)
+            yield from paragraph(
+                f"{many.capitalize()} that are over {threshold} higher have about {with_interval(up, as_share)} of the "
+                f"volume, and those over {threshold} lower {with_interval(down, as_share)}."
+            )
+
+    def _percentiles(self) -> Block:
+        estimated = [self.comparison.answer.get("lift_quantile", f"{one / 100:g}") for one in PERCENTILES]
+        columns = [column("Percentile", "ordered", {"percentile": (f"{one}th" for one in PERCENTILES)})]
+        columns += estimates("Estimated", "lift", "lift_quantile", estimated)
+        columns.append(
+            column("Own lifts", "lift", {"raw_lift": np.percentile(self.sample.own_lifts, PERCENTILES).tolist()})
+        )
+        return table("percentiles", columns)
+
+    def _spread(self) -> Iterator[Block]:
+        answer, noun = self.comparison.answer, self.criteria.noun
+        if (chart := result_charts.spread_of_lifts(answer, self.sample, self.criteria)) is None:
+            return
+        how = f"Noise scatters the own lifts. The estimated spread is the model's view of the {noun.many} without it."
+        if (n_sampled := len(self.sample.lift)) < answer.n_units:
+            how += f" The own lifts and their percentiles are those of a random sample of {noun.counted(n_sampled)}."
+        beside = panel("", *self._differences(), self._percentiles())
+        yield panel(
+            f"How lifts vary between {noun.many}", *paragraph(how, "how"), side_by_side(chart.as_block(), beside)
+        )
+
+    def _method(self) -> Block:
+        answer = self.comparison.answer
+        statuses = sorted((key[1], one.value) for key, one in answer.figures.items() if key[0] == "status_count")
+        text = "Rows of effects by status: " + ", ".join(f"{n:,.0f} {name}" for name, n in statuses if n) + "."
+        for key in (key for key in answer.figures if key[0] == "gain_over_aggregate"):
+            gain, error = answer.figures[key].value, answer.std_errors[key]
+            text += f" The held-out error is {gain:.0%} ± {error:.1%} less than that of the raw effects."
+        notes = [one.text for one in self.comparison.messages if not one.is_warning][:MAX_MESSAGES]
+        words = (block for one in (*notes, text) for block in paragraph(one))
+        return panel(
+            "Notes and method", *words, side_by_side(*(one.as_block() for one in self._method_charts())), folded=True
+        )
+
+    def blocks(self) -> list[Block]:
+        """Returns all that the page shows of the comparison."""
+        comparison, criteria = self.comparison, self.criteria
+        formula = comparison.metric.formula and f"{comparison.answer.scope['metric']} is {comparison.metric.formula}. "
+        return [
+            *paragraph(sentences.sentence(comparison.answer, criteria), "answer"),
+            *(block for one in comparison.warnings[:MAX_MESSAGES] for block in paragraph(one.text, "warning")),
+            *paragraph(
+                f"{formula}Brackets hold {as_setting(criteria.level)} intervals. {sentences.looks(criteria)}", "how"
+            ),
+            *self._why(),
+            *self._over_time(),
+            *segment_tables.panels(comparison, criteria, self._share_of(SEGMENT_ROWS)),
+            *unit_tables.panels(comparison, criteria),
+            *self._spread(),
+            self._method(),
+        ]

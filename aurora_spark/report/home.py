@@ -1,0 +1,106 @@
+"""The page's plain HTML: its heading, the words around the scorecard, the glossary and the settings."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from xml.etree.ElementTree import Element
+
+from aurora_spark.report import glossary, scorecard
+from aurora_spark.report.content import Content, Message
+from aurora_spark.report.details import MAX_MESSAGES
+from aurora_spark.report.elements import table, tag
+from aurora_spark.report.notebook import plain_scorecard
+from aurora_spark.tables import sentences
+from aurora_spark.tables.answer import Answer
+from aurora_spark.tables.lead import lead
+
+# The warnings after these are folded away, so that they do not bury the lead.
+OPEN_WARNINGS = 5
+HOW_TO_ADD_GROUPS = "`aurora-spark report --group VALUE`, or `groups=` in Python, makes a page for the groups you name."
+HOW_TO_ADD_UNITS = (
+    "`aurora-spark report --unit-key KEY`, or `unit_keys=` in Python, brings in any other, and `--group VALUE` leaves "
+    "more room for one group."
+)
+
+
+def title(content: Content) -> str:
+    """Returns the page's title."""
+    return f"Effects for run {content.run.run_id}"
+
+
+def header(content: Content) -> Element:
+    """Returns the heading with the lookup, which every view has. The script reveals the lookup, since it needs it."""
+    prompt = f"Look up {content.criteria.noun.many}: a key, a name, or a pasted list"
+    box = tag("textarea", rows="1", placeholder="Key, name or list", id="query", autocomplete="off", spellcheck="false")
+    largest = tag("a", f"The ten largest {content.criteria.noun.many}", href="#largest")
+    lookup = tag("form", tag("label", prompt, for_="query"), box, largest, role="search", hidden="")
+    return tag("header", tag("h1", tag("a", title(content), href="#")), lookup)
+
+
+def _messages(messages: Sequence[Message], style: str) -> list[Element]:
+    items = [tag("p", one.placed, class_=style) for one in messages[:MAX_MESSAGES]]
+    if (more := len(messages) - MAX_MESSAGES) > 0:
+        items.append(tag("p", f"{more:,} more are in the comparisons' details, and in the diagnostics table."))
+    return items
+
+
+def _warnings(content: Content) -> Iterator[Element]:
+    if warnings := [one for one in content.messages if one.is_warning]:
+        items = _messages(warnings, "warning")
+        yield tag("h2", "Warnings")
+        yield tag("p", "A warning means that an assumption looks broken. Settle it before acting.", class_="how")
+        yield from items[:OPEN_WARNINGS]
+        if len(warnings) > OPEN_WARNINGS:
+            yield tag("details", tag("summary", f"{len(warnings) - OPEN_WARNINGS:,} more"), *items[OPEN_WARNINGS:])
+
+
+def _limits(content: Content, n_shown: int, absent_keys: Sequence[str]) -> Iterator[Element]:
+    if (n_groups := len({one.group for one in content.answers})) < content.n_groups:
+        yield tag(
+            "p", f"This page is limited to {n_groups:,} of the run's {content.n_groups:,} groups.", class_="limit"
+        )
+    if n_shown < len(content.answers):
+        text = (
+            f"To stay small, this page holds {n_shown:,} of the {len(content.answers):,} comparisons: those of the "
+            f"groups with a failed guardrail, and then of those that moved furthest. {HOW_TO_ADD_GROUPS}"
+        )
+        yield tag("p", text, class_="limit")
+    if absent_keys:
+        yield tag("p", f"These keys were asked for, and have no rows: {', '.join(absent_keys)}.", class_="limit")
+
+
+def _settings(content: Content) -> Element:
+    settings = content.settings
+    method = f"Method: {settings['method']}. Target: {settings['target']}."
+    method += f" Fitted by aurora-spark {content.release}." if content.release else ""
+    notes = [one for one in content.messages if not one.is_warning and one.key[-1] is None]
+    given = ((name, json.dumps(one, ensure_ascii=False)) for name, one in settings.items() if one not in (None, [], {}))
+    parts = tag("p", method), *_messages(notes, ""), table(["setting", "value"], given)
+    return tag("details", tag("summary", "Notes and settings"), *parts)
+
+
+def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) -> Element:
+    """Returns the view that the page opens on. The script fills in the scorecard of those that are `shown`."""
+    answers, criteria = content.answers, content.criteria
+    without_script = tag("p", "The details and the lookup need JavaScript."), *plain_scorecard(shown, criteria)
+    return tag(
+        "main",
+        tag("h2", "Scorecard"),
+        tag("p", scorecard.tally(content), class_="tally"),
+        *_limits(content, len(shown), absent_keys),
+        tag("div", tag("noscript", *without_script), id="scorecard"),
+        tag("p", f"{scorecard.legend(answers, criteria)} {sentences.looks(criteria)}", class_="how"),
+        *_warnings(content),
+        tag("h2", "In words"),
+        *(tag("p", text, class_="answer") for text in lead(answers, criteria)),
+        _settings(content),
+        id="home",
+    )
+
+
+def footer(content: Content) -> Element:
+    """Returns the glossary, which every view has."""
+    terms = glossary.terms(content.criteria, any(one.has_verdicts for one in content.answers))
+    entries = (part for term, meaning in terms.items() for part in (tag("dt", term), tag("dd", meaning)))
+    return tag("footer", tag("details", tag("summary", "What the words mean"), tag("dl", *entries)))

@@ -1,0 +1,59 @@
+// How each form of column is shown. A cell shows the values of its column's fields together.
+
+const NUMBER_FORMS = { lift: asLift, amount: asAmount, share: asShare, points: asPoints, level: asLevel, count: asCount };
+// A chance this high is shown as "over 99%", since no model is certain.
+const NEAR_CERTAIN = 0.99;
+
+const title = (values) => values.filter((value) => !isMissing(value)).join(" / ");
+const comparisonAddress = (scope) => `#${scope.map((value) => encodeURIComponent(value ?? "")).join("/")}`;
+const lookupAddress = (query) => `#find=${encodeURIComponent(query)}`;
+const small = (text) => text && element("small", {}, text);
+const badge = (text, style) => element("span", { class: `badge ${style}` }, text);
+
+// Returns the column that names each row's comparison, given the function that numbers it.
+function comparisonColumn(comparisonOf) {
+  const at = (place) => (row) => overview.comparisons[comparisonOf(row)].scope[place];
+  const fields = overview.scopeNames.map((name, place) => ({ name, at: at(place) }));
+  return { heading: "Comparison", form: "comparison", fields };
+}
+
+function withInterval(format, marksClear) {
+  return ([value, lower, upper]) => {
+    const figure = element(marksClear && (lower > 0 || upper < 0) ? "b" : "span", {}, format(value));
+    return [figure, !isMissing(lower) && [" ", small(`(${format(lower)} to ${format(upper)})`)]];
+  };
+}
+
+// Long names are cut short on the screen, so the link's title has the whole.
+const nameLink = (href, text) => element("a", { href, title: text, class: "name" }, text);
+
+const CELLS = {
+  text: ([text]) => text,
+  ordered: ([text]) => text,
+  comparison: (scope) => nameLink(comparisonAddress(scope), title(scope)),
+  unit(values) {
+    const key = values.slice(0, overview.keyNames.length).join(", ");
+    const label = values[overview.keyNames.length];
+    return [nameLink(lookupAddress(key), key), label && [" ", element("span", { class: "name", title: label }, label)]];
+  },
+  verdict([verdict, chance]) {
+    if (verdict !== "up" && verdict !== "down") return verdict;
+    return [badge(verdict, "called"), " ", small(chance > NEAR_CERTAIN ? "over 99% sure" : `${asShare(chance)} sure`)];
+  },
+  outcome: ([outcome, limit]) => [badge(outcome, outcome), " ", small(`limit ${asLimit(limit)}`)],
+  warning: ([topics]) => badge(topics, "unclear"),
+  lift: withInterval(asLift, true),
+  amount: withInterval(asAmount, false),
+  share: withInterval(asShare, false),
+  points: withInterval(asPoints, false),
+  level: ([value, basis]) => [asLevel(value), " ", small(basis)],
+  count: ([value]) => asCount(value),
+};
+
+function cell(column, row) {
+  const values = column.fields.map(({ at }) => at(row));
+  const isEmpty = isMissing(values[0]) && column.form !== "comparison";
+  const content = isEmpty ? column.missing : CELLS[column.form](values);
+  const style = column.form in NUMBER_FORMS ? "number" : column.form;
+  return element("td", { class: style, "data-heading": column.heading }, content);
+}

@@ -1,0 +1,52 @@
+// Shows the view that the address names after its "#". So Back works, and a view can be bookmarked.
+
+const [home, view, queryBox] = ["home", "view", "query"].map((id) => document.getElementById(id));
+const comparisonsByAddress = new Map(overview.comparisons.map(({ scope }, place) => [comparisonAddress(scope), place]));
+// Where the scorecard was scrolled to when it was left.
+let homeScroll = 0;
+
+const currentQuery = () => new URLSearchParams(location.hash.slice(1)).get("find") ?? "";
+
+// Returns the elements of the address's view, or null for the scorecard.
+async function currentView() {
+  if (currentQuery().trim()) return lookupView(currentQuery());
+  if (location.hash === "#largest") return largestView();
+  return comparisonsByAddress.has(location.hash) ? detailsView(comparisonsByAddress.get(location.hash)) : null;
+}
+
+async function showView() {
+  const address = location.hash;
+  if (queryBox.value !== currentQuery()) queryBox.value = currentQuery();
+  const failure = (error) => [navigation(), paragraph(`This browser cannot show the view (${error}). Try a newer one.`, "warning")];
+  const elements = await currentView().catch(failure);
+  // The reader may have moved on while the data were unpacked.
+  if (address !== location.hash) return;
+  if (!home.hidden) homeScroll = scrollY;
+  view.replaceChildren();
+  filled(view, { "data-address": address }, elements ?? []);
+  [home.hidden, view.hidden] = [Boolean(elements), !elements];
+  scrollTo(0, elements ? 0 : homeScroll);
+}
+
+// Typing adds one entry to the history, however long the query.
+function search() {
+  const address = queryBox.value ? lookupAddress(queryBox.value) : "#";
+  if (currentQuery()) location.replace(location.href.split("#")[0] + address);
+  else location.hash = address;
+}
+
+// In a notebook's frame, a link to "#..." would otherwise load the notebook's own address.
+function followLink(event) {
+  const address = event.target.closest("a")?.getAttribute("href");
+  if (!address?.startsWith("#") || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  event.preventDefault();
+  location.hash = address;
+}
+
+history.scrollRestoration = "manual";
+addEventListener("hashchange", showView);
+addEventListener("click", followLink);
+queryBox.addEventListener("input", search);
+queryBox.form.hidden = false;
+document.getElementById("scorecard").replaceChildren(scorecard());
+showView();
