@@ -74,7 +74,7 @@ class Settings:
     buckets: int | None = _define(
         None,
         f"How many buckets the users go into, by default {DEFAULT_BUCKETS}. With a bucket column, its values are "
-        "folded into this many.",
+        "merged into this many.",
         "columns",
         "N",
         parse=int,
@@ -211,8 +211,9 @@ class Settings:
     )
     shares: dict[Any, float] = _define(
         dict,
-        "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or as the arms "
-        "own buckets. In full it is GROUP:ARM@DATE=SHARE, for one group, or from a date on.",
+        "The planned split of traffic by arm, for totals and the sample-ratio check. By default even, or by the count "
+        "of buckets where each belongs to one arm. In full it is GROUP:ARM@DATE=SHARE, for one group, or from a date "
+        "on.",
         "model",
         "ARM=SHARE",
         repeatable=True,

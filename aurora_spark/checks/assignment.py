@@ -1,4 +1,4 @@
-"""Whether users were dealt to arms and buckets, as the method needs, and not whole units.
+"""Whether users were assigned to arms and buckets, as the method needs, and not whole units.
 
 A unit with data in m buckets has at least m users. If each is treated with chance p, the unit is in both arms with a
 chance of at least 1 - pᵐ - (1 - p)ᵐ.
@@ -55,12 +55,12 @@ def findings(tally: Tally, treated_share: float) -> list[Finding]:
     if too_few or (n_units >= FEWEST_UNITS and not n_in_both):
         message = (
             f"Only {n_in_both:,} of {n_units:,} units have data in both arms. It looks as if units, and not users, "
-            f"were dealt to arms. {CONSEQUENCE}"
+            f"were assigned to arms. {CONSEQUENCE}"
         )
         return [Finding("design", "units_in_both_arms", n_in_both / n_units, warning=True, message=message)]
     if n_in_both >= FEWEST_UNITS and len(m) and not tally.by_buckets[2:].any():
         message = (
-            "No unit has data in two buckets. It looks as if units, and not users, were dealt to buckets. "
+            "No unit has data in two buckets. It looks as if units, and not users, were assigned to buckets. "
             f"{CONSEQUENCE}"
         )
         return [Finding("design", "units_in_several_buckets", 0.0, warning=True, message=message)]

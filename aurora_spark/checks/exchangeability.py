@@ -34,7 +34,7 @@ REMEDY = (
     " If they are, a few heavy users meet many units, which the intervals of auto and adaptive allow for."
 )
 # Buckets from a hash of the user are random, which leaves the second cause.
-SHARED_LUCK = "A few heavy users meet many units. The intervals of auto and adaptive allow for their shared luck."
+COMMON_SHOCKS = "A few heavy users meet many units. The intervals of auto and adaptive allow for that shared noise."
 
 
 class Scores(NamedTuple):
@@ -97,6 +97,6 @@ def findings(tally: Tally, equal_buckets: bool = True, hashed_buckets: bool = Fa
         if not hashed_buckets:
             finding = finding.warn_if(departs, MESSAGES[name] + REMEDY)
         elif departs and name == "bucket_mean":
-            finding = finding._replace(message=SHARED_LUCK)
+            finding = finding._replace(message=COMMON_SHOCKS)
         out.append(finding)
     return out

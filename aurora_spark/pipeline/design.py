@@ -38,13 +38,13 @@ def statement(layout: Layout, arms: Arms, plan: Plan, exposures: Exposures | Non
     used = controls_used(arms, plan)
     controls = listing(map(arms.name, used), NAMED_ARMS)
     control = f"The control is {controls}." if len(used) == 1 else f"The controls are {controls}."
-    dealt = (
-        f"Each {layout.user!r} is taken to have been dealt to an arm at random."
+    assigned = (
+        f"Each {layout.user!r} is taken to have been assigned to an arm at random."
         if layout.user
-        else f"Users are taken to have been dealt at random to the arms, and to the values of {layout.bucket!r}."
+        else f"Users are taken to have been assigned at random to the arms, and to the values of {layout.bucket!r}."
     )
     split = (exposures and exposures.statement) or _split(arms, plan)
-    return Finding("design", "statement", message=f"{control} {split} {dealt}")
+    return Finding("design", "statement", message=f"{control} {split} {assigned}")
 
 
 def controls_used(arms: Arms, plan: Plan) -> list[str]:

@@ -126,7 +126,7 @@ def _n_nested_buckets(fewest: int, asked: int | None) -> int:
 
 
 def _nested_findings(counts: Sequence[int], n_buckets: int, n_strays: float, shares_given: bool) -> Iterator[Finding]:
-    done = "paired" if counts[0] == counts[1] == n_buckets else "folded"
+    done = "paired" if counts[0] == counts[1] == n_buckets else "merged"
     message = (
         f"Each bucket belongs to one arm: {counts[0]:,} to the control and {counts[1]:,} to this one. They were {done} "
         f"into {n_buckets}{'' if shares_given else ', and their counts are taken for the planned split'}."
@@ -134,7 +134,7 @@ def _nested_findings(counts: Sequence[int], n_buckets: int, n_strays: float, sha
     yield Finding("buckets", "owned", float(n_buckets), message=message)
     if n_buckets == 1:
         message = (
-            "One arm owns a single bucket, so nothing shows its noise. Split that arm's users into more buckets, or "
+            "One arm has a single bucket, so nothing shows its noise. Split that arm's users into more buckets, or "
             f"give rows of users with {setting('user')}."
         )
         yield Finding("buckets", "single", warning=True, message=message)
@@ -176,7 +176,7 @@ def pair(
             for seen in rows
         ]
         if n_buckets < len(every):
-            message = f"{len(every):,} buckets were folded into {n_buckets}."
+            message = f"{len(every):,} buckets were merged into {n_buckets}."
             findings.append(Finding("buckets", "folded", float(n_buckets), message=message))
 
     weights = shares or ({arm: float(len(labels)) for arm, labels in nested.items()} if nested else {})

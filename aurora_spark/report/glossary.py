@@ -32,6 +32,6 @@ def terms(criteria: Criteria, has_verdicts: bool) -> dict[str, str]:
         "Pooled lift": f"The best estimate of one {one}'s lift. It borrows from similar {many} to take out the noise.",
         f"Typical {one}": f"The middle one: half of the {many} are estimated to have a higher lift, and half a lower.",
         "Called up, called down": f"Singled out as having moved by over {threshold} that way. Up to "
-        f"{as_setting(criteria.fdr)} of the calls are expected to be wrong. The chance under a call is that it is right.",
+        f"{as_setting(criteria.fdr)} of the calls are expected to be wrong. Each says how sure it is.",
         "Within, unclear": f"Shown to have moved by less than {threshold}; and too thin to tell.",
     }

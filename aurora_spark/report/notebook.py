@@ -21,14 +21,12 @@ NOT_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
 def _cells(answer: Answer, criteria: Criteria) -> dict[str, str]:
-    cells = {"guardrail": answer.guardrail or ""}
-    figures = {
-        "overall lift": answer.get("overall_lift"),
-        f"typical {criteria.noun.one}": answer.get("lift_quantile", "0.5"),
+    lift = answer.get("overall_lift")
+    cells = {
+        "overall lift": with_interval(lift, as_lift) if lift else "",
+        "overall effect": with_interval(answer.overall, as_amount) if answer.overall and not lift else "",
+        "guardrail": answer.guardrail or "",
     }
-    effect = None if figures["overall lift"] else answer.overall
-    cells = {name: with_interval(one, as_lift) if one else "" for name, one in figures.items()} | cells
-    cells["overall effect"] = with_interval(effect, as_amount) if effect else ""
     cells |= {f"called {side}": f"{n:,}" * answer.has_verdicts for side, n in zip(SIDES, answer.calls, strict=True)}
     return cells | {criteria.noun.many: f"{answer.n_units:,}"}
 

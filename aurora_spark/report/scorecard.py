@@ -47,7 +47,6 @@ def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block
         found.append(column("Warnings", "warning", {"warnings": topics}))
     if any(directions := [next(iter(one.changing), None) for one in answers]):
         found.append(column("Over time", "text", {"direction": directions}))
-    found += estimates(f"Typical {criteria.noun.one}", "lift", "typical_lift", figure("lift_quantile", "0.5"))
     n_units = column(criteria.noun.many.capitalize(), "count", {"units": [one.n_units for one in answers]})
     return [*found, *blocks.call_counts(answers), n_units]
 

@@ -9,6 +9,8 @@ from aurora_spark.tables.answer import Estimate
 
 # A smaller lift would read as 0.00%, with a sign that means nothing.
 ROUNDS_TO_ZERO = 0.00005
+# A bound this small beside its estimate is what floating-point sums have left of a zero.
+ROUNDING_ERROR = 1e-9
 
 
 def as_lift(value: float) -> str:
@@ -48,12 +50,16 @@ def as_limit(value: float) -> str:
 
 def as_amount(value: float) -> str:
     """Signed, in a metric's own units."""
-    return f"{value:+,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:+.3g}"
+    if not value:
+        return "0"
+    return f"{value:+,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:+.3g}"
 
 
 def interval(estimate: Estimate, form: Callable[[float], str]) -> str:
     """As in "2% to 5%", or "" if there is none."""
-    return f"{form(estimate.lower)} to {form(estimate.upper)}" if estimate.has_interval else ""
+    least = ROUNDING_ERROR * abs(estimate.value)
+    bounds = (0.0 if abs(bound) < least else bound for bound in (estimate.lower, estimate.upper))
+    return " to ".join(map(form, bounds)) if estimate.has_interval else ""
 
 
 def with_interval(estimate: Estimate, form: Callable[[float], str]) -> str:

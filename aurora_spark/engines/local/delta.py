@@ -78,6 +78,11 @@ def scan(table: DeltaTable, columns: list[str] | None = None, condition: str | N
     return pa.RecordBatchReader.from_stream(table.scan(columns, condition))
 
 
+def in_plain_types(rows: pa.Table | pa.RecordBatch) -> pa.Table:
+    """Returns scanned rows without the views and dictionaries that some of Arrow's functions lack kernels for."""
+    return pa.table([types.cast(one, types.plain(one.type)) for one in rows.columns], rows.column_names)
+
+
 class StoredRows(NamedTuple):
     """The rows of one version of a table that meet a condition. They are read each time they are asked for."""
 
@@ -92,7 +97,7 @@ class StoredRows(NamedTuple):
     def to_batches(self, max_chunksize: int) -> Iterator[pa.RecordBatch]:
         """Yields the rows in batches of at most this size."""
         for batch in scan(self.table, self.column_names, self.condition):
-            yield from pa.table(batch).to_batches(max_chunksize)
+            yield from in_plain_types(batch).to_batches(max_chunksize)
 
 
 def data_files(table: DeltaTable) -> pa.Table:

@@ -43,8 +43,7 @@ def _require_folder_name(run_id: str) -> None:
 
 
 def _plain(rows: pa.RecordBatchReader) -> pa.Table:
-    found = rows.read_all()
-    return pa.table([types.cast(one, types.plain(one.type)) for one in found.columns], found.column_names)
+    return delta.in_plain_types(rows.read_all())
 
 
 def _typed(rows: pa.Table | pd.DataFrame, field: pa.Field) -> pa.ChunkedArray | pa.Array:
@@ -184,7 +183,7 @@ class LocalDestination(Destination):
                 unknown.add(file["partition.run_id"])
         if unknown:
             for batch in delta.scan(opened, [*schema.RUN], f"run_id IN ({', '.join(map(_literal, unknown))})"):
-                distinct = _plain(pa.table(batch).to_reader()).group_by([*schema.RUN]).aggregate([])
+                distinct = delta.in_plain_types(batch).group_by([*schema.RUN]).aggregate([])
                 found.update(FitKey(**row) for row in distinct.to_pylist())
         return found
 

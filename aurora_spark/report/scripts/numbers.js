@@ -26,10 +26,10 @@ function asShare(value) {
 function asLevel(value) {
   const size = Math.abs(value);
   if (size === Infinity) return "no limit";
-  return size && (size < 1e-4 || size >= 1e15) ? value.toExponential(SHOWN_DIGITS - 1) : withFewDigits(value);
+  return size && (size < 1e-7 || size >= 1e15) ? value.toExponential(SHOWN_DIGITS - 1) : withFewDigits(value);
 }
 
-const asAmount = (value) => (Number.isFinite(value) ? signOf(value) : "") + asLevel(Math.abs(value));
+const asAmount = (value) => (value && Number.isFinite(value) ? signOf(value) : "") + asLevel(Math.abs(value));
 const asPoints = (value) => asLift(value).replace("%", " points");
 const asCount = (value) => (Math.abs(value) >= 100 ? withDecimals[0](value) : asLevel(value));
 const asLimit = (value) => `${signOf(value)}${Number((100 * Math.abs(value)).toPrecision(6))}%`;

@@ -9,10 +9,11 @@ const UNBOXED_ROWS = 40;
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 class Table {
-  // `rows` are whatever the fields of the `columns` take. `matching` turns a query into a test of a row.
+  // `rows` are whatever the fields of the `columns` take. `matching` turns a query, and the test of whether a row has
+  // its words, into the filter's test of a row.
   constructor({ name, columns, rows, matching }, scope = [], firstRows = FIRST_ROWS) {
     Object.assign(this, { name, columns, scope, firstRows, given: rows, sorted: rows, kept: rows });
-    this.matching = matching ?? ((query) => this.withWords(query));
+    this.matching = matching ?? ((query, hasWords) => hasWords);
     this.body = element("tbody");
     this.headings = columns.map((column, place) => this.heading(column, place));
     this.box = element("div", { class: "rows" }, element("table", {}, element("thead", {}, element("tr", {}, this.headings)), this.body));
@@ -47,10 +48,10 @@ class Table {
     return this.given.length > 1 && element("div", { class: "controls" }, this.given.length > FIRST_ROWS && this.filter, this.menu);
   }
 
-  // Returns the test of whether a row's text has all the words of any line of a query.
+  // Returns the test of whether a row's text has all the words of any line of a query. A key is never matched in part.
   withWords(query) {
     const tests = query.split(/[\r\n]+/).filter((line) => line.trim()).map(hasWordsOf);
-    const fields = this.columns.filter(({ form }) => !(form in NUMBER_FORMS)).flatMap((column) => column.fields);
+    const fields = this.columns.filter(({ form }) => !(form in NUMBER_FORMS) && form !== "unit").flatMap((column) => column.fields);
     const textOf = (row) => folded(fields.map(({ at }) => at(row)).filter((value) => typeof value === "string").join(" / "));
     return (row) => tests.some((matches) => matches(textOf(row)));
   }
@@ -73,7 +74,7 @@ class Table {
 
   refresh() {
     const query = this.filter.value.trim();
-    this.kept = query ? this.sorted.filter(this.matching(query)) : this.sorted;
+    this.kept = query ? this.sorted.filter(this.matching(query, this.withWords(query))) : this.sorted;
     this.body.replaceChildren();
     this.show(this.firstRows);
     this.box.scrollTop = 0;

@@ -45,12 +45,14 @@ class Units {
     return columns.filter(({ fields }) => rows.some((row) => !isMissing(fields[0].at(row))));
   }
 
-  // Returns a table of these rows, whose filter takes whatever the lookup does.
+  // Returns a table of these rows, whose filter takes whatever the lookup does, or else words such as a verdict.
   table(name, rows, described, ...afterName) {
     const columns = [this.nameColumn(), ...afterName, ...this.figureColumns(described, rows)];
-    const matching = (query) => {
-      const found = new Set(this.search().find(query).units);
-      return (row) => found.has(this.store.columns.unit[row]);
+    const matching = (query, hasWords) => {
+      const { units, isPartial } = this.search().find(query);
+      const found = new Set(units);
+      const isExact = found.size > 0 && !isPartial;
+      return (row) => found.has(this.store.columns.unit[row]) || (!isExact && hasWords(row));
     };
     return { name, rows, columns, matching };
   }

@@ -50,10 +50,20 @@ function navigation(comparison = null) {
   return element("nav", {}, element("a", { href: "#" }, "← Scorecard"), links);
 }
 
+// Returns a button for each section, which scrolls to it.
+function contents(sections) {
+  const jumps = sections.map((section) => button(section.firstChild.textContent, "name", () => section.scrollIntoView()));
+  return element("nav", { class: "contents", "aria-label": "Sections" }, jumps);
+}
+
 async function detailsView(comparison) {
   const [details, units] = await Promise.all([loadDetails(), loadUnits()]);
   const blocks = details[comparison].map((block) => blockElements(block, comparison, units));
-  return [navigation(comparison), element("h2", {}, title(overview.comparisons[comparison].scope)), blocks, digitsNote(units)];
+  const heading = element("h2", {}, title(overview.comparisons[comparison].scope));
+  const parts = blocks.flat();
+  const sections = parts.filter((part) => part.matches("section"));
+  parts.splice(parts.indexOf(sections[0]), 0, contents(sections));
+  return [navigation(comparison), heading, parts, digitsNote(units)];
 }
 
 // Returns what the lookup says where the page lacks some of the run's rows.

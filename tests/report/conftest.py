@@ -1,0 +1,40 @@
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.report.browser import SCREENS, Reader
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    if not (path := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
+        pytest.skip("no Chromium is on the PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+        yield browser
+        browser.close()
+
+
+def reading_on(screen, chromium, folder):
+    with chromium.new_context(**SCREENS[screen], offline=True) as context:
+        reader = Reader(context.new_page(), folder)
+        yield reader
+        assert reader.faults == []
+        assert {url.partition(":")[0] for url in reader.requests} <= {"file"}
+
+
+@pytest.fixture(params=SCREENS)
+def reader(request, chromium, tmp_path):
+    """On each screen in turn."""
+    yield from reading_on(request.param, chromium, tmp_path)
+
+
+@pytest.fixture
+def phone(chromium, tmp_path):
+    yield from reading_on("phone", chromium, tmp_path)
+
+
+@pytest.fixture
+def desktop(chromium, tmp_path):
+    yield from reading_on("desktop", chromium, tmp_path)
