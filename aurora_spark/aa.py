@@ -7,12 +7,11 @@ from typing import Unpack
 import pandas as pd
 
 from aurora_spark.engines.base import analyse
-from aurora_spark.keywords import Frame, Keywords, listing_settings
+from aurora_spark.keywords import Frame, Keywords
 from aurora_spark.pipeline.aa import DEFAULT_SPLITS, choose_for_aa, false_calls
 from aurora_spark.settings import Settings
 
 
-@listing_settings
 def aa_test(
     df: Frame,
     *,

@@ -9,12 +9,11 @@ import pandas as pd
 
 from aurora_spark.engines.base import analyse, engine_for
 from aurora_spark.errors import SettingsError
-from aurora_spark.keywords import Frame, Keywords, listing_settings
+from aurora_spark.keywords import Frame, Keywords
 from aurora_spark.pipeline.scoring import DEFAULT_METHODS, choose_all, compare_periods, listed, truth_settings
 from aurora_spark.settings import Settings
 
 
-@listing_settings
 def evaluate(
     df: Frame,
     truth: Frame,

@@ -1,7 +1,11 @@
 """Small pieces that many tests share."""
 
+import base64
+import json
 import os
+import re
 import subprocess
+import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -68,6 +72,13 @@ def renamed(result, run_id, fit_id):
         effects = result.effects.withColumns({name: lit(value) for name, value in run.items()})
     small = {name: getattr(result, name).assign(**run) for name in ("models", "diagnostics")}
     return replace(result, effects=effects, **small, **run)
+
+
+def page_text(path):
+    """A report's markup, followed by its comparisons' details as JSON."""
+    markup = path.read_text()
+    details = zlib.decompress(base64.b64decode(re.search(r'id="details-data">"([^"]*)"', markup)[1]))
+    return markup + json.dumps(json.loads(details), ensure_ascii=False)
 
 
 def saved(folder, name, content):

@@ -6,6 +6,7 @@ import inspect
 import json
 import pickle
 import re
+import sys
 from dataclasses import fields
 from importlib import import_module
 
@@ -15,8 +16,9 @@ import aurora_spark
 from aurora_spark import AuroraError, SettingsError, estimate_effects
 from aurora_spark.cli import build_parser
 from aurora_spark.commands.flag import as_flag
+from aurora_spark.keywords import Keywords
 from aurora_spark.settings import Settings
-from tests.support import ROOT
+from tests.support import ROOT, run
 
 # The modules that the docs have shown, with the names that they had in the first release.
 SHOWN = {
@@ -120,11 +122,42 @@ def test_an_error_keeps_both_spellings_on_its_way_from_an_executor():
 
 def test_only_code_that_python_callers_cannot_reach_spells_out_a_flag():
     # The library takes frames, so it opens no file and starts no session. `settings` defines the flags.
+    # A report's reader may have either interface, so the page names both.
     exempt = re.compile(
-        r"cli|settings|commands/.*|read/(delimited|dialect|location|table_formats|text|workbook)"
+        r"cli|settings|commands/.*|report/home|read/(delimited|dialect|location|table_formats|text|workbook)"
         r"|engines/spark/(configuration|jars|sources|typed_source)"
     )
     for path in (ROOT / "aurora_spark").rglob("*.py"):
         if not exempt.fullmatch(path.relative_to(ROOT / "aurora_spark").with_suffix("").as_posix()):
             texts = (node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant))
             assert [text for text in texts if isinstance(text, str) and re.search(r"(?<!`)--[a-z]", text)] == [], path
+
+
+def test_each_setting_is_a_typed_keyword():
+    assert [*Keywords.__annotations__] == [one.name for one in fields(Settings)]
+
+
+@pytest.mark.newest
+def test_mypy_catches_a_misspelling_and_knows_the_kind_of_frame(tmp_path):
+    right = [
+        "import polars, aurora_spark",
+        "from aurora_spark import Result, aa_test, estimate_effects, evaluate, load_run",
+        "rows = polars.DataFrame()",
+        "result = estimate_effects(rows, unit='shop', by=['a'], guardrails={'cvr': -0.02}, level=0.9)",
+        "frames: list[polars.DataFrame] = [result.effects, result.unit(7)]",
+        "runs: list[Result] = [result, load_run('out')]",
+    ]
+    wrong = [
+        "estimate_effects(rows, metod='mean')",
+        "aa_test(rows, guardrail={})",
+        "evaluate(rows, rows, level='high')",
+        "estimate_effects('rows.csv')",
+        "estimate_effects(rows, before=[1])",
+        "result.effects.qeury",
+        "result.reprot('a.html')",
+        "aurora_spark.load_rum",
+    ]
+    (tmp_path / "program.py").write_text("\n".join(right + wrong))
+    printed = run(sys.executable, "-m", "mypy", tmp_path / "program.py", cwd=ROOT)[1]
+    faulted = {int(line) for line in re.findall(r"program.py:(\d+): error", printed)}
+    assert faulted == set(range(len(right) + 1, len(right + wrong) + 1)), printed

@@ -29,7 +29,7 @@ from aurora_spark.pipeline.plan import Plan, Task
 from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.pipeline.rolling_up import Job, jobs
 from aurora_spark.settings import Settings
-from aurora_spark.tables.answer import HEADLINES, Answer
+from aurora_spark.tables.answer import FIGURES, HEADLINES, Answer
 from aurora_spark.tables.schema import small_table
 from aurora_spark.tables.sentences import claims_an_effect
 from aurora_spark.wording import setting, spell_out
@@ -115,13 +115,11 @@ def _answers(fitted: Fitted) -> list[Answer]:
     answers = [Answer({}) for _ in fitted.outcomes]
     for answer, outcome in zip(answers, fitted.outcomes, strict=True):
         for one in outcome.findings:
-            figures = (np.nan if value is None else value for value in (one.value, one.ci_lower, one.ci_upper))
+            figures = (np.nan if (value := getattr(one, name)) is None else value for name in FIGURES)
             answer.add(one.diagnostic, one.subject, one.message, *figures)
     if (rows := fitted.rolled_up) is not None:
         for row in rows[rows["segment_column"].isna() & rows["diagnostic"].isin(HEADLINES)].to_dict("records"):
-            answers[row["task"]].add(
-                row["diagnostic"], row["subject"], None, row["value"], row["ci_lower"], row["ci_upper"]
-            )
+            answers[row["task"]].add(row["diagnostic"], row["subject"], None, *(row[name] for name in FIGURES))
     return answers
 
 

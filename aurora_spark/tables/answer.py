@@ -17,6 +17,7 @@ from aurora_spark.tables.nouns import Noun
 # The values of the group columns, the arm and the metric that make one task.
 Scope = dict[str, Any]
 SIDES = ("up", "down")
+FIGURES = ("value", "std_error", "ci_lower", "ci_upper")
 # What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
 DIFFERING_SEGMENT, CHANGING_EFFECT = "differing_segment", "changing_effect"
 HEADLINES = (
@@ -67,9 +68,9 @@ class Answer:
     changing: dict[str, str] = field(default_factory=dict)
     std_errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
 
-    def add(self, diagnostic: str, subject: Any, message: Any, std_error: float, *estimate: float) -> None:
-        """Takes in a row of `diagnostics`, which ends with its value and its bounds."""
-        self.figures[diagnostic, subject] = Estimate(*estimate)
+    def add(self, diagnostic: str, subject: Any, message: Any, value: float, std_error: float, *bounds: float) -> None:
+        """Takes in a row of `diagnostics`, which ends with its FIGURES."""
+        self.figures[diagnostic, subject] = Estimate(value, *bounds)
         self.std_errors[diagnostic, subject] = std_error
         if diagnostic == DIFFERING_SEGMENT:
             self.differing[subject] = message
@@ -127,9 +128,7 @@ def answers_by(rows: pd.DataFrame, names: Sequence[str]) -> list[Answer]:
     """One for each combination of these columns' values in some rows of `diagnostics`, in order of appearance."""
     found: dict[tuple[Any, ...], Answer] = {}
     keys = zip(*(rows[name].tolist() for name in names), strict=True)
-    figures = rows[["diagnostic", "subject", "message", "std_error", "value", "ci_lower", "ci_upper"]].itertuples(
-        index=False, name=None
-    )
+    figures = rows[["diagnostic", "subject", "message", *FIGURES]].itertuples(index=False, name=None)
     for key, row in zip(keys, figures, strict=True):
         if key not in found:
             found[key] = Answer(dict(zip(names, key, strict=True)))

@@ -7,7 +7,7 @@ from aurora_spark.checks import noise_support
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import merge
 from tests.noise.test_views import block_of
-from tests.support import finding
+from tests.support import finding, page_text
 
 CTR, CPC = {"ctr": "clicks/impressions"}, {"cpc": "cost/clicks"}
 
@@ -79,4 +79,4 @@ def test_a_run_without_intervals_is_published_and_reported(cli, traffic, tmp_pat
     flags = ["--input", tmp_path / "in.parquet", "--output", tmp_path / "out", "--report", tmp_path / "report.html"]
     status, printed = cli("estimate", *flags)
     assert (status, "cpc: The metric has no events" in printed) == (0, True)
-    assert "unknown_noise" in (tmp_path / "report.html").read_text()
+    assert "unknown_noise" in page_text(tmp_path / "report.html")

@@ -144,7 +144,7 @@ def test_an_interrupted_commit_is_published_if_it_landed(job, traffic_file, monk
 
 
 def test_a_failure_after_publishing_never_has_the_status_of_bad_arguments(job, traffic_file, monkeypatch):
-    monkeypatch.setattr("aurora_spark.outputs.write_page", failing(PermissionError(errno.EACCES, "Denied")))
+    monkeypatch.setattr("aurora_spark.report.page.render", failing(PermissionError(errno.EACCES, "Denied")))
     summary = job(traffic_file, "--report", "page.html")
     assert (summary["exit_status"], summary["published"], "was published" in summary["error"]) == (1, True, True)
 

@@ -9,7 +9,16 @@ import pytest
 
 from aurora_spark import estimate_effects
 from aurora_spark.tables.stored import read_run
-from tests.support import JOB, assert_same_effects, assert_same_small_tables, engine_named, fits, read_delta, run
+from tests.support import (
+    JOB,
+    assert_same_effects,
+    assert_same_small_tables,
+    engine_named,
+    fits,
+    page_text,
+    read_delta,
+    run,
+)
 
 pytestmark = [pytest.mark.usefixtures("spark"), pytest.mark.slow]
 
@@ -26,7 +35,7 @@ def test_plain_spark_submit_runs_reruns_and_reports(spark, traffic, traffic_file
         flags = ["--input", traffic_file, "--output", output, "--run-id", "nightly", "--report", page]
         status, printed = run("spark-submit", JOB, *flags, cwd=tmp_path)
         assert (status, len(printed.splitlines()) < 50) == (0, True), printed
-        assert "Raw against denoised" in (tmp_path / page).read_text()
+        assert "Raw against denoised" in page_text(tmp_path / page)
         seen.append(fits(output))
     assert seen[0] != seen[1]
     assert seen[1] == [seen[1][0]] * 3

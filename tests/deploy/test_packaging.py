@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import JOB, ROOT, fits, mounted, run
+from tests.support import JOB, ROOT, fits, mounted, page_text, run
 
 pytestmark = pytest.mark.newest
 
@@ -35,7 +35,7 @@ def test_an_installed_package_estimates_and_reports_with_no_java(request, origin
     flags = ["--input", traffic_file, "--output", "out", "--run-id", "a", "--report", "report.html"]
     status, printed = run(bare_python, site / "bin" / "aurora-spark", "estimate", *flags, cwd=tmp_path, env=env)
     assert status == 0, printed
-    assert "Raw against denoised" in (tmp_path / "report.html").read_text()
+    assert "Raw against denoised" in page_text(tmp_path / "report.html")
     assert [set(table) for table in fits(tmp_path / "out")] == [{"a"}] * 3
 
 
@@ -45,7 +45,7 @@ def test_a_built_wheel_runs_the_demo_on_spark(spark, wheel, bare_python, tmp_pat
     demo = [wheel / "bin" / "aurora-spark", "demo", "--engine", "spark", "--units", 2000]
     status, printed = run(bare_python, *demo, cwd=tmp_path, env=env)
     assert (status, "auroral-pooled" in printed) == (0, True), printed
-    assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
+    assert "Raw against denoised" in page_text(tmp_path / "demo-output" / "report.html")
     assert [set(table) for table in fits(tmp_path / "demo-output")] == [{"demo"}] * 3
 
 
@@ -69,7 +69,7 @@ def test_a_driver_with_only_the_job_file_and_the_wheel_leaves_nothing_in_its_own
     status, printed = run("spark-submit", *flags, cwd=container, env={"PYSPARK_PYTHON": str(bare_python)})
     assert status == 0, printed
     assert [set(table) for table in fits(shared / "out")] == [{"a"}] * 3
-    assert "Raw against denoised" in (shared / "new" / "page.html").read_text()
+    assert "Raw against denoised" in page_text(shared / "new" / "page.html")
     assert json.loads((shared / "summary.json").read_text())["status"] == "succeeded"
     assert [file.name for file in container.rglob("*") if file.is_file()] == [JOB.name]
 
@@ -87,7 +87,7 @@ def test_make_demo_needs_no_java(tmp_path):
     ]
     status, printed = run(make, *flags, "python", "demo", cwd=tmp_path, env={"PATH": str(tmp_path), "JAVA_HOME": ""})
     assert (status, "engine    local" in printed, "auroral-pooled" in printed) == (0, True, True), printed
-    assert "Raw against denoised" in (tmp_path / "demo-output" / "report.html").read_text()
+    assert "Raw against denoised" in page_text(tmp_path / "demo-output" / "report.html")
 
 
 def test_without_java_make_test_says_how_to_get_it(tmp_path):

@@ -65,7 +65,11 @@ def test_noise_that_all_units_share_is_removed_though_no_unit_shows_it_alone():
         )
         for _ in range(2)
     )
-    plain, adjusted = (finding(estimate_effects(now, before=one), "overall_effect") for one in (None, earlier))
+    results = [estimate_effects(now, before=one) for one in (None, earlier)]
+    plain, adjusted = (finding(result, "overall_effect") for result in results)
+    width = adjusted["std_error"].item() / plain["std_error"].item()
+    assert finding(results[1], "before", "overall_variance_removed")["value"].item() == pytest.approx(1 - width**2)
+    assert f"The overall interval is {1 - width:.0%} narrower." in str(results[1])
     assert adjusted["std_error"].item() < plain["std_error"].item() / 3
     assert adjusted["ci_lower"].item() < 0 < adjusted["ci_upper"].item()
 

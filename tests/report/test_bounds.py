@@ -50,7 +50,10 @@ def test_charts_say_when_they_are_of_a_sample_and_how_much_they_cut_off(traffic,
     (axes,) = result.charts()["The spread of lifts"].axes
     reach, own = axes.lines[-1].get_xdata().max(), result.effects.eval("raw_estimate / control_value")
     text = desktop.open(result).follow("treatment / cpc").text
-    assert f"leaves out the {(own[np.isfinite(own)].abs() > reach).mean():.0%} of the own lifts" in text and "random sample" not in text
+    assert (
+        f"leaves out the {(own[np.isfinite(own)].abs() > reach).mean():.0%} of the own lifts" in text
+        and "random sample" not in text
+    )
 
 
 def test_the_page_is_the_same_in_any_chunks(result, monkeypatch, tmp_path):

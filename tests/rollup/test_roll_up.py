@@ -149,7 +149,7 @@ def test_the_lead_names_a_segment_that_differs_and_says_if_the_estimates_do_not_
     )
     for result, unknown in ((alone, True), (known, False)):
         (lead,) = result.summary()["lead"]
-        assert "Units with vertical=travel clearly differ from the rest: -20." in lead or "rest: -19." in lead
+        assert "Advertisers with vertical=travel clearly differ from the rest: -20." in lead or "rest: -19." in lead
         assert ("do not know of this. Give 'vertical' in `covariates=`" in lead) == unknown and "other" not in lead
     many = estimate_effects(travel, metrics=CTR, segments="vertical", by="test")
     assert "clearly differ from the rest: vertical=travel in 3. Their estimates" in many.summary()["lead"][0]
@@ -166,7 +166,7 @@ def test_the_run_counts_the_largest_units_whose_own_interval_excludes_their_lift
     largest = effects.nlargest(20, "unit_size")
     outside = (~largest["lift"].between(largest["raw_lift_lower"], largest["raw_lift_upper"])).sum()
     assert figures(result, "largest_units").loc["", "value"].to_dict() == {"compared": 20, "disagreeing": outside}
-    assert f"The own data of {outside} of the 20 largest units disagree" in str(result)
+    assert f"The own data of {outside} of the 20 largest advertisers disagree" in str(result)
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,22 @@ import pytest
 from deltalake import DeltaTable, Field, Schema
 from deltalake.exceptions import CommitFailedError
 
-from aurora_spark import estimate_effects
+from aurora_spark import estimate_effects, load_run
 from aurora_spark.engines.local import mapped_columns
 from aurora_spark.tables import publish, schema
 from aurora_spark.tables.schema import ADDED, TABLES
-from tests.support import PROGRAMS, ROOT, assert_same_effects, engine_named, fits, read_delta, renamed, run
+from tests.support import (
+    PROGRAMS,
+    ROOT,
+    assert_same_effects,
+    engine_named,
+    fits,
+    page_text,
+    read_delta,
+    renamed,
+    run,
+    to_pandas,
+)
 
 # Columns are added to two tables, three versions are marked, and three tables are written.
 UPGRADE_COMMITS = 8
@@ -47,6 +58,13 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
 
     files = sorted(folder.rglob("*"))
     assert cli(*report, tmp_path / "before.html")[0] == 0
+    loaded = load_run(folder, spark=getattr(engine_named(engine), "spark", None))
+    loaded.report(tmp_path / "loaded.html")
+    effects = to_pandas(loaded.effects)
+    assert_same_effects(effects[old["effects"].columns], old["effects"])
+    assert [*effects.columns[3:]] == [*schema.own_columns("effects", [])] and loaded.summary()["lead"][0] in page_text(
+        tmp_path / "loaded.html"
+    )
     assert (sorted(folder.rglob("*")), versions(folder)) == (files, {str(version)})
 
     assert cli("estimate", *common, "--input", traffic_file, "--run-id", "new")[0] == 0
@@ -54,9 +72,9 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
     assert_kept(folder, old)
     assert_same_effects(read_delta(folder / "effects").query("run_id == 'new'"), estimate_effects(traffic).effects)
     assert cli(*report, tmp_path / "after.html")[0] == 0
-    page = (tmp_path / "after.html").read_text()
-    assert page == (tmp_path / "before.html").read_text()
-    assert ("Largest effects" in page, "Called units" in page) == (version == 1, version > 1)
+    page = page_text(tmp_path / "after.html")
+    assert page == page_text(tmp_path / "before.html") == page_text(tmp_path / "loaded.html")
+    assert ("Largest effects" in page, "Advertisers called up or down" in page) == (version == 1, version > 1)
 
     assert cli("estimate", *common, "--input", traffic_file, "--method", "ccl", "--run-id", run_id)[0] == 0
     effects, models, diagnostics = fits(folder)
@@ -176,7 +194,8 @@ def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tm
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, expected.effects)
-    assert [new.columns[-8], new.columns[-4], new.columns[-3]] == ours
+    assert [new.columns[-11], new.columns[-7], new.columns[-6]] == ours
     assert set(new[unit[0]]) == set(rows[unit[0]])
     assert cli("report", "--engine", engine, "--output", folder, "--report", tmp_path / "b.html")[0] == 0
-    assert "called up</b>" in (tmp_path / "b.html").read_text()
+    assert (tmp_path / "b.html").read_text() == (tmp_path / "a.html").read_text()
+    assert "called up or down" in page_text(tmp_path / "b.html")

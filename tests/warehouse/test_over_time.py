@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import SettingsError, estimate_effects
+from tests.support import page_text
 from tests.warehouse.support import START, joined, run, said
 
 RATIO = {"unit": "unit", "time": "time", "metrics": {"ctr": "clicks/views", "clicks": "clicks"}, "method": "aggregate"}
@@ -88,11 +89,11 @@ def test_a_lead_about_many_experiments_names_the_one_that_fades_and_the_report_d
     logs = {"new": visits(lambda age: 0.3 * 0.5**age)} | {f"old {n}": visits(seed=n, users=300) for n in range(3)}
     log = pd.concat([rows.assign(test=name) for name, rows in logs.items()])
     result = estimate_effects(log.query("test != 'new' or unit < 15"), user="user", by="test", **RATIO)
-    assert "The effect is clearly fading in 'new, 1'" in result.summary()["lead"][0]
+    assert "The effect is clearly fading in new." in result.summary()["lead"][0]
     result.report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
-    assert page.count('alt="Overall lift by day"') == page.count('alt="Overall lift by days since exposure"') == 6
-    assert page.index("<h2>test=new") < page.index("<h2>test=old") and "By day" not in page
+    page = page_text(tmp_path / "report.html")
+    assert page.count('"Lift by day"') == page.count('"Lift by days since exposure"') == 8
+    assert page.index("In test=new") < page.index("In test=old") and "By day" not in page
 
 
 @pytest.mark.parametrize("owned", [False, True])

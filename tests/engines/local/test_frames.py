@@ -44,7 +44,12 @@ def test_each_kind_of_frame_comes_back_as_itself_and_writes_and_reports(traffic,
     assert fits(tmp_path / "out") == [{"a": {result.fit_id}}] * 3
     assert_same_effects(read_delta(tmp_path / "out" / "effects"), expected.effects)
     result.report(tmp_path / "new" / "page.html")
-    assert "<h2>^a.b$=x, treatment, cpc</h2>" in (tmp_path / "new" / "page.html").read_text()
+    expected.report(tmp_path / "expected.html")
+    assert (tmp_path / "new" / "page.html").read_text() == (tmp_path / "expected.html").read_text()
+
+    assert type(result.unit(7)) is type(given) and result.unit == ("advertiser_id",)
+    assert_same_effects(to_pandas(result.unit("7")), expected.effects.query("advertiser_id == 7"))
+    assert [len(to_pandas(result.unit(key))) for key in (7.0, 7.5, "seven", None, 2**70)] == [2, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("kind", OTHERS)

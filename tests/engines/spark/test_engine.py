@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +9,7 @@ from aurora_spark.engines.spark import tree
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS
 from aurora_spark.engines.spark.routes import routes
-from tests.support import assert_same_effects, persisted
+from tests.support import assert_same_effects, page_text, persisted, to_pandas
 
 
 @pytest.fixture(scope="module")
@@ -92,10 +90,12 @@ def test_a_result_writes_its_report_with_no_tables_and_leaves_no_cache(spark, de
     for rows in (spark.createDataFrame(described), described):
         result = estimate_effects(rows, by="test", metrics={"ctr": "clicks/impressions"}, method="ccl", run_id="a")
         result.report(tmp_path / "page.html")
+        pages.append(page_text(tmp_path / "page.html"))
+        assert_same_effects(result.unit("7"), to_pandas(result.effects).query("advertiser_id == 7"))
         result.release()
-        pages.append(re.sub(r'src="[^"]*"', "", (tmp_path / "page.html").read_text()))
-    assert pages[0].count("<section>") == 3
-    assert pages[0] == pages[1]
+    assert pages[0].count("The largest advertisers") == 3
+    # The engines differ in the last digits of the packed figures.
+    assert pages[0].partition("<script")[0] == pages[1].partition("<script")[0]
     assert persisted(spark) <= before
 
 
