@@ -13,7 +13,7 @@ MATRIX ?= .matrix
 MATRIX_TESTS = $(SPARKS:%=test-spark-%)
 
 .PHONY: $(MATRIX_TESTS) no-matrix-tables test-matrix test-oldest
-.PHONY: demo test test-slow test-slow-ci test-all test-fast lint benchmark python java
+.PHONY: demo test test-slow test-slow-ci test-all test-fast lint reference benchmark python java
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/aurora-spark demo --output demo-output
@@ -50,6 +50,9 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+reference: $(VENV)/.installed
+	$(VENV)/bin/python -m tools.reference
 
 benchmark: java $(VENV)/.installed-dev
 	$(VENV)/bin/python -m benchmarks.speed

@@ -57,7 +57,7 @@ class ColdBench:
 
     def cold(self) -> pd.DataFrame:
         """The engines take turns, so that drift in the machine's speed touches both alike."""
-        # Fetches Delta's jars and builds Matplotlib's font cache, which only a first run does.
+        # Fetches Delta's jars, which only a first run does.
         self.once(SUBMIT, self.source(1000, "delta"), True)
         rows = []
         for units in (int(50_000 * self.scale), int(1_000_000 * self.scale)):

@@ -1,4 +1,4 @@
-"""Peak resident memory of this process's descendants."""
+"""Peak resident memory of a process and its descendants."""
 
 from __future__ import annotations
 
@@ -10,15 +10,22 @@ from contextlib import contextmanager, suppress
 import psutil
 
 
+def _with_descendants(process: psutil.Process) -> list[psutil.Process]:
+    try:
+        return [process, *process.children(recursive=True)]
+    except psutil.NoSuchProcess:
+        return []
+
+
 @contextmanager
-def peaks() -> Iterator[dict[str, float]]:
-    """The largest size in MB seen for the JVM, any one Python worker, and this process."""
+def peaks(driver: int | None = None) -> Iterator[dict[str, float]]:
+    """The largest size in MB seen for the JVM, any one Python worker, and the driver: by default this process."""
     found: dict[str, float] = defaultdict(float)
-    stop, own = threading.Event(), psutil.Process()
+    stop, own = threading.Event(), psutil.Process(driver)
 
     def watch() -> None:
         while not stop.wait(0.2):
-            for process in [own, *own.children(recursive=True)]:
+            for process in _with_descendants(own):
                 with suppress(psutil.Error):
                     kind = "driver" if process is own else "worker" if "python" in process.name() else "jvm"
                     found[kind] = max(found[kind], process.memory_info().rss / 2**20)

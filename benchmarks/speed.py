@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process, nights, phases, stage
+from benchmarks import events, in_process, nights, phases, report, stage
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
@@ -25,6 +25,8 @@ PARTS: tuple[str, ...] = (
     "cold",
     "local-memory",
     "footprint",
+    "report-pages",
+    "report-memory",
 )
 
 
@@ -47,6 +49,9 @@ def main() -> None:
         elif part in ("cold", "local-memory"):
             cold = ColdBench(args.folder, args.repeats, args.scale)
             table = cold.cold() if part == "cold" else cold.local_memory()
+        elif part.startswith("report"):
+            measure = report.pages if part == "report-pages" else report.memory
+            table = measure(ColdBench(args.folder, args.repeats, args.scale))
         else:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
             if part == "events":

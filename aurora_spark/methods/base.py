@@ -18,7 +18,7 @@ __all__ = ["LiftModel", "Lifts", "Method", "Model", "Prediction", "Problem", "Un
 
 
 class Uncertainty(NamedTuple):
-    """Each (N,)."""
+    """The `std_error`, `ci_lower`, `ci_upper` and `prob_positive` of N estimates, each (N,)."""
 
     std_error: Array
     ci_lower: Array
@@ -27,7 +27,7 @@ class Uncertainty(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """Estimates (N,). `sources` lists (method name, mask) for rows that another rule gave."""
+    """A block's `estimate` (N,) and any `uncertainty`. `sources` has (method name, mask) for another rule's rows."""
 
     estimate: Array
     uncertainty: Uncertainty | None = None

@@ -110,7 +110,7 @@ def _called(comparison: Comparison, criteria: Criteria) -> Block:
 def _largest_effects(answer: Answer, criteria: Criteria) -> Block:
     how = (
         f"This comparison has no pooled lifts or verdicts for its {criteria.noun.many}. Those need a method with "
-        "intervals, enough data and a positive control level, and runs of release 0.1 may lack them. These are the "
+        "intervals, enough data and a positive control level, and the oldest tables lack them. These are the "
         "largest effects either way, in the metric's own units."
     )
     return panel(

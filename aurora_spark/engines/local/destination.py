@@ -15,7 +15,7 @@ from deltalake.exceptions import CommitFailedError
 
 from aurora_spark.engines.local import delta, mapped_columns
 from aurora_spark.engines.local.files import LocalFiles
-from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_memory
+from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, STREAMED_ROWS, Limits, return_memory
 from aurora_spark.errors import NeedsSparkError, OutputError
 from aurora_spark.read import types
 from aurora_spark.read.files import on_disk
@@ -204,15 +204,23 @@ class LocalDestination(Destination):
         times = oldest_first["modification_time"].cast(pa.int64())
         return dict(zip(oldest_first["partition.run_id"].to_pylist(), times.to_pylist(), strict=True))
 
+    def _count_rows(self, opened: DeltaTable, rows: Selection) -> int:
+        """Returns the number of a run's rows, from the log. Raises a NeedsSparkError if its files are too large."""
+        if "run_id" not in rows or not len(files := delta.data_files(opened)):
+            return 0
+        files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
+        self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
+        return pc.sum(files["num_records"]).as_py() or 0
+
     def read(self, table: str, rows: Selection) -> pa.Table:
         opened = self._open(table)
-        if "run_id" in rows and len(files := delta.data_files(opened)):
-            files = files.filter(pc.equal(files["partition.run_id"], rows["run_id"]))
-            n_rows = pc.sum(files["num_records"]).as_py() or 0
-            self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
+        if n_rows := self._count_rows(opened, rows):
             self._limits.require_memory(n_rows * BYTES_PER_EFFECT, f"the run's {n_rows:,} rows")
         return _plain(delta.scan(opened, condition=_condition(rows)))
 
     def stream(self, table: str, rows: Selection) -> delta.StoredRows:
         opened = self._open(table)
+        # Only a report's bounded choice of the rows is held, whatever their number.
+        n_rows = min(self._count_rows(opened, rows), STREAMED_ROWS)
+        self._limits.require_memory(n_rows * BYTES_PER_EFFECT, "the report's rows")
         return delta.StoredRows(opened, delta.arrow_schema(opened).names, _condition(rows))

@@ -23,6 +23,8 @@ WORKING_MULTIPLE = 8
 BYTES_PER_VALUE = 12
 # A row of `effects`, with its share of the writer's and the report's copies.
 BYTES_PER_EFFECT = 360
+# A report reads `effects` in chunks, and takes no more memory than this many rows would.
+STREAMED_ROWS = 1_000_000
 # `ulimit` also counts what is mapped and never filled: the Delta package's code, and the stacks of threads.
 MAPPED_BYTES, MAPPED_BYTES_PER_CORE = 300 * 10**6, 20 * 10**6
 
