@@ -23,7 +23,7 @@ SCREENS = {"desktop": ((1280, 900), 1), "phone": ((360, 740), 4)}
 # Resolves once the view that the address names has been painted.
 PAINTED = """async () => {
     do await new Promise(requestAnimationFrame);
-    while (document.getElementById("view").dataset.address !== location.hash);
+    while (pendingSearch || document.getElementById("view").dataset.address !== location.hash);
     await new Promise(requestAnimationFrame);
 }"""
 # The units and the experiments of each page.

@@ -47,17 +47,18 @@ def _extract(locator: Locator, asked: Array, chunk: pa.Table) -> pa.Table:
     return pa.table(columns, schema=SCHEMA)
 
 
-def ranks(comparison: Array, scores: Array) -> Array:
-    """Returns each row's rank in its comparison, from 0 for the highest score. Ties keep their order. NaN is last."""
-    known = np.flatnonzero(~np.isnan(scores))
-    order = known[np.lexsort((-scores[known], comparison[known]))]
-    found = np.full(len(scores), np.inf)
-    found[order] = np.arange(len(order)) - np.searchsorted(comparison[order], comparison[order])
+def ranks(comparison: Array, scores: Array, most: int) -> Array:
+    """Returns each row's rank in its comparison, from 0 for the highest score. Rows are in the order of comparisons.
+
+    Ties keep their order. A row that has no score, or is not among the `most` highest, has an infinite rank.
+    """
+    found, known = np.full(len(scores), np.inf), np.flatnonzero(~np.isnan(scores))
+    for rows in np.split(known, np.flatnonzero(np.diff(comparison[known])) + 1):
+        if len(rows) > most:
+            rows = rows[scores[rows] >= np.partition(scores[rows], -most)[-most]]
+        best = rows[np.argsort(-scores[rows], kind="stable")[:most]]
+        found[best] = np.arange(len(best))
     return found
-
-
-def _within(rank: Array, most: int) -> Array:
-    return np.where(rank < most, rank, np.inf)
 
 
 class Sample(NamedTuple):
@@ -92,7 +93,7 @@ class Candidates(NamedTuple):
         rows = rows.take(np.lexsort((rows["unit"].to_numpy(), rows["comparison"].to_numpy()))).combine_chunks()
         comparison = rows["comparison"].to_numpy()
         lists = {"unit_size": most, "sureness": most} | dict.fromkeys(("contribution", "estimate"), min(most, LISTED))
-        listed = [_within(ranks(comparison, np.abs(numbers(rows, name))), places) for name, places in lists.items()]
+        listed = [ranks(comparison, np.abs(numbers(rows, name)), places) for name, places in lists.items()]
         by_hash = np.arange(len(rows)) - np.searchsorted(comparison, comparison)
         priority = np.where(rows["is_asked"].to_numpy(), -1, np.min(listed, axis=0))
         return cls(rows, priority, by_hash < min(most, SAMPLE_UNITS))

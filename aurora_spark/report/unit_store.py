@@ -25,7 +25,7 @@ MARGIN = 0.97
 def _figures(rows: pa.Table) -> dict[str, Array]:
     """Returns the FIGURES. Contributions are kept only for the units that are listed for them."""
     figures = {name: numbers(rows, name) for name in FIGURES}
-    is_listed = ranks(rows["comparison"].to_numpy(), np.abs(figures["contribution"])) < LISTED
+    is_listed = np.isfinite(ranks(rows["comparison"].to_numpy(), np.abs(figures["contribution"]), LISTED))
     return figures | {name: np.where(is_listed, figures[name], np.nan) for name in CONTRIBUTIONS}
 
 

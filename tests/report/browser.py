@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.report import PAINTED
 from tests.support import to_pandas
 
 SCREENS = {
@@ -36,9 +37,7 @@ class Reader:
         return self.settle()
 
     def settle(self):
-        self.page.locator("#view").evaluate(
-            "async view => { while (view.dataset.address !== location.hash) await new Promise(requestAnimationFrame) }"
-        )
+        self.page.evaluate(PAINTED)
         return self
 
     def follow(self, text):

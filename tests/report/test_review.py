@@ -91,6 +91,11 @@ def test_the_lookup_takes_exact_keys_names_and_lists(many_units, reader):
     assert reader.back().page.input_value("#query") == "" and reader.text.startswith("Scorecard")
 
 
+def test_a_list_of_hundreds_is_looked_up_whole(many_units, desktop):
+    keys = many_units[0].effects["advertiser_id"].astype(str).unique()[::150].tolist()
+    assert desktop.open(many_units[1]).look_up("\n".join(keys)).saved()["advertiser_id"].unique().tolist() == keys
+
+
 def test_a_list_filters_sorts_and_prints_short(many_units, desktop):
     result, path = many_units
     desktop.open(path).follow("treatment / cpc")

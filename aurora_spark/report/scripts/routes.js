@@ -4,6 +4,8 @@ const [home, view, queryBox] = ["home", "view", "query"].map((id) => document.ge
 const comparisonsByAddress = new Map(overview.comparisons.map(({ scope }, place) => [comparisonAddress(scope), place]));
 // Where the scorecard was scrolled to when it was left.
 let homeScroll = 0;
+// The timer of a search that has been typed and has not yet reached the address.
+let pendingSearch = null;
 
 const currentQuery = () => new URLSearchParams(location.hash.slice(1)).get("find") ?? "";
 
@@ -16,7 +18,7 @@ async function currentView() {
 
 async function showView() {
   const address = location.hash;
-  if (queryBox.value !== currentQuery()) queryBox.value = currentQuery();
+  if (!pendingSearch && queryBox.value !== currentQuery()) queryBox.value = currentQuery();
   const failure = (error) => [navigation(), paragraph(`This browser cannot show the view (${error}). Try a newer one.`, "warning")];
   const elements = await currentView().catch(failure);
   // The reader may have moved on while the data were unpacked.
@@ -30,6 +32,7 @@ async function showView() {
 
 // Typing adds one entry to the history, however long the query.
 function search() {
+  pendingSearch = null;
   const address = queryBox.value ? lookupAddress(queryBox.value) : "#";
   if (currentQuery()) location.replace(location.href.split("#")[0] + address);
   else location.hash = address;
@@ -46,7 +49,8 @@ function followLink(event) {
 history.scrollRestoration = "manual";
 addEventListener("hashchange", showView);
 addEventListener("click", followLink);
-queryBox.addEventListener("input", search);
+// Text that is inserted line by line makes one search, since browsers ignore a flood of changes to the address.
+queryBox.addEventListener("input", () => (pendingSearch ??= setTimeout(search)));
 queryBox.form.hidden = false;
 document.getElementById("scorecard").replaceChildren(scorecard());
 showView();
