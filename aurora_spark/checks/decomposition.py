@@ -69,7 +69,9 @@ def findings(tally: Tally, jackknife: Jackknife) -> list[list[Finding]]:
     rate = ratio(tally.whole.effect, jackknife.levels[0])
     left_out = ratio(tally.left_out.effect.swapaxes(1, 2), jackknife.left_out(lambda levels: levels[0]))
     mix = lift(jackknife.levels) - rate, jackknife.left_out(lift) - left_out
-    return as_findings(lift_from_rate=jackknife.figures_of(rate, left_out), lift_from_mix=jackknife.figures_of(*mix))
+    return as_findings(
+        lift_from_rate=jackknife.figures_of_lift(rate, left_out), lift_from_mix=jackknife.figures_of(*mix)
+    )
 
 
 class Contributions(NamedTuple):

@@ -78,31 +78,59 @@ class Jackknife(NamedTuple):
             found.append(statistic(levels))
         return np.array(found)
 
-    def figures_of(self, value: Array, left_out: Array) -> Array:
-        """Returns (4, S) a statistic, its standard error and its bounds. The last three may be NaN."""
+    def figures_of(self, value: Array, left_out: Array, widening: Array | float = 1.0) -> Array:
+        """Returns (4, S) a statistic, its standard error and its bounds. The last three may be NaN.
+
+        `widening` (2, S) multiplies the margins below the statistic and above it.
+        """
         sizes = self.sizes if self.sequential else self.sizes.sum(axis=0, keepdims=True)
         error = np.sqrt(_variance(left_out, sizes > 0).sum(axis=0))
-        margin = self.critical_values * error
-        return np.array([value, error, value - margin, value + margin])
+        margins = self.critical_values * error * np.array([[-1], [1]]) * widening
+        return np.array([value, error, *(value + margins)])
 
-    def figures(self, statistic: Callable[[Array], Array]) -> Array:
+    def figures(self, statistic: Callable[[Array], Array], widening: Array | float = 1.0) -> Array:
         """Returns the `figures_of` a statistic of the levels."""
-        return self.figures_of(statistic(self.levels), self.left_out(statistic))
+        return self.figures_of(statistic(self.levels), self.left_out(statistic), widening)
+
+    @property
+    def _is_positive(self) -> Array:
+        """Whether (S,) both levels are positive, whichever bucket is left out."""
+        return ((self.without > 0) | (self.sizes.sum(axis=0) == 0)).all(axis=(0, 2))
+
+    @property
+    def widening(self) -> Array | float:
+        """The factors (2, S) on a comparison's lower and upper margins that allow for skew under an uneven split.
+
+        A small arm that happens to lack the heaviest users has both a low level and a low variance. So on the side
+        where its level would be higher, the variance is at least the pooled one, as in Student's test. That takes the
+        arms' relative noise to be alike. With an even split the two variances are equal, and nothing changes.
+        """
+        if len(self.levels) < 2:
+            return 1.0
+        variances, sizes = ratio(_variance(self.without, self.sizes > 0), self.levels**2), self.sizes.sum(axis=2)
+        pooled = (variances * ratio(sizes, sizes[::-1])).sum(axis=0)
+        factor = np.sqrt(np.fmax(ratio(pooled, variances.sum(axis=0)), 1))
+        return np.where(self._is_positive & (sizes < sizes[::-1]), factor, 1.0)
+
+    def figures_of_lift(self, value: Array, left_out: Array) -> Array:
+        """Returns the `figures_of` a lift, or of its part within units."""
+        plain = self.figures_of(value, left_out, self.widening)
+        # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), self.widening)[2:]
+        as_log = self._is_positive & (in_logs[1] <= WIDEST_LOG)
+        plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+        return plain
 
     def lifts(self) -> Array:
         """Returns the `figures` of each set's lift. It needs two arms and a positive control."""
         if len(self.levels) < 2:
             return np.full((4, self.sizes.shape[1]), np.nan)
-        plain = self.figures(lift)
-        # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            in_logs = self.figures(lambda levels: np.log(ratio(levels[1], levels[0])))[2:]
-        as_log = ((self.without > 0) | (self.sizes.sum(axis=0) == 0)).all(axis=(0, 2)) & (in_logs[1] <= WIDEST_LOG)
-        plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+        found = self.figures_of_lift(lift(self.levels), self.left_out(lift))
         # Where all the treated arm's events lie in one bucket, or it has none, its buckets say nothing of its noise.
         if (is_rare := (self.without[1] == 0).any(axis=1) & (self.levels[1] >= 0)).any():
-            plain[3, is_rare] = np.maximum(plain[3], self._bound_on_rare_events())[is_rare]
-        return plain
+            found[3, is_rare] = np.maximum(found[3], self._bound_on_rare_events())[is_rare]
+        return found
 
     def _bound_on_rare_events(self) -> Array:
         """Returns (S,) the upper bound on a ratio of Poisson rates, less one, if the treated arm has no event or one.
@@ -134,4 +162,4 @@ def as_findings(**named: Array) -> list[list[Finding]]:
 
 def findings(jackknife: Jackknife) -> list[list[Finding]]:
     """Returns each set's `overall_effect` and `overall_lift`, where they exist."""
-    return as_findings(overall_effect=jackknife.figures(contrast), overall_lift=jackknife.lifts())
+    return as_findings(overall_effect=jackknife.figures(contrast, jackknife.widening), overall_lift=jackknife.lifts())

@@ -69,3 +69,14 @@ def test_the_flag_reaches_the_tables_the_summary_and_the_lead(job, traffic_file,
 def test_a_limit_that_could_not_be_judged_is_refused(traffic, given, words):
     with pytest.raises(SettingsError, match=words):
         estimate_effects(traffic, guardrails=given)
+
+
+def test_a_small_arm_that_lacks_the_heaviest_users_seldom_passes(retail_path):
+    users = pd.read_csv(retail_path, dtype={"unit": str}).groupby("slot", as_index=False)[["orders", "revenue"]].sum()
+    rows, rng = users.merge(pd.DataFrame({"draw": range(DRAWS), "advertiser_id": 1}), "cross"), np.random.default_rng(0)
+    rows = rows.assign(arm=rng.random(len(rows)) < 0.1, bucket=rng.integers(10, size=len(rows)))
+    rows["revenue"] *= 1 + 0.0501 * rows["arm"]
+    result = estimate_effects(rows, by="draw", metrics="m=revenue/orders", guardrails="m=0.05", method="aggregate")
+    assert (finding(result, "guardrail")["subject"] == "passed").mean() <= 0.05
+    for name in ("overall_lift", "lift_from_rate"):
+        assert finding(result, name).eval("ci_lower <= 0.0501 <= ci_upper").mean() >= 0.92

@@ -152,7 +152,7 @@ def test_the_lead_names_a_segment_that_differs_and_says_if_the_estimates_do_not_
         assert "Advertisers with vertical=travel clearly differ from the rest: -20." in lead or "rest: -19." in lead
         assert ("do not know of this. Give 'vertical' in `covariates=`" in lead) == unknown and "other" not in lead
     many = estimate_effects(travel, metrics=CTR, segments="vertical", by="test")
-    assert "clearly differ from the rest: vertical=travel in 3. Their estimates" in many.summary()["lead"][0]
+    assert "vertical=travel in 1 and vertical=travel in 2. Their estimates" in many.summary()["lead"][0]
 
 
 def test_segments_that_are_drawn_at_random_are_seldom_named():
