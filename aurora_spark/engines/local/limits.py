@@ -22,7 +22,7 @@ WORKING_MULTIPLE = 8
 # While rows wait to be packed, each takes about this much for each column that is read, and two more for its unit.
 BYTES_PER_VALUE = 12
 # A row of `effects`, with its share of the writer's and the report's copies.
-BYTES_PER_EFFECT = 360
+BYTES_PER_EFFECT = 420
 # A report reads `effects` in chunks, and takes no more memory than this many rows would.
 STREAMED_ROWS = 1_000_000
 # `ulimit` also counts what is mapped and never filled: the Delta package's code, and the stacks of threads.
