@@ -114,10 +114,11 @@ class Jackknife(NamedTuple):
 
     def figures_of_lift(self, value: Array, left_out: Array) -> Array:
         """Returns the `figures_of` a lift, or of its part within units."""
-        plain = self.figures_of(value, left_out, self.widening)
+        widening = self.widening
+        plain = self.figures_of(value, left_out, widening)
         # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
         with np.errstate(divide="ignore", invalid="ignore"):
-            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), self.widening)[2:]
+            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), widening)[2:]
         as_log = self._is_positive & (in_logs[1] <= WIDEST_LOG)
         plain[2:, as_log] = np.expm1(in_logs[:, as_log])
         return plain

@@ -46,7 +46,8 @@ class GroupCensus(NamedTuple):
 
     def check(self, layout: Layout) -> None:
         check_limits(self.buckets, self.cells, layout)
-        for attribute, tally in zip(layout.attributes, self.attributes, strict=False):
+        tallied = (one for one in layout.attributes if one != layout.label)
+        for attribute, tally in zip(tallied, self.attributes, strict=True):
             check_categories(attribute, tally)
 
 

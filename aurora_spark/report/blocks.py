@@ -88,6 +88,6 @@ def call_counts(answers: Sequence[Answer]) -> list[Block]:
     return columns if any(one.has_verdicts for one in answers) else []
 
 
-def table(name: str, columns: Sequence[Block], **more: Any) -> Block:
+def table(name: str, columns: Sequence[Block]) -> Block:
     """Returns a table that can be sorted, filtered and saved. Its `name` ends that of the saved file."""
-    return {"table": {"name": clipped(name), "columns": columns} | more}
+    return {"table": {"name": clipped(name), "columns": columns}}

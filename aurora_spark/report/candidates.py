@@ -22,7 +22,7 @@ MAX_ROWS = 250_000
 LISTED = 10
 # The charts of a comparison that the page cannot hold whole are drawn from a random sample of this many units.
 SAMPLE_UNITS = 5000
-_FIGURES = ("unit_size", "estimate", "raw_estimate", "control_value", "lift", "contribution")
+_FIGURES = ("unit_size", "estimate", "raw_estimate", "control_value", "contribution")
 SCHEMA = pa.schema(
     {"comparison": pa.int32(), "unit": pa.int64(), "is_asked": pa.bool_(), "sureness": pa.float64()}
     | dict.fromkeys(_FIGURES, pa.float64())
@@ -68,7 +68,6 @@ class Sample(NamedTuple):
     estimate: Array
     raw_estimate: Array
     control_value: Array
-    lift: Array
 
     @property
     def own_lifts(self) -> Array:

@@ -119,7 +119,7 @@ class Details:
         if (chart := result_charts.spread_of_lifts(answer, self.sample, self.criteria)) is None:
             return
         how = f"Noise scatters the own lifts. The estimated spread is the model's view of the {noun.many} without it."
-        if (n_sampled := len(self.sample.lift)) < answer.n_units:
+        if (n_sampled := len(self.sample.estimate)) < answer.n_units:
             how += f" The own lifts and their percentiles are those of a random sample of {noun.counted(n_sampled)}."
         beside = panel("", *self._differences(), self._percentiles())
         yield panel(

@@ -23,7 +23,8 @@ BAR, BARS = 16, 200
 
 
 def _with_both(sample: Sample) -> Sample:
-    return Sample(*(values[np.isfinite(sample.estimate + sample.raw_estimate)] for values in sample))
+    has_both = np.isfinite(sample.estimate + sample.raw_estimate)
+    return Sample(*(values[has_both] for values in sample))
 
 
 def raw_against_denoised(sample: Sample, most: int, noun: Noun) -> Chart | None:

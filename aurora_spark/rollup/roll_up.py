@@ -209,7 +209,7 @@ class RollUp:
             for task, one in differences.differences(parts, own.totals, lift_sd, *rule):
                 found[task].append(one)
         clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
-        *_, covariates, noun = self.rules
+        covariates, noun = self.rules.covariates, self.rules.noun
         return [[one.finding(one.segment.column in covariates, noun) for one in own] for own in clearest]
 
 

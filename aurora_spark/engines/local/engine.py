@@ -102,9 +102,10 @@ class LocalEngine:
         return run_query(effects, query)
 
     def rows_with(self, frame: Any, values: Mapping[str, object]) -> Any:
-        keys = _frame(frame).to_arrow([*values], [*values])
+        rows = _frame(frame)
+        keys = rows.to_arrow([*values], [*values])
         tests = (pc.equal(keys[name], as_scalar(value, keys[name].type)) for name, value in values.items())
-        return _frame(frame).filter(reduce(pc.and_, tests).fill_null(False).to_numpy())
+        return rows.filter(reduce(pc.and_, tests).fill_null(False).to_numpy())
 
     def stored_effects(self, run: Run) -> pd.DataFrame:
         keys, effects = [*run.by, *run.unit], _in_order(run)
