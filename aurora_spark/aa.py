@@ -19,6 +19,7 @@ def aa_test(
     before: Frame | None = None,
     assignments: Frame | None = None,
     attributes: Frame | None = None,
+    experiments: Frame | None = None,
     **settings: Unpack[Keywords],
 ) -> pd.DataFrame:
     """Measure the false-call rate on your own data, from its control arm alone.
@@ -30,7 +31,7 @@ def aa_test(
         df: A frame, as for `estimate_effects`, with control rows in at least four buckets.
         splits: How many different splits to make. Four buckets allow only three.
         before: The earlier period, as for `estimate_effects`. Its buckets are assigned in the same way.
-        assignments, attributes: As for `estimate_effects`.
+        assignments, attributes, experiments: As for `estimate_effects`.
         **settings: The keywords of `estimate_effects`. With `shares`, the splits follow the planned split as nearly
             as whole buckets allow.
 
@@ -54,6 +55,8 @@ def aa_test(
     """
     checked = Settings.of(**settings)
     estimator = choose_for_aa(checked, splits)
-    analysis = analyse(df, checked, before, assignments, attributes)
+    analysis = analyse(
+        df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments
+    )
     analysis.log_warnings()
     return false_calls(analysis, estimator, splits)

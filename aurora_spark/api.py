@@ -29,6 +29,7 @@ def estimate_effects(
     before: Frame | None = None,
     assignments: Frame | None = None,
     attributes: Frame | None = None,
+    experiments: Frame | None = None,
     **settings: Unpack[Keywords],
 ) -> Result[FrameT]:
     """Denoise each unit's treatment effect, from rows with a unit, an arm, a bucket or a user, and additive columns.
@@ -42,6 +43,9 @@ def estimate_effects(
             is then events that know no experiment. Like `before`, it must be on the same engine as `df`.
         attributes: A row for each unit, whose columns can be covariates, segments or the label. The same
             holds for it.
+        experiments: A row for each group, with the columns of `by`, and `end` and optionally `start`. Events count from
+            the start and before the end, and a null end means still running. A row that also names an arm ends that
+            arm alone. It too must be on the same engine.
         **settings: The fields of `Settings`.
 
     Returns:
@@ -60,7 +64,9 @@ def estimate_effects(
     """
     checked = Settings.of(**settings)
     estimator = choose(checked)
-    analysis = analyse(df, checked, before, assignments, attributes)
+    analysis = analyse(
+        df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments
+    )
     try:
         run = analysis.run(estimator)
         effects = engine_for(df).effects_like(run, df, analysis.packed.layout, assignments is not None)
@@ -82,7 +88,7 @@ def user_buckets(ids: Any, buckets: int = DEFAULT_BUCKETS) -> NDArray[np.int32]:
 
     Raises:
         SettingsError: If `buckets` is out of range.
-        DataError: If an id is null, blank or a float that is not whole, or the ids mix types.
+        DataError: If an id is null, blank, or a float that is not whole or not exact, or the ids mix types.
 
     Example:
         >>> user_buckets([7, 8], 4).tolist() == user_buckets(["7", "8"], 4).tolist()

@@ -22,6 +22,7 @@ def evaluate(
     before: Frame | None = None,
     assignments: Frame | None = None,
     attributes: Frame | None = None,
+    experiments: Frame | None = None,
     **settings: Unpack[Keywords],
 ) -> pd.DataFrame:
     """Estimate from one period, and score against the aggregate of the same units in another.
@@ -31,7 +32,7 @@ def evaluate(
         truth: The other period, in the same columns. Both must be Spark DataFrames, or neither.
         methods: The methods to score. The aggregate is always scored, as the baseline.
         before: The period before `df`, as for `estimate_effects`. It adjusts every method but the baseline.
-        assignments, attributes: As for `estimate_effects`. The assignments serve both periods.
+        assignments, attributes, experiments: As for `estimate_effects`. The first and the last serve both periods.
         **settings: The keywords of `estimate_effects`. `method` alone scores just that method, and beside `methods`
             it is scored too. Each method takes the `options` that it has, and one that no method has is an error.
 
@@ -56,8 +57,8 @@ def evaluate(
         methods = [*([] if methods is DEFAULT_METHODS else listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
     analyses = (
-        analyse(df, checked, before, assignments, attributes),
-        analyse(truth, truth_settings(checked, None), assignments=assignments),
+        analyse(df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments),
+        analyse(truth, truth_settings(checked, None), assignments=assignments, experiments=experiments),
     )
     for analysis in analyses:
         analysis.log_warnings()

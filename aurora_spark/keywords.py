@@ -67,6 +67,7 @@ class Keywords(TypedDict, total=False):
     threshold: float | None
     fdr: float | None
     guardrails: Mapping[str, float | str] | PairTexts | None
+    accept: Names | None
     sequential: bool | None
     shares: Mapping[Any, object] | PairTexts | None
     exposure: str | None

@@ -38,6 +38,8 @@ FIRST_UNSUITED = {
     "pandas": "3",
     # It needs NumPy 2 and does not tell pip so, which would install it beside a platform's NumPy 1.
     "pyarrow": "26",
+    # Its minor releases change the trees that it parses SQL into.
+    "sqlglot": "30.42",
 }
 # The libraries that are imported under another name.
 MODULES = {"scikit-learn": "sklearn"}

@@ -53,8 +53,8 @@ def list_runs(output: Folder | None = None, *, output_schema: str | None = None,
 
     Returns:
         A pandas DataFrame with a row for each run: its `run_id` and `fit_id`, `published_at` in UTC, the `release` and
-        the `method` that fitted it, and its counts of `units` and `warnings`. What the tables do not record is null,
-        such as the time and the release of a run of release 0.1.
+        the `method` that fitted it, the `last_day` of its data, and its counts of `units` and `warnings`. What the
+        tables do not record is null, such as the time and the release of a run of release 0.1.
 
     Raises:
         SettingsError: If both places or neither are given, or only Spark can read the place and there is no session.

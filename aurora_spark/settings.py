@@ -201,10 +201,20 @@ class Settings:
         flag="--guardrail",
         kw_only=True,
     )
-    sequential: bool = _define(
-        False,
+    accept: tuple[str, ...] = _define(
+        (),
+        "Warnings about the data that you have looked into and found harmless, such as stopped. They become notes, "
+        "and no longer keep a guardrail from passing.",
+        "model",
+        "WARNING",
+        repeatable=True,
+        kw_only=True,
+    )
+    sequential: bool | None = _define(
+        None,
         "Give verdicts and overall intervals that may be acted on at any look, such as every night's. They are "
-        "stricter than those for a single look at the end.",
+        "stricter than those for a single look at the end. By default a run is sequential if it keeps cells, or if "
+        "the table of experiments shows one of its own as running.",
         "model",
         None,
         kw_only=True,
@@ -250,7 +260,7 @@ class Settings:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("unit", "by", "covariates", "categorical", "segments", "explain"):
+        for name in ("unit", "by", "covariates", "categorical", "segments", "explain", "accept"):
             setattr(self, name, _names(name, getattr(self, name)))
         self.covariates = tuple(dict.fromkeys(self.covariates + self.categorical + self.explain))
         self.segments = tuple(dict.fromkeys(self.segments + self.explain))
@@ -277,7 +287,7 @@ class Settings:
         for name, text in self.metrics.items():
             if not isinstance(name, str) or not isinstance(text, str) or not text.strip():
                 raise SettingsError(f"The metric {name!r} must be a formula such as 'cost/clicks', not {text!r}.")
-        for name in ("pool", "sequential"):
+        for name in ("pool", *["sequential"] * (self.sequential is not None)):
             if getattr(self, name) not in (True, False):
                 raise SettingsError(f"{setting(name)} must be True or False, not {getattr(self, name)!r}.")
             setattr(self, name, bool(getattr(self, name)))

@@ -15,6 +15,11 @@ _OPEN, _CLOSE = "\ue000", "\ue001"
 LONGEST_CAUSE = 400
 # Control characters, line separators, lone surrogates, and the marks that reverse the direction of text.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# The password in an address such as s3a://key:password@bucket, and a signature or a token in its query.
+_SECRET = re.compile(
+    r"(://[^\s/:@]*:)(?!\d+/)\S+(?=@)|([?&;](?:sig|[\w-]*(?:signature|token|password|secret))=)[^\s&;'\"]+",
+    re.IGNORECASE,
+)
 
 Spelling = Callable[[str], str]
 
@@ -30,8 +35,8 @@ def as_keyword(keyword: str) -> str:
 
 
 def spell_out(message: str, spelling: Spelling = as_keyword) -> str:
-    """The message, with each setting in it as `spelling` gives it."""
-    return re.sub(rf"{_OPEN}(\w+){_CLOSE}", lambda found: spelling(found[1]), message)
+    """The message, with each setting in it as `spelling` gives it, and with no secrets."""
+    return re.sub(rf"{_OPEN}(\w+){_CLOSE}", lambda found: spelling(found[1]), without_secrets(message))
 
 
 def listing(values: Iterable[object], most: int = 20) -> str:
@@ -50,9 +55,14 @@ def first_line(error: object) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:LONGEST_CAUSE]
 
 
+def without_secrets(text: str) -> str:
+    """Returns the text with stars in place of any password or token in an address."""
+    return _SECRET.sub(r"\1\2***", text) if "://" in text else text
+
+
 def printable(line: str) -> str:
-    """Returns one line for a terminal, with an escape in place of each character that a terminal would act on."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], line)
+    """Returns one line for a terminal, with no secrets, and an escape for each character that it would act on."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], without_secrets(line))
 
 
 def as_lines(lines: Iterable[str]) -> str:

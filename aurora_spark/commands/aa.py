@@ -17,7 +17,7 @@ from aurora_spark.wording import as_lines, listing
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "other tables, and time": input_flags.WAREHOUSE,
     "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "A/A tests": [

@@ -1,4 +1,4 @@
-"""`--cells` and `--lookback`, by which a nightly run keeps each day's sums."""
+"""`--cells` and its flags, by which a nightly run keeps each day's sums."""
 
 from __future__ import annotations
 
@@ -11,21 +11,26 @@ from aurora_spark.commands.overwriting import INPUTS, overlap
 from aurora_spark.engines.base import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.warehouse.cells import DEFAULT_LOOKBACK, Cells
+from aurora_spark.warehouse.cells import Cells
 
 FLAGS = [
     Flag(
         "--cells",
         "DIR",
-        "Keep each day's sums in this Delta table, so that the next run reads only the last days' events. It needs "
-        "--user and --time. Remove the folder to rebuild it.",
+        "Keep each day's sums in this Delta table, so that the next run reads only the days that are new or have "
+        "changed. It needs --user and --time, and makes the run sequential.",
     ),
     Flag(
         "--lookback",
         "DAYS",
-        "How many of the last days in --cells are read again, for events that came late. Any that come later still "
-        f"are missed. Default: {DEFAULT_LOOKBACK}.",
+        "Read this many of the last days in --cells again even if their files have not changed. Late events are found "
+        "without it.",
         int,
+    ),
+    Flag(
+        "--drop-expired",
+        None,
+        "Drop from --cells the days whose events the input no longer has. By default their sums are kept, and count.",
     ),
 ]
 
@@ -33,8 +38,9 @@ FLAGS = [
 def check(args: Namespace, inputs: Locations) -> None:
     """Raises a SettingsError for flags that are at odds with the cells."""
     if args.cells is None:
-        if args.lookback is not None:
-            raise SettingsError("--lookback counts days of a table of cells. Name its folder with --cells.")
+        if args.lookback is not None or args.drop_expired:
+            flag = "--drop-expired" if args.drop_expired else "--lookback"
+            raise SettingsError(f"{flag} is about the days of a table of cells. Name its folder with --cells.")
         return
     if not args.cells.strip():
         raise SettingsError("--cells must name a folder.")
@@ -54,4 +60,4 @@ def opened(args: Namespace, engine: Engine) -> AbstractContextManager[Cells | No
     """Returns the context of the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
     if args.cells is None:
         return nullcontext()
-    return Cells(engine.cell_table(args.cells), DEFAULT_LOOKBACK if args.lookback is None else args.lookback)
+    return Cells(engine.cell_table(args.cells), args.lookback or 0, bool(args.drop_expired))

@@ -19,6 +19,7 @@ ALTERNATIVES = [
     {"before_input", "before_table"},
     {"assignments", "assignments_table"},
     {"attributes", "attributes_table"},
+    {"experiments", "experiments_table"},
     {"bucket", "user"},
     {"metrics", "value"},
 ]
@@ -66,9 +67,12 @@ def apply_config(sections: Sections, args: Namespace) -> None:
     }
     given = {name for name, value in vars(args).items() if value is not None}
     given = given.union(*(pair for pair in ALTERNATIVES if pair & given))
+    keys: dict[str, str] = {}
     for key, value in settings.items():
         if (flag := flags.get(key.replace("-", "_"))) is None:
             hint = "".join(f" Did you mean {close!r}?" for close in get_close_matches(key, flags, 1))
             raise SettingsError(f"The config file has an unknown setting {key!r}.{hint}")
+        if keys.setdefault(flag.dest, key) != key:
+            raise SettingsError(f"The config file gives {flag.name} twice, as {keys[flag.dest]} and {key}. Keep one.")
         if flag.dest not in given:
             setattr(args, flag.dest, _convert(flag, key, value))

@@ -16,12 +16,13 @@ from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.tables import summary
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
+from aurora_spark.wording import without_secrets
 
 log = logging.getLogger("aurora_spark")
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "other tables, and time": input_flags.WAREHOUSE,
     "daily sums": cell_flags.FLAGS,
     "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
@@ -78,4 +79,4 @@ def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: 
     print(summary.as_text(outcome))
     if args.report is not None:
         write_report(choice.engine, destination.cheapest_copy(result), args.report)
-        outcome["report"] = args.report
+        outcome["report"] = without_secrets(args.report)

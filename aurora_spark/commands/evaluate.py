@@ -19,7 +19,7 @@ METHODS = shared_flags.METHOD._replace(
 )
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
-    "assignments, attributes and time": input_flags.WAREHOUSE,
+    "other tables, and time": input_flags.WAREHOUSE,
     "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "truth": [

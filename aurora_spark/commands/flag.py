@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ class Flag(NamedTuple):
     required: bool = False
     alias: str | None = None
     keyword: str | None = None  # if it is not the name with underscores
+    negatable: bool = False  # whether a switch can be turned off, as in --no-sequential
 
     @property
     def dest(self) -> str:
@@ -56,7 +57,8 @@ def of_setting(keyword: str) -> Flag:
         + " Repeatable." * about.repeatable
         + ("" if default is None or about.metavar is None else f" Default: {default}.")
     )
-    return Flag(as_flag(keyword), about.metavar, text, about.parse, repeatable=about.repeatable, keyword=keyword)
+    flag = Flag(as_flag(keyword), about.metavar, text, about.parse, repeatable=about.repeatable, keyword=keyword)
+    return flag._replace(negatable=flag.is_switch and default is None)
 
 
 def of_section(section: str) -> list[Flag]:
@@ -69,6 +71,17 @@ def as_help(text: str) -> str:
     return text.replace("%", "%%")
 
 
+class _StoreOnce(Action):
+    """Stores a flag's one value. A second, which argparse would put in its place, is noted in `repeated_flag`."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, value: Any, option_string: str | None = None) -> None:
+        given = vars(args).setdefault("given_flags", set())
+        if self.dest in given:
+            args.repeated_flag = option_string
+        given.add(self.dest)
+        setattr(args, self.dest, value)
+
+
 def add_flags(parser: ArgumentParser, sections: Sections) -> None:
     """Teach the parser these flags. One whose name has no dash is positional."""
     for title, flags in sections.items():
@@ -76,11 +89,13 @@ def add_flags(parser: ArgumentParser, sections: Sections) -> None:
         for flag in flags:
             shown = "" if flag.default is None else f" Default: {flag.default}."
             form: dict[str, Any] = {"help": as_help(flag.help + shown), "default": flag.default}
-            if flag.is_switch:
+            if flag.negatable:
+                form |= {"action": BooleanOptionalAction}
+            elif flag.is_switch:
                 form |= {"action": "store_const", "const": True}
             else:
                 form |= {"metavar": flag.metavar, "type": flag.parse, "choices": flag.choices or None}
-                form |= {"action": "append" if flag.repeatable else "store"}
+                form |= {"action": "append" if flag.repeatable else _StoreOnce}
             if flag.name.startswith("-"):
                 form |= {"dest": flag.dest, "required": flag.required}
             group.add_argument(*flag.names, **form)

@@ -1,4 +1,4 @@
-"""The inputs that a command reads: the experiment's, any earlier period's, and the assignments and attributes."""
+"""The inputs that a command reads: the experiment's, any earlier period's, and the tables beside them."""
 
 from __future__ import annotations
 
@@ -26,6 +26,13 @@ WAREHOUSE = [
     Flag("--assignments-where", "SQL", "A filter on the assignments, such as one that picks some experiments."),
     Flag("--attributes", "PATH", "A row for each unit, whose columns can be covariates, segments or the label."),
     Flag("--attributes-table", "NAME", "A catalog table, in place of --attributes."),
+    Flag(
+        "--experiments",
+        "PATH",
+        "A row for each experiment, with the columns of --by, and end and optionally start. Events count from the start "
+        "and before the end, and an empty end means still running. A row that also names an arm ends that arm alone.",
+    ),
+    Flag("--experiments-table", "NAME", "A catalog table, in place of --experiments."),
     *of_section("time"),
 ]
 BEFORE = [
@@ -54,7 +61,7 @@ def other_period(args: Namespace, name: str, location: Location) -> Location:
 
 
 def _side_table(args: Namespace, name: str, location: Location) -> Location | None:
-    """Returns where the assignments or the attributes are, if they are given. Their format is detected."""
+    """Returns where a table beside the input is, if it is given. Its format is detected."""
     path, table = getattr(args, name), getattr(args, f"{name}_table")
     if path is None and table is None:
         return None
@@ -71,6 +78,7 @@ class Locations:
     before: Location | None
     assignments: Location | None
     attributes: Location | None
+    experiments: Location | None
     before_where: str | None
     assignments_where: str | None
 
@@ -82,13 +90,21 @@ class Locations:
             any(getattr(args, one.dest) is not None for one in BEFORE),
         )
         before = other_period(args, "before", events) if has_before else None
-        assignments, attributes = (_side_table(args, name, events) for name in ("assignments", "attributes"))
+        assignments, attributes, experiments = (
+            _side_table(args, name, events) for name in ("assignments", "attributes", "experiments")
+        )
         if args.assignments_where is not None and assignments is None:
             raise SettingsError("--assignments-where filters a table of assignments. Give one with --assignments.")
-        return cls(settings, events, before, assignments, attributes, args.before_where, args.assignments_where)
+        return cls(
+            settings, events, before, assignments, attributes, experiments, args.before_where, args.assignments_where
+        )
 
     def open(self, engine: Engine) -> Inputs:
         """Returns the opened tables, of which no rows are read yet."""
-        others = (one and partial(engine.open, one) for one in (self.before, self.assignments, self.attributes))
-        openers = Openers(partial(engine.open, self.events), *others, self.before_where, self.assignments_where)  # type: ignore[call-arg, arg-type]
+        *others, experiments = (
+            None if one is None else partial(engine.open, one)
+            for one in (self.before, self.assignments, self.attributes, self.experiments)
+        )
+        filters = self.before_where, self.assignments_where
+        openers = Openers(partial(engine.open, self.events), *others, *filters, experiments)  # type: ignore[call-arg, arg-type]
         return Inputs(openers, self.settings)

@@ -17,7 +17,7 @@ from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables.schema import TABLES
 
 # The flags that name something to be read.
-INPUTS = ("input", "before_input", "truth_input", "assignments", "attributes", "config")
+INPUTS = ("input", "before_input", "truth_input", "assignments", "attributes", "experiments", "config")
 
 
 def _real(path: str) -> str:

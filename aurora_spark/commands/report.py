@@ -14,7 +14,8 @@ from aurora_spark.engines.base import Engine
 from aurora_spark.report import page
 from aurora_spark.report.content import Content
 from aurora_spark.tables.run import Run
-from aurora_spark.tables.stored import read_run
+from aurora_spark.tables.stored import read_run, still_published
+from aurora_spark.wording import printable
 
 # It is no default of the flag's, since a config file could then not replace it.
 DEFAULT_PAGE = "report.html"
@@ -51,12 +52,18 @@ def check_report(args: Namespace) -> None:
     overwriting.require_harmless("--report", args.report, args)
 
 
-def write_report(
-    engine: Engine, published: Run, path: str | Path, groups: Sequence[str] = (), unit_keys: Sequence[str] = ()
-) -> None:
-    """Write the page, and print the summary's line for it."""
-    outputs.write_text(path, page.render(Content.of(published, groups), engine.query, unit_keys))
-    print(f"  report    {path}")
+def _page(engine: Engine, published: Run, groups: Sequence[str] = (), unit_keys: Sequence[str] = ()) -> str:
+    return page.render(Content.of(published, groups), engine.query, unit_keys)
+
+
+def write_report(engine: Engine, published: Run, path: str | Path) -> None:
+    """Writes the page of a whole run, and prints the summary's line for it."""
+    _write(path, _page(engine, published))
+
+
+def _write(path: str | Path, text: str) -> None:
+    outputs.write_text(path, text)
+    print(printable(f"  report    {path}"))
 
 
 def run(args: Namespace) -> None:
@@ -68,6 +75,8 @@ def run(args: Namespace) -> None:
         destination = choice.engine.destination(args.output or None, args.output_schema or None)
         published = read_run(destination, args.run_id, streamed=True)
         print(choice)
-        write_report(choice.engine, published, args.report, args.group or (), args.unit_key or ())
+        with still_published(destination, published.run_id, published.fit_id):
+            text = _page(choice.engine, published, args.group or (), args.unit_key or ())
+        _write(args.report, text)
 
     run_on_engine(args, draw)

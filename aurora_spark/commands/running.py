@@ -23,6 +23,7 @@ from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import AuroraError, SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.release import RELEASE
+from aurora_spark.wording import without_secrets
 
 
 def _check_not_garbled(argv: Sequence[str]) -> None:
@@ -39,7 +40,9 @@ def _check_not_garbled(argv: Sequence[str]) -> None:
 
 
 def _complete_flags(args: Namespace) -> None:
-    """Adds the engine that the caller demands, and the settings of the config file."""
+    """Checks the flags, and adds the engine that the caller demands and the settings of the config file."""
+    if repeated := getattr(args, "repeated_flag", None):
+        raise SettingsError(f"{repeated} is given twice, and takes one value. Give it once.")
     # Lets --method and --target name a module in the working folder, as `python -m` would.
     if any(":" in str(getattr(args, name, "")) for name in ("method", "target")) or getattr(args, "config", None):
         sys.path.append(os.getcwd())
@@ -89,9 +92,9 @@ def _record_failure(args: Namespace, failure: failures.Failure) -> None:
         status = failures.MAY_PASS if failure.exit_status == failures.WOULD_RECUR else failure.exit_status
         failure = failure._replace(message=f"The run was published. {failure.message}", exit_status=status)
     if getattr(args, "verbose", False) or not failure.expected:
-        traceback.print_exc()
+        print(without_secrets(traceback.format_exc()), end="", file=sys.stderr)
     print_error(failure.message)
-    args.summary |= {"status": "failed", "exit_status": failure.exit_status, "error": failure.message}
+    args.summary |= {"status": "failed", "exit_status": failure.exit_status, "error": without_secrets(failure.message)}
 
 
 def run_command(args: Namespace, argv: Sequence[str]) -> int:

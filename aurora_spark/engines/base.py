@@ -84,12 +84,10 @@ def engine_for(frame: Any) -> Engine:
     return LocalEngine()
 
 
-def analyse(
-    frame: Any, settings: Settings, before: Any = None, assignments: Any = None, attributes: Any = None
-) -> Analysis:
-    """Checks and packs a caller's frame, with any of the earlier period, the assignments and the attributes."""
+def analyse(frame: Any, settings: Settings, **others: Any) -> Analysis:
+    """Checks and packs a caller's frame, with any `others`, which have the names of the fields of `Openers`."""
     engine, openers = engine_for(frame), {}
-    for name, other in {"before": before, "assignments": assignments, "attributes": attributes}.items():
+    for name, other in others.items():
         if other is not None:
             if engine_for(other).name != engine.name:
                 raise SettingsError(f"df and {name} must both be Spark DataFrames, or neither.")

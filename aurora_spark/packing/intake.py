@@ -32,10 +32,11 @@ class Intake(NamedTuple):
     examples: dict[str, Examples]  # by kind of row, such as the text of footers
     users: UserSample
     daily: dict[Group, Days]  # if the rows have times
+    suspects: dict[int, int]  # rows by their position among the layout's suspects
 
     @classmethod
     def empty(cls) -> Intake:
-        return cls({}, {}, {}, UserSample(), {})
+        return cls({}, {}, {}, UserSample(), {}, {})
 
     def _agreements(self, layout: Layout, total: Array, rest: Array, tolerance: float) -> list[bool]:
         pairs = zip(layout.measures, total, rest, strict=True)
@@ -53,6 +54,7 @@ class Intake(NamedTuple):
         self.counts.clear()
         self.counts.update(other.counts)
         self.examples.update(other.examples)
+        self.suspects.update(other.suspects)
 
     def recount(self, kind: str, as_kind: str) -> None:
         """Counts the rows of one kind as another."""

@@ -136,10 +136,14 @@ def tidy_twins(found: Suspects) -> dict[int, Key]:
 
 
 def split_keys(kind: str, keys: Iterable[tuple[Any, ...]]) -> Iterator[Finding]:
-    """A warning if some of these keys of one `kind`, unit or group, differ only by what `tidy` removes."""
+    """A warning if some of these keys of one `kind`, unit or group, differ only by what `tidy` removes.
+
+    Groups have names rather than ids, so for them the letter case does not count either.
+    """
+    alike_form = tidy if kind == "unit" else lambda text: tidy(text).casefold()
     alike: dict[tuple[Any, ...], set[tuple[Any, ...]]] = {}
     for key in keys:
-        alike.setdefault(tuple(tidy(part) if isinstance(part, str) else part for part in key), set()).add(key)
+        alike.setdefault(tuple(alike_form(part) if isinstance(part, str) else part for part in key), set()).add(key)
     if split := sorted(sorted(spellings) for spellings in alike.values() if len(spellings) > 1):
         # In ASCII, since two ways to write one accent look the same.
         shown = " and ".join(ascii(key[0] if len(key) == 1 else key) for key in split[0][:2])

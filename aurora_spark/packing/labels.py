@@ -27,6 +27,11 @@ def arm_key(text: str) -> str:
     return tidy(text).casefold()
 
 
+def group_key(values: Iterable[Any]) -> tuple[str, ...]:
+    """Returns the form in which "Auction" and "auction ", or 7 and "7.0", name one group."""
+    return tuple(arm_key(label(value)) for value in values)
+
+
 def find_arm(given: object, keys: Collection[str]) -> str | None:
     """Returns the key of the arm that a setting names, or None. There 0 and 1 also stand for false and true."""
     key = arm_key(label(given))

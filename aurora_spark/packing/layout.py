@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from aurora_spark.checks.guardrails import DOUBTS
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.packing import labels
 from aurora_spark.packing.metrics import Measure, Metric, find_measures
@@ -16,11 +17,15 @@ from aurora_spark.read import types
 from aurora_spark.read.names import find, matches
 from aurora_spark.read.placeholders import NULL_TEXTS
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
+from aurora_spark.sql.values import Suspect
 from aurora_spark.tables import schema
 from aurora_spark.wording import listing, setting
 
 # What messages call the tables beside the input.
 ASSIGNMENTS, ATTRIBUTES = "table of assignments", "table of attributes"
+EXPERIMENTS = "table of experiments"
+# The slot that says which of a layout's `suspects` a row is.
+SUSPECT = "suspect"
 
 
 class Column(NamedTuple):
@@ -84,6 +89,7 @@ class Layout:
     has_attributes: bool = False
     time_zone: str = "UTC"
     label: Attribute | None = None
+    suspects: tuple[Suspect, ...] = ()
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -162,6 +168,8 @@ def _check_guardrails(settings: Settings, metrics: list[str]) -> None:
             f"{setting('guardrails')} names {unknown[0]!r}, and the metrics are {listing(metrics)}. "
             f"Define it with {setting('metrics')}."
         )
+    if unknown := [name for name in settings.accept if name not in DOUBTS]:
+        raise SettingsError(f"{setting('accept')} names {unknown[0]!r}. It takes these warnings: {', '.join(DOUBTS)}.")
 
 
 def _null_arms(settings: Settings) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from aurora_spark.packing import daily, labels
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Examples
-from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.users import bucket_of
 from aurora_spark.read import numbers
 from aurora_spark.read.delimited import NOTE
@@ -186,7 +186,11 @@ def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
         for group, sums in daily.summed(rows, column(rows, ARM_CODE), arms, measures, layout):
             merge_into(intake.daily, group, sums)
 
-    out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME)}
+    if SUSPECT in rows.column_names:
+        for found in pc.value_counts(rows[SUSPECT].drop_null()).to_pylist():
+            merge_into(intake.suspects, found["values"], found["counts"])
+
+    out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME, SUSPECT)}
     if layout.by_user:
         out["bucket"] = bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
     for i, (values, measure) in enumerate(zip(measures, layout.measures, strict=True)):

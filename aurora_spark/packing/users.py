@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
+from aurora_spark.errors import DataError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.keys import is_text
 from aurora_spark.read.placeholders import NO_USER_TEXTS
@@ -23,15 +24,51 @@ SALT = "aurora-spark buckets"
 SPARK_SEED = 42
 # A number may be saved with padding, zeros in front or ".0" behind, and is still the same user.
 PADDING, WHOLE = " 0", ".0"
-# A float counts as an id if it is a whole number below this, where 64-bit integers end.
-LARGEST_FLOAT = 2.0**63
+# From these on, floats of 32 and of 64 bits skip whole numbers, so that neighbouring ids have become one.
+FIRST_INEXACT = {32: 2.0**24, 64: 2.0**53}
+# How a spreadsheet or a program prints such a float.
+INEXACT_TEXT = r"^ *(-?\d([.,]\d+[eE]\+?|[eE]\+)\d\d?|\d{17,}\.0) *$"
+INEXACT = (
+    "Some ids are floats too large to be exact, or are written as such, as in 1.20211E+17, so different ids may have "
+    "become one. Export them again as text or as integers. In pandas, give a column with nulls the type Int64."
+)
+# Two tables may spell one id in other ways too: with these around it, in another case, or as the patterns below have it.
+WRAPPING = " \t\r\n\xa0\u200b\ufeff\"'{}+"
+# Each has a mark that is quick to look for, the pattern of the whole id, and the pattern of what is removed from it.
+RESPELLINGS = (
+    ("-", "^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$", "-"),
+    (".0", r"^[\d,]+\.0+$", r"\.0+$"),
+    (",", r"^\d{1,3}(,\d{3})+$", ","),
+)
+
+
+def _require_exact(ids: pa.Array) -> None:
+    if pa.types.is_floating(ids.type):
+        sizes = pc.abs(ids.cast(pa.float64()))
+        is_inexact = pc.and_(pc.is_finite(sizes), pc.greater_equal(sizes, FIRST_INEXACT[max(ids.type.bit_width, 32)]))
+    elif is_text(ids.type):
+        is_inexact = pc.match_substring_regex(ids, INEXACT_TEXT)
+    else:
+        return
+    if is_inexact.true_count:
+        raise DataError(INEXACT)
+
+
+def _respelt(ids: pa.Array) -> pa.Array:
+    """Returns ids of text in the one spelling that all of their spellings share."""
+    ids = pc.utf8_lower(pc.utf8_trim(ids, WRAPPING))
+    for _, whole, removed in RESPELLINGS:
+        if (fits := pc.match_substring_regex(ids, whole)).true_count:
+            replace = pc.replace_substring if len(removed) == 1 else pc.replace_substring_regex
+            ids = pc.if_else(fits, replace(ids, removed, ""), ids)
+    return ids
 
 
 def _id_text(ids: pa.Array) -> pa.Array:
     """Null for what is no id: nothing, blank text, or a float that is not whole."""
     if pa.types.is_floating(ids.type):
         ids = ids.cast(pa.float64())
-        ids = pc.if_else(pc.and_(pc.equal(pc.floor(ids), ids), pc.less(pc.abs(ids), LARGEST_FLOAT)), ids, None)
+        ids = pc.if_else(pc.and_(pc.equal(pc.floor(ids), ids), pc.is_finite(ids)), ids, None)
         ids = ids.cast(pa.int64())
     text = pc.ascii_trim(ids.cast(pa.large_string()), " ")
     if pa.types.is_decimal(ids.type) and ids.type.scale > 0:
@@ -46,14 +83,18 @@ def without_placeholders(ids: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.is_in(ids, pa.array(NO_USER_TEXTS, ids.type)), None, ids) if is_text(ids.type) else ids
 
 
-def hash_ids(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Each id's hash as a signed 64-bit integer, or null."""
+def hash_ids(ids: pa.Array | pa.ChunkedArray, respelt: bool = False) -> pa.Array:
+    """Returns each id's hash as a signed 64-bit integer, or null. Raises a DataError for ids that cannot be exact.
+
+    If `respelt`, all spellings of an id have one hash. That serves to match two tables, and never gives a bucket.
+    """
     require_libraries("xxhash")
     # Executors hash in the JVM, so they need not have this package.
     from xxhash import xxh64_intdigest
 
     encoded = (ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids).dictionary_encode()
-    distinct = encoded.dictionary
+    _require_exact(distinct := encoded.dictionary)
+    distinct = _respelt(distinct) if respelt and is_text(distinct.type) else distinct
     raw = distinct if pa.types.is_binary(distinct.type) else _id_text(distinct).cast(pa.large_binary())
     seed = xxh64_intdigest(SALT.encode(), SPARK_SEED)
     hashes = np.fromiter(map(xxh64_intdigest, raw.fill_null(b"").to_numpy(False), repeat(seed)), np.uint64, len(raw))

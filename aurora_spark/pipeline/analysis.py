@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from aurora_spark.checks import guardrails
+from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing.grouping import Group
@@ -27,6 +28,7 @@ from aurora_spark.pipeline.plan import Task, check_census, make_plan
 from aurora_spark.pipeline.rolling_up import jobs
 from aurora_spark.pipeline.row_counts import row_counts
 from aurora_spark.read.listing import blaming_changes
+from aurora_spark.read.times import day_text
 from aurora_spark.settings import Settings
 from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.run import Run
@@ -35,6 +37,9 @@ from aurora_spark.tables.summary import MAX_LINES
 from aurora_spark.wording import Spelling, as_keyword
 
 log = logging.getLogger("aurora_spark")
+
+# A finding, after the group, the arm and the metric that it is about. Each of those is null if it is about all.
+Scoped = tuple[tuple[Any, ...], Finding]
 
 
 def _keyed(rows: pd.DataFrame, tasks: list[Task], names: pd.Index) -> pd.DataFrame:
@@ -56,6 +61,8 @@ class Analysis:
     def __init__(
         self, source: Source, settings: Settings, spelling: Spelling = as_keyword, before: Source | None = None
     ) -> None:
+        if settings.sequential is None:
+            settings = replace(settings, sequential=source.exposures is not None and source.exposures.is_running)
         self.source, self.settings, self.spelling, self.before = source, settings, spelling, before
         self._listings = [*source.listings, *(before.listings if before else ())]
         with blaming_changes(*self._listings):
@@ -107,17 +114,20 @@ class Analysis:
 
         whole, run = (None,) * (len(layout.by) + 1), {"run_id": self.settings.run_id, "fit_id": uuid.uuid4().hex}
         models = [(*whole, None, estimator.name, *term) for term in self._settings(estimator)]
-        findings = [self._row((*whole, metric), finding) for metric, finding in self.input_findings()]
-        findings += [self._row((*group, None, None), finding) for group, finding in self._group_findings()]
-        numbers = [-1] * len(findings)
+        of_input = [((*whole, metric), finding) for metric, finding in self.input_findings()]
+        of_input += [((*group, None, None), finding) for group, finding in self._group_findings()]
+        findings = [self._row(*one) for one in self._as_accepted(of_input)]
+        numbers, doubts = [-1] * len(findings), self._doubts(of_input) if self.settings.guardrails else {}
         for task, outcome in batches.each({number: one.outcomes for number, one in fitted.items()}):
             key = *task.group, task.arm, task.metric
             named = *key, estimator.name
             models += [named + term for term in outcome.terms]
-            findings += [self._row((*key[:-1], None), note) for note in self._comparison_findings(task)]
+            findings += [self._row(*one) for one in self._as_accepted(self._comparison_findings(task))]
             findings += [self._row(key, finding) for finding in outcome.findings]
             if (limit := self.settings.guardrails.get(task.metric)) is not None:
-                findings.append(self._row(key, guardrails.judge(outcome.findings, limit)))
+                scopes = (*whole, None), (*whole, task.metric), (*task.group, None, None), (*key[:-1], None)
+                own = {subject for scope in scopes for subject in doubts.get(scope, ())}
+                findings.append(self._row(key, guardrails.judge(outcome.findings, limit, own)))
             if task.number in over_time:
                 timed = over_time[task.number].findings(outcome.findings, self.settings.threshold)
                 findings += [self._row(key, *placed) for placed in timed]
@@ -130,7 +140,9 @@ class Analysis:
         ]
         diagnostics = pd.concat([diagnostics, *rolled]).sort_index(kind="stable", ignore_index=True)
 
-        models += [(*whole, None, estimator.name, *term) for term in provenance.terms(len(diagnostics))]
+        models += [
+            (*whole, None, estimator.name, *term) for term in provenance.terms(len(diagnostics), self._last_day())
+        ]
         terms_table = small_table(schema.own_columns("models", layout.by), models, layout.by)
         for frame in (terms_table, diagnostics):
             for position, (name, value) in enumerate(run.items()):
@@ -139,6 +151,26 @@ class Analysis:
         return Run(
             effects, terms_table, diagnostics, run["run_id"], run["fit_id"], layout.by, layout.unit, self.n_units
         )
+
+    def _as_accepted(self, found: Iterable[Scoped]) -> list[Scoped]:
+        return [(scope, guardrails.unless_accepted(finding, self.settings.accept)) for scope, finding in found]
+
+    def _doubts(self, of_input: list[Scoped]) -> dict[tuple[Any, ...], set[str]]:
+        """Returns, by scope, the subjects of the warnings that keep guardrails from passing."""
+        found: dict[tuple[Any, ...], set[str]] = {}
+        of_comparisons = (one for task in self.plan.tasks for one in self._comparison_findings(task))
+        for scope, finding in self._as_accepted([*of_input, *of_comparisons]):
+            if guardrails.is_doubt(finding):
+                found.setdefault(scope, set()).add(str(finding.subject))
+        return found
+
+    def _last_day(self) -> str | None:
+        """Returns the last day on which the input has events, or None if they have no times."""
+        volumes: dict[int, float] = {}
+        for days in (days for by_arm in self.packed.census.intake.daily.values() for days in by_arm.values()):
+            volumes |= {number: volumes.get(number, 0) + float(day.volume.sum()) for number, day in days.items()}
+        last = self.source.exposures.last_day if self.source.exposures else max(busy_days(volumes), default=None)
+        return None if last is None else day_text(last)
 
     def _over_time(self) -> dict[int, OverTime]:
         found = {task.number: OverTime.of(task, self.packed, self.source.exposures) for task in self.plan.tasks}
@@ -154,6 +186,7 @@ class Analysis:
         """Findings about the whole input, each with its metric if it has one."""
         yield None, Finding("input", "units", self.n_units)
         yield from row_counts(self.packed.census.intake)
+        yield from input_findings.of_metrics(self.packed)
         notes = [*self.arms.findings(), *input_findings.of_columns(self.packed, self.plan), *self.source.notes]
         if (layout := self.packed.layout).arm is not None:
             notes.append(design.statement(layout, self.arms, self.plan, self.source.exposures))
@@ -173,18 +206,19 @@ class Analysis:
     def log_warnings(self) -> list[str]:
         """Logs and returns the warnings that need no fit, for callers that make no `diagnostics`."""
         found = [finding for _, finding in (*self.input_findings(), *self._group_findings())]
-        found += [finding for task in self.plan.tasks for finding in self._comparison_findings(task)]
+        found += [finding for task in self.plan.tasks for _, finding in self._comparison_findings(task)]
+        found = [guardrails.unless_accepted(finding, self.settings.accept) for finding in found]
         warnings = list(dict.fromkeys(str(one.spelled(self.spelling).message) for one in found if one.warning))
         for line in warnings[:MAX_LINES]:
             log.warning("WARNING: %s", line)
         return warnings
 
-    def _comparison_findings(self, task: Task) -> Iterator[Finding]:
-        """They hold for every metric, so the first one's task gives them."""
+    def _comparison_findings(self, task: Task) -> Iterator[Scoped]:
+        """Yields the findings that hold for every metric of a comparison, if the task is that of the first."""
         if not task.metric_index:
-            yield from self.arms.control_findings(self.packed.census.groups[task.group].cells)
-            yield from task.pairing.findings
-            yield from design.split_of_users(task, self._users)
+            of_control = self.arms.control_findings(self.packed.census.groups[task.group].cells)
+            for finding in (*of_control, *task.pairing.findings, *design.split_of_users(task, self._users)):
+                yield (*task.group, task.arm, None), finding
 
     def _settings(self, estimator: Estimator) -> Iterator[Term]:
         layout = self.packed.layout

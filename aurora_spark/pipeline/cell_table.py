@@ -15,8 +15,8 @@ from aurora_spark.tables.publish import retrying
 from aurora_spark.wording import setting
 
 ROLE = "cells"
-# Cells came with this format version, and no later one has changed them.
-FORMAT_VERSION = 3
+# Cells came with format version 3. Version 4 only adds to them, so a table is upgraded by its next write.
+FORMAT_VERSION, KNOWN_VERSIONS = 4, ("3", "4")
 PROPERTIES = {
     schema.ROLE_PROPERTY: ROLE,
     schema.VERSION_PROPERTY: str(FORMAT_VERSION),
@@ -49,7 +49,7 @@ class CellTable(ABC):
         with _naming_the_cells():
             self.parent = parent(f"{folder}/")
             self.path, self.address = f"{self.parent.folder}/{self.name}", self.parent.address(self.name)
-            self._exists()
+            self._version()
             self.parent.require_writable(self.name)
 
     @abstractmethod
@@ -64,18 +64,19 @@ class CellTable(ABC):
     def _write(self, rows: Relation, first_day: int | None) -> None:
         """Replaces the days from one on, or else all rows and columns, in one commit."""
 
-    def _exists(self) -> bool:
+    def _version(self) -> int | None:
+        """Returns the table's format version, or None if there is no table. Refuses one that a run must not touch."""
         if not self.parent.exists(self.name):
-            return False
+            return None
         found, another = self.parent.properties(self.name), f"Choose another {setting('cells')}."
         if found.get(schema.ROLE_PROPERTY) != ROLE:
             raise OutputError(f"{self.address} is not a table of cells. {another}")
-        if (version := found.get(schema.VERSION_PROPERTY, "none")) != str(FORMAT_VERSION):
+        if (version := found.get(schema.VERSION_PROPERTY, "none")) not in KNOWN_VERSIONS:
             raise OutputError(
-                f"{self.address} has format version {version}, and this release knows cells of version "
+                f"{self.address} has format version {version}, and this release knows cells up to version "
                 f"{FORMAT_VERSION}. Upgrade aurora-spark, or choose another {setting('cells')}."
             )
-        return True
+        return int(version)
 
     def snapshot(self) -> tuple[Relation | None, list[str]]:
         """Returns the rows as they now stand, whatever is written later, and the days' records among them."""
@@ -93,6 +94,9 @@ class CellTable(ABC):
     def replace_days(self, rows: Relation, first_day: int | None) -> None:
         """Puts the rows in place of all days from one on, or of all days. A reader sees all of that or none."""
         with _naming_the_cells(), self.parent.exclusively():
-            if not self._exists():
+            if (version := self._version()) is None:
                 retrying("creating the cells", self._create, self.parent.is_conflict)
+            elif version < FORMAT_VERSION:
+                upgrade = partial(self.parent.set_property, self.name, schema.VERSION_PROPERTY, str(FORMAT_VERSION))
+                retrying("upgrading the cells", upgrade, self.parent.is_conflict)
             retrying("writing the cells", partial(self._replace, rows, first_day), self.parent.is_conflict)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from aurora_spark.checks import sample_ratio
+from aurora_spark.checks import crossovers, sample_ratio
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
@@ -72,4 +72,6 @@ def users_in_several_arms(users: Users, source: str) -> Finding:
         f"Check that arms were assigned by {source!r}, and name any column that tells experiments apart with "
         f"{setting('by')}."
     )
-    return Finding("input", "users_in_several_arms", share).warn_if(n_mixed > 0, message)
+    return Finding("input", "users_in_several_arms", share)._replace(
+        warning=crossovers.are_many(n_mixed, n_users), message=message if n_mixed else None
+    )

@@ -16,6 +16,8 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import LISTED
 from aurora_spark.pipeline.packed import Packed
 from aurora_spark.pipeline.plan import Plan
+from aurora_spark.read.formulas import aggregate
+from aurora_spark.sql.values import Suspect
 from aurora_spark.wording import counted
 
 
@@ -43,6 +45,24 @@ def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
             message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
             yield Finding("input", "micros", message=message)
     yield from (Finding("input", "exposure", message=note) for note in packed.layout.notes)
+
+
+def of_suspect(suspect: Suspect, n_rows: int, among: str = "") -> Finding:
+    """Returns the warning for so many rows that some SQL passes over."""
+    message = suspect.message.replace("ROWS", counted(n_rows, "row") + among, 1)
+    return Finding("input", suspect.subject, n_rows, warning=True, message=message)
+
+
+def of_metrics(packed: Packed) -> Iterator[tuple[str, Finding]]:
+    """Yields a warning for each metric whose SQL passes over some of the rows."""
+    layout = packed.layout
+    for position, n_rows in sorted(packed.census.intake.suspects.items()):
+        for metric in layout.metrics:
+            parts = (
+                layout.measures[index].name for index in (metric.numerator, metric.denominator) if index is not None
+            )
+            if any((one := aggregate(name)) and one.sql in layout.suspects[position].texts for name in parts):
+                yield metric.name, of_suspect(layout.suspects[position], n_rows)
 
 
 def of_group(packed: Packed, key: Group) -> Iterator[Finding]:

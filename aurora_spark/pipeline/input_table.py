@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -68,8 +68,11 @@ class Relation(Protocol):
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         """Returns a row for each value of the keys."""
 
-    def hashed(self, slots: Mapping[str, str]) -> Relation:
-        """Returns the rows with each of these slots set to the hash of the ids in another, or null for no id."""
+    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
+        """Returns the rows with each of these slots set to the hash of the ids in another, or null for no id.
+
+        If `respelt`, ids that differ only in spelling get one hash.
+        """
 
     def converted(self, conversion: Conversion) -> Relation:
         """Returns the rows with floats and times."""
@@ -87,6 +90,21 @@ class Relation(Protocol):
         """Reads the rows into pieces, with those of any earlier period."""
 
 
+class Snapshot(NamedTuple):
+    """A table's files at one moment. A file's name here changes whenever its rows do.
+
+    `table` tells one table from another at the same place, and changes if the same files would be read otherwise.
+    """
+
+    table: str
+    files: Mapping[str, int | None]  # for each, a time that none of its rows precedes, where the table knows one
+    version: int | None = None
+    # For plain files: opens just some of them.
+    only: Callable[[Collection[str]], InputTable] | None = None
+    # For a Delta table: gives the operation and the mode of each of its last so many commits, by version.
+    history: Callable[[int], Mapping[int, tuple[str | None, str | None]]] | None = None
+
+
 class InputTable(ABC):
     """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files."""
 
@@ -99,6 +117,14 @@ class InputTable(ABC):
     @abstractmethod
     def is_numeric(self, name: str) -> bool:
         """Says whether a column's type is one of numbers."""
+
+    @abstractmethod
+    def holds_text(self, name: str) -> bool:
+        """Says whether a column's type is text, as all of a delimited file's are."""
+
+    def snapshot(self, time: TimeColumn) -> Snapshot | None:
+        """Returns the files that hold the rows, which have these times, or None if the table cannot show them."""
+        return None
 
     @abstractmethod
     def select(self, selection: Selection) -> Relation:

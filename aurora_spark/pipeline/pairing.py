@@ -74,6 +74,14 @@ class Exposures(Protocol):
     def statement(self) -> str | None:
         """A sentence on how the arms are compared, or None if that is by the planned split."""
 
+    @property
+    def last_day(self) -> int | None:
+        """The last day on which the input has events, or None if they have no times."""
+
+    @property
+    def is_running(self) -> bool:
+        """Whether a table of experiments shows any group as going on after that day."""
+
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
 

@@ -186,7 +186,9 @@ def make_plan(
     ordered = {key: census.groups[key] for key in sorted(census.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
-    common = Problem(0, (), (), settings.level, settings.seed, has_before=has_before, sequential=settings.sequential)
+    common = Problem(
+        0, (), (), settings.level, settings.seed, has_before=has_before, sequential=bool(settings.sequential)
+    )
     number = 0
     for key, group in ordered.items():
         encoders = [

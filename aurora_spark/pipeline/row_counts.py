@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.intake import Intake
 from aurora_spark.read.other_rows import TOTAL_USER
+from aurora_spark.read.times import FIRST_YEAR
 from aurora_spark.wording import counted, listing, setting
 
 # A message quotes this many footers.
@@ -53,7 +54,13 @@ KINDS = {
     ),
     "no_group": Kind("no_group", f"Left out {{rows}} with a null or empty value of {setting('by')}.", warning=True),
     "no_unit": Kind("no_unit", "Left out {rows} with no unit: its key is null or empty.", warning=True),
-    "no_time": Kind("no_time", "Left out {rows} with no time: it is null or empty.", warning=True),
+    "no_time": Kind(
+        "no_time",
+        f"Left out {{rows}} with no time: it is null or empty, or impossible, as one before {FIRST_YEAR} (such as 1970) "
+        "or in the future is. A number is taken to count from 1970, so write an hour such as 2026060114 as "
+        "2026-06-01 14:00.",
+        warning=True,
+    ),
     "unassigned": Kind("unassigned"),
 }
 

@@ -12,7 +12,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.read.names import matches
 from aurora_spark.read.types import MAX_DIGITS
+from aurora_spark.settings import Settings
 
 NULL = "__HIVE_DEFAULT_PARTITION__"
 _DAY = r"\d{4}-\d\d-\d\d"
@@ -31,20 +33,27 @@ def stay_text(paths: Iterable[str]) -> bool:
     return any(_ALTERED.fullmatch(value) for path in paths for value in folder_values(path).values())
 
 
+def give_times(paths: Iterable[str], settings: Settings) -> bool:
+    """Says whether a folder column holds the rows' times, which then name no zone and so are in the run's own."""
+    names = [*folder_values(next(iter(paths), ""))]
+    return any(matches(name, names) for name in (settings.time, settings.exposed_at) if name)
+
+
 def _instant(text: str) -> datetime:
     """Spark reads a time of day in the machine's zone."""
     return datetime.fromisoformat(text).astimezone(UTC)
 
 
-def _typed(texts: list[str | None]) -> pa.Array:
+def _typed(texts: list[str | None], as_clock: bool) -> pa.Array:
     given = [text for text in texts if text is not None]
     digits = max((len(text.lstrip("-")) for text in given), default=0)
+    parse_time, zone = (datetime.fromisoformat, None) if as_clock else (_instant, "UTC")
     readings: list[tuple[str, Callable[[str], Any], pa.DataType]] = [
         (r"-?\d+", int, pa.int32()),
         (r"-?\d+", int, pa.int64()),
         (r"-?\d+", int, pa.decimal128(min(max(digits, 1), MAX_DIGITS), 0)),
         (_DAY, date.fromisoformat, pa.date32()),
-        (rf"{_DAY}( \d\d:\d\d:\d\d(\.\d)?)?", _instant, pa.timestamp("us", "UTC")),
+        (rf"{_DAY}( \d\d:\d\d:\d\d(\.\d)?)?", parse_time, pa.timestamp("us", zone)),
     ]
     for pattern, parse, kind in readings:
         if given and all(re.fullmatch(pattern, text, re.ASCII) for text in given):
@@ -65,17 +74,17 @@ def below(paths: Sequence[str], roots: Sequence[str]) -> list[str]:
     return [path[len(nearest(path)) :].lstrip("/") for path in paths]
 
 
-def folder_table(paths: Sequence[str], roots: Sequence[str]) -> dict[str, pa.Array]:
+def folder_table(paths: Sequence[str], roots: Sequence[str], settings: Settings) -> dict[str, pa.Array]:
     """For each column of the folders under the roots, its value for each file."""
     found = [*map(folder_values, below(paths, roots))]
     if any(list(values) != list(found[0]) for values in found):
         raise NeedsSparkError("the input's files do not all lie under the same name=value folders")
     texts = {name: [None if values[name] == NULL else values[name] for values in found] for name in found[0]}
-    as_text = stay_text(paths)
-    return {name: pa.array(values, pa.string()) if as_text else _typed(values) for name, values in texts.items()}
+    as_text, as_clock = stay_text(paths), give_times(paths, settings)
+    return {name: pa.array(own, pa.string()) if as_text else _typed(own, as_clock) for name, own in texts.items()}
 
 
-def folder_rows(paths: Sequence[str], roots: Sequence[str]) -> list[dict[str, pa.Scalar]]:
+def folder_rows(paths: Sequence[str], roots: Sequence[str], settings: Settings) -> list[dict[str, pa.Scalar]]:
     """For each file, its row of `folder_table`."""
-    table = folder_table(paths, roots)
+    table = folder_table(paths, roots, settings)
     return [{name: values[row] for name, values in table.items()} for row in range(len(paths))]

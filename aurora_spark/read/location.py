@@ -11,6 +11,7 @@ from aurora_spark.read import folders, json_text, table_formats, workbook
 from aurora_spark.read.dialect import TextOptions
 from aurora_spark.read.files import Entry, Files, is_hidden, on_disk
 from aurora_spark.read.listing import Listing, blaming_changes
+from aurora_spark.wording import without_secrets
 
 DELIMITED = ("csv", "tsv", "xlsx")
 # The formats of the files that table formats keep their rows in.
@@ -75,7 +76,7 @@ class Found:
     @property
     def record(self) -> dict[str, Any]:
         """What `models` keeps of it."""
-        return {"input": self.path, "input_format": self.format} | (
+        return {"input": without_secrets(self.path), "input_format": self.format} | (
             {"input_partition": self.partition} if self.partition else {}
         )
 

@@ -1,7 +1,7 @@
 """Times of every type as microseconds since 1970 in UTC, and the days of a time zone.
 
 A time that names no zone is read on the clocks of the run's zone. One that those clocks show twice is the first of the
-two, and one that they skip is the moment at which they jump.
+two, and one that they skip is the moment at which they jump. A time at which nothing can have been logged is no time.
 """
 
 from __future__ import annotations
@@ -20,13 +20,23 @@ from aurora_spark.read import types
 from aurora_spark.read.placeholders import NULL_TEXTS
 
 MICROSECOND = timedelta(microseconds=1)
-HOUR, DAY = timedelta(hours=1) // MICROSECOND, timedelta(days=1) // MICROSECOND
+SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=n) // MICROSECOND for n in (1, 60, 3600, 86_400))
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# An earlier time stands for a missing one, as the years 1, 1900 and 1970 do, or comes of a clock that was never set.
+FIRST_YEAR = 1990
+FIRST_POSSIBLE = (datetime(FIRST_YEAR, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
+# A time may lie this many days after today's end in UTC, which covers a date in any zone.
+DAYS_AHEAD = 2
 # A count since 1970 tells its unit by its size: each of these is 1973 in seconds, milli-, micro- and nanoseconds.
 LEAST_COUNTS = np.array([10**8, 10**11, 10**14, 10**17])
 # A smaller number of eight digits is a date, as in 20260601.
 LEAST_DATE = 10**7
+# Times are cut off in the year 2255, which is within the range of every type and zone.
+FURTHEST_SECONDS, STEPS_PER_SECOND = 9 * 10**9, {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 FORMS = "Write it as 2026-06-01, 2026-06-01 14:30:00 or 2026-06-01T14:30:00+02:00, or as seconds since 1970."
+
+# MySQL writes zeros for a missing time.
+NO_TIME_TEXTS = ["", "NaT", "0000-00-00", "0000-00-00 00:00:00", *NULL_TEXTS]
 
 _DATE = r"\d{4}-\d\d-\d\d"
 _CLOCK = rf"{_DATE}[T ]\d\d:\d\d(:\d\d(\.\d{{1,6}})?)?"
@@ -36,22 +46,42 @@ _FORMS = {
     "date": f"^{_DATE}$",
     "clock": f"^{_CLOCK}$",
     "instant": rf"^{_CLOCK}(Z|[+-]\d\d(:?\d\d)?)$",
-    "number": r"^\d{8,19}(\.\d*)?$",
+    "number": r"^(\d{8,19}|0|-1)(\.\d*)?$",
 }
 
 
+def last_possible() -> int:
+    """Returns the latest time that an event or an exposure can have by now."""
+    return ((datetime.now(UTC) - EPOCH).days + 1 + DAYS_AHEAD) * DAY
+
+
 class TimeColumn(NamedTuple):
-    """A column of times. A date stands for the last moment of its day if `ends_day`, and otherwise for the first."""
+    """A column of times. A date stands for the last moment of its day if `ends_day`, and otherwise for the first.
+
+    A time after the `latest` is no time. Only a column of plans, which has none, may hold the future.
+    """
 
     name: str
     zone: str
     ends_day: bool
+    latest: int | None = None
+
+    @classmethod
+    def of_past(cls, name: str, zone: str, ends_day: bool) -> TimeColumn:
+        """Returns a column of times at which something has happened."""
+        return cls(name, zone, ends_day, last_possible())
 
     def _unreadable(self, value: object) -> DataError:
         return DataError(f"The column {self.name!r} holds {value!r}, which is not a time. {FORMS}")
 
     def _of_clock(self, values: pa.Array) -> pa.Array:
         """Returns the microseconds of timestamps, with or without a zone."""
+        # Times far beyond any that is possible would overflow on the way.
+        steps, per_second = values.cast(pa.int64()), STEPS_PER_SECOND[values.type.unit]
+        bound = min(FURTHEST_SECONDS * per_second, 2**63 - 1)
+        values = pc.max_element_wise(pc.min_element_wise(steps, bound, skip_nulls=False), 0, skip_nulls=False).cast(
+            values.type
+        )
         values = values.cast(pa.timestamp("us", values.type.tz), safe=False)
         if values.type.tz is None and self.zone != "UTC":
             values = pc.assume_timezone(values, self.zone, ambiguous="earliest", nonexistent="latest")
@@ -59,12 +89,16 @@ class TimeColumn(NamedTuple):
 
     def _of_dates(self, values: pa.Array) -> pa.Array:
         days = pc.add(values.cast(pa.date32()).cast(pa.int32()).cast(pa.int64()), int(self.ends_day))
-        return pc.subtract(self._of_clock(pc.multiply(days, DAY).cast(pa.timestamp("us"))), int(self.ends_day))
+        midnights = pc.multiply(days, DAY // SECOND).cast(pa.timestamp("s"))
+        return pc.subtract(self._of_clock(midnights), int(self.ends_day))
 
     def _of_numbers(self, values: pa.Array) -> pa.Array:
         values = values if pa.types.is_integer(values.type) else values.cast(pa.float64())
         missing = values.is_null(nan_is_null=True).to_numpy(False)
-        numbers = np.where(missing, LEAST_COUNTS[0], values.fill_null(0).to_numpy(False))
+        numbers = values.fill_null(0).to_numpy(False)
+        # Programs write zero or -1 for a time that was never set.
+        missing |= numbers <= 0
+        numbers = np.where(missing, LEAST_COUNTS[0], numbers)
         if (unfit := (numbers < LEAST_DATE) | (numbers >= 2.0**63)).any():
             raise self._unreadable(numbers[unfit.argmax()].item())
         unit, whole = np.searchsorted(LEAST_COUNTS, numbers, "right"), numbers.astype(np.int64)
@@ -83,7 +117,7 @@ class TimeColumn(NamedTuple):
 
     def _of_text(self, given: pa.Array) -> pa.Array:
         text = pc.utf8_trim_whitespace(given.cast(pa.string()))
-        missing = pc.or_kleene(text.is_null(), pc.is_in(text, pa.array(["", "NaT", *NULL_TEXTS]))).to_numpy(False)
+        missing = pc.or_kleene(text.is_null(), pc.is_in(text, pa.array(NO_TIME_TEXTS))).to_numpy(False)
         micros, left = np.zeros(len(text), np.int64), np.flatnonzero(~missing)
         text = text.take(left)
         for pattern, replacement in _RESPELLINGS.items():
@@ -92,7 +126,7 @@ class TimeColumn(NamedTuple):
         for form, pattern in _FORMS.items():
             fits = pc.match_substring_regex(text, pattern).to_numpy(False)
             try:
-                micros[left[fits]] = self._of_form(form, text.filter(pa.array(fits))).to_numpy()
+                micros[left[fits]] = self._of_form(form, text.filter(pa.array(fits))).fill_null(0).to_numpy()
             except pa.ArrowInvalid as error:
                 raise DataError(f"The column {self.name!r} holds a time that does not exist. {error}") from None
             text, left = text.filter(pa.array(~fits)), left[~fits]
@@ -105,7 +139,12 @@ class TimeColumn(NamedTuple):
         return start if is_instant or self.zone == "UTC" else start - DAY
 
     def micros(self, values: pa.Array) -> pa.Array:
-        """Returns each time, or null. Raises a DataError for a value that is no time."""
+        """Returns each time, or null if it is missing or impossible. Raises a DataError for what is not a time."""
+        micros = self._as_written(values)
+        is_possible = pc.and_(pc.greater_equal(micros, FIRST_POSSIBLE), pc.less_equal(micros, self.latest or 2**63 - 1))
+        return pc.if_else(is_possible, micros, None) if is_possible.false_count else micros
+
+    def _as_written(self, values: pa.Array) -> pa.Array:
         values = types.cast(values, kind := types.plain(values.type))
         if pa.types.is_timestamp(kind):
             return self._of_clock(values)

@@ -96,7 +96,13 @@ def is_numeric(kind: pa.DataType) -> bool:
 def parquet_schema(file: parquet.ParquetFile) -> pa.Schema:
     """A Parquet file's columns. INT96 is how Spark stores an instant, which Arrow would take for a time in no zone."""
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
-    return pa.schema(one.with_type(_NAMED["timestamp"]) if one.name in instants else one for one in file.schema_arrow)
+
+    def zoned(field: pa.Field, path: str) -> pa.Field:
+        if pa.types.is_struct(field.type):
+            return field.with_type(pa.struct([zoned(inner, f"{path}.{inner.name}") for inner in field.type]))
+        return field.with_type(_NAMED["timestamp"]) if path in instants else field
+
+    return pa.schema(zoned(field, field.name) for field in file.schema_arrow)
 
 
 def cast(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:

@@ -47,6 +47,18 @@ class NotPortable(Exception):
     """The engines could read an expression differently. The message is a clause that says why."""
 
 
+class Suspect(NamedTuple):
+    """A kind of row that some SQL passes over, though its writer can hardly have meant that.
+
+    Such rows meet the `condition`. In the `message`, ROWS stands for their count.
+    """
+
+    subject: str
+    condition: str
+    message: str
+    texts: frozenset[str]  # the SQL that passes over them
+
+
 class Span(NamedTuple):
     """Where a column's name stands in the user's text."""
 

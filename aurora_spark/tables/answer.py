@@ -59,7 +59,8 @@ class Answer:
     """The figures of one task, or of a segment of it, by diagnostic and subject.
 
     `differing` holds the sentence about each segment that clearly differs from the rest, by the segment's name.
-    `changing` holds any sentence about an effect that is clearly fading or growing, under that word.
+    `changing` holds any sentence about an effect that is clearly fading or growing, under that word. `doubts` holds any
+    sentence on why the guardrail may not pass.
     """
 
     scope: Scope
@@ -67,6 +68,7 @@ class Answer:
     differing: dict[str, str] = field(default_factory=dict)
     changing: dict[str, str] = field(default_factory=dict)
     std_errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
     def add(self, diagnostic: str, subject: Any, message: Any, value: float, std_error: float, *bounds: float) -> None:
         """Takes in a row of `diagnostics`, which ends with its FIGURES."""
@@ -76,6 +78,8 @@ class Answer:
             self.differing[subject] = message
         elif diagnostic == CHANGING_EFFECT:
             self.changing[subject] = message
+        elif diagnostic == "guardrail" and isinstance(message, str):
+            self.doubts.append(message)
 
     def get(self, diagnostic: str, subject: str | None = None) -> Estimate | None:
         return self.figures.get((diagnostic, subject))

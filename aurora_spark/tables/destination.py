@@ -17,7 +17,7 @@ from aurora_spark.read.table_formats import DELTA_LOG
 from aurora_spark.tables import lock, schema, write_access
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
-from aurora_spark.wording import setting
+from aurora_spark.wording import setting, without_secrets
 
 # The rows of a table that have these values in some columns of text, such as `run_id` and `fit_id`.
 Selection = dict[str, str]
@@ -118,6 +118,10 @@ class Destination(ABC):
         """Replaces a fit's rows with those that it had in an earlier version of the table, in one commit."""
 
     @abstractmethod
+    def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
+        """Deletes the files that a table has not used for so many hours. A `dry_run` only checks that it could."""
+
+    @abstractmethod
     def is_conflict(self, error: Exception) -> bool:
         """Whether a commit failed because another writer got in first."""
 
@@ -164,7 +168,7 @@ class Destination(ABC):
 
     def address(self, table: str) -> str:
         """A table's place, for people."""
-        return f"{self.folder}/{table}".removeprefix("file:")
+        return without_secrets(f"{self.folder}/{table}".removeprefix("file:"))
 
     def exists(self, table: str) -> bool:
         """Whether there is a Delta table. Refuses a folder that holds anything else."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from aurora_spark.wording import listing
 # An error lists this many of the runs that do exist.
 LISTED_RUNS = 10
 # A run of any release has a row for the setting `method`.
-_ABOUT_THE_RUN = f"component = '{provenance.COMPONENT}' OR (component = 'settings' AND term = 'method')"
+_ABOUT_THE_RUN = f"component = '{provenance.COMPONENT}' OR (component = 'settings' AND term IN ('method', 'until'))"
 _UNITS_AND_WARNINGS = "warning OR (diagnostic = 'input' AND subject = 'units')"
 
 
@@ -27,6 +28,7 @@ class Record(NamedTuple):
     published_at: str | None = None
     release: str | None = None
     method: str | None = None
+    last_day: str | None = None  # of the fit's data, as far as is known
 
 
 class Inventory(NamedTuple):
@@ -74,12 +76,23 @@ def _rows(destination: Destination, table: str, columns: list[str], condition: s
     return [(FitKey(row["run_id"], row["fit_id"]), row) for row in rows]
 
 
+def _day_in(run_id: str) -> str | None:
+    """Returns the date that a run id holds, as a scheduler's ids do. The default id only says when a run was made."""
+    found = re.search(r"(?<!\d)(20\d\d)-?(0[1-9]|1[0-2])-?([0-3]\d)(?!\d|T\d{6}\.\d{6}Z)", run_id)
+    return found and "-".join(found.groups())
+
+
 def _records(destination: Destination) -> dict[FitKey, Record]:
     terms: dict[FitKey, dict[str, Any]] = defaultdict(dict)
     for fit, row in _rows(destination, "models", ["method", "term", "setting"], _ABOUT_THE_RUN):
         terms[fit] |= {row["term"]: json.loads(row["setting"])} | {"method": row["method"]}
     return {
-        fit: Record(found.get(provenance.PUBLISHED_AT), found.get(provenance.RELEASE_TERM), found["method"])
+        fit: Record(
+            found.get(provenance.PUBLISHED_AT),
+            found.get(provenance.RELEASE_TERM),
+            found["method"],
+            found.get(provenance.LAST_DAY) or found.get("until") or _day_in(fit.run_id),
+        )
         for fit, found in terms.items()
     }
 
@@ -127,4 +140,5 @@ def as_frame(destination: Destination, found: Inventory) -> pd.DataFrame:
     ]
     frame = pd.DataFrame(rows, columns=[*FitKey._fields, *Record._fields, "units", "warnings"], dtype=object)
     frame["published_at"] = pd.to_datetime(frame["published_at"], utc=True)
+    frame["last_day"] = frame.pop("last_day")
     return frame.astype({"units": "Int64", "warnings": "Int64"})

@@ -64,7 +64,9 @@ class _Metric:
         for outcome, verb in (("unclear", "is unclear"), ("passed", "passed")):
             if n := counts[outcome]:
                 parts.append(f"{verb} in {'all' if n == len(self.answers) else f'{n:,}'}")
-        return f"Its guardrail of {as_limit(self.criteria.guardrails[self.name])} {'; it '.join(parts)}."
+        doubted = [self._name(one) for one in self.answers if one.doubts]
+        why = f" A warning about the data keeps it from passing in {_named(doubted)}." if doubted else ""
+        return f"Its guardrail of {as_limit(self.criteria.guardrails[self.name])} {'; it '.join(parts)}.{why}"
 
     def details(self) -> Iterator[str]:
         """Yields where units are called, where the effect is changing, and which segments differ."""

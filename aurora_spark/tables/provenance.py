@@ -1,4 +1,4 @@
-"""What `models` records of a run itself: its release, its time of publishing, and its count of diagnostics."""
+"""What `models` records of a run itself: its release, its time of publishing, its last day, and its diagnostics' count."""
 
 from __future__ import annotations
 
@@ -14,11 +14,14 @@ from aurora_spark.release import RELEASE
 
 COMPONENT = "run"
 RELEASE_TERM, PUBLISHED_AT, DIAGNOSTICS_ROWS = "release", "published_at", "diagnostics_rows"
+# The last day on which the run's input had events, if its rows have times.
+LAST_DAY = "last_day"
 
 
-def terms(n_diagnostics: int) -> Iterator[Term]:
+def terms(n_diagnostics: int, last_day: str | None) -> Iterator[Term]:
     """Yields the terms of a run that is not yet published. Each is JSON, as the settings are."""
-    for term, value in {RELEASE_TERM: RELEASE, PUBLISHED_AT: None, DIAGNOSTICS_ROWS: n_diagnostics}.items():
+    values = {RELEASE_TERM: RELEASE, PUBLISHED_AT: None, DIAGNOSTICS_ROWS: n_diagnostics, LAST_DAY: last_day}
+    for term, value in values.items():
         yield Term(COMPONENT, term, setting=json.dumps(value))
 
 

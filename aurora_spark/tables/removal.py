@@ -47,13 +47,26 @@ class Removal(NamedTuple):
     kept: list[FitKey]
 
 
+def _newest(found: Inventory, keep: int) -> set[str]:
+    """Returns the ids of the `keep` newest runs, and that of the run with the latest data if it is not among them.
+
+    The runs whose last day is known change places so that the later day comes first, since a backfill is published
+    after runs on later data. The others keep their places in the order of publishing.
+    """
+    days = {fit: day for fit in found.published if (day := found.records.get(fit, Record()).last_day)}
+    by_day = sorted(days, key=days.__getitem__, reverse=True)
+    dated = iter(by_day)
+    ordered = [next(dated) if fit in days else fit for fit in found.published]
+    return {*inventory.run_ids(ordered)[:keep], *inventory.run_ids(by_day[:1])}
+
+
 def _chosen_runs(destination: Destination, found: Inventory, delete: Sequence[str], keep: int | None) -> set[str]:
     """Returns the ids of the runs to remove. A run that a killed removal has unpublished is known by its other rows."""
     present = inventory.run_ids(found.published)
     known = {*present, *inventory.run_ids(found.leftovers)}
     if unknown := [run_id for run_id in dict.fromkeys(delete) if run_id not in known]:
         raise inventory.no_such_run(destination, unknown, present)
-    return {*delete, *([] if keep is None else present[keep:])}
+    return {*delete, *([] if keep is None else set(present) - _newest(found, keep))}
 
 
 def _written_since(destination: Destination, found: Inventory, since: float) -> set[FitKey]:
@@ -125,7 +138,7 @@ def _carry_out(destination: Destination, rows: dict[str, set[FitKey]], leftovers
 def remove(
     destination: Destination, *, delete: Sequence[str] = (), keep: int | None = None, dry_run: bool = False
 ) -> Removal:
-    """Removes the leftovers, the runs to `delete`, and any beyond the `keep` that were published last.
+    """Removes the leftovers, the runs to `delete`, and any beyond the `keep` newest.
 
     Every refusal comes before the first commit, and a `dry_run` stops there.
     """
@@ -145,3 +158,15 @@ def remove(
             destination.require_removable(table, {fit.run_id for fit in fits})
         restored = set() if dry_run else _carry_out(destination, rows, leftovers)
         return Removal(runs, leftovers - restored, spared, [*restored, *kept])
+
+
+def free_space(destination: Destination, tables: Sequence[str], dry_run: bool) -> int:
+    """Deletes the files that the tables no longer use, and returns the age in hours below which files were spared.
+
+    The files of a commit that is still being made look unused too. So recent ones stay where no lock keeps jobs out.
+    """
+    with destination.exclusively():
+        spared_hours = 0 if destination.is_locked() else GRACE_HOURS
+        for table in tables:
+            destination.vacuum(table, spared_hours, dry_run)
+    return spared_hours

@@ -59,10 +59,11 @@ def guardrail(answer: Answer, criteria: Criteria) -> str:
     """Returns what became of a comparison's guardrail, or "" if it has none."""
     if answer.guardrail is None:
         return ""
-    outcome = (
-        "is unclear: a breach is neither shown nor ruled out" if answer.guardrail == "unclear" else answer.guardrail
-    )
-    return f"Its guardrail of {as_limit(criteria.guardrails[answer.scope['metric']])} {outcome}."
+    opening = f"Its guardrail of {as_limit(criteria.guardrails[answer.scope['metric']])}"
+    if answer.doubts:
+        return " ".join([f"{opening} is unclear.", *answer.doubts])
+    is_open = answer.guardrail == "unclear"
+    return f"{opening} {'is unclear: a breach is neither shown nor ruled out' if is_open else answer.guardrail}."
 
 
 def shows_moved_units(answer: Answer) -> bool:

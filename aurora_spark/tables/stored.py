@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pandas as pd
 
-from aurora_spark.errors import DataError
+from aurora_spark.errors import DataError, ReadError
 from aurora_spark.tables import inventory, provenance, schema
 from aurora_spark.tables.destination import SMALL_TABLES, Destination
 from aurora_spark.tables.run import Run
@@ -31,6 +32,20 @@ def _require_whole(destination: Destination, run_id: str, models: pd.DataFrame, 
     raise DataError(f"The run {run_id!r} has lost {lost}, so it cannot be shown. Restore them, or run it again.")
 
 
+def _unpublished(run_id: str) -> ReadError:
+    return ReadError(f"Another job removed or replaced the run {run_id!r} while it was read. Try again.")
+
+
+@contextmanager
+def still_published(destination: Destination, run_id: str, fit_id: str) -> Iterator[None]:
+    """Raises a ReadError, in place of any other failure, if a fit was unpublished while it was read in this context."""
+    try:
+        yield
+    finally:
+        if destination.published_fit(run_id) != fit_id:
+            raise _unpublished(run_id)
+
+
 def read_run(destination: Destination, run_id: str | None, streamed: bool = False) -> Run:
     """Returns the run with this id, or else the one published last. Raises a DataError unless it is there, whole.
 
@@ -40,14 +55,18 @@ def read_run(destination: Destination, run_id: str | None, streamed: bool = Fals
         inventory.require_table(destination, table)
     chosen = next(latest_runs(destination), None) if run_id is None else run_id
     if chosen is None or (fit_id := destination.published_fit(chosen)) is None:
+        if chosen != run_id:
+            raise _unpublished(str(chosen))
         raise inventory.no_such_run(destination, [] if run_id is None else [run_id], latest_runs(destination))
     fit = {"run_id": chosen, "fit_id": fit_id}
     by = tuple(schema.keys_of("models", destination.columns("models")))
-    models, diagnostics = (
-        schema.from_arrow(destination.read_small(table, fit), schema.own_columns(table, by)) for table in SMALL_TABLES
-    )
-    _require_whole(destination, chosen, models, diagnostics)
+    with still_published(destination, chosen, fit_id):
+        models, diagnostics = (
+            schema.from_arrow(destination.read_small(table, fit), schema.own_columns(table, by))
+            for table in SMALL_TABLES
+        )
+        _require_whole(destination, chosen, models, diagnostics)
+        effects = (destination.stream if streamed else destination.read)("effects", fit)
     unit = tuple(name for name in schema.keys_of("effects", destination.columns("effects")) if name not in by)
     units = diagnostics["value"][(diagnostics["diagnostic"] == "input") & (diagnostics["subject"] == "units")]
-    effects = (destination.stream if streamed else destination.read)("effects", fit)
     return Run(effects, models, diagnostics, chosen, fit_id, by, unit, int(units.sum()))

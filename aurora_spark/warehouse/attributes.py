@@ -46,24 +46,43 @@ class Attributes:
             intake.counts["no_unit" if row["no_unit"] else "rows", None] = row["n_rows"]
         return [*of_other_table([*(one for _, one in row_counts(intake)), *self.table.notes], "attributes", PREFIX)]
 
-    def _require_one_row_each(self, rows: Relation, on: list[str]) -> None:
+    def _repeated_unit(self, rows: Relation, on: list[str]) -> str | None:
+        """Returns the message for a unit that has several rows, or None."""
         shown = {f"shown_{slot}": f"min({slot})" for slot in self.keys}
         repeated = rows.group(on, n_rows="count(*)", **shown).where("n_rows > 1")
-        if found := repeated.to_arrow(1).to_pylist():
-            unit = ", ".join(f"{name}={found[0][f'shown_{slot}']!r}" for slot, name in self.keys.items())
-            raise DataError(f"The unit with {unit} has {found[0]['n_rows']:,} rows. Keep one row for each unit.")
+        if not (found := repeated.to_arrow(1).to_pylist()):
+            return None
+        unit = ", ".join(f"{name}={found[0][f'shown_{slot}']!r}" for slot, name in self.keys.items())
+        return f"The unit with {unit} has {found[0]['n_rows']:,} rows. Keep one row for each unit."
+
+    def _keyed(self, rows: Relation, hashed: list[str], respelt: bool) -> tuple[Relation, list[str]]:
+        """Returns rows with the columns on which they are joined: these slots' hashes, and the other keys as they are."""
+        on = [slot for slot in self.keys if slot not in hashed]
+        # Text that gets no hash, such as NA, may still be a unit's key.
+        texts = {
+            f"text_{slot}": f"CASE WHEN id_{slot} IS NULL THEN CAST({slot} AS STRING) ELSE '' END" for slot in hashed
+        }
+        ids = {f"key_{slot}": f"coalesce(id_{slot}, 0)" for slot in hashed}
+        keyed = rows.hashed({f"id_{slot}": slot for slot in hashed}, respelt)
+        return keyed.select(*rows.types, **ids, **texts) if hashed else rows, [*ids, *texts, *on]
 
     def added_to(self, rows: Relation) -> tuple[Relation, list[Finding]]:
         """Returns the rows with their attributes, and what there is to say of the table.
 
-        Where a key has one type in both tables it must be equal. Otherwise it matches as a user's id does.
+        Keys match as users' ids do, whatever their spelling. Where that would merge rows of the table, a key that has one
+        type in both tables must be equal.
         """
-        hashes = {f"id_{slot}": slot for slot in self.keys if rows.types[slot] != self.rows.types[slot]}
-        on = [*hashes, *(slot for slot in self.keys if slot not in hashes.values())]
-        own = self.rows.hashed(hashes)
-        own = own.where(" AND ".join(f"NOT ({is_missing(slot, own)})" for slot in on))
+        own = self.rows.where(" AND ".join(f"NOT ({is_missing(slot, self.rows)})" for slot in self.keys))
+        unlike = [slot for slot in self.keys if rows.types[slot] != own.types[slot]]
+        spelt = [slot for slot in self.keys if slot in unlike or own.types[slot] == "string"]
         with naming_the_attributes():
             findings = self._findings()
-            self._require_one_row_each(own, on)
-        own = own.select(*on, *self.values, **{self.marker: "1e0"})
-        return rows.hashed(hashes).join(own, on, "left").select(*rows.types, *self.values, self.marker), findings
+            for matching in [(spelt, True), (unlike, False)][: 1 + bool(spelt)]:
+                keyed, on = self._keyed(own, *matching)
+                if (fault := self._repeated_unit(keyed, on)) is None:
+                    break
+            else:
+                raise DataError(fault)
+        keyed = keyed.select(*on, *self.values, **{self.marker: "1e0"})
+        joined = self._keyed(rows, *matching)[0].join(keyed, on, "left")
+        return joined.select(*rows.types, *self.values, self.marker), findings

@@ -1,90 +1,44 @@
-"""Decides which days of a table of cells a run may take, from the record that each day has among its own rows.
+"""Decides which days of a table of cells a run takes, and which it reads again.
 
-A record says what its day's sums rest on, and names the write that made the day before it. A run takes only an unbroken
-chain of such days. So whatever other jobs have written, and in whatever order, it counts each day once.
+It reads the events from the first day that has changed on. Among those days it keeps the ones that have expired.
 """
 
 from __future__ import annotations
 
-import json
 import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+from aurora_spark.checks.enrolment import busy_days
+from aurora_spark.errors import DataError
+from aurora_spark.read.times import day_text
+from aurora_spark.warehouse.cell_changes import Changes, InputState
+from aurora_spark.warehouse.cell_expiry import DAYS_BEFORE, Expired, expired, n_rows
+from aurora_spark.warehouse.cell_records import Ledger, Record, chain
+from aurora_spark.warehouse.identities import Identities
+from aurora_spark.wording import listing, setting
 
-from aurora_spark.core.records import Finding
-from aurora_spark.read.times import DAY, HOUR, day_text, on_clock
-from aurora_spark.wording import counted, listing, setting
-
-# A day with a smaller share of the busiest day's events is no sign that time has passed: it comes of a wrong clock,
-# or has only just begun. So it does not count towards the lookback.
-LEAST_SHARE = 0.01
 # Every so many days, a day also holds the running total by unit, so that a run need not add up all the days again.
 # Writing one costs as much as reading several days.
 DAYS_BETWEEN_TOTALS = 7
+# Late events mostly change this many of the last days, and a total on one of those would soon be written again.
+UNSETTLED_DAYS = 4
 # A message names this many days.
 NAMED = 5
 
-# For each group, a checksum of the arms, exposures and weights of its users up to a day, or None if it has none yet.
-Checksums = Mapping[str, str | None]
+
+def named(days: Sequence[int]) -> str:
+    """Returns some days for a message."""
+    if len(days) > 2 and days[-1] - days[0] == len(days) - 1:
+        return f"{day_text(days[0])} to {day_text(days[-1])}"
+    return listing(map(day_text, days), NAMED).replace("'", "")
 
 
-class SeenDay(NamedTuple):
-    """What a run saw of one day. It `is_over` if it has an event in its last hour."""
-
-    n_events: int
-    is_over: bool
-
-    @classmethod
-    def of(cls, n_events: int, latest: int | None, zone: str) -> SeenDay:
-        """Returns that of a day whose last event has this time."""
-        return cls(n_events, latest is not None and bool(on_clock(np.array([latest]), zone)[0] % DAY >= DAY - HOUR))
-
-
-class Record(NamedTuple):
-    """What one day's sums rest on. `previous` is the day before it that has any, and that day's `write`."""
-
-    day: int
-    write: str
-    previous: list[Any] | None
-    n_events: int
-    is_over: bool
-    settings: dict[str, Any]
-    checksums: Checksums
-    has_total: bool = False
-
-    @property
-    def link(self) -> list[Any]:
-        """What the next day holds in `previous`."""
-        return [self.day, self.write]
-
-
-def _chain(records: Sequence[Record], settings: Mapping[str, Any]) -> list[Record]:
-    """Returns the first days, for as long as each has these settings, appears once, and follows the one before."""
-    chain: list[Record] = []
-    copies = Counter(record.day for record in records)
-    for record in records:
-        follows = record.previous == (chain[-1].link if chain else None)
-        if not (follows and record.settings == settings and copies[record.day] == 1):
-            break
-        chain.append(record)
-    return chain
-
-
-def _busy(records: Sequence[Record]) -> list[Record]:
-    most = max((record.n_events for record in records), default=0)
-    return [record for record in records if record.n_events >= LEAST_SHARE * most]
-
-
-def _settled(chain: Sequence[Record], lookback: int) -> list[Record]:
-    """Returns the days before the lookback, which counts whole days. Even with none, the last day is not among them."""
-    busy = _busy(chain)
-    n_open = max(lookback + (bool(busy) and not busy[-1].is_over), 1)
-    return [record for record in chain if record.day < busy[-n_open:][0].day]
+def _busy(records: Sequence[Record]) -> list[int]:
+    return busy_days({record.day: record.n_events for record in records})
 
 
 def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
@@ -96,86 +50,166 @@ def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
     return f"{day_text(record.day)} does not follow from the day before it, which was removed or written by another job"
 
 
+def _require_usable(gone: Expired, stored: Sequence[Record], settings: Mapping[str, Any]) -> None:
+    """Raises a DataError if a day that only the cells hold cannot serve a run with these settings."""
+    copies = Counter(record.day for record in stored)
+    for record in stored:
+        if record.day in gone.days and (record.settings != settings or copies[record.day] > 1):
+            raise DataError(
+                f"The cells must be rebuilt, since {_broken_by(record, settings)}. That would lose {named(gone.days)}, "
+                f"which the input no longer has. Undo the change, restore those events, or name another folder with "
+                f"{setting('cells')}. To go on without those days, add {setting('drop_expired')}."
+            )
+
+
 @dataclass(frozen=True)
 class Days:
-    """The days that a run has `taken` from among the `stored` ones. It reads the events of all later days.
+    """A run reads the events from the day `first` on, or all if that is None, but for the days that are `gone`.
 
-    `cause` says why it reads more than the lookback, if it does. A table that `is_ahead` of the run's last day must be
-    left as it is.
+    `cause` says why it reads any of the `stored` days for a reason other than a change of their events. A table that
+    `is_ahead` of the run's last day must be left as it is.
     """
 
     settings: dict[str, Any]
-    lookback: int
+    until: float
     stored: Sequence[Record]
-    taken: Sequence[Record]
-    cause: str | None
-    is_ahead: bool
+    state: InputState
+    gone: Expired
+    dropped: dict[int, int]
+    first: int | None
+    cause: str | None = None
 
     @classmethod
-    def chosen(cls, texts: Iterable[str], settings: Mapping[str, Any], lookback: int, until: int | None) -> Days:
-        """Returns those of a run with these settings and this last day, from the table's records as JSON."""
-        own = json.loads(json.dumps(settings, default=str))
-        stored = sorted((Record(**json.loads(text)) for text in texts), key=lambda record: record.day)
-        chain = _chain(stored, own)
-        taken = [record for record in _settled(chain, lookback) if until is None or record.day <= until]
-        cause = _broken_by(stored[len(chain)], own) if len(chain) < len(stored) else None
-        return cls(
-            own, lookback, stored, taken, cause, until is not None and any(until < one.day for one in _busy(chain))
-        )
+    def chosen(
+        cls,
+        stored: Sequence[Record],
+        settings: dict[str, Any],
+        find_changes: Callable[[InputState | None, int | None], Changes],
+        needed: int | None,
+        until: float,
+        drops_expired: bool,
+    ) -> Days:
+        """Returns those of a run that needs the days from `needed` to `until`. The records are in order of their days.
 
-    def with_users(self, checksums: Callable[[int], Checksums]) -> Days:
-        """Returns the days without those whose users are no longer the same. A group that has gone changes nothing."""
-        for position, record in enumerate(self.taken):
-            if any(record.checksums.get(group) != own for group, own in checksums(record.day).items()):
-                cause = f"the users who were exposed by {day_text(record.day)}, or their arms or cohorts, changed"
-                return replace(self, taken=self.taken[:position], cause=cause)
-        return self
+        `find_changes` compares the input with a known state, from a day on.
+        """
+        linked, last = chain(stored, settings), stored[-1].ledger if stored else None
+        known = last.input if last and len(linked) == len(stored) else None
+        since = None if needed is None else min(needed, stored[0].day if stored else needed) - DAYS_BEFORE
+        changes = find_changes(known, since)
+        counts, was_gone = changes.state.counts, last.expired if last else {}
+        gone = expired(stored, counts, was_gone, all(record.settings == settings for record in stored))
+        dropped = {day: n for day, n in (last.dropped if last else {}).items() if n_rows(counts.get(day)) <= n / 2}
+        by_day, cause = {record.day: record for record in stored}, changes.cause if stored else None
+        if len(linked) < len(stored):
+            cause = _broken_by(stored[len(linked)], settings)
+        if drops_expired:
+            dropped, gone = dropped | {day: by_day[day].n_events for day in gone.days}, Expired([], [])
+        _require_usable(gone, stored, settings)
+
+        def has_changed(day: int) -> bool:
+            if day not in by_day:
+                return needed is None or day >= needed
+            return day >= changes.unsure_from or day in was_gone or by_day[day].day_count != counts.get(day)
+
+        changed = [day for day in {*by_day, *counts} if day not in gone.days and has_changed(day)]
+        # The last record holds the ledger, so it is always written again.
+        first = None if known is None else min(*changed, stored[-1].day, until + 1)
+        if cause is None and first is not None and first in changed and first < max(_busy(stored), default=first):
+            cause = f"the events of {day_text(int(first))} changed"
+        return cls(settings, until, stored, changes.state, gone, dropped, None, cause).reading_from(first)
+
+    def reading_from(self, first: float | None) -> Days:
+        """Returns the days of a run that reads from this one on."""
+        return replace(self, first=int(first) if first is not None and first > self.stored[0].day else None)
+
+    def with_lookback(self, n_days: int) -> Days:
+        """Returns the days of a run that also reads so many of the last ones, whether or not they have changed."""
+        last = _busy(self.stored)[-n_days:] if n_days else []
+        return self if self.first is None else self.reading_from(min([self.first, *last]))
+
+    def with_users(self, identities: Identities, reach: int) -> Days:
+        """Returns the days without those whose users have changed or are new, and the `reach` of days before them.
+
+        Those show what the users did just before exposure. A group that has gone changes nothing.
+        """
+        if self.first is None:
+            return self
+        same_until, cause = self.stored[0].day - 1, self.cause
+        for record in self.stored:
+            checksums = {} if record.day in self.gone.days else identities.checksums(record.day)
+            if any(record.checksums.get(group) != own for group, own in checksums.items()):
+                if record.day < self.first:
+                    cause = (
+                        f"the users who were exposed by {day_text(record.day)}, or their arms, cohorts or ends, changed"
+                    )
+                break
+            same_until = record.day
+        return replace(self, cause=cause).reading_from(min(self.first, same_until + 1 - reach))
 
     @property
-    def first(self) -> int | None:
-        """The first day whose events are read, or None if all are."""
-        return self.taken[-1].day + 1 if self.taken else None
+    def is_ahead(self) -> bool:
+        """Whether the table holds days after the run's last."""
+        return any(day > self.until for day in _busy(self.stored))
+
+    @property
+    def taken(self) -> list[Record]:
+        """The days before the first that is read."""
+        return [record for record in self.stored if self.first is not None and record.day < self.first]
+
+    @property
+    def held(self) -> list[Record]:
+        """The later days that are taken all the same, since they are gone."""
+        later = self.stored[len(self.taken) :]
+        return [record for record in later if record.day in self.gone.days and record.day <= self.until]
+
+    @property
+    def takes_any(self) -> bool:
+        """Whether any day comes from the table."""
+        return bool(self.taken or self.held)
+
+    def after_gone(self, n_days: int) -> list[int]:
+        """Returns the stored days that are read, and that lie at most so many days after one that is gone."""
+        later = (record for record in self.stored[len(self.taken) :] if record.settings == self.settings)
+        days = {record.day for record in later if record.day <= self.until} - {*self.gone.days}
+        return sorted(day for day in days if any(0 < day - gone <= n_days for gone in self.gone.days))
 
     @property
     def last_total(self) -> int | None:
         """The last day that is taken and holds a running total, or None."""
         return max((record.day for record in self.taken if record.has_total), default=None)
 
-    def following(self, summed: Mapping[int, SeenDay], checksums: Callable[[int], Checksums]) -> list[Record]:
-        """Returns the record of each day that the run has summed. The last that is settled may be due a total."""
-        chain, write = [*self.taken], uuid.uuid4().hex
-        for day in sorted(summed):
-            own = {group: checksum for group, checksum in checksums(day).items() if checksum is not None}
-            chain.append(Record(day, write, chain[-1].link if chain else None, *summed[day], self.settings, own))
-        settled = _settled(chain, self.lookback)
-        if len(settled) >= DAYS_BETWEEN_TOTALS and not any(one.has_total for one in settled[-DAYS_BETWEEN_TOTALS:]):
-            chain[len(settled) - 1] = settled[-1]._replace(has_total=True)
-        return chain[len(self.taken) :]
+    def sample_limit(self, own: int) -> int:
+        """Returns the largest hash that is in every day's sample of users, given that of the days that are read."""
+        ledger = self.stored[-1].ledger if self.takes_any else None
+        return own if ledger is None else min(own, ledger.sample_limit)
 
-    def findings(self, summed: Mapping[int, SeenDay], earliest: int, until: int | None) -> Iterator[Finding]:
-        """Yields what was taken, what was rebuilt and why, and a warning of days whose events have since gone.
-
-        The run needs the days from its `earliest` exposure to its last day.
-        """
-        message = "Read all events, and took no day from the cells."
-        if self.first is not None:
-            message = (
-                f"Took {counted(len(self.taken), 'day')} from the cells, and read the events from "
-                f"{day_text(self.first)} on. Any earlier ones that came late are missed, unless a longer "
-                f"{setting('lookback')} reads them."
-            )
-        message += " The cells hold later days, and are left as they are." * self.is_ahead
-        yield Finding("cells", "days_taken", len(self.taken), message=message)
-        if self.cause is not None and not self.is_ahead:
-            since = "" if self.first is None else f" from {day_text(self.first)} on"
-            yield Finding("cells", "rebuilt", len(summed), message=f"Rebuilt the cells{since}, since {self.cause}.")
-        first, last = max(self.first or earliest, earliest), math.inf if until is None else until
-        seen = {day for day, one in summed.items() if one.n_events}
-        if gone := [
-            day_text(one.day) for one in _busy(self.stored) if first <= one.day <= last and one.day not in seen
-        ]:
-            message = (
-                f"The cells had events on {listing(gone, NAMED)}, and the input has none then, so the effects leave "
-                "out those days. If the events have expired, restore them and rebuild the cells."
-            )
-            yield Finding("cells", "events_gone", len(gone), warning=True, message=message)
+    def following(self, needed: int | None, identities: Identities, sample_limit: int) -> list[Record]:
+        """Returns the records of the days from the first that is read on. One of them may be due a running total."""
+        records, write, counts = self.taken, uuid.uuid4().hex, self.state.counts
+        start = max((day for day in (needed, self.first) if day is not None), default=-math.inf)
+        fresh = {
+            day: Record(day, write, None, n_rows(one), self.settings, {}, False, one) for day, one in counts.items()
+        }
+        fresh = {day: one for day, one in fresh.items() if start <= day <= self.until}
+        for day, record in fresh.items():
+            checksums = {group: own for group, own in identities.checksums(day).items() if own is not None}
+            fresh[day] = record._replace(checksums=checksums, sketches=identities.sketches(day))
+        later = fresh | {record.day: record._replace(write=write, has_total=False, ledger=None) for record in self.held}
+        n_taken = len(records)
+        for day in sorted(later):
+            records.append(later[day]._replace(previous=records[-1].link if records else None))
+        if len(records) == n_taken:
+            return []
+        settled = max(
+            n_taken, sum(record.day <= max(_busy(records), default=0) - UNSETTLED_DAYS for record in records) - 1
+        )
+        if settled + 1 >= DAYS_BETWEEN_TOTALS and not any(
+            one.has_total for one in records[:settled][1 - DAYS_BETWEEN_TOTALS :]
+        ):
+            records[settled] = records[settled]._replace(has_total=True)
+        left = {day: n_rows(counts.get(day)) for day in self.gone.days}
+        earlier = self.stored[-1].ledger.expired if self.stored and self.stored[-1].ledger else {}
+        left = {day: min(n, earlier.get(day, n)) for day, n in left.items()}
+        records[-1] = records[-1]._replace(ledger=Ledger(self.state, left, self.dropped, sample_limit))
+        return records[n_taken:]

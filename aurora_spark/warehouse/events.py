@@ -8,6 +8,7 @@ the experiment are summed by day and fold as well.
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,13 +20,15 @@ from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import Intake
-from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.pipeline.input_table import CLOCK, Relation
 from aurora_spark.read.times import DAY
 from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
+from aurora_spark.warehouse.precision import MOMENT
 from aurora_spark.warehouse.users import Users
 
-# The outcomes. Those from `unassigned` on are kinds of row in an `Intake`. A negative one is a measure's bad value.
+# The outcomes, whose numbers the cells store. A negative one is a measure's bad value. An event is `outside` its
+# experiment's time, or `elsewhere` if a column that it shares with the assignments names another group.
 OUTCOMES = (
     "now",
     "earlier",
@@ -37,8 +40,14 @@ OUTCOMES = (
     "no_unit",
     "no_arm",
     "no_group",
+    "outside",
+    "elsewhere",
 )
-NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP = range(len(OUTCOMES))
+NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP, OUTSIDE, ELSEWHERE = range(
+    len(OUTCOMES)
+)
+# These outcomes are kinds of row in an `Intake`. The events of the others are among its rows that were read.
+LEFT_OUT = range(UNASSIGNED, OUTSIDE)
 # A 64-bit mask tells, for this many measures, which have a value that is not whole.
 MASK_BITS = 62
 # The grains of the sums, in the order of `Grains`.
@@ -97,13 +106,14 @@ class EventSums:
     n_rows: Array  # (outcomes, strata) pairs, of the users who have a stratum
     moments: Array  # (3, strata) the sums of 1, the weight and its square, over the pairs that count now
     whole: frozenset[int]  # the measures that are whole in every event
+    by_day: pa.Table  # `n_rows` and `n_repeats` by `outcome`, `stratum` and `day_number`
 
     @classmethod
     def of(cls, sums: Grains, layout: Layout, users: Users) -> EventSums:
         """Returns the sums with their tallies. Raises a DataError for a bad value."""
         intake, n_strata = Intake.empty(), len(users.strata)
-        tally = sums.overall.group(["outcome", "stratum", *notes_of(sums.overall)], **TALLIES).to_arrow()
-        tally = without_notes(tally, intake)
+        tally = sums.overall.group(["outcome", "stratum", "day_number", SUSPECT, *notes_of(sums.overall)], **TALLIES)
+        tally = without_notes(tally.to_arrow(), intake)
         outcome, stratum, n_rows, n_repeats, weights, squares, fractions = (
             tally[name].fill_null(-1 if name == "stratum" else 0).to_numpy()
             for name in ("outcome", "stratum", *TALLIES)
@@ -115,7 +125,10 @@ class EventSums:
             )
         # An event that counts for several groups is one row. So is one that lacks a key.
         for number, n_events in enumerate(np.bincount(outcome, n_rows - n_repeats, len(OUTCOMES)).astype(int).tolist()):
-            merge_into(intake.counts, ("rows" if number < UNASSIGNED else OUTCOMES[number], None), n_events)
+            merge_into(intake.counts, (OUTCOMES[number] if number in LEFT_OUT else "rows", None), n_events)
+        suspect = tally[SUSPECT].fill_null(-1).to_numpy()
+        for number in np.unique(suspect[(suspect >= 0) & (outcome == NOW)]).tolist():
+            intake.suspects[number] = int((n_rows - n_repeats)[suspect == number].sum())
 
         pairs, moments, is_placed = np.zeros((len(OUTCOMES), n_strata)), np.zeros((n_strata, 3)), stratum >= 0
         np.add.at(pairs, (outcome[is_placed], stratum[is_placed]), n_rows[is_placed])
@@ -123,12 +136,7 @@ class EventSums:
         np.add.at(moments, stratum[counts], np.array([n_rows, weights, squares]).T[counts])
         mask = int(np.bitwise_or.reduce(fractions[counts]))
         whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
-        return cls(*sums, layout, users, intake, pairs, moments.T, whole)
-
-    def n_sampled_with_events(self) -> int:
-        """Returns how many of the sampled users have any event."""
-        sampled = self.overall.where(f"sampled BETWEEN -{self.users.sample_limit} AND {self.users.sample_limit}")
-        return int(sampled.group([], n_users="count(DISTINCT sampled)").to_arrow()["n_users"][0].as_py())
+        return cls(*sums, layout, users, intake, pairs, moments.T, whole, tally.filter(tally["day_number"].is_valid()))
 
     def cells(self, outcome: int) -> Relation:
         """Returns one period's sums under the slots of the layout. A set of cohorts has K bucket labels of its own."""
@@ -172,14 +180,17 @@ def _joined(
     """
     tests = [(f"{USER} IS NULL", NO_USER), *[(f"{TIME} IS NULL", NO_TIME)] * (TIME in events.types)]
     if labels is None:
+        for slot in (slot for slot in by if f"own_{slot}" in events.types and f"value_{slot}" in users.rows.types):
+            values = users.assignments.arm_columns([slot])[f"value_{slot}"].unique().drop_null()
+            known = pa.table({f"own_{slot}": values, f"known_{slot}": values})
+            events = events.join(known, [f"own_{slot}"], "left")
         return events.join(users.rows, [USER], "left"), tests
     tests += [(is_missing(slot, events), NO_GROUP) for slot in by]
     if "arm" in events.types:
         events = events.join(labels.drop_columns("group_number"), [*by, "arm"], "left")
     if not by:
         return events.join(users.rows, [USER], "left"), tests
-    groups = labels.take(np.unique(labels["group_number"].to_numpy(), return_index=True)[1])
-    events = events.join(groups.select([*by, "group_number"]), by, "left")
+    events = events.join(labels.group_by([*by, "group_number"]).aggregate([]), by, "left")
     return events.join(users.rows, [USER, "group_number"], "left"), tests
 
 
@@ -187,9 +198,23 @@ def _outcome(pairs: Relation, tests: list[tuple[str, int]], timing: Timing) -> s
     if "arm_number" in pairs.types:
         tests.append((f"arm_number IS NULL AND NOT coalesce({timing.precedes} AND {timing.is_earlier}, FALSE)", NO_ARM))
     tests += [("exposed IS NULL", UNASSIGNED), ("stratum IS NULL", UNPLACED)]
+    shared = (name.removeprefix("known_") for name in pairs.types if name.startswith("known_"))
+    tests += [(f"known_{slot} <> value_{slot}", ELSEWHERE) for slot in shared]
     tests.append((f"{timing.precedes} AND NOT ({timing.is_earlier})", UNEXPOSED))
+    if MOMENT in pairs.types:
+        bounds = {"starts_at": f"{MOMENT} < starts_at", "ends_at": f"{MOMENT} >= ends_at"}
+        tests += [
+            (f"{test} AND NOT ({timing.precedes})", OUTSIDE) for name, test in bounds.items() if name in pairs.types
+        ]
     whens = " ".join(f"WHEN {test} THEN {outcome}" for test, outcome in tests)
     return f"CASE {whens} WHEN fault IS NOT NULL THEN fault WHEN {timing.precedes} THEN {EARLIER} ELSE {NOW} END"
+
+
+def _stratum(pairs: Relation) -> str:
+    """Returns the SQL for the stratum of the phase in which an event lies, if it counts, and otherwise its user's."""
+    breaks = [name for name in pairs.types if name.startswith("break_") and MOMENT in pairs.types]
+    steps = (f" + CASE WHEN outcome = {NOW} AND {MOMENT} >= {name} THEN phase_step ELSE 0 END" for name in breaks)
+    return f"CAST(stratum{''.join(steps)} AS INTEGER)"
 
 
 def _copies(has_times: bool) -> pa.Table:
@@ -200,38 +225,49 @@ def _copies(has_times: bool) -> pa.Table:
 
 
 def summed(
-    events: Relation, layout: Layout, users: Users, labels: pa.Table | None, timing: Timing, by_day: bool = False
+    events: Relation,
+    layout: Layout,
+    users: Users,
+    labels: pa.Table | None,
+    timing: Timing,
+    probes: Mapping[str, str],
+    by_day: bool = False,
 ) -> Relation:
     """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
 
     Those BY_FOLD have an `age` only if it is zero. The others have the bucket for their `fold`. Those BY_UNIT have a
     `day_number` only if asked for `by_day`. In the earlier period that is the day of first exposure, since only then
-    is it known that an event counts. Sums by day also have the `latest` time among their events.
+    is it known that an event counts. The OVERALL sums are also divided by the `probes`, which are SQL over a pair.
     """
     pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     carried, notes = carried_slots(layout), notes_of(events)
     given = [slot for slot in measure_slots(layout) if slot in events.types]
-    kept = ["stratum", "weight", "is_first", "fractions", *given, *notes, *[TIME] * by_day]
-    varying = ["fold", "sampled", "event_day", "exposed_day", *carried]
-    pairs = pairs.select(*kept, *varying, outcome=_outcome(pairs, tests, timing))
+    kept = ["weight", "is_first", "fractions", *given, *notes]
+    varying = ["outcome", "fold", "event_day", "exposed_day", *carried]
+    pairs = pairs.select(*pairs.types, outcome=_outcome(pairs, tests, timing))
+    probes = {SUSPECT: f"CAST({SUSPECT if SUSPECT in events.types else 'NULL'} AS INTEGER)", **probes}
     period = f"CASE WHEN outcome IN ({NOW}, {EARLIER}) THEN outcome ELSE {UNEXPOSED} END"
-    pairs = pairs.select(*kept, *varying, "outcome", period=period).join(_copies(TIME in events.types), ["period"])
+    probed = {f"probed_{name}": sql for name, sql in probes.items()}
+    pairs = pairs.select(*kept, *varying, **probed, phase_stratum=_stratum(pairs), period=period)
+    pairs = pairs.join(_copies(TIME in events.types), ["period"])
     unit_day = f"CASE WHEN outcome = {NOW} THEN event_day ELSE exposed_day END" if by_day else "NULL"
     has_age = f"grain = {OVERALL} AND outcome = {NOW} OR grain = {BY_FOLD} AND event_day = exposed_day"
+    has_bucket = f"grain = {BY_UNIT} OR period = {NOW}"
     keys = {
-        "fold": f"CASE WHEN grain = {BY_FOLD} THEN fold WHEN period <> {UNEXPOSED} THEN fold % {layout.n_buckets} END",
+        "stratum": "phase_stratum",
+        "fold": f"CASE WHEN grain = {BY_FOLD} THEN fold WHEN {has_bucket} THEN fold % {layout.n_buckets} END",
         "day_number": f"CASE WHEN grain = {BY_UNIT} THEN {unit_day} ELSE event_day END",
         "age": f"CASE WHEN {has_age} THEN event_day - exposed_day END",
-        "sampled": f"CASE WHEN grain = {OVERALL} THEN sampled END",
-    } | {slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried}
+        **{name: f"CASE WHEN grain = {OVERALL} THEN probed_{name} END" for name in probes},
+        **{slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried},
+    }
     sums = pairs.select(*kept, "grain", "outcome", **keys).group(
-        ["grain", "outcome", "stratum", *keys, *notes],
+        ["grain", "outcome", *keys, *notes],
         n_rows="count(*)",
         n_repeats="count(CASE WHEN NOT is_first THEN 1 END)",
         weights="sum(weight)",
         squares="sum(weight * weight)",
         fractions="bit_or(fractions)",
         **{slot: f"coalesce(sum({slot} * weight), 0)" for slot in given},
-        **({"latest": f"max({TIME})"} if by_day else {}),
     )
     return sums.select(*sums.types, **{slot: "weights" for slot in measure_slots(layout) if slot not in given})

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aurora_spark.checks import crossovers
 from aurora_spark.checks.timeline import Timeline
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
@@ -15,7 +16,8 @@ from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.pipeline.pairing import Pairing, Weighting
 from aurora_spark.pipeline.shares import PlannedSplit
-from aurora_spark.warehouse.events import EARLIER, NOW, UNEXPOSED, EventSums
+from aurora_spark.warehouse.events import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED, EventSums
+from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.timelines import Timelines
 from aurora_spark.warehouse.users import GroupUsers
 from aurora_spark.wording import counted, listing, setting
@@ -23,7 +25,7 @@ from aurora_spark.wording import counted, listing, setting
 
 @dataclass(frozen=True, eq=False)
 class GroupExposures:
-    """The stage's `Exposures`. The arrays are those of `Users` and `EventSums`, and `notes` are about the whole run."""
+    """The stage's `Exposures`. The arrays are those of `Users` and `EventSums`."""
 
     groups: Mapping[Group, GroupUsers]
     weights: Array
@@ -33,16 +35,24 @@ class GroupExposures:
     whole: frozenset[int]
     intake: Intake
     has_times: bool
-    notes: Sequence[Finding]
+    audit: Audit
     timelines: Timelines | None
 
     @classmethod
-    def of(
-        cls, sums: EventSums, has_times: bool, notes: Sequence[Finding] = (), timelines: Timelines | None = None
-    ) -> GroupExposures:
+    def of(cls, sums: EventSums, has_times: bool, audit: Audit, timelines: Timelines | None = None) -> GroupExposures:
         """Returns what is needed of the sums, with none of the engine's frames."""
         users, tallies = sums.users, (sums.n_rows, sums.moments, sums.whole, sums.intake)
-        return cls(users.groups, users.weights, sums.layout.n_buckets or 0, *tallies, has_times, notes, timelines)
+        return cls(users.groups, users.weights, sums.layout.n_buckets or 0, *tallies, has_times, audit, timelines)
+
+    @property
+    def last_day(self) -> int | None:
+        """The last day on which the input has events, or None if they have no times."""
+        return self.audit.last_day
+
+    @property
+    def is_running(self) -> bool:
+        """Whether a table of experiments shows any group as going on after that day."""
+        return self.audit.is_running
 
     @property
     def users(self) -> Mapping[Group, Mapping[str, float]]:
@@ -63,16 +73,18 @@ class GroupExposures:
 
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing: the buckets of the sets of cohorts that have both arms, and their users."""
-        cohorts, strata, *_ = self.groups[group]
+        own = self.groups[group]
+        cohorts, strata = own.cohorts, own.strata
         found, k = [cohorts.position(arm) for arm in arms], self.n_buckets
         pair = [position for position in found if position is not None and cohorts.users[:, position].any()]
-        sets = np.flatnonzero(cohorts.has_arm[:, pair].all(axis=1))
+        sets = own.shared(pair)
         users, (n_events, weights, squares) = np.zeros((len(arms), k)), (moments := np.zeros((3, len(arms))))
         for row, position in enumerate(found):
             if position is not None:
                 users[row] = self.weights[strata[sets, position]].reshape(-1, k).sum(axis=0)
                 moments[:, row] = self.moments[:, strata[sets, position]].sum(axis=1)
-        findings = cohorts.comparison_findings(pair, plan, [*map(str, arms)]) if len(pair) == 2 else ()
+        findings = [*cohorts.comparison_findings(pair, plan, [*map(str, arms)])] if len(pair) == 2 else []
+        findings += self.audit.of_comparison(group, pair)
         paired = replace(planned, users=users, findings=(*planned.findings, *findings))
         if not cohorts.is_stratified:
             return paired
@@ -89,28 +101,29 @@ class GroupExposures:
 
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
         """Returns a comparison's sums over time, in the sets of cohorts that have both arms, or None if it has none."""
-        cohorts, strata, *_ = self.groups[group]
+        cohorts, strata = self.groups[group].cohorts, self.groups[group].strata
         pair = [position for arm in arms if (position := cohorts.position(arm)) is not None]
         if self.timelines is None or len(pair) < 2:
             return None
-        own = strata[cohorts.has_arm[:, pair].all(axis=1)][:, pair].T
+        own = strata[self.groups[group].shared(pair)][:, pair].T
         traffic = self.weights[own].sum(axis=1)
         if not (cohorts.is_stratified or metric.per_user):
             traffic[:] = paired.traffic.sum(axis=1, keepdims=True) / traffic.shape[1]
         return self.timelines.timeline(own, metric, traffic)
 
     def _group_findings(self, key: Group) -> Iterator[Finding]:
-        (cohorts, strata, n_mixed, _), n_users = self.groups[key], int(self.groups[key].cohorts.users.sum())
+        own = self.groups[key]
+        cohorts, strata, n_users = own.cohorts, own.strata, int(own.cohorts.users.sum())
         yield Finding("exposure", "users", n_users)
         if self.has_times:
             yield Finding("exposure", "events_before", float(self.n_rows[[EARLIER, UNEXPOSED]][:, strata].sum()))
-        message = (
-            f"Left out {counted(n_mixed, 'user')} of {n_users + n_mixed:,} for being in more than one arm. If a ramp "
-            "moved users between arms, those who remain are not alike, and the effects are biased. Check that "
-            f"assignment is sticky, and name any column that tells experiments apart with {setting('by')}."
-        )
-        share = n_mixed / (n_users + n_mixed)
-        yield Finding("input", "users_in_several_arms", share).warn_if(n_mixed > 0, message)
+        for subject, outcome in (("events_outside", OUTSIDE), ("events_elsewhere", ELSEWHERE)):
+            if n_left_out := float(self.n_rows[outcome, strata].sum()):
+                yield Finding("exposure", subject, n_left_out)
+        yield crossovers.finding(cohorts.users.sum(axis=0), own.n_mixed, own.n_tied)
+        if not n_users + own.n_tied:
+            message = f"Every exposure is from the end on, so there are no effects. Check {setting('experiments')}."
+            yield Finding("exposure", "no_events", warning=True, message=message)
         yield from cohorts.findings()
         n_events = self.n_rows[NOW, strata].sum(axis=0)
         yield Finding("exposure", "events", float(n_events.sum()))
@@ -125,6 +138,6 @@ class GroupExposures:
 
     def findings(self) -> Iterator[tuple[Group | None, Finding]]:
         """Yields what must be said of the whole run, and of each group."""
-        yield from ((None, note) for note in self.notes)
+        yield from self.audit.notes
         for key in self.groups:
             yield from ((key, finding) for finding in self._group_findings(key))

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError
+from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import ASSIGNMENTS
 from aurora_spark.pipeline.input_table import InputTable
 from aurora_spark.pipeline.row_counts import of_other_table, row_counts
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import Assignments
-from aurora_spark.warehouse.events import NOW, EventSums
+from aurora_spark.warehouse.events import NOW, OUTSIDE, EventSums
 from aurora_spark.wording import counted, setting
 
 PREFIX = f"In the {ASSIGNMENTS}: "
-# Few events are an experiment's if it is small, and few of its users have events if those are rare. Both at once are
-# taken for ids that do not match.
-GOOD_MATCH = 0.75
 NO_EXPOSURE_TIME = Finding(
     "exposure",
     "no_exposure_time",
@@ -30,29 +29,34 @@ NO_EXPOSURE_TIME = Finding(
 )
 
 
-def of_assignments(intake: Intake, table: InputTable) -> Iterator[Finding]:
-    """Yields the counts of the assignments' rows, and their reader's notes."""
-    return of_other_table([*(finding for _, finding in row_counts(intake)), *table.notes], "assignments", PREFIX)
+@dataclass
+class Audit:
+    """What the checks found. `notes` are about a group or, with None for it, the whole run.
+
+    `of_arms` has the findings about some of a group's arms, which are given by their positions in it.
+    """
+
+    notes: list[tuple[Group | None, Finding]] = field(default_factory=list)
+    of_arms: dict[Group, list[tuple[set[int], Finding]]] = field(default_factory=dict)
+    last_day: int | None = None
+    is_running: bool = False
+
+    def of_comparison(self, group: Group, pair: Sequence[int]) -> list[Finding]:
+        """Returns the first finding on each subject that is about these arms, or one of them."""
+        found = [finding for arms, finding in self.of_arms.get(group, ()) if arms <= {*pair}]
+        return [*{finding.subject: finding for finding in reversed(found)}.values()][::-1]
+
+
+def of_assignments(intake: Intake, table: InputTable, of_filter: Iterable[Finding]) -> Iterator[Finding]:
+    """Yields the counts of the assignments' rows, their reader's notes, and the findings about their filter."""
+    found = [*(finding for _, finding in row_counts(intake)), *table.notes, *of_filter]
+    return of_other_table(found, "assignments", PREFIX)
 
 
 def of_log(intake: Intake, settings: Settings) -> Iterator[Finding]:
     """Yields the count of a log's rows that have no time of exposure. The events' own counts hold the rest."""
     untimed = [one for _, one in row_counts(intake) if one.subject == "no_time" and settings.exposed_at]
     return of_other_table(untimed, "assignments", f"In the column {settings.exposed_at!r}: ")
-
-
-def of_match(sums: EventSums) -> Iterator[Finding]:
-    """Yields the share of the events that are of assigned users, and that of those users who have events."""
-    n_matched = sums.intake.counts["rows", None] + sums.intake.counts["no_unit", None]
-    of_events = n_matched / max(n_matched + sums.intake.counts["unassigned", None], 1)
-    of_users = sums.n_sampled_with_events() / max(sums.users.n_sampled, 1)
-    message = (
-        f"The tables match poorly: {of_events:.0%} of the events are of assigned users, and about {of_users:.0%} of "
-        f"those users have any event. Check that {sums.layout.user!r} holds the same ids in both. "
-        "It is no fault if the experiments are small and events are rare."
-    )
-    yield Finding("exposure", "assigned_events", of_events)
-    yield Finding("exposure", "users_with_events", of_users).warn_if(max(of_events, of_users) < GOOD_MATCH, message)
 
 
 def _first_warning(intake: Intake) -> str:
@@ -73,6 +77,8 @@ def require_events(sums: EventSums) -> None:
     counts = sums.intake.counts
     if not sums.users.weights.any():
         cause = "Every user is in several arms, or in a cohort of first exposure that has only one arm."
+    elif sums.n_rows[OUTSIDE].any():
+        cause = f"All lie outside their experiments' times. Check the starts and ends in {setting('experiments')}."
     elif counts["rows", None]:
         cause = f"All events precede their users' first exposure. Check {setting('time')} and {setting('exposed_at')}."
     elif n_events := counts["unassigned", None]:

@@ -3,31 +3,44 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
-from aurora_spark.packing.grouping import split_by
-from aurora_spark.packing.labels import arm_key
-from aurora_spark.read.times import DAY
-from aurora_spark.warehouse.cell_days import Checksums
-from aurora_spark.warehouse.users import GroupUsers, Users
+from aurora_spark.packing.grouping import Group, split_by
+from aurora_spark.packing.labels import arm_key, group_key
+from aurora_spark.read.times import DAY, on_clock
+from aurora_spark.warehouse.users import CHECKSUM_PRIME, GroupUsers, Users
+
+# For each group, a checksum of the arms, exposures and weights of its users up to a day, or None if it has none yet.
+Checksums = Mapping[str, str | None]
+# For each group, its `bounds` by a day, and under `arms` each arm's count of users and the sum of their checksums.
+# Unlike a checksum, that shows about how many users have changed.
+Sketches = Mapping[str, Mapping[str, Any]]
+# Each user's term in a sum of checksums is uniform between minus and plus the prime, and so has this variance.
+VARIANCE_OF_TERM = CHECKSUM_PRIME**2 / 3
 
 
 def _hashed(*parts: object) -> int:
     return int.from_bytes(blake2b(repr(parts).encode(), digest_size=8).digest(), "little", signed=True)
 
 
-def _stratum_ids(group: str, own: GroupUsers) -> Array:
-    """Returns the ids (S, A), each from its group, its arm, and the arms of its set of cohorts."""
-    keys, ids = [*map(arm_key, own.cohorts.arms)], np.zeros(own.strata.shape, np.int64)
-    for row, has_arm in zip(ids, own.cohorts.has_arm, strict=True):
-        arms = sorted(key for key, is_there in zip(keys, has_arm, strict=True) if is_there)
-        row[:] = [_hashed(group, key, arms) for key in keys]
-    return ids
+def _name(group: Group) -> str:
+    return repr([*map(str, group)])
+
+
+def _stratum_ids(group: Group, own: GroupUsers) -> Array:
+    """Returns the ids of the strata, each from its group, its arm, the arms of its set of cohorts, and any later phase."""
+    keys, ids = [*map(arm_key, own.cohorts.arms)], []
+    for phase in ((), *((start,) for start in own.schedule.breaks)):
+        for has_arm in own.cohorts.has_arm:
+            arms = sorted(key for key, is_there in zip(keys, has_arm, strict=True) if is_there)
+            ids += [_hashed(_name(group), key, arms, *phase) for key in keys]
+    return np.array(ids, np.int64).reshape(own.strata.shape)
 
 
 def _running_checksums(own: GroupUsers, ids: Array) -> Iterator[tuple[int, str]]:
@@ -47,18 +60,76 @@ def _running_checksums(own: GroupUsers, ids: Array) -> Iterator[tuple[int, str]]
 
 
 class Identities:
-    """`strata` has each `stratum`'s `stratum_id`, and the `share` of all users by which its weights were multiplied."""
+    """`strata` has each `stratum`'s `stratum_id`, and the `share` of all users by which its weights were multiplied.
 
-    def __init__(self, users: Users) -> None:
-        ids, shares = np.zeros(len(users.strata), np.int64), np.ones(len(users.strata))
-        self._running: dict[str, list[tuple[int, str]]] = {}
-        for key, own in users.groups.items():
-            group = repr([*map(str, key)])
-            ids[own.strata], shares[own.strata] = _stratum_ids(group, own), own.cohorts.shares
-            self._running[group] = [*_running_checksums(own, ids[own.strata])]
-        self.strata = pa.table({"stratum": users.strata["stratum"], "stratum_id": ids, "share": shares})
+    `stored_strata` also has the ids under each group's other spellings, of which one may have been the commonest before.
+    """
+
+    def __init__(self, users: Users, zone: str) -> None:
+        self.groups, self._zone = users.groups, zone
+        self._running: dict[Group, list[tuple[int, str]]] = {}
+        parts = []
+        for group, own in users.groups.items():
+            self._running[group] = [*_running_checksums(own, _stratum_ids(group, own))]
+            shares = np.broadcast_to(own.cohorts.shares, own.strata.shape).ravel()
+            for spelling in users.assignments.spellings[group]:
+                ids, is_own = _stratum_ids(spelling, own).ravel(), np.full(own.strata.size, spelling == group)
+                parts.append((own.strata.ravel().astype(np.int32), ids, shares, is_own))
+        *columns, is_own = map(np.concatenate, zip(*parts, strict=True))
+        self.stored_strata = pa.table(columns, ["stratum", "stratum_id", "share"])
+        self.strata = self.stored_strata.filter(is_own)
+
+    def _day_of(self, time: int) -> int:
+        return int(on_clock(np.array([time]), self._zone)[0]) // DAY
+
+    def _bounds(self, group: Group, day: int) -> list[Any]:
+        """Returns the start and the ends that bear on a group's sums by the end of a day."""
+        own = self.groups[group]
+        start, ends = own.schedule.start, zip(map(arm_key, own.cohorts.arms), own.schedule.ends, strict=True)
+        found: list[Any] = [[key, end] for key, end in ends if end is not None and self._day_of(end) <= day]
+        return found + [start] * (start is not None and bool(start > own.earliest.min()))
+
+    def _checksum(self, group: Group, day: int) -> str | None:
+        if not (n_days := bisect_right(self._running[group], day, key=lambda one: one[0])):
+            return None
+        return self._running[group][n_days - 1][1] + str(self._bounds(group, day) or "")
 
     def checksums(self, day: int) -> Checksums:
         """Returns each group's checksum by the end of a day, or None if it has no users yet."""
-        places = {group: bisect_right(own, day, key=lambda one: one[0]) for group, own in self._running.items()}
-        return {group: self._running[group][n - 1][1] if n else None for group, n in places.items()}
+        return {_name(group): self._checksum(group, day) for group in self.groups}
+
+    def _sketch(self, group: Group, day: int) -> dict[str, Any]:
+        own = self.groups[group]
+        hours = own.cohorts.clocks // DAY <= day
+        totals = np.array([own.cohorts.users[hours].sum(axis=0), own.checksums[hours].sum(axis=0)], np.int64).T.tolist()
+        return {
+            "bounds": self._bounds(group, day),
+            "arms": dict(zip(map(arm_key, own.cohorts.arms), totals, strict=True)),
+        }
+
+    def sketches(self, day: int) -> Sketches:
+        """Returns those of the groups that have users by the end of a day."""
+        return {repr(group_key(group)): self._sketch(group, day) for group in self.groups if self._checksum(group, day)}
+
+    def counts_on(self, group: Group, day: int) -> bool:
+        """Says whether a group has users on a day, and has not ended before it."""
+        end = self.groups[group].schedule.end
+        return self._checksum(group, day) is not None and (end is None or self._day_of(end - 1) >= day)
+
+    def changed_share(self, group: Group, stored: Sequence[tuple[int, Checksums, Sketches | None]]) -> float:
+        """Returns about what share of a group's users differ from those of some stored days. It is 1 if that is unknown."""
+        n_changed, n_users = 0.0, 1
+        for day, checksums, sketches in stored:
+            now = self._sketch(group, day)
+            n_users = max(n_users, sum(n for n, _ in now["arms"].values()))
+            if checksums.get(_name(group)) == self._checksum(group, day):
+                continue
+            then = (sketches or {}).get(repr(group_key(group)), {"bounds": now["bounds"], "arms": {}})
+            if then["bounds"] != now["bounds"]:
+                return 1
+            arms = {*now["arms"], *then["arms"]}
+            gaps = np.array(
+                [np.subtract(now["arms"].get(arm, (0, 0)), then["arms"].get(arm, (0, 0))) for arm in arms], float
+            )
+            n_changed = max(n_changed, np.abs(gaps[:, 0]).sum(), (gaps[:, 1] ** 2).sum() / VARIANCE_OF_TERM)
+        return float(min(n_changed / n_users, 1))

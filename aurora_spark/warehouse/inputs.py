@@ -18,8 +18,11 @@ from aurora_spark.pipeline.pairing import Exposures
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import Keys
+from aurora_spark.warehouse import suspects
 from aurora_spark.warehouse.attributes import Attributes, naming_the_attributes
 from aurora_spark.warehouse.cells import Cells
+from aurora_spark.warehouse.experiments import END, START, naming_the_experiments
+from aurora_spark.warehouse.precision import SAMPLED_ROWS
 from aurora_spark.warehouse.selecting import Input
 from aurora_spark.warehouse.stage import Stage, naming_the_assignments
 from aurora_spark.wording import Spelling, as_keyword, setting
@@ -37,11 +40,17 @@ class Openers(NamedTuple):
     attributes: Opener | None = None
     before_where: str | None = None
     assignments_where: str | None = None
+    experiments: Opener | None = None
 
 
 def _check(openers: Openers, settings: Settings) -> None:
     if openers.assignments is not None and settings.user is None:
         raise SettingsError(f"{setting('assignments')} is joined by user. Name that column with {setting('user')}.")
+    if openers.experiments is not None and not (settings.user and settings.time):
+        raise SettingsError(
+            f"{setting('experiments')} says when users' events count, so it needs {setting('user')} and "
+            f"{setting('time')}. Pick the days of rows that are already summed with {setting('where')}."
+        )
     if openers.before is not None and settings.before_days is not None:
         raise SettingsError(
             f"{setting('before_days')} takes the earlier period from the events. Give only one such period."
@@ -67,6 +76,12 @@ class Inputs:
         if openers.attributes is not None:
             with naming_the_attributes():
                 attributes = openers.attributes(_keyed_by(settings, settings.unit, None))
+        experiments = None
+        if openers.experiments is not None:
+            with naming_the_experiments():
+                # A row with no end is still a row, so the reader is given the groups' columns for its key.
+                own = replace(settings.without_attributes(), time=END, exposed_at=START)
+                experiments = openers.experiments(_keyed_by(own, (*settings.by, END), None))
         self._events = Input.of(table, settings, assignments, attributes)
         self._attributes = None if attributes is None else Attributes(attributes, self.layout, settings)
         if openers.before is not None or settings.before_days:
@@ -76,7 +91,7 @@ class Inputs:
                 self._earlier = Input.of(openers.before(own), own, assignments)
                 earlier.require_same_metrics(self.layout, self._earlier.layout)
 
-        named = {"assignments_": assignments, "attributes_": attributes, "": table}
+        named = {"assignments_": assignments, "attributes_": attributes, "experiments_": experiments, "": table}
         tables = {prefix: one for prefix, one in named.items() if one is not None}
         self.record: dict[str, Any] = {
             prefix + name: value for prefix, one in tables.items() for name, value in one.record.items()
@@ -88,7 +103,7 @@ class Inputs:
         counts_users = any(metric.per_user for metric in self.layout.metrics)
         self._stage: Stage | None = None
         if assignments is not None or counts_users or (settings.user and settings.time):
-            self._stage = Stage(self._events, self._earlier, assignments, openers.assignments_where)
+            self._stage = Stage(self._events, self._earlier, assignments, openers.assignments_where, experiments)
             types = {**self._events.events(False, False).types, **self._stage.assigned().types}
         else:
             self._rows = self._events.rows()
@@ -103,7 +118,9 @@ class Inputs:
 
     def _source(self, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
         rows, notes = (rows, []) if self._attributes is None else self._attributes.added_to(rows)
-        pack, notes = partial(rows.pack, layout, self.settings), [*self._events.table.notes, *notes]
+        table, column = self._events.table, self.layout.key_sources[-1]
+        notes = [*table.notes, *notes, *suspects.of_filter(table, self.settings.where, column, SAMPLED_ROWS)]
+        pack = partial(rows.pack, layout, self.settings)
         return Source(self.keys, layout, rows.rows, pack, self.record, tuple(notes), self._listings, exposures)
 
     def _before(self, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
@@ -131,7 +148,12 @@ class Inputs:
         yield self._source(self._rows, self.layout), before
 
     def analyse(self, spelling: Spelling = as_keyword, cells: Cells | None = None) -> Analysis:
-        """Reads, checks and packs the rows. Any `cells` stand for the first days of the events."""
+        """Reads, checks and packs the rows. Any `cells` stand for the first days of the events.
+
+        A run that keeps cells is one of many looks, so it is sequential unless the settings say otherwise.
+        """
+        is_repeated = cells is not None and self.settings.sequential is None
+        settings = replace(self.settings, sequential=True) if is_repeated else self.settings
         earlier_files = [self._earlier.table.listing] if self._earlier else []
         with blaming_changes(*self._listings, *earlier_files), self.sources(cells) as (source, before):
-            return Analysis(source, self.settings, spelling, before)
+            return Analysis(source, settings, spelling, before)

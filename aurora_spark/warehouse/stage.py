@@ -13,6 +13,7 @@ import pyarrow as pa
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.labels import label
 from aurora_spark.packing.layout import ASSIGNMENTS, Layout
 from aurora_spark.packing.metrics import Measure
 from aurora_spark.pipeline.earlier import naming, naming_the_period
@@ -20,13 +21,19 @@ from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
 from aurora_spark.read import times
 from aurora_spark.read.names import find, matches
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse import events, findings
-from aurora_spark.warehouse.assignments import USER, Assignments
-from aurora_spark.warehouse.cell_inputs import log_by_day, settings_of_sums
+from aurora_spark.warehouse import events, experiments, findings, suspects
+from aurora_spark.warehouse.assignments import RESPELT, USER, Assignments
+from aurora_spark.warehouse.audit.evidence import Evidence
+from aurora_spark.warehouse.audit.ids import IdSamples
+from aurora_spark.warehouse.audit.probes import days_reached, probes
+from aurora_spark.warehouse.audit.run import audit
+from aurora_spark.warehouse.cell_inputs import log_by_day
 from aurora_spark.warehouse.cells import Cells
 from aurora_spark.warehouse.events import EventSums, Grains, Timing
+from aurora_spark.warehouse.experiments import Experiments, naming_the_experiments
 from aurora_spark.warehouse.exposures import GroupExposures
-from aurora_spark.warehouse.selecting import Input
+from aurora_spark.warehouse.precision import MOMENT, SAMPLED_ROWS, Precision
+from aurora_spark.warehouse.selecting import RAW_ID, Input
 from aurora_spark.warehouse.timelines import Timelines
 from aurora_spark.warehouse.users import Users, weighted_users
 
@@ -41,6 +48,10 @@ class Summed(NamedTuple):
     exposures: GroupExposures
 
 
+def _as_ids(rows: pa.Table) -> list[str]:
+    return [*map(label, rows[RAW_ID].drop_null().unique().to_pylist())] if RAW_ID in rows.column_names else []
+
+
 def _as_summed(layout: Layout) -> Layout:
     """Returns the layout of the sums, in which every measure is a column and the users are in buckets."""
     measures = tuple(Measure(measure.name, measure.divisor) for measure in layout.measures)
@@ -49,12 +60,16 @@ def _as_summed(layout: Layout) -> Layout:
 
 @dataclass(frozen=True)
 class Stage:
-    """The events, any `earlier` ones, and the table of assignments with its filter. A log has none, and is its own."""
+    """The events, any `earlier` ones, the table of assignments with its filter, and any table of experiments.
+
+    A log has no table of assignments, and is its own.
+    """
 
     events: Input
     earlier: Input | None
     table: InputTable | None
     where: str | None
+    experiments: InputTable | None
 
     @property
     def settings(self) -> Settings:
@@ -85,78 +100,111 @@ class Stage:
         selection = Selection(columns, {}, by, where, summed=True, ids=[USER])
         with self._in_assignments():
             if cells is None or self.table is not None:
-                rows = table.select(selection).hashed({USER: USER})
+                is_text = self.table is not None and table.holds_text(columns[USER])
+                rows = table.select(selection).hashed({RESPELT: USER} if is_text else {}, True).hashed({USER: USER})
             else:
                 rows = log_by_day(self.events, selection, cells.first_moment)
         if not self._has_times:
             return rows.select(*rows.types, **{TIME: "CAST(0 AS BIGINT)"})
-        column = times.TimeColumn(columns[TIME], settings.time_zone, ends_day=False)
+        column = times.TimeColumn.of_past(columns[TIME], settings.time_zone, ends_day=False)
         rows = rows.converted(Conversion({}, layout.decimal, column, end=self.events.end))
         if cells is None or self.table is not None:
             return rows
         return cells.with_stored_users(rows, names_exposure=settings.exposed_at is not None)
 
-    def _notes(self, assignments: Assignments, sums: EventSums) -> Iterator[Finding]:
+    def _experiments(self) -> Experiments:
+        with naming_the_experiments():
+            table = self.experiments
+            return Experiments({}) if table is None else Experiments.read(table, self.events.layout, self.settings)
+
+    def _notes(self, assignments: Assignments) -> Iterator[Finding]:
+        if self.experiments is not None:
+            yield from experiments.findings(assignments.schedules)
         if self.table is None:
             yield from findings.of_log(assignments.intake, self.settings)
             return
-        yield from findings.of_assignments(assignments.intake, self.table)
-        yield from findings.of_match(sums)
+        of_filter = suspects.of_filter(self.table, self.where, str(self.events.layout.arm), None)
+        yield from findings.of_assignments(assignments.intake, self.table, of_filter)
         if not self._has_times:
             yield findings.NO_EXPOSURE_TIME
 
-    def _timing(self, users: Users) -> tuple[Timing, int | None]:
+    def _id_samples(self, head: pa.Table) -> IdSamples | None:
+        if (table := self.table) is None:
+            return None
+        selection = Selection({RAW_ID: find(str(self.settings.user), table.names, "user")}, {}, (), self.where, True)
+        return IdSamples(_as_ids(head), lambda: _as_ids(table.select(selection).to_arrow(SAMPLED_ROWS)))
+
+    def _timing(self, users: Users, precision: Precision) -> tuple[Timing, int | None]:
         """Returns the events' timing, and the time before which no event is needed."""
         if self.settings.exposed_at is None:
             return Timing("FALSE", "FALSE"), None
         span = (self.settings.before_days or 0) * times.DAY
-        return Timing(f"{TIME} < exposed", f"{TIME} >= exposed - {span}" if span else "FALSE"), users.earliest - span
+        timing = Timing(f"{MOMENT} < exposed", f"{MOMENT} >= exposed - {span}" if span else "FALSE")
+        return timing, users.earliest - span - precision.longest
 
-    def _other_earlier(self, earlier: Input) -> tuple[Relation, Timing]:
-        """Returns the rows of an earlier period's own table. Those from a user's first exposure on do not count."""
+    def _earlier_sums(self, earlier: Input, users: Users, labels: pa.Table | None) -> Relation:
+        """Returns the sums of an earlier period's own table. Its rows from a user's first exposure on do not count."""
         if not (self._has_times and matches(str(self.settings.time), earlier.table.names)):
             earlier = replace(earlier, settings=replace(earlier.settings, time=None, exposed_at=None, until=None))
-        rows = earlier.events(own_groups=self.table is None, own_arms=False)
-        return rows, Timing(f"{TIME} < exposed" if TIME in rows.types else "TRUE", "TRUE")
+        rows, timing = earlier.events(self.table is None, False, None, users.respelt), Timing("TRUE", "TRUE")
+        if TIME in rows.types:
+            rows = earlier.head(with_ids=False)[1].with_moment(rows, self.settings.time_zone)
+            timing = Timing(f"{MOMENT} < exposed", "TRUE")
+        return events.summed(rows, earlier.layout, users, labels, timing, {})
 
-    def _sums(self, users: Users, labels: pa.Table | None, cells: Cells | None, stack: ExitStack) -> Grains:
+    def _sums(
+        self, users: Users, labels: pa.Table | None, precision: Precision, cells: Cells | None, stack: ExitStack
+    ) -> Grains:
         """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
-        layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users)
+        layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users, precision)
         if cells is not None:
-            cells.check_users(users)
+            if not is_log:
+                cells.start(self.events, None, start, [precision, users.respelt, self.events.shared_groups])
+            cells.check_users(users, days_reached(precision))
             if (first := cells.first_moment) is not None:
                 first -= (self.settings.before_days or 0) * times.DAY
                 start = first if start is None else max(first, start)
-        rows = self.events.events(own_groups=is_log, own_arms=is_log, start=start)
-        sums = events.summed(rows, layout, users, labels, timing, by_day=cells is not None)
+        rows = self.events.events(is_log, is_log, start, users.respelt)
+        rows = precision.with_moment(rows, self.settings.time_zone) if TIME in rows.types else rows
+        follows_unassigned = cells is not None and not is_log
+        keys = probes(
+            precision if self.settings.exposed_at else None, users.sample_limit if follows_unassigned else None
+        )
+        sums = events.summed(rows, layout, users, labels, timing, keys, by_day=cells is not None)
         return Grains.of(stack.enter_context(sums.kept())) if cells is None else cells.with_stored_sums(sums, layout)
 
     @contextmanager
     def run(self, cells: Cells | None = None) -> Iterator[tuple[Summed, Summed | None]]:
         """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
-        layout, is_log = self.events.layout, self.table is None
-        if cells is not None:
-            cells.start(settings_of_sums(self.events, self.assigned().types if is_log else None), self.settings)
+        layout, settings, is_log, listed = self.events.layout, self.settings, self.table is None, self._experiments()
+        head, precision = self.events.head(with_ids=not is_log and self.events.table.holds_text(layout.bucket))
+        shared = {} if is_log else self.events.shared_groups
+        if cells is not None and is_log:
+            cells.start(self.events, self.assigned().types, None, [precision])
         with ExitStack() as stack:
             with self._in_assignments():
-                assignments = Assignments.of(self.assigned(cells), layout)
+                assignments = Assignments.of(self.assigned(cells), layout, listed)
                 findings.require_assignments(assignments)
-                users = stack.enter_context(weighted_users(assignments, layout, self.settings, is_log))
+                users = stack.enter_context(weighted_users(assignments, layout, settings, is_log, shared))
+                notes = [*self._notes(assignments)]
             labels = assignments.labels if is_log else None
-            sums = EventSums.of(self._sums(users, labels, cells, stack), layout, users)
+            sums = EventSums.of(self._sums(users, labels, precision, cells, stack), layout, users)
             findings.require_events(sums)
-            timelines = None if self.settings.time is None else Timelines.of(sums, self._has_times)
-            notes = [*self._notes(assignments, sums), *(cells.findings() if cells else ())]
-            exposures = GroupExposures.of(sums, self._has_times, notes, timelines)
+            timelines = None if settings.time is None else Timelines.of(sums, self._has_times)
+
+            stored = (users.sample_limit, False) if cells is None else (cells.sample_limit, cells.days.takes_any)
+            evidence = Evidence(sums, precision, settings.time_zone, *stored)
+            found = audit(evidence, settings, self._has_times, self._id_samples(head), shared)
+            found.notes[:0] = [*((None, note) for note in notes), *(cells.findings() if cells else ())]
+            exposures = GroupExposures.of(sums, self._has_times, found, timelines)
             now, before = Summed(sums.cells(events.NOW), _as_summed(layout), exposures), None
 
             if self.earlier is not None:
                 with naming_the_period():
-                    rows, timing = self._other_earlier(self.earlier)
-                    rows = events.summed(rows, self.earlier.layout, users, labels, timing)
+                    rows = self._earlier_sums(self.earlier, users, labels)
                     sums = EventSums.of(Grains.of(stack.enter_context(rows.kept())), self.earlier.layout, users)
-            if self.earlier is not None or self.settings.before_days:
-                exposures = GroupExposures.of(sums, self._has_times)
+            if self.earlier is not None or settings.before_days:
+                exposures = GroupExposures.of(sums, self._has_times, findings.Audit())
                 if self.earlier is None:
                     exposures = replace(exposures, intake=Intake.empty())
                 own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)

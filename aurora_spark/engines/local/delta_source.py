@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
 
 from aurora_spark.engines.local import delta
@@ -17,9 +18,12 @@ from aurora_spark.engines.local.opened import Opened
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
+from aurora_spark.pipeline import snapshots
+from aurora_spark.pipeline.input_table import Snapshot
 from aurora_spark.read.files import has_scheme, on_disk
 from aurora_spark.read.listing import file_changed
 from aurora_spark.read.location import Found, unreadable
+from aurora_spark.read.times import EPOCH, FIRST_POSSIBLE, MICROSECOND, TimeColumn
 from aurora_spark.wording import first_line
 
 
@@ -37,9 +41,14 @@ def _in_partition(partition: Mapping[str, str | None]) -> list[str]:
 
 
 def _since(field: pa.Field, least: datetime) -> str:
-    """Returns the test for the rows that have no time, or none before a bound."""
-    name, bound = _quoted(field.name, '"'), least if getattr(field.type, "tz", None) else least.replace(tzinfo=None)
-    return f"({name} IS NULL OR {name} >= '{(least.date() if pa.types.is_date(field.type) else bound).isoformat()}')"
+    """Returns the test for the rows that have no possible time, or none before a bound."""
+
+    def constant(moment: datetime) -> str:
+        moment = moment if getattr(field.type, "tz", None) else moment.replace(tzinfo=None)
+        return f"'{(moment.date() if pa.types.is_date(field.type) else moment).isoformat()}'"
+
+    name, first_possible = _quoted(field.name, '"'), EPOCH + FIRST_POSSIBLE * MICROSECOND
+    return f"({name} IS NULL OR {name} < {constant(first_possible)} OR {name} >= {constant(least)})"
 
 
 def _require_files_as_logged(folder: str, files: pa.Table) -> None:
@@ -51,8 +60,31 @@ def _require_files_as_logged(folder: str, files: pa.Table) -> None:
             raise file_changed(path)
 
 
-def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opened, int]:
-    """The table, and the version at which it is read: the one given, or else the latest."""
+def snapshot(table: DeltaTable, time: TimeColumn) -> Snapshot:
+    """Returns the files of the version that is open."""
+    files, schema, about = delta.data_files(table), table.schema().to_json(), table.metadata()
+
+    def column(*names: str) -> pa.Array:
+        found = (files[name].combine_chunks() for name in names if name in files.column_names)
+        return next(found, pa.nulls(len(files)))
+
+    def history(n_commits: int) -> dict[int, tuple[str | None, str | None]]:
+        commits = table.history(n_commits)
+        return {
+            one["version"]: (one.get("operation"), one.get("operationParameters", {}).get("mode")) for one in commits
+        }
+
+    names = ("path", "deletion_vector.pathOrInlineDv", "deletion_vector.offset")
+    has_times = snapshots.has_earliest_times(schema, about.configuration, time)
+    least = column(f"min.{time.name}") if has_times else column()
+    if has_times and pa.types.is_date((in_folders := column(f"partition.{time.name}")).type):
+        least = in_folders
+    found = snapshots.delta_files(zip(*(column(name).to_pylist() for name in names), strict=True), least, time)
+    return Snapshot(snapshots.delta_identity(str(about.id), schema), found, table.version(), history=history)
+
+
+def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opened, DeltaTable]:
+    """Returns the rows and the table at one version: the one given, or else the latest."""
     path = found.path
     try:
         table = delta.open_table(path, version)
@@ -78,4 +110,4 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
     def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
         return read(wanted, _since(delta.arrow_schema(table).field(name), least))
 
-    return Opened(delta.arrow_schema(table), n_rows, read, read_since).with_leaves(), table.version()
+    return Opened(delta.arrow_schema(table), n_rows, read, read_since).with_leaves(), table

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection
-from urllib.parse import quote
+from functools import partial
+from urllib.parse import quote, unquote
 
 import pandas as pd
 import pyarrow as pa
@@ -165,6 +166,20 @@ class LocalDestination(Destination):
         rows = _plain(delta.scan(delta.open_table(self._path(table), version), condition=condition))
         write_deltalake(self._open(table), rows, mode="overwrite", predicate=condition)
         delta.drop_stale_checksum(self._path(table))
+
+    def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
+        delta.require_writable(self._path(table))
+        opened = self._open(table)
+        vacuum = partial(opened.vacuum, spared_hours, enforce_retention_duration=False, full=True)
+        # The package may take a file for unused if it spells its path otherwise than Spark, or if it is a deletion
+        # vector. Nothing can undo a vacuum, so its choice is checked first.
+        in_use = {unquote(uri.rpartition("/")[2]) for uri in opened.file_uris()}
+        chosen = {unquote(path.rpartition("/")[2]) for path in vacuum(dry_run=True)}
+        if chosen & in_use or "deletionVectors" in (opened.protocol().reader_features or ()):
+            raise NeedsSparkError(f"the deltalake package cannot tell which files of {self.address(table)} are in use")
+        if not dry_run:
+            vacuum(dry_run=False)
+            delta.drop_stale_checksum(self._path(table))
 
     def is_conflict(self, error: Exception) -> bool:
         return isinstance(error, CommitFailedError) and CONFLICT.search(str(error)) is not None

@@ -18,6 +18,9 @@ from aurora_spark.read import schemas, types
 class Frame(ABC):
     """A caller's frame. Only the columns that are asked for are converted, so the rest may hold anything."""
 
+    # Whether the rows are computed anew each time, and so may come in another order.
+    is_lazy = False
+
     def __init__(self, given: Any, names: Sequence[object]) -> None:
         self.given, self.names = given, [str(name) for name in names]
 
@@ -95,6 +98,10 @@ class ArrowFrame(Frame):
 
 class PolarsFrame(Frame):
     """A DataFrame or a LazyFrame. Polars is not a dependency: whoever has such a frame has imported it."""
+
+    def __init__(self, given: Any, names: Sequence[object]) -> None:
+        super().__init__(given, names)
+        self.is_lazy = isinstance(given, sys.modules["polars"].LazyFrame)
 
     def holds_labels(self, name: str) -> bool:
         return not self.given.collect_schema()[name].is_numeric()

@@ -27,8 +27,8 @@ from aurora_spark.settings import Settings
 _numbers = count()
 
 
-def _with_hashes(slots: Mapping[str, str], chunk: pa.Table) -> pa.Table:
-    hashes = {slot: users.hash_ids(users.without_placeholders(chunk[ids])) for slot, ids in slots.items()}
+def _with_hashes(slots: Mapping[str, str], respelt: bool, chunk: pa.Table) -> pa.Table:
+    hashes = {slot: users.hash_ids(users.without_placeholders(chunk[ids]), respelt) for slot, ids in slots.items()}
     return pa.table(dict(zip(chunk.column_names, chunk.columns, strict=True)) | hashes)
 
 
@@ -96,11 +96,11 @@ class LocalRelation:
         chunks = self.rows.chunks
         return LocalRelation.of(SlotRows(schema, lambda: in_threads(function, filter(len, chunks()))), self.limits)
 
-    def hashed(self, slots: Mapping[str, str]) -> Relation:
+    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
         if not slots:
             return self
         kinds = {field.name: field.type for field in self.rows.schema} | dict.fromkeys(slots, pa.int64())
-        return self.mapped(partial(_with_hashes, slots), pa.schema(kinds))
+        return self.mapped(partial(_with_hashes, slots, respelt), pa.schema(kinds))
 
     def converted(self, conversion: Conversion) -> Relation:
         if not (conversion.floats or conversion.time):
@@ -115,12 +115,15 @@ class LocalRelation:
         yield LocalRelation.of(SlotRows.of(self.to_arrow()), self.limits)
 
     def to_arrow(self, most: int | None = None) -> pa.Table:
-        rows = (self if most is None else self._query(f"SELECT * FROM {self.sql} LIMIT {most}")).rows
-        held, n_bytes = [rows.schema.empty_table()], 0
+        is_whole = most is None or self.sql in self.streams
+        rows = (self if is_whole else self._query(f"SELECT * FROM {self.sql} LIMIT {most}")).rows
+        held, n_bytes, n_rows = [rows.schema.empty_table()], 0, 0
         for chunk in rows.chunks():
             held.append(chunk)
             self.limits.require_memory(n_bytes := n_bytes + chunk.nbytes, "the users and their sums")
-        return pa.concat_tables(held)
+            if most is not None and (n_rows := n_rows + len(chunk)) >= most:
+                break
+        return pa.concat_tables(held)[:most]
 
     def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
         return LocalPacked(self.rows, layout, self.limits, before)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,14 +20,17 @@ from aurora_spark.engines.local.text_source import open_text
 from aurora_spark.engines.local.typed_source import open_typed
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.libraries import require_libraries
+from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Column
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
+from aurora_spark.pipeline import snapshots
+from aurora_spark.pipeline.input_table import InputTable, Relation, Selection, Snapshot
 from aurora_spark.read import types
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.listing import blaming_changes
 from aurora_spark.read.location import DELIMITED, Found, Location, find_input, unreadable
 from aurora_spark.read.text import TextFiles
+from aurora_spark.read.times import TimeColumn
 from aurora_spark.settings import Settings
 from aurora_spark.wording import first_line
 
@@ -63,6 +66,9 @@ class _LocalTable(InputTable):
     def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
         """Returns these columns under their own names, and NOTE for delimited text."""
 
+    def holds_text(self, name: str) -> bool:
+        return is_text(self._type_of(name))
+
     def select(self, selection: Selection) -> Relation:
         where, terms = None, {}
         if selection.where is not None or selection.aggregates:
@@ -94,12 +100,14 @@ class FileTable(_LocalTable):
     Opening them reads no rows, apart from JSON's for its schema and the first of each delimited file.
     """
 
-    def __init__(self, location: Location, settings: Settings, limits: Limits) -> None:
+    _snapshot: Callable[[TimeColumn], Snapshot | None]
+
+    def __init__(self, location: Location, settings: Settings, limits: Limits, found: Found | None = None) -> None:
         if location.path is None:
             raise NeedsSparkError(f"{location.table} is a table in a catalog")
         self.path, self.limits = location.path, limits
         with _reading(self.path):
-            found = find_input(LocalFiles(), self.path, location)
+            found = found or find_input(LocalFiles(), self.path, location)
         with blaming_changes(found.listing), _reading(self.path):
             self._open(found, location, settings)
         self.names, self.listing = self._opened.columns.names, found.listing
@@ -110,14 +118,22 @@ class FileTable(_LocalTable):
         if found.format == "delta":
             # `deltalake` is slow to import, and a fit that reads and writes no table does without it.
             require_libraries("deltalake")
-            from aurora_spark.engines.local.delta_source import open_delta
+            from aurora_spark.engines.local.delta_source import open_delta, snapshot
 
-            self._opened, version = open_delta(found, location.version, self.limits)
-            self.record = found.record | {"input_version": version}
+            self._opened, table = open_delta(found, location.version, self.limits)
+            self.record, self._snapshot = found.record | {"input_version": table.version()}, partial(snapshot, table)
             return
+        self._snapshot = lambda _: snapshots.of_files(
+            found, location, partial(FileTable, location, settings, self.limits)
+        )
         self.limits.require_size(sum(entry.size for entry in found.entries))
         self.text = text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
-        self._opened = open_text(found, text, settings, self.limits) if text else open_typed(found, self.limits)
+        self._opened = (
+            open_text(found, text, settings, self.limits) if text else open_typed(found, settings, self.limits)
+        )
+
+    def snapshot(self, time: TimeColumn) -> Snapshot | None:
+        return self._snapshot(time)
 
     def _type_of(self, name: str) -> pa.DataType:
         return types.as_in_spark(self._opened.columns.field(name).type)
@@ -152,16 +168,23 @@ class FrameTable(_LocalTable):
 
     def __init__(self, frame: Frame, limits: Limits) -> None:
         self._frame, self.names, self.limits = frame, frame.names, limits
-        self._type_of = cache(self._type_of)  # type: ignore[method-assign]
-        self._tables: dict[tuple[str, ...], pa.Table] = {}
+        self._converted_columns: dict[tuple[object, ...], pa.Table] = {}
+
+    def _converted(self, names: Sequence[str], keys: Collection[str]) -> pa.Table:
+        """Returns these columns, of which each is converted only once. A lazy frame's must be computed together."""
+        columns: dict[str, pa.ChunkedArray] = {}
+        for part in [names] if self._frame.is_lazy else [[name] for name in names]:
+            own_keys = [name for name in part if name in keys]
+            if (known_as := (*part, None, *own_keys)) not in self._converted_columns:
+                self._converted_columns[known_as] = self._frame.to_arrow(part, own_keys)
+            columns |= {name: self._converted_columns[known_as][name] for name in part}
+        return pa.table(columns)
 
     def _type_of(self, name: str) -> pa.DataType:
-        return self._frame.to_arrow([name], [])[name].type
+        return self._converted([name], [])[name].type
 
     def is_numeric(self, name: str) -> bool:
         return not self._frame.holds_labels(name)
 
     def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
-        if tuple(names) not in self._tables:
-            self._tables[tuple(names)] = self._frame.to_arrow(names, [*keys])
-        return SlotRows.of(self._tables[tuple(names)])
+        return SlotRows.of(self._converted(names, keys))

@@ -106,7 +106,7 @@ def _require_room(entry: Entry, limits: Limits) -> None:
 
 def open_text(found: Found, text: TextFiles, settings: Settings, limits: Limits) -> Opened:
     """The files' fields as text, and the columns of their folders."""
-    folders = folder_table(text.paths, [found.path]) if found.files.is_folder(found.path) else {}
+    folders = folder_table(text.paths, [found.path], settings) if found.files.is_folder(found.path) else {}
     entries, groups, start = {entry.path: entry for entry in found.entries}, [], 0
     for dialect, paths in text.by_dialect.items():
         own = {name: folders[name][start : start + len(paths)] for name in folder_columns(dialect, list(folders))}

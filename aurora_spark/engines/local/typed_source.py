@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator
-from datetime import UTC, date, datetime
+from datetime import datetime
 from functools import partial
 
 import pyarrow as pa
@@ -20,22 +21,28 @@ from aurora_spark.read.folders import folder_table
 from aurora_spark.read.json_text import read_json
 from aurora_spark.read.location import Found
 from aurora_spark.read.schemas import merged, spelling
+from aurora_spark.read.times import DAY, EPOCH, FIRST_POSSIBLE, MICROSECOND
+from aurora_spark.settings import Settings
 
 # JSON is parsed whole to find its columns, so its text and its values are held together.
 JSON_COPIES = 2
 # As Python's objects, the values take about this many times their text.
 PYTHON_JSON_COPIES = 10
+# The microseconds in one step of the numbers that Parquet stores for each kind of time.
+STORED_STEPS = {"Date": DAY, "milliseconds": 1000, "microseconds": 1, "nanoseconds": 0.001}
 
 
 def _ends_before(group: parquet.RowGroupMetaData, name: str, least: datetime) -> bool:
-    """Says whether a row group's statistics show that a column has only times from before a bound."""
+    """Says whether a row group's statistics show that a column has only possible times from before a bound."""
     columns = (group.column(number) for number in range(group.num_columns))
     known = next((column.statistics for column in columns if column.path_in_schema == name), None)
     if known is None or not (known.has_min_max and known.has_null_count) or known.null_count:
         return False
-    if isinstance(last := known.max, datetime):
-        return last.replace(tzinfo=last.tzinfo or UTC) < least
-    return isinstance(last, date) and last < least.date()
+    # The stored numbers are compared, since Python's own times end with the year 9999.
+    kind = json.loads(known.logical_type.to_json())
+    if (step := STORED_STEPS.get(kind.get("timeUnit", kind["Type"]))) is None:
+        return False
+    return bool(known.min_raw * step >= FIRST_POSSIBLE and (known.max_raw + 1) * step <= (least - EPOCH) // MICROSECOND)
 
 
 def _parquet(path: str) -> Opened:
@@ -44,7 +51,8 @@ def _parquet(path: str) -> Opened:
 
     def read(wanted: list[str], groups: list[int] | None = None) -> Iterator[pa.Table]:
         with opened() as file:
-            yield from map(pa.table, file.iter_batches(CHUNK_ROWS, groups, columns=wanted))
+            for batch in map(pa.table, file.iter_batches(CHUNK_ROWS, groups, columns=wanted)):
+                yield batch if is_as_read else batch.cast(pa.schema(map(columns.field, batch.column_names)))
 
     def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
         with opened() as file:
@@ -54,7 +62,9 @@ def _parquet(path: str) -> Opened:
         return read(wanted, groups) if groups else iter(())
 
     with opened() as file:
-        return Opened(types.parquet_schema(file), file.metadata.num_rows, read, read_since)
+        columns = types.parquet_schema(file)
+        is_as_read = columns.types == file.schema_arrow.types
+        return Opened(columns, file.metadata.num_rows, read, read_since)
 
 
 def _orc(path: str) -> Opened:
@@ -110,7 +120,7 @@ def _read(files: list[Opened], folders: dict[str, pa.Array], wanted: list[str]) 
             )
 
 
-def open_typed(found: Found, limits: Limits) -> Opened:
+def open_typed(found: Found, settings: Settings, limits: Limits) -> Opened:
     """A column that a file lacks is null in its rows. A file with no rows has no say in the types."""
     if found.format == "json":
         _require_room_for_json(found, limits)
@@ -121,7 +131,7 @@ def open_typed(found: Found, limits: Limits) -> Opened:
     }
     files = {path: readers[found.format](path).with_leaves() for path in found.paths}
     files = {path: file for path, file in files.items() if file.n_rows} or files
-    folders, kept = folder_table(list(files), found.roots), list(files.values())
+    folders, kept = folder_table(list(files), found.roots, settings), list(files.values())
 
     def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
         return _read(kept if name in folders else [file.skipping(name, least) for file in kept], folders, wanted)

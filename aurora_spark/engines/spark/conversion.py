@@ -15,7 +15,7 @@ from aurora_spark.errors import DataError
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.streams import gather_batches
 from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.times import DAY, as_text
+from aurora_spark.read.times import DAY, FIRST_POSSIBLE, TimeColumn, as_text
 
 # The years 1 to 9999, which every type of times can hold.
 FIRST_MOMENT, LAST_MOMENT = -719_162 * DAY, 2_932_896 * DAY
@@ -43,14 +43,25 @@ def _moment(micros: int, kind: T.DataType) -> Column:
 
 
 def _near_window(rows: DataFrame, conversion: Conversion, kind: T.DataType) -> DataFrame:
-    """Returns the rows within a day of those that count, by a test that lets Spark skip whole files."""
-    time = F.col(TIME)
-    if conversion.time is not None and conversion.start is not None:
+    """Returns the rows within a day of those that count or have no time, by a test that lets Spark skip whole files."""
+    assert conversion.time is not None
+    time, latest = F.col(TIME), conversion.time.latest or LAST_MOMENT
+    has_no_time = time.isNull() | (time < _moment(FIRST_POSSIBLE, kind)) | (time > _moment(latest, kind))
+    if conversion.start is not None:
         least = conversion.time.least_value(conversion.start, isinstance(kind, T.TimestampType))
-        rows = rows.where(time.isNull() | (time >= _moment(max(least, FIRST_MOMENT), kind)))
+        rows = rows.where(has_no_time | (time >= _moment(max(least, FIRST_MOMENT), kind)))
     if conversion.end is not None:
-        rows = rows.where(time.isNull() | (time <= _moment(min(conversion.end + DAY, LAST_MOMENT), kind)))
+        rows = rows.where(has_no_time | (time <= _moment(min(conversion.end + DAY, LAST_MOMENT), kind)))
     return rows
+
+
+def _possible_micros(kind: T.DataType, column: TimeColumn) -> Column:
+    """Returns a time in UTC, or null if it is impossible. The test comes first, since such a time may overflow."""
+    latest = column.latest or LAST_MOMENT
+    # A date that stands for the end of its day is compared by that.
+    latest -= DAY * (column.ends_day and isinstance(kind, T.DateType))
+    is_possible = F.col(TIME).between(_moment(FIRST_POSSIBLE, kind), _moment(latest, kind))
+    return F.when(is_possible, F.expr(_micros(kind, column.ends_day)))
 
 
 def _micros(kind: T.DataType, ends_day: bool) -> str:
@@ -72,7 +83,7 @@ def converted(rows: DataFrame, conversion: Conversion) -> DataFrame:
     if (time := conversion.time) and isinstance(kinds[TIME], T.TimestampType | T.TimestampNTZType | T.DateType):
         rows = _near_window(rows, conversion, kinds[TIME])
         if isinstance(kinds[TIME], T.TimestampType) or time.zone == "UTC":
-            rows, left = rows.withColumn(TIME, F.expr(_micros(kinds[TIME], time.ends_day))), left._replace(time=None)
+            rows, left = rows.withColumn(TIME, _possible_micros(kinds[TIME], time)), left._replace(time=None)
             for bound, test in ((conversion.start, ">="), (conversion.end, "<=")):
                 rows = rows if bound is None else rows.where(f"coalesce({TIME} {test} {bound}, TRUE)")
     if not (left.floats or left.time):

@@ -46,6 +46,12 @@ WRITING_SETTINGS = {
 # Under column mapping, a partition's folder begins with `col-`, a UUID and `=`.
 LONGEST_RUN_ID = schema.LONGEST_FILE_NAME - 41
 S3_SCHEMES = ("s3", "s3a", "s3n")
+# On S3, none of the log stores that Delta itself ships keeps two drivers from taking the same version. The empty name
+# stands for the default.
+ONE_DRIVER_STORES = {
+    "",
+    *(f"{name}LogStore" for name in ("S3SingleDriver", "Delegating", "HDFS", "Local", "Azure", "GCS")),
+}
 CONFLICT = re.compile(
     r"DELTA_CONCURRENT|DELTA_PROTOCOL_CHANGED|DELTA_METADATA_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
     r"|DELTA_(TABLE|LOG)_ALREADY_EXISTS|Concurrent(Append|Delete\w+|Write|Transaction)Exception"
@@ -71,12 +77,13 @@ def lone_writer_warning(folder: str | None, conf: Callable[[str], str | None]) -
     """On S3, Delta's default log store orders the commits of one driver only. Databricks has a service for that."""
     scheme = (folder or "").partition(":")[0]
     own_store = f"spark.delta.logStore.{scheme}.impl"
-    if scheme not in S3_SCHEMES or any(map(conf, (own_store, "spark.delta.logStore.class"))):
+    store = conf(own_store) or conf("spark.delta.logStore.class") or ""
+    if scheme not in S3_SCHEMES or store.strip().rpartition(".")[2] not in ONE_DRIVER_STORES:
         return None
     if "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return None
     return (
-        f"Run one job at a time on {folder}: with Delta's default log store for S3, two at once can lose data. "
+        f"Run one job at a time on {folder}: with this log store on S3, two at once can lose data. "
         f"For more, set {own_store} to io.delta.storage.S3DynamoDBLogStore in every job."
     )
 
@@ -205,6 +212,11 @@ class SparkDestination(Destination):
     def restore(self, table: str, fit: FitKey, version: int) -> None:
         versions.activate(self.spark)
         self._save(table, self._table(table, version).where(_condition(fit._asdict())), fit._asdict())
+
+    def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
+        if not dry_run:
+            with temporarily(self.spark, {"spark.databricks.delta.retentionDurationCheck.enabled": "false"}):
+                self.spark.sql(f"VACUUM {self._name(table)} RETAIN {spared_hours} HOURS")
 
     def is_conflict(self, error: Exception) -> bool:
         return CONFLICT.search(f"{type(error).__name__} {error}") is not None

@@ -15,6 +15,7 @@ from pyspark.errors import AnalysisException, IllegalArgumentException, NumberFo
 
 from aurora_spark.errors import DataError, ReadError
 from aurora_spark.packing.checksums import CHANGED
+from aurora_spark.packing.users import INEXACT
 from aurora_spark.wording import LONGEST_CAUSE, first_line
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)
@@ -77,6 +78,8 @@ def reading_rows(remedy: str = "Check it.") -> Iterator[None]:
     except SPARK_ERRORS as error:
         if f"ReadError: {CHANGED}" in str(error):
             raise ReadError(CHANGED) from None
+        if INEXACT in str(error):
+            raise DataError(INEXACT) from None
         if not _is_in_the_query(error) and would_recur(error):
             raise DataError(f"The input could not be read. {remedy} {cause(error)}") from error
         if _FAILED_READ.search(str(error)):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from importlib.util import find_spec
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from pyspark.sql import Column as SparkColumn
@@ -16,10 +15,11 @@ from aurora_spark.engines.spark.sql import named
 from aurora_spark.errors import SettingsError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.layout import Column
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
+from aurora_spark.pipeline.input_table import InputTable, Relation, Selection, Snapshot
 from aurora_spark.read.delimited import NOTE
 from aurora_spark.read.location import Found
 from aurora_spark.read.text import TextFiles
+from aurora_spark.read.times import TimeColumn
 from aurora_spark.sql.values import NotPortable
 
 
@@ -57,7 +57,9 @@ class SparkTable(InputTable):
         record: Mapping[str, Any] | None = None,
         text: TextFiles | None = None,
         found: Found | None = None,
+        snapshot: Callable[[TimeColumn], Snapshot | None] = lambda _: None,
     ) -> None:
+        self._snapshot = snapshot
         self._frame, self.record, self.text = with_leaves(frame), record or {}, text
         columns = [_column(field) for field in self._frame.schema.fields if field.name != NOTE]
         self.names, self._columns = [one.name for one in columns], {one.name: one for one in columns}
@@ -67,10 +69,15 @@ class SparkTable(InputTable):
     def is_numeric(self, name: str) -> bool:
         return self._columns[name].numeric
 
+    def holds_text(self, name: str) -> bool:
+        return self._columns[name].type == "string"
+
+    def snapshot(self, time: TimeColumn) -> Snapshot | None:
+        return self._snapshot(time)
+
     def _as_read(self, sql: str, is_condition: bool) -> str:
         """Returns the SQL with the casts that the local engine makes of a delimited file's text."""
-        # A platform may lack the parser, and then has no local engine to agree with.
-        if self.text is None or find_spec("sqlglot") is None:
+        if self.text is None:
             return sql
         require_libraries("sqlglot")
         from aurora_spark.sql.translation import translate

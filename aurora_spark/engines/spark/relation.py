@@ -18,7 +18,7 @@ from aurora_spark.engines.spark.kept import cached
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
-from aurora_spark.engines.spark.users import hash_users
+from aurora_spark.engines.spark.users import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
@@ -62,9 +62,8 @@ class SparkRelation:
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         return SparkRelation(self.rows.groupBy(*keys).agg(*_named(aggregates)))
 
-    def hashed(self, slots: Mapping[str, str]) -> Relation:
-        hashes = {slot: hash_users(F.col(ids), self.rows.schema[ids].dataType) for slot, ids in slots.items()}
-        return SparkRelation(self.rows.withColumns(hashes)) if hashes else self
+    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
+        return SparkRelation(with_hashes(self.rows, slots, respelt))
 
     def converted(self, conversion: Conversion) -> Relation:
         return SparkRelation(converted(self.rows, conversion))

@@ -41,14 +41,18 @@ ODD_SCHEMAS = (
 PARQUET_END = struct.Struct("<I4s")
 # The text of JSON that is not in lines is parsed on the driver, where its values take several times this.
 MOST_DRIVER_JSON = 256 << 20
+# Times with and without a zone meet as text, from which a plain cast would drop the zone.
+TIME_WITH_ZONE = "yyyy-MM-dd HH:mm:ss.SSSSSSXXX"
 UUID_PARTS = "^(.{8})(.{4})(.{4})(.{4})"
 
 
-def folder_settings(paths: Collection[str]) -> dict[str, str]:
+def folder_settings(paths: Collection[str], given: Settings) -> dict[str, str]:
     """Spark's settings for loading these paths, under which the columns of their folders keep their values."""
     settings = {}
     if folders.stay_text(paths):
         settings["spark.sql.sources.partitionColumnTypeInference.enabled"] = "false"
+    if folders.give_times(paths, given):
+        settings["spark.sql.timestampType"] = "TIMESTAMP_NTZ"
     if all(path.startswith("file:") for path in paths):
         # Past 32 paths Spark lists each in a task of its own, which on a local disk costs far more than the listing.
         settings["spark.sql.sources.parallelPartitionDiscovery.threshold"] = str(2**31 - 1)
@@ -136,7 +140,7 @@ def _by_schema(spark: SparkSession, found: Found, paths: list[str], settings: Se
 def _on_driver(spark: SparkSession, found: Found, paths: list[str], settings: Settings) -> list[DataFrame]:
     """A frame for each JSON file, by the local engine's parser."""
     frames, room = [], MOST_DRIVER_JSON
-    for path, constants in zip(paths, folders.folder_rows(paths, found.roots), strict=True):
+    for path, constants in zip(paths, folders.folder_rows(paths, found.roots, settings), strict=True):
         content = found.files.head(path, room + 1)
         if (room := room - len(content)) < 0:
             raise DataError(
@@ -159,11 +163,14 @@ def _union(frames: list[DataFrame], found: Found) -> DataFrame:
     plain = [pa.schema(f for f in arrow_schema(frame) if not pa.types.is_nested(f.type)) for frame in frames]
     columns = schemas.merged(plain)
 
+    def as_merged(frame: DataFrame, field: pa.Field) -> Column:
+        name, kind = schemas.spelling(field.name, frame.columns), _stored_type(field.type)
+        if name and isinstance(frame.schema[name].dataType, T.TimestampType) and isinstance(kind, T.StringType):
+            return F.date_format(named(name), TIME_WITH_ZONE)
+        return (named(name) if name else F.lit(None)).cast(kind)
+
     def conform(frame: DataFrame) -> DataFrame:
-        own = ((schemas.spelling(field.name, frame.columns), field) for field in columns)
-        return frame.select(
-            *((named(name) if name else F.lit(None)).cast(_stored_type(f.type)).alias(f.name) for name, f in own)
-        )
+        return frame.select(*(as_merged(frame, field).alias(field.name) for field in columns))
 
     return reduce(lambda left, right: left.union(right), map(conform, frames))
 
@@ -182,7 +189,7 @@ def _natively(spark: SparkSession, found: Found) -> DataFrame:
 def read_typed(spark: SparkSession, found: Found, settings: Settings) -> DataFrame:
     """Spark's own reader is tried first, since it looks at the files in parallel."""
     is_json, paths = found.format == "json", found.paths
-    with temporarily(spark, folder_settings(paths)):
+    with temporarily(spark, folder_settings(paths, settings)):
         if not is_json or all(json_text.is_in_lines(found.files.head(path, HEAD_BYTES)) for path in paths):
             try:
                 return _natively(spark, found)

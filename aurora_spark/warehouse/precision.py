@@ -1,0 +1,107 @@
+"""Finds how precise the events' times are, so that they are compared with exposures at that precision.
+
+A time that was cut to its second, its hour or its day stands for all of that span. The event counts if its user was
+exposed by the span's last moment. An exposure that was cut needs nothing, since it is the first moment of its own span.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.packing.conversion import TIME
+from aurora_spark.pipeline.input_table import CLOCK, Relation
+from aurora_spark.read import times
+from aurora_spark.read.times import DAY, HOUR, MINUTE, SECOND
+
+# The slot of the last moment that a row's time stands for.
+MOMENT = "moment"
+# The spans to which times are cut, each a multiple of the one before.
+STEPS = (1, 1000, SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, DAY)
+# The precision is judged on this many rows.
+SAMPLED_ROWS = 20_000
+# A table has a precision if this share of its times do, and so a few strays change nothing.
+NEARLY_ALL = 0.9
+# Rows of whole seconds or days may be mixed with finer ones. They must be this share, and this many times what chance gives.
+LEAST_PART, OVER_CHANCE = 0.05, 10
+# With fewer different times, a round one may be chance, as at the start of a sorted table.
+FEWEST_TIMES = 3
+
+
+class Precision(NamedTuple):
+    """`step` is that of nearly all times. Each of the `spans` is a step to which some were cut, the longest first.
+
+    Beside each is the slot in which such a time is a multiple of it, or None for days that start at no known midnight.
+    """
+
+    step: int = 1
+    spans: tuple[tuple[int, str | None], ...] = ()
+
+    @classmethod
+    def of(cls, micros: Array, n_rows: Array, zone: str) -> Precision:
+        """Returns that of a table with so many rows at each of these different times."""
+        clocks, shares = times.on_clock(micros, zone), n_rows / max(n_rows.sum(), 1)
+        if shares[(clocks + 1) % DAY == 0].sum() >= NEARLY_ALL:
+            # Dates are already read as the last moments of their days.
+            return cls(DAY)
+        found = cls()
+        for step in STEPS[1:]:
+            multiples = {TIME: micros % step == 0} | ({CLOCK: clocks % step == 0} if zone != "UTC" else {})
+            slot = max(multiples, key=lambda slot: (shares[multiples[slot]].sum(), (slot == CLOCK) == (step == DAY)))
+            share, is_varied = shares[multiples[slot]].sum(), multiples[slot].sum() >= FEWEST_TIMES
+            if share >= NEARLY_ALL:
+                found = cls(step, ((step, slot),))
+            elif step in (SECOND, DAY) and is_varied and share >= max(LEAST_PART, OVER_CHANCE * found.step / step):
+                found = found._replace(spans=((step, slot), *found.spans))
+        # Daylight saving moves another zone's midnight by an hour.
+        by_hour = np.bincount(micros % DAY // HOUR, shares, DAY // HOUR)
+        is_once_a_day = (by_hour + np.roll(by_hour, 1)).max() >= NEARLY_ALL and len(micros) >= FEWEST_TIMES
+        if MINUTE < found.step < DAY and is_once_a_day and np.diff(micros).min() >= DAY - HOUR:
+            return cls(DAY, ((DAY, None),))
+        return found
+
+    @property
+    def has_unknown_days(self) -> bool:
+        """Whether the rows are of whole days, and are stamped with neither the midnight of the run's zone nor UTC's."""
+        return (DAY, None) in self.spans
+
+    @property
+    def longest(self) -> int:
+        """How long before its last moment a row's time may lie."""
+        return self.spans[0][0] - 1 if self.spans else 0
+
+    def with_moment(self, events: Relation, zone: str) -> Relation:
+        """Returns converted rows with their MOMENT."""
+        kept, whens = [*events.types], []
+        for step, slot in self.spans:
+            length = _day_length(zone) if (step, slot) == (DAY, CLOCK) else step
+            whens.append(f"WHEN {f'{slot} % {step} = 0' if slot else 'TRUE'} THEN {TIME} + {length} - 1")
+        events = events.with_clock(zone) if any(slot == CLOCK for _, slot in self.spans) else events
+        return events.select(*kept, **{MOMENT: f"CASE {' '.join(whens)} ELSE {TIME} END" if whens else TIME})
+
+
+def _day_length(zone: str) -> str:
+    """Returns the SQL for the length of the day that starts at a row's time, which daylight saving may change."""
+    days = pa.array(np.arange(times.FIRST_POSSIBLE // DAY + 1, times.last_possible() // DAY + 2, dtype=np.int32))
+    starts = times.TimeColumn(TIME, zone, ends_day=False).micros(days.cast(pa.date32())).to_numpy()
+    lengths = np.diff(starts)
+    whens = [
+        f"WHEN {TIME} IN ({', '.join(map(str, starts[:-1][lengths == length]))}) THEN {length}"
+        for length in set(lengths.tolist()) - {DAY}
+    ]
+    return f"CASE {' '.join(whens)} ELSE {DAY} END" if whens else str(DAY)
+
+
+def of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
+    """Returns that of converted rows, of which `head` holds the first. Only if those cannot tell are all read."""
+    micros, n_rows = np.unique(head[TIME].drop_null().to_numpy(), return_counts=True)
+    found = Precision.of(micros, n_rows, zone)
+    if len(head) == SAMPLED_ROWS and len(micros) < FEWEST_TIMES and found != Precision(DAY):
+        counted = (
+            rows.where(f"{TIME} IS NOT NULL").group([TIME], n_rows="count(*)").to_arrow(SAMPLED_ROWS).sort_by(TIME)
+        )
+        return Precision.of(counted[TIME].to_numpy(), counted["n_rows"].to_numpy(), zone)
+    return found
