@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,20 @@ import pandas as pd
 from aurora_spark import estimate_effects
 from aurora_spark.checks.guardrails import DOUBTS
 from benchmarks import warehouses
-from benchmarks.accuracy import measure_all
+from benchmarks.jobs import measure_all
 from benchmarks.tables import markdown
 from benchmarks.warehouses import FAULTS, Tables
 
 # One sound warehouse in this many is of real orders, if those are given.
 REAL_EVERY = 5
+# A ramp comes here with no plan, so one that is too small to be seen is rightly tested against an even split.
+UNPLANNED = {"treated_share"}
 
 
 def doubts(tables: Tables) -> set[str]:
     """Returns the subjects of the warnings that would keep a guardrail from passing."""
     rows = estimate_effects(tables.events, assignments=tables.assignments, **tables.settings).diagnostics
-    return set(rows["subject"][rows["warning"]]) & set(DOUBTS)
+    return set(rows["subject"][rows["warning"]]) & set(DOUBTS) - UNPLANNED
 
 
 def _sound(retail: Path | None, seed: int) -> list[dict[str, Any]]:
@@ -32,8 +35,9 @@ def _sound(retail: Path | None, seed: int) -> list[dict[str, Any]]:
     return [found | tables.traits]
 
 
-def _faulty(fault: str, seed: int) -> list[dict[str, Any]]:
+def _faulty(job: tuple[str, int]) -> list[dict[str, Any]]:
     """Plants a fault where it can show: users keep coming, each with a visit, and the events' times are fine."""
+    fault, seed = job
     fixed = {"enrolment": ("by visit", "steady")[seed % 2], "precision": ("us", "s")[seed // 2 % 2]}
     plant, subjects = FAULTS[fault]
     tables = warehouses.simulated(seed, **fixed)
@@ -49,7 +53,7 @@ def main() -> None:
     parser.add_argument("--csv", type=Path, help="also save each faulty warehouse's outcome and traits")
     args = parser.parse_args()
     seeds = range(*args.seeds)
-    sound: pd.DataFrame = measure_all(_sound, [(args.retail, seed) for seed in seeds], None)
+    sound: pd.DataFrame = measure_all(partial(_sound, args.retail), seeds, None)
     print(markdown(sound.groupby(["data", "warnings"]).size().reset_index(name="warehouses")), end="\n\n")
     print(markdown(sound[sound["warnings"] != ""]), end="\n\n", flush=True)
     if args.faulty:

@@ -27,6 +27,8 @@ ENOUGH_USERS = 100
 ABRUPT = 0.1
 # At least this many users must be missing, which chance brings about less than once in a million.
 FEWEST_MISSING = 15
+# An arm must miss this many, so that one which was only ramped down to a twentieth would most likely have had some.
+FEWEST_OF_ARM = 60
 # The rate at the stop is lowered by this many standard errors.
 MARGIN = 3
 # A silence must last this long, and this many times as long as any before it, such as a weekend's.
@@ -67,6 +69,20 @@ def _best(is_stop: Array, ends: Array, users_by_then: Array, expected_by_then: A
     return Stop(float(ends[best]), float(most_later[best]))
 
 
+def _expected(traffic: Traffic, ends: Array, width: Array, n_last: Array, n_prior: Array, ahead: Array) -> Array:
+    """Returns the users from the `ends` until `ahead`, if the rate of the last two windows went on in a straight line."""
+    v_last, v_prior = traffic.between(ends - width, ends), traffic.between(ends - 2 * width, ends - width)
+    rate, prior = ratio(n_last, v_last, 0.0), ratio(n_prior, v_prior, 0.0)
+    # The line through the windows' middles reaches this far, in their distance, past the second.
+    beyond = ratio(v_last, v_last + v_prior, 0.0)
+    decline = np.maximum(prior - rate, 0)
+    error = np.sqrt((1 + beyond) ** 2 * ratio(rate, v_last, 0.0) + beyond**2 * ratio(prior, v_prior, 0.0))
+    at_stop = np.maximum(rate - decline * beyond - MARGIN * error, 0)
+    slope = ratio(decline, (v_last + v_prior) / 2, 0.0)
+    reach = np.minimum(traffic.between(ends, ahead), ratio(at_stop, slope, np.inf))
+    return (at_stop - slope * reach / 2) * reach
+
+
 def of_experiment(hours: Array, users: Array, traffic: Traffic, horizon: float, meets_visits: bool) -> Stop | None:
     """Returns the stop of an experiment with new `users` (H,) in these `hours` (H,), or None.
 
@@ -82,25 +98,20 @@ def of_experiment(hours: Array, users: Array, traffic: Traffic, horizon: float, 
     span, enough_since = ends - first, hours[np.searchsorted(by_then, by_then - ENOUGH_USERS, "right")]
     width = np.minimum(np.ceil((ends - enough_since) / DAY), span // (2 * DAY)) * DAY
     width = np.where(width > 0, width, np.maximum(span // 2, 1))
-    windows = (ends - width, ends), (ends - 2 * width, ends - width)
-    (n_last, n_prior), (v_last, v_prior) = ([count(*one) for one in windows] for count in (between, traffic.between))
-    rate, prior = ratio(n_last, v_last, 0.0), ratio(n_prior, v_prior, 0.0)
-    decline = np.maximum(prior - rate, 0)
-    error = np.sqrt(1.5**2 * ratio(rate, v_last, 0.0) + 0.5**2 * ratio(prior, v_prior, 0.0))
-    at_stop = np.maximum(rate - decline / 2 - MARGIN * error, 0)
-
+    counts = between(ends - width, ends), between(ends - 2 * width, ends - width)
     ahead = np.minimum(ends + np.maximum(width, DAY), np.maximum(horizon, ends))
-    slope = ratio(decline, (v_last + v_prior) / 2, 0.0)
-    reach = np.minimum(traffic.between(ends, ahead), ratio(at_stop, slope, np.inf))
-    expected = (at_stop - slope * reach / 2) * reach
+    # Enrolment may follow the traffic or the calendar, so a stop must be abrupt by both.
+    clocks = traffic, Traffic(*[np.array([hours[0], max(horizon, ends[-1])])] * 2)
+    expected = np.min([_expected(clock, ends, width, *counts, ahead) for clock in clocks], axis=0)
+
+    rate = ratio(counts[0], traffic.between(ends - width, ends), 0.0)
     most_later = STRAGGLERS * rate * traffic.between(ends, horizon)
     longest_gap = np.maximum.accumulate(np.where(hours > first, np.diff(hours, prepend=hours[0]) - 1, 0))
     is_stop = (expected >= FEWEST_MISSING) & (between(ends, ahead) <= ABRUPT * expected)
     is_stop &= by_then[-1] - by_then <= most_later
     is_stop &= horizon - ends >= np.maximum(SHORTEST_SILENCE, LONGER_THAN_GAPS * longest_gap)
     is_stop &= span > (LIST_HOURS if meets_visits else DAY)
-    usual_rate = rate[is_stop.argmax()]
-    return _best(is_stop, ends, by_then, usual_rate * traffic.between(hours[:1], ends), most_later)
+    return _best(is_stop, ends, by_then, rate[is_stop.argmax()] * traffic.between(hours[:1], ends), most_later)
 
 
 def of_arm(hours: Array, users: Array, others: Array) -> Stop | None:
@@ -113,4 +124,5 @@ def of_arm(hours: Array, users: Array, others: Array) -> Stop | None:
     log_chance = -n_own * np.log1p(ratio(rest_later, n_own + n_rest, 0.0))
     most_later = STRAGGLERS * odds * rest_later
     is_stop = (users > 0) & (n_rest > 0) & (log_chance < -FEWEST_MISSING) & (own[-1] - own <= most_later)
+    is_stop &= odds * rest_later >= FEWEST_OF_ARM
     return _best(is_stop, hours + 1, own, odds[is_stop.argmax()] * rest, most_later)

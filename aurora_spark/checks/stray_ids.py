@@ -10,9 +10,9 @@ from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import stdtrit
 
-from aurora_spark.core.block import Array
+from aurora_spark.core.block import Array, ratio
 
 ALARM = 1e-4
 # A smaller share of the events, or of the users, cannot bias a lift by much.
@@ -41,18 +41,21 @@ def common_forms(ids: Iterable[str]) -> list[Form]:
     return [form for form, n in counts.most_common() if n >= max(LEAST_SHARE * counts.total(), FEWEST_IDS)]
 
 
-def move_with_enrolment(n_events: Array, n_unassigned: Array, exposed_share: Array) -> bool:
+def move_with_enrolment(n_events: Array, n_unassigned: Array, exposed_share: Array, n_new_users: Array) -> bool:
     """Says whether events pass from the assigned ids to others as the users are exposed, as after a login.
 
-    The arrays (D,) are by day. A business that grows gains unassigned events too, but loses no assigned ones.
+    The arrays (D,) are by day. New users bring visits of their own, which is allowed for. A business that grows gains
+    unassigned events too, but loses no assigned ones.
     """
     if len(n_events) < FEWEST_DAYS or np.ptp(exposed_share) < 1 / 2:
         return False
-    x, y = exposed_share - exposed_share.mean(), n_unassigned / n_events
-    slope, gain, loss = (x @ values / (x @ x) for values in (y, n_unassigned, n_unassigned - n_events))
-    error = np.sqrt(((y - y.mean() - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x))
-    is_clear = not error or stdtr(len(x) - 2, -slope / error) < ALARM
-    return bool(is_clear and slope > 2 * LEAST_SHARE and loss > gain / 2)
+    others = np.column_stack([np.ones(len(n_events)), n_new_users / n_events])
+    x, y = (own - others @ np.linalg.lstsq(others, own, None)[0] for own in (exposed_share, n_unassigned / n_events))
+    slope, dof = float(ratio(x @ y, x @ x, 0.0)), len(x) - 3
+    variance = ratio(((y - slope * x) ** 2).sum() / dof, x @ x, np.inf)
+    gain, loss = (np.cov(exposed_share, own)[0, 1] for own in (n_unassigned, n_unassigned - n_events))
+    is_clear = slope > stdtrit(dof, 1 - ALARM) * np.sqrt(variance)
+    return bool(is_clear and slope > 2 * LEAST_SHARE and 0 < gain < 2 * loss)
 
 
 def lack_their_visits(n_users: int, n_with_events: int, n_with_visit: int, unassigned_share: float) -> bool:

@@ -69,7 +69,8 @@ def _with_enrolment(evidence: Evidence) -> str | None:
     n_events, n_unassigned = (
         np.array([own[day] for day in days]) for own in (evidence.n_events, evidence.n_unassigned)
     )
-    if not stray_ids.move_with_enrolment(n_events, n_unassigned, shares / max(sum(exposed.values()), 1)):
+    n_new = np.array([exposed.get(day, 0) for day in days])
+    if not stray_ids.move_with_enrolment(n_events, n_unassigned, shares / max(sum(exposed.values()), 1), n_new):
         return None
     first, last = (n_unassigned / n_events)[[0, -1]]
     return f"their share grows from {first:.0%} to {last:.0%} as users are exposed, while the assigned ids lose events"

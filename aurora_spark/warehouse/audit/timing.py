@@ -72,7 +72,7 @@ def _is_spread(own: GroupUsers, edges: tuple[int, ...]) -> bool:
     """Says whether exposures are spread so widely that a lag is not just a time of the day, or a day of the week."""
     period, step = (WEEK * DAY, DAY) if edges == DAILY_EDGES else (DAY, HOUR)
     users = np.bincount(own.cohorts.clocks % period // step, own.cohorts.users.sum(axis=1))
-    return bool(users.max(initial=0) < users.sum() / 2)
+    return bool(users.max(initial=0) < users.sum() / 2 and np.ptp(own.cohorts.hours) >= period / 2)
 
 
 def piles(evidence: Evidence, own: GroupUsers) -> Iterator[tuple[set[int] | None, Finding]]:
