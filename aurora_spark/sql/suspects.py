@@ -63,7 +63,7 @@ def other_spellings(texts: Collection[str], holds_text: Callable[[str], bool]) -
             f"as in {min(named).swapcase()[0] + min(named)[1:]!r}, and SQL takes that for another value. Compare "
             f"lower(trim({column})) with words in lower case, or correct the rows."
         )
-        condition = f"{column} IN ({_listed(others)}) AND {column} NOT IN ({_listed(named)})"
+        condition = f"{column} NOT IN ({_listed(named)}) AND {column} IN ({_listed(others)})"
         yield Suspect("other_spelling", condition, message, frozenset(users))
 
 

@@ -22,8 +22,10 @@ from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.pipeline.input_table import CLOCK, Relation
+from aurora_spark.read.formulas import COUNT_IF
 from aurora_spark.read.times import DAY
 from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
+from aurora_spark.warehouse.packed_keys import Field, PackedKey
 from aurora_spark.warehouse.precision import MOMENT
 from aurora_spark.warehouse.users import Users
 
@@ -60,6 +62,8 @@ TALLIES = {
     "squares": "sum(squares)",
     "fractions": "bit_or(fractions)",
 }
+# What divides the overall sums further. A day of another zone can have an age of -1.
+DETAILS = PackedKey({"age": Field(16, -1), "lag": Field(6, -31), "lag_fold": Field(6), SUSPECT: Field(16)})
 
 
 class Timing(NamedTuple):
@@ -157,7 +161,9 @@ def with_day(events: Relation, zone: str) -> Relation:
 
 def _checked(events: Relation, layout: Layout) -> Relation:
     """Adds what can be told of an event alone, so that it is not worked out again for each of its groups."""
-    given = {i: f"m{i}" for i, measure in enumerate(layout.measures) if measure.source is not None}
+    # A count is whole, finite and not negative.
+    counts = {i for i, one in enumerate(layout.measures) if one.aggregate and one.aggregate.function == COUNT_IF}
+    given = {i: f"m{i}" for i, measure in enumerate(layout.measures) if measure.source is not None and i not in counts}
     sizes = {metric.denominator for metric in layout.metrics} | {layout.exposure}
     faults = [(is_missing(slot, events), NO_UNIT) for slot in layout.unit_slots]
     for i, slot in given.items():
@@ -237,37 +243,46 @@ def summed(
 
     Those BY_FOLD have an `age` only if it is zero. The others have the bucket for their `fold`. Those BY_UNIT have a
     `day_number` only if asked for `by_day`. In the earlier period that is the day of first exposure, since only then
-    is it known that an event counts. The OVERALL sums are also divided by the `probes`, which are SQL over a pair.
+    is it known that an event counts. The OVERALL sums are also divided by the `probes`, which are SQL over a pair for
+    some of the DETAILS, or for `sampled`.
     """
     pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     carried, notes = carried_slots(layout), notes_of(events)
     given = [slot for slot in measure_slots(layout) if slot in events.types]
-    kept = ["weight", "is_first", "fractions", *given, *notes]
-    varying = ["outcome", "fold", "event_day", "exposed_day", *carried]
     pairs = pairs.select(*pairs.types, outcome=_outcome(pairs, tests, timing))
-    probes = {SUSPECT: f"CAST({SUSPECT if SUSPECT in events.types else 'NULL'} AS INTEGER)", **probes}
-    period = f"CASE WHEN outcome IN ({NOW}, {EARLIER}) THEN outcome ELSE {UNEXPOSED} END"
-    probed = {f"probed_{name}": sql for name, sql in probes.items()}
-    pairs = pairs.select(*kept, *varying, **probed, phase_stratum=_stratum(pairs), period=period)
-    pairs = pairs.join(_copies(TIME in events.types), ["period"])
+    age = f"CASE WHEN outcome = {NOW} THEN event_day - exposed_day END"
+    of_pair = {"age": age, **probes} | ({SUSPECT: SUSPECT} if SUSPECT in events.types else {})
+    kept = ["outcome", "weight", "fractions", *notes]
+    terms = {"is_repeat": "CASE WHEN NOT is_first THEN 1 END"} | {f"weighted_{one}": f"{one} * weight" for one in given}
+    pairs = pairs.select(
+        *kept,
+        *("fold", "event_day", "exposed_day", *carried),
+        period=f"CASE WHEN outcome IN ({NOW}, {EARLIER}) THEN outcome ELSE {UNEXPOSED} END",
+        phase_stratum=_stratum(pairs),
+        overall_details=DETAILS.packed(of_pair),
+        overall_sample=probes.get("sampled", "sampled"),
+        **terms,
+    )
     unit_day = f"CASE WHEN outcome = {NOW} THEN event_day ELSE exposed_day END" if by_day else "NULL"
-    has_age = f"grain = {OVERALL} AND outcome = {NOW} OR grain = {BY_FOLD} AND event_day = exposed_day"
+    is_new, newcomer = f"grain = {BY_FOLD} AND event_day = exposed_day", DETAILS.packed({"age": "0"})
     has_bucket = f"grain = {BY_UNIT} OR period = {NOW}"
     keys = {
         "stratum": "phase_stratum",
         "fold": f"CASE WHEN grain = {BY_FOLD} THEN fold WHEN {has_bucket} THEN fold % {layout.n_buckets} END",
         "day_number": f"CASE WHEN grain = {BY_UNIT} THEN {unit_day} ELSE event_day END",
-        "age": f"CASE WHEN {has_age} THEN event_day - exposed_day END",
-        **{name: f"CASE WHEN grain = {OVERALL} THEN probed_{name} END" for name in probes},
+        "details": f"CASE WHEN grain = {OVERALL} THEN overall_details WHEN {is_new} THEN {newcomer} END",
+        "sampled": f"CASE WHEN grain = {OVERALL} THEN overall_sample END",
         **{slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried},
     }
-    sums = pairs.select(*kept, "grain", "outcome", **keys).group(
+    copies = pairs.join(_copies(TIME in events.types), ["period"]).select(*kept, *terms, "grain", **keys)
+    sums = copies.group(
         ["grain", "outcome", *keys, *notes],
         n_rows="count(*)",
-        n_repeats="count(CASE WHEN NOT is_first THEN 1 END)",
+        n_repeats="count(is_repeat)",
         weights="sum(weight)",
         squares="sum(weight * weight)",
         fractions="bit_or(fractions)",
-        **{slot: f"coalesce(sum({slot} * weight), 0)" for slot in given},
+        **{slot: f"coalesce(sum(weighted_{slot}), 0)" for slot in given},
     )
-    return sums.select(*sums.types, **{slot: "weights" for slot in measure_slots(layout) if slot not in given})
+    counted = {slot: "weights" for slot in measure_slots(layout) if slot not in given}
+    return sums.select(*(name for name in sums.types if name != "details"), **DETAILS.unpacked("details"), **counted)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow as pa
 from aurora_spark.engines.local import database
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.libraries import require_libraries
+from aurora_spark.packing.keys import is_text
 from aurora_spark.read import types
 from aurora_spark.read.formulas import COUNT_IF, Aggregate
 from aurora_spark.sql.values import NotPortable
@@ -74,3 +75,18 @@ class Expressions:
         except duckdb.Error as error:
             cause = first_line(error).partition(": ")[2]
             raise NeedsSparkError(f"the SQL {expression.described!r} fails here on some row: {cause}") from None
+
+    def evaluate_all(self, expressions: Mapping[str, Expression], chunk: pa.Table) -> dict[str, pa.ChunkedArray]:
+        """Returns `evaluate` for each. One that reads a single column of text is evaluated once for each of its values."""
+        found, encoded = {}, {}
+        for slot, expression in expressions.items():
+            name, *others = {*expression.columns} or [None]
+            if others or name is None or not is_text(chunk[name].type):
+                found[slot] = self.evaluate(expression, chunk)
+                continue
+            if name not in encoded:
+                encoded[name] = chunk[name].combine_chunks().dictionary_encode(null_encoding="encode")
+            found[slot] = self.evaluate(expression, pa.table({name: encoded[name].dictionary})).take(
+                encoded[name].indices
+            )
+        return found

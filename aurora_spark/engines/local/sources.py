@@ -10,6 +10,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from aurora_spark.core.batching import gather
 from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import Frame
@@ -22,7 +23,6 @@ from aurora_spark.errors import NeedsSparkError
 from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Column
-from aurora_spark.packing.streams import gather_batches
 from aurora_spark.pipeline import snapshots
 from aurora_spark.pipeline.input_table import InputTable, Relation, Selection, Snapshot
 from aurora_spark.read import types
@@ -86,7 +86,7 @@ class _LocalTable(InputTable):
                 passes = sql.evaluate(where, chunk)
                 chunk = chunk.filter(pc.or_(passes, chunk[NOTE].is_valid()) if NOTE in columns else passes)
             found = {slot: chunk[name] for slot, name in columns.items()}
-            return pa.table(found | {slot: sql.evaluate(term, chunk) for slot, term in terms.items()})
+            return pa.table(found | (sql.evaluate_all(terms, chunk) if terms else {}))
 
         schema = in_slots(rows.schema.empty_table()).schema
         if where is None and not terms:
@@ -158,7 +158,7 @@ class FileTable(_LocalTable):
         def chunks() -> Iterator[pa.Table]:
             with _reading(self.path):
                 typed = (pa.table({name: cast(name, one[name]) for name in kinds}) for one in opened.read([*names]))
-                yield from gather_batches((batch for one in typed for batch in one.to_batches()), FEWEST_ROWS)
+                yield from (pa.concat_tables(run).combine_chunks() for run in gather(typed, len, FEWEST_ROWS))
 
         return SlotRows(pa.schema(kinds), chunks)
 

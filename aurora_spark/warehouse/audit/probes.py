@@ -36,18 +36,14 @@ def probes(precision: Precision | None, sample_limit: int | None) -> dict[str, s
 
     With no precision there are no lags. With a `sample_limit`, the sample takes in users who are not yet assigned.
     """
-    lag = lag_fold = "NULL"
+    found = {}
     if precision is not None:
         reach = lag_edges(precision)[-1] * SECOND
         is_near = f"abs({MOMENT} - exposed) < {reach} AND outcome IN ({NOW}, {EARLIER}, {UNEXPOSED})"
-        lag = f"CASE WHEN {is_near} THEN {_lag_bin(lag_edges(precision))} END"
-        lag_fold = (
-            f"CASE WHEN outcome IN ({EARLIER}, {UNEXPOSED}) AND exposed - {MOMENT} < {reach} THEN fold % {FOLDS} END"
-        )
-    sampled = "sampled"
+        found["lag"] = f"CASE WHEN {is_near} THEN {_lag_bin(lag_edges(precision))} END"
+        found["lag_fold"] = f"CASE WHEN outcome <> {NOW} AND {is_near} THEN fold % {FOLDS} END"
     if sample_limit is not None:
         limit = min(sample_limit, MOST_UNASSIGNED)
-        sampled = (
-            f"CASE WHEN outcome = {UNASSIGNED} AND {USER} BETWEEN -{limit} AND {limit} THEN {USER} ELSE sampled END"
-        )
-    return {"lag": f"CAST({lag} AS INTEGER)", "lag_fold": f"CAST({lag_fold} AS INTEGER)", "sampled": sampled}
+        is_followed = f"outcome = {UNASSIGNED} AND {USER} BETWEEN -{limit} AND {limit}"
+        found["sampled"] = f"CASE WHEN {is_followed} THEN {USER} ELSE sampled END"
+    return found
