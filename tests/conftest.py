@@ -8,7 +8,7 @@ from hypothesis import settings
 
 from aurora_spark.cli import main
 from aurora_spark.simulate.ads import AdTraffic
-from tests.support import QUICK_START, ROOT
+from tests.support import QUICK_START, ROOT, with_defaults
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -55,7 +55,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.jvm)
         if item.get_closest_marker("jvm"):
             item.add_marker(pytest.mark.xdist_group("writing" if item.nodeid.startswith(WRITING) else "fitting"))
-            if item.nodeid.startswith(CORE):
+            if item.nodeid.startswith(CORE) and not (item.get_closest_marker("slow") and "warehouse" in item.nodeid):
                 item.add_marker(pytest.mark.core)
         if item.get_closest_marker("slow") and item.nodeid.startswith(SLOW_IN_CI):
             item.add_marker(pytest.mark.ci)
@@ -124,8 +124,8 @@ def job(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(source, *flags):
-        places = ["--input", source, "--output", "out", "--summary-json", "summary.json"]
-        status, printed = cli("estimate", "--method", "aggregate", *places, *flags)
+        defaults = {"--input": source, "--output": "out", "--summary-json": "summary.json", "--method": "aggregate"}
+        status, printed = cli("estimate", *with_defaults(defaults, flags))
         summary = json.loads((tmp_path / "summary.json").read_text())
         assert (summary["exit_status"], summary["status"] == "failed") == (status, status != 0), printed
         assert "Traceback" not in printed

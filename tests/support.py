@@ -177,3 +177,8 @@ def finish(process, timeout=300):
 
 def run(*command, **keywords):
     return finish(start(*command, **keywords))
+
+
+def with_defaults(defaults, flags):
+    """Returns the flags, after those of the `defaults` that they do not give. A command refuses a flag given twice."""
+    return [*(word for name, value in defaults.items() if name not in flags for word in (name, value)), *flags]

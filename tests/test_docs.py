@@ -11,6 +11,7 @@ import sys
 import pytest
 
 import aurora_spark
+from aurora_spark import libraries
 from aurora_spark.cli import build_parser
 from aurora_spark.methods.registry import METHODS
 from tests.support import ROOT, run
@@ -77,3 +78,11 @@ def test_every_method_and_flag_of_the_job_is_documented():
 def test_the_reference_is_current_and_has_every_public_name():
     assert sorted(reference.NAMES["aurora_spark"].split()) == sorted(aurora_spark.__all__)
     assert reference.PAGE.read_text() == reference.text(), "Run `make reference`."
+
+
+def test_the_recipes_install_all_that_a_job_on_spark_needs():
+    needed = {*libraries.OLDEST, *libraries.OLDEST_IF_USED} - {"deltalake", "duckdb"}
+    in_databricks = {"numpy", "pandas", "scipy", "scikit-learn", "matplotlib"}
+    for page, names in (("clusters.md", needed), ("scheduling.md", needed - in_databricks)):
+        text = (ROOT / "docs" / page).read_text()
+        assert [name for name in names if libraries.requirement(name) not in text] == []

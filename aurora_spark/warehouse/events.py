@@ -8,7 +8,7 @@ the experiment are summed by day and fold as well.
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -236,22 +236,22 @@ def summed(
     users: Users,
     labels: pa.Table | None,
     timing: Timing,
-    probes: Mapping[str, str],
+    probed: Callable[[Relation], Relation] = lambda pairs: pairs,
     by_day: bool = False,
 ) -> Relation:
     """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
 
     Those BY_FOLD have an `age` only if it is zero. The others have the bucket for their `fold`. Those BY_UNIT have a
     `day_number` only if asked for `by_day`. In the earlier period that is the day of first exposure, since only then
-    is it known that an event counts. The OVERALL sums are also divided by the `probes`, which are SQL over a pair for
-    some of the DETAILS, or for `sampled`.
+    is it known that an event counts. The OVERALL sums are also divided by those of the DETAILS that
+    the `probed` pairs have.
     """
     pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
     carried, notes = carried_slots(layout), notes_of(events)
     given = [slot for slot in measure_slots(layout) if slot in events.types]
-    pairs = pairs.select(*pairs.types, outcome=_outcome(pairs, tests, timing))
+    pairs = probed(pairs.select(*pairs.types, outcome=_outcome(pairs, tests, timing)))
     age = f"CASE WHEN outcome = {NOW} THEN event_day - exposed_day END"
-    of_pair = {"age": age, **probes} | ({SUSPECT: SUSPECT} if SUSPECT in events.types else {})
+    of_pair = {"age": age} | {name: name for name in DETAILS.fields if name in pairs.types}
     kept = ["outcome", "weight", "fractions", *notes]
     terms = {"is_repeat": "CASE WHEN NOT is_first THEN 1 END"} | {f"weighted_{one}": f"{one} * weight" for one in given}
     pairs = pairs.select(
@@ -260,7 +260,7 @@ def summed(
         period=f"CASE WHEN outcome IN ({NOW}, {EARLIER}) THEN outcome ELSE {UNEXPOSED} END",
         phase_stratum=_stratum(pairs),
         overall_details=DETAILS.packed(of_pair),
-        overall_sample=probes.get("sampled", "sampled"),
+        overall_sample="sampled",
         **terms,
     )
     unit_day = f"CASE WHEN outcome = {NOW} THEN event_day ELSE exposed_day END" if by_day else "NULL"
@@ -274,7 +274,8 @@ def summed(
         "sampled": f"CASE WHEN grain = {OVERALL} THEN overall_sample END",
         **{slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried},
     }
-    copies = pairs.join(_copies(TIME in events.types), ["period"]).select(*kept, *terms, "grain", **keys)
+    # Every pair has a period. For an inner join, Spark would work out the outcome once more to test that.
+    copies = pairs.join(_copies(TIME in events.types), ["period"], "left").select(*kept, *terms, "grain", **keys)
     sums = copies.group(
         ["grain", "outcome", *keys, *notes],
         n_rows="count(*)",

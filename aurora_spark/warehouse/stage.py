@@ -25,7 +25,7 @@ from aurora_spark.warehouse import events, experiments, findings, suspects
 from aurora_spark.warehouse.assignments import RESPELT, USER, Assignments
 from aurora_spark.warehouse.audit.evidence import Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
-from aurora_spark.warehouse.audit.probes import days_reached, probes
+from aurora_spark.warehouse.audit.probes import days_reached, probed
 from aurora_spark.warehouse.audit.run import audit
 from aurora_spark.warehouse.cell_inputs import log_by_day
 from aurora_spark.warehouse.cells import Cells
@@ -150,7 +150,7 @@ class Stage:
         if TIME in rows.types:
             rows = earlier.head(with_ids=False)[1].with_moment(rows, self.settings.time_zone)
             timing = Timing(f"{MOMENT} < exposed", "TRUE")
-        return events.summed(rows, earlier.layout, users, labels, timing, {})
+        return events.summed(rows, earlier.layout, users, labels, timing)
 
     def _sums(
         self, users: Users, labels: pa.Table | None, precision: Precision, cells: Cells | None, stack: ExitStack
@@ -166,11 +166,10 @@ class Stage:
                 start = first if start is None else max(first, start)
         rows = self.events.events(is_log, is_log, start, users.respelt)
         rows = precision.with_moment(rows, self.settings.time_zone) if TIME in rows.types else rows
-        follows_unassigned = cells is not None and not is_log
-        keys = probes(
-            precision if self.settings.exposed_at else None, users.sample_limit if follows_unassigned else None
-        )
-        sums = events.summed(rows, layout, users, labels, timing, keys, by_day=cells is not None)
+        # A stored event's user may be assigned later, which a sample of such users then shows.
+        limit = None if cells is None or is_log else users.sample_limit
+        probe = partial(probed, precision if self.settings.exposed_at else None, limit)
+        sums = events.summed(rows, layout, users, labels, timing, probe, by_day=cells is not None)
         return Grains.of(stack.enter_context(sums.kept())) if cells is None else cells.with_stored_sums(sums, layout)
 
     @contextmanager

@@ -5,17 +5,17 @@ import pytest
 
 from aurora_spark.commands import engine_choice
 from aurora_spark.engines.spark.configuration import configured_cluster
-from tests.support import JOB, fits, run, saved
+from tests.support import JOB, fits, run, saved, with_defaults
 
 
 @pytest.fixture
 def estimate(cli, traffic_file, tmp_path, monkeypatch):
-    """Gives the status, what was printed and the JSON summary. Later flags win."""
+    """Gives the status, what was printed and the JSON summary."""
     monkeypatch.chdir(tmp_path)
 
     def call(*flags):
-        common = ["--input", traffic_file, "--output", "out", "--method", "mean", "--summary-json", "s.json"]
-        return *cli("estimate", *common, *flags), json.loads((tmp_path / "s.json").read_text())
+        common = {"--input": traffic_file, "--output": "out", "--method": "mean", "--summary-json": "s.json"}
+        return *cli("estimate", *with_defaults(common, flags)), json.loads((tmp_path / "s.json").read_text())
 
     return call
 

@@ -8,9 +8,11 @@ from aurora_spark import estimate_effects, evaluate
 from aurora_spark.cli import build_parser, main
 from aurora_spark.commands.config_file import apply_config
 from aurora_spark.commands.shared_flags import settings_from
+from aurora_spark.read.location import Found
 from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.wording import without_secrets
 from tests.engines.local.test_engine import BAD_DATA
-from tests.support import assert_same_effects, fit_files, read_delta
+from tests.support import assert_same_effects, fit_files, read_delta, with_defaults
 
 
 @pytest.mark.parametrize("fault", BAD_DATA)
@@ -37,9 +39,8 @@ def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, fla
     from aurora_spark.engines.spark.overrides import temporarily
 
     with temporarily(spark, {"spark.sql.ansi.enabled": "true"}):
-        status, printed = cli(
-            "estimate", "--input", traffic_file, "--output", tmp_path / "out", *flags, "--engine", "spark"
-        )
+        places = {"--input": traffic_file, "--output": tmp_path / "out"}
+        status, printed = cli("estimate", *with_defaults(places, flags), "--engine", "spark")
     assert (status, message in printed, len(printed) < 1000) == (2, True, True), printed
 
 
@@ -53,9 +54,30 @@ def test_bad_flags_for_spark_exit_with_2(spark, cli, traffic_file, tmp_path, fla
     ],
 )
 def test_bad_flags_exit_with_2(engine, cli, traffic_file, tmp_path, flags, message):
-    status, printed = cli("estimate", "--engine", engine, "--input", traffic_file, "--output", tmp_path / "out", *flags)
+    places = {"--input": traffic_file, "--output": tmp_path / "out"}
+    status, printed = cli("estimate", "--engine", engine, *with_defaults(places, flags))
     assert (status, message in printed) == (2, True), printed
     assert len(printed) < 1000
+
+
+@pytest.mark.parametrize("flags", [["--input=other"], ["--level", "0.9", "--level", "0.9"], ["--engine", "local"] * 2])
+def test_a_flag_that_takes_one_value_is_refused_when_given_twice(job, traffic_file, tmp_path, flags):
+    summary = job(traffic_file, *flags)
+    assert summary["error"].startswith(f"{flags[0].partition('=')[0]} is given twice")
+    assert (summary["exit_status"], (tmp_path / "out").exists()) == (2, False)
+
+
+def test_a_config_file_may_not_give_a_flag_under_two_names(job, traffic_file, tmp_path):
+    (tmp_path / "a.toml").write_text('run_id = "a"\nrun-id = "b"')
+    assert "gives --run-id twice" in job(traffic_file, "--config", "a.toml")["error"]
+
+
+@pytest.mark.parametrize("address", ["s3a://key:hunter/2@bucket/in", "wasbs://box@host/in?sv=1&sig=hunter2"])
+def test_a_password_in_an_address_is_never_shown_or_stored(job, address):
+    summary = job(address, "--engine", "local")
+    assert "***" in summary["error"] and "hunter" not in str(summary)
+    assert "hunter" not in str(Found(None, address, [address], "delta").record)
+    assert without_secrets(plain := "hdfs://node:8020/in/layout@2026") == plain
 
 
 def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path):

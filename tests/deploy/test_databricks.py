@@ -35,6 +35,7 @@ def test_the_install_line_is_needed_and_enough(runtime, wheel_file, traffic, tmp
 
     assert run(sys.executable, "-m", "venv", tmp_path / "runtime")[0] == 0
     python, rows = tmp_path / "runtime" / "bin" / "python", traffic.assign(experiment_id=traffic["advertiser_id"] % 2)
+    rows = rows.assign(day="2026-05-01")
     pip("install", *SHARED.split(), *RUNTIMES[runtime].split())
     pip("install", "--no-deps", wheel_file)
     refusal = run(python, "-c", "import aurora_spark; aurora_spark.estimate_means([[1, 2]])", cwd=tmp_path)[1]
@@ -50,4 +51,5 @@ def test_the_install_line_is_needed_and_enough(runtime, wheel_file, traffic, tmp
     status, printed = run(python, "-c", f"{NOTEBOOK}{code}result.report('page.html')", cwd=tmp_path, env=no_jars)
     assert status == 0, printed
     effects = read_delta(tmp_path / "spark-warehouse" / "aurora.db" / "effects")
-    assert_same_effects(effects, estimate_effects(rows, by="experiment_id").effects, tolerance=1e-5)
+    expected = estimate_effects(rows, by="experiment_id", metrics={"cpc": "cost/clicks"}, sequential=True)
+    assert_same_effects(effects, expected.effects, tolerance=1e-5)

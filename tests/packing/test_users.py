@@ -28,11 +28,40 @@ SAME_USERS = [
 PINNED = [168, 97, 106, 201]
 OTHER_IDS = [
     pa.array([0, -5, 2**63 - 1, None]),
-    pa.array([0.0, -0.0, 1.5, 1e19, float("nan"), float("inf")]),
+    pa.array([0.0, -0.0, 1.5, 2.0**53 - 1, float("nan"), float("inf")]),
     pa.array(["", " ", "0", "0.0", "a.0", "広告 ", "\xa0x", "A", None]),
     pa.array([Decimal("0E-8"), Decimal("1.50000000")]),
     pa.array([b"\xff\x00", b""]),
 ]
+UUID = "0f8fad5b-d9cb-469f-a165-70867728950e"
+SPELLINGS = [
+    ["1200", "1,200", "1200.00", "'1200", "+1200", "\t1200\xa0"],
+    [UUID, UUID.upper(), UUID.replace("-", ""), f"{{{UUID}}}"],
+    ["Émile@example.com", "émile@EXAMPLE.com "],
+    ["1-23"],
+    ["12-3"],
+]
+INEXACT_IDS = [
+    pa.array([1.0, 2.0**53]),
+    pa.array([2.0**24], pa.float32()),
+    pa.array(["7", "1.20211E+17"]),
+    pa.array(["1,20211E+17"]),
+    pa.array(["1e+16"]),
+    pa.array(["1.0E16"]),
+    pa.array(["10000000000000002.0"]),
+]
+
+
+def test_an_ids_spellings_share_a_hash_that_no_other_id_has():
+    hashes = [set(users.hash_ids(pa.array(spellings), respelt=True).to_pylist()) for spellings in SPELLINGS]
+    assert [*map(len, hashes), len(set().union(*hashes))] == [1] * len(SPELLINGS) + [len(SPELLINGS)]
+
+
+@pytest.mark.parametrize("ids", INEXACT_IDS, ids=lambda ids: str(ids[-1]))
+def test_ids_that_cannot_be_exact_are_refused(ids):
+    with pytest.raises(DataError, match="too large to be exact"):
+        user_buckets(ids)
+    assert len(user_buckets(["1234e567", "1e5", "10000000000000002"])) == 3
 
 
 def summed_by_hand(log, buckets):
@@ -75,10 +104,19 @@ def test_spark_hashes_alike(spark):
     from pyspark.sql.pandas.types import from_arrow_schema
 
     from aurora_spark.engines.spark.driver_rows import as_frame
+    from aurora_spark.engines.spark.relation import SparkRelation
     from aurora_spark.engines.spark.users import hash_ids
 
+    def relation(ids):
+        return SparkRelation(as_frame(spark, rows := pa.table({"id": ids}), from_arrow_schema(rows.schema)))
+
+    spelt = pa.array([text for spellings in SPELLINGS for text in spellings])
+    assert relation(spelt).hashed({"id": "id"}, True).to_arrow()["id"].combine_chunks() == users.hash_ids(spelt, True)
+    for ids in INEXACT_IDS[:3]:
+        with pytest.raises(DataError, match="too large to be exact"):
+            relation(ids).hashed({"id": "id"}).to_arrow()
     for ids in SAME_USERS + OTHER_IDS:
-        frame = as_frame(spark, rows := pa.table({"id": ids}), from_arrow_schema(rows.schema))
+        frame = relation(ids).rows
         hashes = frame.select(hash_ids(frame["id"], frame.schema["id"].dataType)).collect()
         assert [row[0] for row in hashes] == users.hash_ids(ids).to_pylist(), ids
 

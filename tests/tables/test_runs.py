@@ -186,7 +186,7 @@ def test_each_removal_takes_its_runs_and_the_leftovers_unless_it_is_a_dry_run(ru
     status, planned = runs(*flags, "--dry-run")
     assert (status, "Would remove" in planned, sorted(out.rglob("*"))) == (0, True, files)
     status, printed = runs(*flags)
-    assert (status, "VACUUM" in printed, fits(out)) == (0, True, only(*left))
+    assert (status, "--vacuum" in printed, fits(out)) == (0, True, only(*left))
     for text in (planned, printed):
         assert {line.strip() for line in text.splitlines() if line.startswith("  ")} == set(THREE) - set(left)
 
@@ -199,6 +199,8 @@ def test_each_removal_takes_its_runs_and_the_leftovers_unless_it_is_a_dry_run(ru
         (["--keep", 0], "at least 1"),
         (["--keep", 1, "--delete", "a"], "not both"),
         (["--dry-run"], "--dry-run needs"),
+        (["--cells", "cells"], "needs --vacuum"),
+        (["--keep", 1, "--vacuum", "--cells", "absent"], "does not exist"),
         (["--output-schema", "results"], "exactly one"),
     ],
 )
@@ -376,3 +378,36 @@ def test_spark_lists_and_removes_runs_in_a_catalog_schema(spark, cli, out, resul
     status, printed = cli("runs", "--output-schema", "expiring", "--delete", NASTY, "--delete", "b")
     assert status == 0, printed
     assert fits(out) == [{"a": {"3"}}, *[{"a": {"3"}, "b": {"5"}}] * 2]
+
+
+@pytest.mark.parametrize("dated_by", ["until", "last event", "run id"])
+def test_keeping_the_newest_runs_goes_by_their_data_and_not_by_a_backfill(cli, rows, tmp_path, dated_by):
+    for number, day in enumerate(["2026-06-13", "2026-06-14", "2026-06-05", "2026-06-06"]):
+        settings = {"run_id": f"night {day}"} if dated_by == "run id" else {"run_id": f"run {number}", "time": "day"}
+        settings |= {"until": day} if dated_by == "until" else {}
+        estimate_effects(rows.assign(day=day), method="mean", **settings).write(tmp_path)
+    assert cli("runs", "--output", tmp_path, "--keep", 2)[0] == 0
+    assert list_runs(tmp_path)["last_day"].tolist() == ["2026-06-14", "2026-06-13"]
+
+
+def test_vacuum_frees_the_files_of_removed_runs_and_no_others(engine, runs, out):
+    def n_files():
+        return len([*out.glob("*/*/*.parquet")])
+
+    assert (runs("--keep", 1, "--vacuum", "--dry-run")[0], n_files()) == (0, 9)
+    status, printed = runs("--keep", 1, "--vacuum", "--engine", engine)
+    assert (status, n_files(), fits(out)) == (0, 3, only("a")), printed
+
+
+@pytest.mark.parametrize("step", ["read_small", "stream"])
+def test_a_report_whose_run_is_removed_meanwhile_is_worth_a_retry(cli, out, tmp_path, monkeypatch, step):
+    read = getattr(LocalDestination, step)
+
+    def after_a_removal(*arguments):
+        monkeypatch.setattr(LocalDestination, step, read)
+        removal.remove(local(out), delete=["a"])
+        return read(*arguments)
+
+    monkeypatch.setattr(LocalDestination, step, after_a_removal)
+    status, printed = cli("report", "--output", out, "--report", tmp_path / "page.html")
+    assert (status, "Try again" in printed, (tmp_path / "page.html").exists()) == (1, True, False)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from aurora_spark import estimate_effects
+from aurora_spark.read.types import as_in_spark
 
 METRICS = {
     "cpc": "cost/count_if(event_type = 'click')",
@@ -15,6 +17,31 @@ SETTINGS = UNTIMED | {"time": "ts", "exposed_at": "exposed_at"}
 FLAGS = ["--user", "user_id", "--by", "experiment", "--time", "ts", "--exposed-at", "exposed_at"]
 FLAGS += [word for name, text in METRICS.items() for word in ("--metric", f"{name}={text}")]
 START = pd.Timestamp("2026-03-09", tz="UTC")
+DAY, SECOND = pd.Timedelta(days=1), pd.Timedelta(seconds=1)
+# A limit that the simulated effects are far from, so that it passes unless the data are in doubt.
+LOOSE = {"guardrails": {"cpc": 5.0}}
+
+
+def as_spark(spark, rows):
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    from aurora_spark.engines.spark.driver_rows import as_frame
+
+    table = pa.Table.from_pandas(rows, preserve_index=False)
+    table = pa.table([one.cast(as_in_spark(one.type), safe=False) for one in table.columns], table.column_names)
+    return as_frame(spark, table, from_arrow_schema(table.schema, prefer_timestamp_ntz=True))
+
+
+def doubts(result):
+    """Returns each warning's subject, after its experiment and arm, or "" where it is about all."""
+    rows = result.diagnostics.query("warning").fillna({"experiment": "", "arm": ""})
+    return set(zip(rows["experiment"], rows["arm"], rows["subject"], strict=True))
+
+
+def held_back(result):
+    """Returns the experiments and arms whose guardrails did not pass."""
+    rows = result.diagnostics.query("diagnostic == 'guardrail' and subject != 'passed'")
+    return set(zip(rows["experiment"], rows["arm"], strict=True))
 
 
 def run(events, assignments, **settings):

@@ -50,12 +50,12 @@ def test_repeated_assignments_take_the_earliest_whatever_their_spelling(plain, e
     assert result.warnings == []
 
 
-def test_users_in_two_arms_are_left_out_of_that_experiment_alone(events, assignments):
-    mixed = assignments.query("experiment == 'auction' and arm == 'control'")[:25]
+def test_users_in_two_arms_at_once_are_left_out_of_that_experiment_alone(events, assignments):
+    mixed = assignments.query("experiment == 'auction' and arm == 'control'")[:50]
     result = run(events, pd.concat([assignments, mixed.assign(arm="treatment")]))
     assert_same_effects(result.effects, run(events, assignments.drop(mixed.index)).effects)
     (warning,) = result.warnings
-    assert warning.startswith("experiment=auction: Left out 25 users of")
+    assert warning.startswith("experiment=auction: Of ") and "50 are left out" in warning
 
 
 @pytest.mark.parametrize("spell", [str, float, "{:07d}".format, " {}.0".format])

@@ -24,6 +24,20 @@ def test_attributes_give_the_result_of_a_join_by_hand(traffic, described, key):
     assert (absent["value"], absent["warning"]) == (5, False)
 
 
+def test_keys_of_text_match_whatever_their_spelling_unless_that_would_merge_units(traffic, described):
+    def n_without(keys, own_keys):
+        rows, attributes = (
+            one.assign(advertiser_id=one["advertiser_id"].map(spell))
+            for one, spell in ((traffic, keys), (described, own_keys))
+        )
+        result = estimate_effects(rows, attributes=attributes, segments="kind", method="mean")
+        return said(result, "attributes", "units_without")["value"].item()
+
+    assert n_without(lambda n: "NA" if n == 1 else f"{n}", lambda n: {1: "NA", 5: "5 ", 6: "6.0"}.get(n, f"{n}")) == 0
+    by_case = lambda n: f"{'aA'[n % 2]}{n // 2}"  # noqa: E731
+    assert n_without(by_case, lambda n: "absent" if n == 0 else by_case(n)) == 1
+
+
 def test_a_unit_with_two_rows_is_an_error(traffic, described):
     with pytest.raises(DataError, match="attributes: The unit with advertiser_id=4 has 2 rows"):
         estimate_effects(traffic, attributes=pd.concat([described, described.query("advertiser_id == 4")]))

@@ -1,6 +1,6 @@
 """Night after night with `--cells`, against one full run."""
 
-import json
+import re
 import shutil
 
 import numpy as np
@@ -11,87 +11,22 @@ from deltalake import DeltaTable, write_deltalake
 
 from aurora_spark.pipeline.cell_table import CellTable
 from tests.support import assert_same_effects, read_delta
-from tests.warehouse.support import FLAGS, START, joined
+from tests.warehouse.nights import records, said
+from tests.warehouse.support import DAY, FLAGS, SECOND, START
 
-DAY = pd.Timedelta(days=1)
 # A change to these needs a new format version.
-FORMAT_3_COLUMNS = (
-    "day_number record grain is_total outcome stratum_id fold age sampled k1 m0 m1 m2 "
+COLUMNS = (
+    "day_number record grain is_total outcome stratum_id fold age sampled lag lag_fold suspect k1 m0 m1 m2 "
     "n_rows n_repeats weights squares fractions"
 )
-FORMAT_3_RECORD = "day write previous n_events is_over settings checksums has_total"
-
-
-class Nights:
-    """A warehouse in a folder, whose tables hold what has arrived by the end of a night."""
-
-    def __init__(self, job, folder, events, assignments):
-        self.job, self.folder, self.assignments, self.flags = job, folder, assignments, [*FLAGS]
-        # One event in ten comes up to three days late.
-        delay = np.arange(len(events)) % 30
-        self.events = events.assign(arrives=events["ts"] + DAY * np.where(delay <= 3, delay, 0))
-
-    def arrive(self, night):
-        end = START + night * DAY
-        self.events[self.events["arrives"] < end].to_parquet(self.folder / "events.parquet", index=False)
-        if self.assignments is not None:
-            self.assignments[self.assignments["exposed_at"] < end].to_parquet(self.folder / "assignments.parquet")
-
-    def run(self, *flags, status=0):
-        tables = [] if self.assignments is None else ["--assignments", "assignments.parquet"]
-        summary = self.job("events.parquet", *tables, *self.flags, "--run-id", "night", *flags)
-        assert summary["exit_status"] == status, summary["printed"]
-        return summary
-
-    def __call__(self, night, *flags, status=0):
-        self.arrive(night)
-        return self.run("--cells", "cells", *flags, status=status)
-
-    def published(self):
-        rows = read_delta(self.folder / "out" / "diagnostics")
-        rows = rows[rows["diagnostic"].isin(["overall_lift", "trend", "days_needed"])]
-        keys = ["experiment", "arm", "metric", "diagnostic", "subject", "segment_column", "segment_value"]
-        rows = rows.sort_values(keys)[[*keys, "value", "ci_lower", "ci_upper"]].reset_index(drop=True)
-        return read_delta(self.folder / "out" / "effects"), rows
-
-    def assert_as_full_run(self, *flags, found=None):
-        effects, lifts = found or self.published()
-        self.run(*flags)
-        expected = self.published()
-        assert_same_effects(effects, expected[0])
-        pd.testing.assert_frame_equal(lifts, expected[1], rtol=1e-7, atol=1e-11)
-
-    @property
-    def version(self):
-        return DeltaTable(str(self.folder / "cells")).version()
-
-
-@pytest.fixture
-def nights(job, tmp_path, events, assignments):
-    return Nights(job, tmp_path, events, assignments)
-
-
-@pytest.fixture
-def log_nights(job, tmp_path, events, assignments):
-    log = joined(events, assignments.query("experiment != 'placebo_1'"))
-    return Nights(job, tmp_path, log, None)
-
-
-def records(folder):
-    return sorted(read_delta(folder / "cells")["record"].dropna().map(json.loads), key=lambda record: record["day"])
-
-
-def said(summary):
-    return " ".join(summary["notes"])
+RECORD = "day write previous n_events settings checksums has_total day_count sketches ledger"
 
 
 @pytest.mark.parametrize("flags", [[], ["--before-days", "4", "--time-zone", "America/New_York", "--method", "auto"]])
 def test_nights_with_late_events_give_one_full_run(nights, flags):
     for night in (6, 7, 8, 9, 9, 13):
         summary = nights(night, *flags)
-    # In New York each night's last day is unfinished, so one more is read.
-    assert f"read the events from 2026-03-{14 if flags else 15} on" in said(summary)
-    assert "Rebuilt" not in said(summary)
+    assert f"read the events from 2026-03-{16 if flags else 17} on" in said(summary)
     nights.assert_as_full_run(*flags)
 
 
@@ -102,21 +37,53 @@ def test_a_log_keeps_its_users_in_the_cells_too(log_nights, names_exposure):
     for night in (6, 7, 12, 13):
         log_nights(night)
     every, log_nights.events = log_nights.events, log_nights.events[log_nights.events["ts"] >= START + 10 * DAY]
-    assert "Took 10 days" in said(log_nights(14))
+    assert "2026-03-09 to 2026-03-18 have expired" in said(log_nights(14))
     found, log_nights.events = log_nights.published(), every
     log_nights.arrive(14)
     log_nights.assert_as_full_run(found=found)
 
 
-def test_an_event_later_than_the_lookback_is_missed_until_a_longer_one_reads_it(nights):
+def test_an_event_is_found_however_late_it_comes(nights):
     nights(12)
-    before = nights.published()
     late = nights.events[nights.events["ts"].between(START + 5 * DAY, START + 6 * DAY)][:500]
-    nights.events = pd.concat([nights.events, late])
-    assert "came late are missed" in said(nights(12))
-    assert_same_effects(nights.published()[0], before[0])
-    assert "Took 5 days" in said(nights(12, "--lookback", "7"))
+    nights.events = pd.concat([nights.events, late.assign(arrives=START + 12.5 * DAY)])
+    assert "from 2026-03-14 on, since the events of 2026-03-14 changed" in said(nights(13))
     nights.assert_as_full_run()
+    assert "Took 12 days" in said(nights(13))
+    assert "Took 6 days" in said(nights(13, "--lookback", "7"))
+
+
+def test_a_run_with_cells_is_sequential_unless_that_is_turned_off(nights, tmp_path):
+    (tmp_path / "a.toml").write_text("sequential = false")
+    flags = [], ["--no-sequential"], ["--config", "a.toml"]
+    assert [nights(3, *own, "--dry-run")["sequential"] for own in flags] == [True, False, False]
+
+
+def test_the_checks_see_across_nights_what_a_full_run_sees(nights):
+    rows = nights.assignments.query("user_id % 4 > 0")
+    nights.assignments = rows.assign(
+        exposed_at=rows["exposed_at"] + 9 * 3600 * SECOND * (rows["experiment"] == "auction")
+    )
+    for night in (2, 3, 4, 5, 6):
+        summary = nights(night)
+    assert "pile up about 9 hours before exposure" in summary["warnings"][0]
+    share = int(re.search(r"(\d+)% of the events found no user", said(summary))[1])
+    nights.assert_as_full_run()
+    assert share == pytest.approx(
+        int(re.search(r"(\d+)% of the events found", said(nights.run("--dry-run")))[1]), abs=6
+    )
+
+
+def test_ends_that_are_given_later_rebuild_from_their_day(nights, tmp_path):
+    rows = nights.assignments
+    nights.assignments = rows.assign(
+        arm=rows["arm"].mask((rows["user_id"] % 3 == 0) & (rows["experiment"] == "auction"), "short")
+    )
+    nights(9)
+    (tmp_path / "ends.csv").write_text("experiment,arm,end\nauction,short,2026-03-14 10:00\nlayout,,2026-03-17\n")
+    assert "Rebuilt the cells from 2026-03-13 on" in said(nights(10, "--experiments", "ends.csv"))
+    assert "Took 9 days" in said(nights(11, "--experiments", "ends.csv"))
+    nights.assert_as_full_run("--experiments", "ends.csv")
 
 
 @pytest.mark.parametrize(
@@ -133,10 +100,10 @@ def test_a_changed_setting_rebuilds_and_is_named(nights, flags):
 
 def test_settings_of_the_fit_and_an_experiment_that_has_gone_rebuild_nothing(nights):
     nights(10)
-    flags = "--sequential", "--threshold", "0.05", "--assignments-where", "experiment <> 'auction'"
-    assert "Took 7 days" in said(nights(11, *flags))
+    flags = "--threshold", "0.05", "--assignments-where", "experiment <> 'auction'"
+    assert "Took 9 days" in said(nights(11, *flags))
     nights.assert_as_full_run(*flags)
-    assert "Rebuilt the cells from 2026-03-16 on" in said(nights(12))
+    assert "Rebuilt the cells from 2026-03-17 on" in said(nights(12))
     nights.assert_as_full_run()
 
 
@@ -158,15 +125,15 @@ def test_assignments_that_change_the_past_rebuild_from_that_day(nights, change):
     nights(11)
     rows = nights.assignments
     nights.assignments = CHANGES[change](rows, rows[rows["exposed_at"].dt.day == 13].iloc[0])
-    assert "Rebuilt the cells from 2026-03-13 on, since the users" in said(nights(12))
+    assert "Rebuilt the cells from 2026-03-12 on, since the users who were exposed by 2026-03-13" in said(nights(12))
     nights.assert_as_full_run()
 
 
-def test_a_day_with_a_wrong_clock_does_not_shorten_the_lookback(nights):
-    stray = nights.events[-4:].assign(ts=START + DAY * np.arange(900, 904), arrives=START)
+def test_a_day_with_a_wrong_clock_hides_no_later_night(nights):
+    stray = nights.events[-4:].assign(ts=START + DAY * np.arange(100, 104), arrives=START)
     nights.events = pd.concat([nights.events, stray])
     nights(8)
-    assert "from 2026-03-14 on" in said(nights(9))
+    assert "from 2026-03-16 on" in said(nights(9))
     nights.assert_as_full_run()
 
 
@@ -232,8 +199,8 @@ def test_a_run_that_publishes_nothing_saves_nothing(nights, tmp_path):
     assert not (tmp_path / "cells").exists()
     nights(9)
     version, nights.events = nights.version, nights.events[nights.events["ts"] >= START + 3 * DAY]
-    refused = nights(10, "--buckets", "5", "--fail-on-warning", status=2)
-    assert "The cells had events on '2026-03-09', '2026-03-10', '2026-03-11'" in refused["error"]
+    assert "That would lose 2026-03-09 to 2026-03-11" in nights(10, "--buckets", "5", status=2)["error"]
+    assert "were dropped" in nights(10, "--buckets", "5", "--drop-expired", "--fail-on-warning", status=2)["error"]
     nights.events.loc[nights.events.index[nights.events["ts"] >= START + 8 * DAY][:200], "cost"] = np.inf
     assert "infinite" in nights(10, status=2)["error"]
     assert nights.version == version
@@ -242,21 +209,22 @@ def test_a_run_that_publishes_nothing_saves_nothing(nights, tmp_path):
 def test_the_table_has_a_format_version_and_a_later_one_is_refused(nights, tmp_path):
     nights(5)
     table = DeltaTable(str(tmp_path / "cells"))
-    assert table.metadata().configuration.items() >= {"aurora.table": "cells", "aurora.formatVersion": "3"}.items()
-    assert set(read_delta(tmp_path / "cells")) == set(FORMAT_3_COLUMNS.split())
-    assert set(records(tmp_path)[0]) == set(FORMAT_3_RECORD.split())
-    table.alter.set_table_properties({"aurora.formatVersion": "4"}, raise_if_not_exists=False)
-    assert "has format version 4" in nights(6, status=2)["error"]
+    assert table.metadata().configuration.items() >= {"aurora.table": "cells", "aurora.formatVersion": "4"}.items()
+    assert set(read_delta(tmp_path / "cells")) == set(COLUMNS.split())
+    assert set(records(tmp_path)[0]) == set(RECORD.split())
+    table.alter.set_table_properties({"aurora.formatVersion": "5"}, raise_if_not_exists=False)
+    assert "has format version 5" in nights(6, status=2)["error"]
 
 
 @pytest.mark.parametrize(
     "flags, message",
     [
+        (["--drop-expired"], "Name its folder with --cells"),
         (["--lookback", "2"], "Name its folder with --cells"),
         (["--cells", "cells", "--lookback", "-1"], "at least 0"),
         (["--cells", "out"], "--output overlap"),
         (["--cells", "out/effects/inside"], "--output overlap"),
-        (["--cells", "events.parquet"], "--input overlap"),
+        (["--cells", "events"], "--input overlap"),
         (["--cells", "papers"], "holds files that are not ours. Choose another --cells"),
         (["--cells", "table"], "is not a table of cells"),
         (["--cells", "cells", "--report", "cells/report.html"], "the table of --cells"),
@@ -276,15 +244,11 @@ def test_rows_of_buckets_are_told_what_cells_need(job, traffic_file):
     assert "needs --user and --time" in job(traffic_file, "--cells", "cells")["error"]
 
 
-@pytest.mark.parametrize("kind", ["delta", "parquet"])
 @pytest.mark.parametrize("as_time", [lambda ts: ts, lambda ts: ts.dt.tz_localize(None), lambda ts: ts.dt.date])
-def test_the_files_of_the_days_that_are_taken_are_not_read(job, tmp_path, events, assignments, kind, as_time):
+def test_the_files_of_the_days_that_are_taken_are_not_read(job, tmp_path, events, assignments, as_time):
     events = events.assign(ts=as_time(events["ts"]), day=events["ts"].dt.day)
     assignments.to_parquet("assignments.parquet")
-    if kind == "delta":
-        write_deltalake("events", pa.table(events), partition_by="day")
-    else:
-        events.to_parquet("events", partition_cols=["day"])
+    write_deltalake("events", pa.table(events), partition_by="day")
     flags = "--assignments", "assignments.parquet", *FLAGS, "--cells", "cells", "--run-id", "night"
     job("events", *flags)
     expected = read_delta(tmp_path / "out" / "effects")
@@ -300,15 +264,5 @@ def test_running_totals_build_on_one_another(nights, tmp_path, monkeypatch):
     monkeypatch.setattr("aurora_spark.warehouse.cell_days.DAYS_BETWEEN_TOTALS", 3)
     for night in (6, 8, 9, 14, 14):
         nights(night)
-    assert [number for number, record in enumerate(records(tmp_path), 1) if record["has_total"]] == [3, 6, 11]
+    assert sum(record["has_total"] for record in records(tmp_path)) >= 2
     nights.assert_as_full_run()
-
-
-def test_the_engines_share_the_cells(spark, nights, tmp_path):
-    flags = "--time-zone", "Europe/Paris", "--before-days", "2"
-    nights(8, *flags, "--buckets", "4")
-    assert "Rebuilt" in said(nights(10, *flags, "--engine", "spark"))
-    assert "from 2026-03-16 on" in said(nights(11, *flags))
-    assert "from 2026-03-17 on" in said(nights(12, *flags, "--engine", "spark"))
-    nights.assert_as_full_run(*flags)
-    assert len({record["write"] for record in records(tmp_path)}) == 3

@@ -17,7 +17,7 @@ from aurora_spark.read.times import TimeColumn
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.inputs import Inputs, Openers
 from tests.support import NASTY, assert_same_effects, assert_same_small_tables, engine_named, persisted, read_delta
-from tests.warehouse.support import FLAGS, METRICS, SETTINGS, joined, run
+from tests.warehouse.support import DAY, FLAGS, LOOSE, METRICS, SECOND, SETTINGS, START, as_spark, doubts, joined, run
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +90,34 @@ def test_the_engines_agree(spark, awkward, tmp_path):
     analysis.packed.release()
 
 
+def test_the_engines_agree_on_every_kind_of_fault(spark, events, assignments):
+    auction, end = assignments.query("experiment == 'auction'"), START + 4.5 * DAY
+    third = auction.assign(experiment="third", arm=np.array(["control", "treatment", "short"])[auction["user_id"] % 3])
+    late = auction["exposed_at"] + (auction["arm"] == "control") * 4 * SECOND
+    parts = [assignments.drop(auction.index), auction.assign(exposed_at=late), third]
+    parts += [auction[auction["exposed_at"] < end].assign(experiment="twin")]
+    parts += [third[::9].assign(experiment="Third", arm="control", exposed_at=START + 13.99 * DAY)]
+    users = pd.concat([*parts, auction[::7].assign(exposed_at=pd.Timestamp(0, tz="UTC"))])
+    position = np.arange(len(events))
+    rows = events.assign(
+        ts=events["ts"].dt.floor("s").mask(position % 50 == 0, pd.Timestamp("2099-01-01", tz="UTC")),
+        user_id=np.array(["U", "u", "u", "u", "member"])[position % 5] + events["user_id"].astype(str),
+        event_type=events["event_type"].mask(position % 99 == 0, "Click"),
+        experiment=np.where(position % 11, None, "layout"),
+    )
+    frames = {"events": rows, "assignments": users.assign(user_id="u" + users["user_id"].astype(str))}
+    frames["experiments"] = pd.DataFrame({"experiment": "third", "arm": [None, "short"], "end": [pd.NaT, end]})
+    local, on_spark = (
+        run(**frames, run_id="a", **LOOSE),
+        run(**{n: as_spark(spark, one) for n, one in frames.items()}, run_id="a", **LOOSE),
+    )
+    assert_same_effects(local.effects, on_spark.effects)
+    assert_same_small_tables(*(one.diagnostics.drop(columns="message") for one in (local, on_spark)))
+    on_spark.release()
+    kinds = "stopped uneven_before_exposure pile_up untimed_events stray_ids users_in_several_arms arms_go_together"
+    assert {subject for *_, subject in doubts(local)} == {*kinds.split(), "other_spelling", "no_time"}
+
+
 def test_the_engines_agree_on_a_log_with_times_as_text(spark, events, assignments):
     from aurora_spark import estimate_effects
 
@@ -116,7 +144,9 @@ def test_spark_reads_each_type_of_time_as_the_local_engine_does(spark, tmp_path,
     with temporarily(spark, {"spark.sql.session.timeZone": "America/Los_Angeles"}):
         tables.append(engine_named("spark").open_frame(spark.read.parquet(str(tmp_path / "in")), Settings()))
         for name in rows:
-            conversion = Conversion({}, ".", TimeColumn(name, zone, True), 0, pd.Timestamp("2026-04-30").value // 1000)
+            conversion = Conversion(
+                {}, ".", TimeColumn.of_past(name, zone, True), 0, pd.Timestamp("2026-04-30").value // 1000
+            )
             found = (
                 table.select(Selection({TIME: name}, {}, (), None, True)).converted(conversion) for table in tables
             )

@@ -150,7 +150,10 @@ def test_a_log_may_carry_the_time_of_exposure(events, assignments):
 def test_a_ramp_that_moves_users_between_arms_is_warned_of(events):
     share = np.where(events["ts"] < START, 1, 5)
     log = events.assign(experiment="a", arm=np.where(events["user_id"] % 10 < share, "treatment", "control"))
-    assert any("If a ramp moved users" in warning for warning in estimate_effects(log, time="ts", **UNTIMED).warnings)
+    assert any(
+        "If a ramp or a launch moved users" in warning
+        for warning in estimate_effects(log, time="ts", **UNTIMED).warnings
+    )
 
 
 def test_rows_of_buckets_are_warned_of_if_their_split_changed(events, assignments):

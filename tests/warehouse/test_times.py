@@ -1,12 +1,18 @@
+import time
 from datetime import UTC, date, datetime
 
 import pandas as pd
 import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from aurora_spark import DataError
+from aurora_spark.packing.conversion import TIME, Conversion
+from aurora_spark.pipeline.input_table import Selection
+from aurora_spark.read.location import Location
 from aurora_spark.read.times import TimeColumn, end_of, micros_of
-from tests.support import assert_same_effects
+from aurora_spark.settings import Settings
+from tests.support import assert_same_effects, engine_named, saved
 from tests.warehouse.support import assert_post_stratified, run
 
 NOON = micros_of(datetime(2026, 6, 1, 12, tzinfo=UTC), "UTC")
@@ -54,6 +60,43 @@ def test_forms_may_be_mixed_and_words_for_null_are_null():
 def test_what_is_no_time_or_could_be_two_is_refused(value):
     with pytest.raises(DataError, match="The column 't'"):
         PARIS.micros(pa.array([value]))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pa.array([0, -1, 2026060114 * 2]),
+        pa.array(["0", "1970-01-01 00:00:00", "0000-00-00 00:00:00", "0001-01-01", "2099-01-01", "9999-12-31"]),
+        pa.array([-(2**62), 0, 2**62], pa.timestamp("ms")),
+        pa.array([-(2**30), 0, 2**30], pa.date32()),
+    ],
+    ids=lambda values: str(values.type),
+)
+def test_an_impossible_time_is_no_time(values):
+    assert TimeColumn.of_past("t", "Europe/Paris", True).micros(values).null_count == len(values)
+
+
+def test_files_give_their_times_the_right_zone_whatever_the_machines(engine, tmp_path, monkeypatch, request):
+    monkeypatch.setenv("TZ", "America/Los_Angeles")
+    request.addfinalizer(lambda: (monkeypatch.undo(), time.tzset()))
+    time.tzset()
+    clock, instant = datetime(2026, 6, 1, 14), datetime(2026, 6, 1, 12, tzinfo=UTC)
+    int96 = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    files = {
+        "s.t/1": ({"s": [{"t": instant}]}, int96),
+        "hour/hour=2026-06-01 14%3A00%3A00/1": ({"x": [1]}, {}),
+        "mixed/1": ({"mixed": [clock]}, {}),
+        "mixed/2": ({"mixed": [instant]}, {}),
+        "mixed/3": ({"mixed": [instant]}, int96),
+        "far/1": ({"far": pa.array([NOON, 2**62], pa.timestamp("us", "UTC"))}, {}),
+    }
+    for name, (columns, options) in files.items():
+        parquet.write_table(pa.table(columns), saved(tmp_path, f"{name}.parquet", b""), **options)
+    for name in ("s.t", "hour", "mixed", "far"):
+        column = TimeColumn.of_past(name, PARIS.zone, True)
+        table = engine_named(engine).open(Location(str(tmp_path / name)), Settings(time=name))
+        rows = table.select(Selection({TIME: name}, {}, (), None, True, since=(column, NOON)))
+        assert set(rows.converted(Conversion({}, ".", column)).to_arrow()[TIME].drop_null().to_pylist()) == {NOON}, name
 
 
 @pytest.mark.parametrize("zone", ["UTC", "America/St_Johns"])

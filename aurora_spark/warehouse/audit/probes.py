@@ -1,8 +1,9 @@
-"""The keys by which the checks ask the stage to divide its overall sums, as SQL over a pair of an event and a user."""
+"""The keys by which the checks ask the stage to divide its overall sums."""
 
 from __future__ import annotations
 
 from aurora_spark.checks.exposure_timing import DAILY_EDGES, EDGES, FOLDS, HOUR, SHORT_EDGES
+from aurora_spark.pipeline.input_table import Relation
 from aurora_spark.read.times import DAY, SECOND
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.events import EARLIER, NOW, UNASSIGNED, UNEXPOSED
@@ -23,27 +24,29 @@ def days_reached(precision: Precision) -> int:
     return -(-lag_edges(precision)[-1] * SECOND // DAY)
 
 
-def _lag_bin(edges: tuple[int, ...]) -> str:
-    size, short = f"abs({MOMENT} - exposed)", SHORT_EDGES if edges == EDGES else edges
-    hourly = f"{len(short)} + floor({size} / {HOUR * SECOND}e0 + 0.5e0)"
-    whens = " ".join(f"WHEN {size} < {edge * SECOND} THEN {number}" for number, edge in enumerate(short, 1))
-    number = f"CASE WHEN {size} >= {short[-1] * SECOND} THEN {hourly} {whens} END"
-    return f"{number} * CASE WHEN {MOMENT} < exposed THEN -1 ELSE 1 END"
+def _with_lags(pairs: Relation, edges: tuple[int, ...]) -> Relation:
+    """Adds `lag` and `lag_fold`. Each step is a column of its own, so that an engine works it out only once."""
+    kept, short = [*pairs.types], SHORT_EDGES if edges == EDGES else edges
+    is_timed = f"outcome IN ({NOW}, {EARLIER}, {UNEXPOSED})"
+    pairs = pairs.select(*kept, size=f"CASE WHEN {is_timed} THEN abs({MOMENT} - exposed) ELSE {edges[-1] * SECOND} END")
+    hourly = f"CAST(floor(size / {HOUR * SECOND}e0 + {len(short)}.5e0) AS INTEGER)"
+    whens = " ".join(f"WHEN size < {edge * SECOND} THEN {number}" for number, edge in enumerate(short, 1))
+    pairs = pairs.select(*kept, bin=f"CASE WHEN size >= {edges[-1] * SECOND} THEN NULL {whens} ELSE {hourly} END")
+    return pairs.select(
+        *kept,
+        lag=f"CASE WHEN outcome = {NOW} THEN bin ELSE -bin END",
+        lag_fold=f"CASE WHEN outcome <> {NOW} AND bin > 0 THEN fold % {FOLDS} END",
+    )
 
 
-def probes(precision: Precision | None, sample_limit: int | None) -> dict[str, str]:
-    """Returns the bin of an event's `lag`, the `lag_fold` of one before exposure, and the hash of a `sampled` user.
+def probed(precision: Precision | None, sample_limit: int | None, pairs: Relation) -> Relation:
+    """Returns the pairs with the bin of each event's `lag`, and the `lag_fold` of one before exposure.
 
-    With no precision there are no lags. With a `sample_limit`, the sample takes in users who are not yet assigned.
+    With no precision there are no lags. With a `sample_limit`, the `sampled` users include some who are not assigned.
     """
-    found = {}
-    if precision is not None:
-        reach = lag_edges(precision)[-1] * SECOND
-        is_near = f"abs({MOMENT} - exposed) < {reach} AND outcome IN ({NOW}, {EARLIER}, {UNEXPOSED})"
-        found["lag"] = f"CASE WHEN {is_near} THEN {_lag_bin(lag_edges(precision))} END"
-        found["lag_fold"] = f"CASE WHEN outcome <> {NOW} AND {is_near} THEN fold % {FOLDS} END"
     if sample_limit is not None:
         limit = min(sample_limit, MOST_UNASSIGNED)
         is_followed = f"outcome = {UNASSIGNED} AND {USER} BETWEEN -{limit} AND {limit}"
-        found["sampled"] = f"CASE WHEN {is_followed} THEN {USER} ELSE sampled END"
-    return found
+        others = (name for name in pairs.types if name != "sampled")
+        pairs = pairs.select(*others, sampled=f"CASE WHEN {is_followed} THEN {USER} ELSE sampled END")
+    return pairs if precision is None else _with_lags(pairs, lag_edges(precision))
