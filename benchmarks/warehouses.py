@@ -25,7 +25,7 @@ ID_FORMS: dict[str, Callable[[pd.Series], pd.Series]] = {
 
 @dataclass(frozen=True)
 class Tables:
-    """A warehouse of so many `days`, with its keywords for `estimate_effects` and the `traits` that it was drawn with."""
+    """A warehouse of so many `days`, with its keywords for `estimate_effects` and the `traits` that were drawn."""
 
     events: pd.DataFrame
     assignments: pd.DataFrame
@@ -72,7 +72,8 @@ def _exposures(rng: np.random.Generator, user: Array, second: Array, days: int, 
 
 def _finished(events: pd.DataFrame, parts: list[pd.DataFrame], days: int, traits: dict[str, Any]) -> Tables:
     shares = {"control": 9, "treatment": 1} if traits["split"] == "90/10" else None
-    settings = {"user": "user_id", "by": "experiment", "time": "ts", "exposed_at": "exposed_at", "shares": shares}
+    settings: dict[str, Any] = {"user": "user_id", "by": "experiment", "time": "ts", "exposed_at": "exposed_at"}
+    settings["shares"] = shares
     settings |= {"metrics": {"per_user": "value/count(users)"}, "method": "aggregate"}
     assignments = pd.concat([one.assign(experiment=f"test_{n}") for n, one in enumerate(parts)], ignore_index=True)
     return Tables(events, assignments, settings, days, traits)

@@ -70,7 +70,7 @@ def _best(is_stop: Array, ends: Array, users_by_then: Array, expected_by_then: A
 
 
 def _expected(traffic: Traffic, ends: Array, width: Array, n_last: Array, n_prior: Array, ahead: Array) -> Array:
-    """Returns the users from the `ends` until `ahead`, if the rate of the last two windows went on in a straight line."""
+    """Returns the users from the `ends` until `ahead`, if the last two windows' rate went on in a straight line."""
     v_last, v_prior = traffic.between(ends - width, ends), traffic.between(ends - 2 * width, ends - width)
     rate, prior = ratio(n_last, v_last, 0.0), ratio(n_prior, v_prior, 0.0)
     # The line through the windows' middles reaches this far, in their distance, past the second.

@@ -1,8 +1,8 @@
 """Whether the times of exposure are off, as shown by the events just before and just after them.
 
-An event's lag is its time less that of its user's exposure. Lags are counted in bins, which are numbered from 1 outwards
-on each side, and are negative before the exposure. No treatment acts before exposure, so there the arms must be alike.
-And a stamp that is late, or in the wrong zone, leaves the visit that caused the exposure in a pile at one lag.
+An event's lag is its time less that of its user's exposure. Lags are counted in bins, which are numbered from 1
+outwards on each side, and are negative before the exposure. No treatment acts before exposure, so there the arms must
+be alike. And a stamp that is late, or in the wrong zone, leaves the visit that caused it in a pile at one lag.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ PILE = 3
 
 
 class Lags(NamedTuple):
-    """One arm's weighted events in B bins, `before` (B, FOLDS) and `after` (B, K) exposure, its users and its events."""
+    """One arm's weighted events in B bins, `before` (B, FOLDS) and `after` (B, K) exposure, and its totals."""
 
     before: Array
     after: Array

@@ -29,8 +29,8 @@ WAREHOUSE = [
     Flag(
         "--experiments",
         "PATH",
-        "A row for each experiment, with the columns of --by, and end and optionally start. Events count from the start "
-        "and before the end, and an empty end means still running. A row that also names an arm ends that arm alone.",
+        "A row for each experiment, with the columns of --by, and end and optionally start. Events count from the "
+        "start and before the end. An empty end means still running. A row that also names an arm ends that arm alone.",
     ),
     Flag("--experiments-table", "NAME", "A catalog table, in place of --experiments."),
     *of_section("time"),

@@ -32,7 +32,7 @@ INEXACT = (
     "Some ids are floats too large to be exact, or are written as such, as in 1.20211E+17, so different ids may have "
     "become one. Export them again as text or as integers. In pandas, give a column with nulls the type Int64."
 )
-# Two tables may spell one id in other ways too: with these around it, in another case, or as the patterns below have it.
+# Two tables may spell one id in other ways too: with these around it, in another case, or as in the patterns below.
 WRAPPING = " \t\r\n\xa0\u200b\ufeff\"'{}+"
 # Each has a mark that is quick to look for, the pattern of the whole id, and the pattern of what is removed from it.
 RESPELLINGS = (

@@ -56,9 +56,8 @@ KINDS = {
     "no_unit": Kind("no_unit", "Left out {rows} with no unit: its key is null or empty.", warning=True),
     "no_time": Kind(
         "no_time",
-        f"Left out {{rows}} with no time: it is null or empty, or impossible, as one before {FIRST_YEAR} (such as 1970) "
-        "or in the future is. A number is taken to count from 1970, so write an hour such as 2026060114 as "
-        "2026-06-01 14:00.",
+        f"Left out {{rows}} with no time: it is null or empty, or impossible, as one before {FIRST_YEAR} or in the "
+        "future is. A number counts from 1970, so write an hour such as 2026060114 as 2026-06-01 14:00.",
         warning=True,
     ),
     "unassigned": Kind("unassigned"),

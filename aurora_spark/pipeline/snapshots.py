@@ -39,7 +39,7 @@ def of_files(found: Found, location: Location, open_found: Callable[[Found], Inp
 
 
 def delta_identity(table_id: str, schema: str) -> str:
-    """Returns the `table` of a Delta table with this schema in JSON. A column can be renamed with no change of files."""
+    """Returns the `table` of a Delta table with this schema in JSON. Renaming a column changes no file."""
     return _digest(table_id, [(field["name"], field["type"]) for field in json.loads(schema)["fields"]])
 
 

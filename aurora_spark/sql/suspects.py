@@ -37,7 +37,7 @@ def _compared(tree: Any) -> Iterator[tuple[Any, list[Any]]]:
 
 
 def _spellings(word: str) -> set[str]:
-    """Returns the usual other ways to write a word. A list of them is far quicker to test than each row's lower case."""
+    """Returns the usual other ways to write a word. A list of them is quicker to test than a row's lower case."""
     cases = {word.lower(), word.upper(), word.title(), word.capitalize(), word[0].swapcase() + word[1:]}
     return cases | {f" {word}", f"{word} ", f" {word} "}
 
@@ -59,9 +59,8 @@ def other_spellings(texts: Collection[str], holds_text: Callable[[str], bool]) -
     for column, named, users in found.values():
         others = {spelling for word in named for spelling in _spellings(word)} - named
         message = (
-            f"In ROWS, {column} is {listing(sorted(named), 3).replace(', ', ' or ')} but for its letter case or spaces, "
-            f"as in {min(named).swapcase()[0] + min(named)[1:]!r}, and SQL takes that for another value. Compare "
-            f"lower(trim({column})) with words in lower case, or correct the rows."
+            f"In ROWS, {column} differs only in letter case or spaces from one of {listing(sorted(named), 5)}, and SQL "
+            f"takes it for another value. Compare lower(trim({column})) with words in lower case, or correct the rows."
         )
         condition = f"{column} NOT IN ({_listed(named)}) AND {column} IN ({_listed(others)})"
         yield Suspect("other_spelling", condition, message, frozenset(users))

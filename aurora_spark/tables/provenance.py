@@ -1,4 +1,4 @@
-"""What `models` records of a run itself: its release, its time of publishing, its last day, and its diagnostics' count."""
+"""What `models` records of a run itself: its release, time of publishing, last day, and count of diagnostics."""
 
 from __future__ import annotations
 

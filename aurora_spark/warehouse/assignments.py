@@ -154,8 +154,9 @@ class Assignments:
     def by_user(self, respelt: bool, shared: Collection[str]) -> Relation:
         """Returns USER, `exact_id`, `group_number`, `exposed`, `latest`, the first `arm_number`, and the `arm_columns`.
 
-        A user who was in several arms `is_mixed`, and also `is_tied` if none came first. Rows from an arm's end on assign
-        nobody. With `respelt`, USER is the hash that an id's spellings share, and `is_respelt` marks a user with several.
+        A user who was in several arms `is_mixed`, and also `is_tied` if none came first. Rows from an arm's end on
+        assign nobody. With `respelt`, USER is the hash that an id's spellings share, and `is_respelt` marks a user who
+        has several.
         """
         columns, arm = self.arm_columns(shared), self.labels["arm_number"].to_numpy()
         groups = self.labels["group_number"].to_numpy()

@@ -56,7 +56,7 @@ class Attributes:
         return f"The unit with {unit} has {found[0]['n_rows']:,} rows. Keep one row for each unit."
 
     def _keyed(self, rows: Relation, hashed: list[str], respelt: bool) -> tuple[Relation, list[str]]:
-        """Returns rows with the columns on which they are joined: these slots' hashes, and the other keys as they are."""
+        """Returns rows with the columns on which they are joined: these slots' hashes, and the other keys."""
         on = [slot for slot in self.keys if slot not in hashed]
         # Text that gets no hash, such as NA, may still be a unit's key.
         texts = {
@@ -69,8 +69,8 @@ class Attributes:
     def added_to(self, rows: Relation) -> tuple[Relation, list[Finding]]:
         """Returns the rows with their attributes, and what there is to say of the table.
 
-        Keys match as users' ids do, whatever their spelling. Where that would merge rows of the table, a key that has one
-        type in both tables must be equal.
+        Keys match as users' ids do, whatever their spelling. Where that would merge rows of the table, a key that has
+        one type in both tables must be equal.
         """
         own = self.rows.where(" AND ".join(f"NOT ({is_missing(slot, self.rows)})" for slot in self.keys))
         unlike = [slot for slot in self.keys if rows.types[slot] != own.types[slot]]

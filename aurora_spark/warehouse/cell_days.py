@@ -25,7 +25,7 @@ from aurora_spark.wording import listing, setting
 # Writing one costs as much as reading several days.
 DAYS_BETWEEN_TOTALS = 7
 # Late events mostly change this many of the last days, and a total on one of those would soon be written again.
-UNSETTLED_DAYS = 4
+UNSETTLED_DAYS = 3
 # A message names this many days.
 NAMED = 5
 

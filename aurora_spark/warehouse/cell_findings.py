@@ -33,8 +33,8 @@ def _of_table(days: Days) -> Iterator[Finding]:
         yield Finding("cells", "days_expired", len(oldest), message=message)
     if gaps := [day for day in days.gone.gaps if day <= days.until]:
         message = (
-            f"The input has lost the events of {named(gaps)}, though it has earlier ones. Those days count as they were "
-            f"stored. If they were deleted for being wrong, run once with {setting('drop_expired')}."
+            f"The input has lost the events of {named(gaps)}, though it has earlier ones. Those days count as "
+            f"they were stored. If they were deleted for being wrong, run once with {setting('drop_expired')}."
         )
         yield Finding("cells", "outdated_days", len(gaps), warning=True, message=message)
 

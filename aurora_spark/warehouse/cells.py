@@ -15,6 +15,7 @@ from functools import partial, reduce
 import numpy as np
 import pyarrow as pa
 
+from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.grouping import Group
@@ -30,6 +31,7 @@ from aurora_spark.warehouse.cell_inputs import settings_of_sums
 from aurora_spark.warehouse.cell_records import Record
 from aurora_spark.warehouse.events import BY_UNIT, EARLIER, TALLIES, Grains, carried_slots, measure_slots
 from aurora_spark.warehouse.identities import Identities
+from aurora_spark.warehouse.precision import Precision
 from aurora_spark.warehouse.selecting import Input
 from aurora_spark.warehouse.users import Users
 
@@ -70,7 +72,7 @@ def _like(stored: Relation, fresh: Relation) -> Relation:
 
 
 class Cells(ExitStack):
-    """One run's use of a table of cells. Within this context the stage calls `start`, and the run can then `save`.
+    """One run's use of a table of cells. Within this context the stage calls `head` and `start`. Then it can `save`.
 
     The run reads at least the last `lookback` days. If it `drops_expired` days, it goes on without their sums.
     """
@@ -83,12 +85,24 @@ class Cells(ExitStack):
         self._table, self._lookback, self._drops_expired = table, lookback, drops_expired
         self._unsaved: list[Relation] = []
 
+    def head(self, events: Input, with_ids: bool) -> tuple[pa.Table, Precision]:
+        """Opens the table, and returns `Input.head`. The last stored day serves for it, if its times are as before."""
+        self._stored, texts = self._table.snapshot()
+        self._stored_records = stored = sorted(map(Record.of_json, texts), key=lambda record: record.day)
+        if stored and stored[-1].ledger and (days := busy_days({record.day: record.n_events for record in stored})):
+            head, precision = events.head(with_ids, times.start_of(days[-1], events.settings.time_zone))
+            if len(head) and json.dumps(precision) == json.dumps(json.loads(stored[-1].ledger.input.reading)[0]):
+                return head, precision
+        return events.head(with_ids)
+
     def start(self, events: Input, log_types: Mapping[str, str] | None, start: int | None, reading: object) -> None:
-        """Chooses the `days` of a run that needs the events from `start` on. `reading` has what it has learnt of them."""
-        settings, (self._stored, texts) = events.settings, self._table.snapshot()
+        """Chooses the `days` of a run that needs the events from `start` on.
+
+        `reading` has the precision of their times, and then all else that the run has learnt of how to read them.
+        """
+        settings, stored = events.settings, self._stored_records
         self._zone, self._before_days = settings.time_zone, settings.before_days or 0
         self._needed = None if start is None else int(times.on_clock(np.array([start]), self._zone)[0]) // times.DAY
-        stored = sorted(map(Record.of_json, texts), key=lambda record: record.day)
         of_sums = json.loads(json.dumps(settings_of_sums(events, log_types), default=str))
         until = math.inf if settings.until is None else times.day_of(settings.until)
         find_changes = partial(changes, events, reading=reading)
@@ -140,7 +154,7 @@ class Cells(ExitStack):
         return rows
 
     def check_users(self, users: Users, reach: int) -> None:
-        """Gives up the days whose users are no longer the same, and so many days before the first exposure that is new."""
+        """Gives up the days whose users are no longer the same, and so many days before the first new exposure."""
         self._identities = Identities(users, self._zone)
         self.days = self.days.with_users(self._identities, reach)
         self.sample_limit = self.days.sample_limit(users.sample_limit)

@@ -61,7 +61,7 @@ def _earliest(*times: int | None) -> int | None:
 
 @dataclass(frozen=True)
 class Experiments:
-    """The `periods` by group and arm key, or None for the whole group. A group is known by the `by` columns at `places`."""
+    """The `periods` by group and arm key, or None for all arms. A group is known by the `by` columns at `places`."""
 
     periods: dict[tuple[tuple[str, ...], str | None], Period]
     places: Sequence[int] = ()

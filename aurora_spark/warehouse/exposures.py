@@ -90,13 +90,13 @@ class GroupExposures:
             return paired
 
         places = {str(number * k + bucket): bucket for number in sets.tolist() for bucket in range(k)}
-        n_users = cohorts.users[np.isin(cohorts.sets, sets)].sum()
+        by_arm = cohorts.users[np.isin(cohorts.sets, sets)].sum(axis=0)
         design = planned.design
         if users.any(axis=1).all():
-            design = design._replace(treated_share=float(users[1].sum() / users.sum()), planned=True)
+            design = design._replace(treated_share=float(by_arm[pair[1]] / by_arm[pair].sum()), planned=True)
         design_effect = float(ratio(n_events * squares, weights**2, 1.0).max())
         weighting = Weighting(ratio(weights, squares, 1.0), design_effect, self.whole)
-        traffic = ratio(users, n_users, 0.0)
+        traffic = ratio(users, by_arm.sum(), 0.0)
         return replace(paired, places=(places,) * len(arms), traffic=traffic, design=design, weighting=weighting)
 
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:

@@ -34,7 +34,7 @@ def _name(group: Group) -> str:
 
 
 def _stratum_ids(group: Group, own: GroupUsers) -> Array:
-    """Returns the ids of the strata, each from its group, its arm, the arms of its set of cohorts, and any later phase."""
+    """Returns each stratum's id, from its group, its arm, the arms of its set of cohorts, and any later phase."""
     keys, ids = [*map(arm_key, own.cohorts.arms)], []
     for phase in ((), *((start,) for start in own.schedule.breaks)):
         for has_arm in own.cohorts.has_arm:
@@ -62,7 +62,7 @@ def _running_checksums(own: GroupUsers, ids: Array) -> Iterator[tuple[int, str]]
 class Identities:
     """`strata` has each `stratum`'s `stratum_id`, and the `share` of all users by which its weights were multiplied.
 
-    `stored_strata` also has the ids under each group's other spellings, of which one may have been the commonest before.
+    `stored_strata` also has the ids under each group's other spellings, since another may once have been commonest.
     """
 
     def __init__(self, users: Users, zone: str) -> None:
@@ -117,7 +117,7 @@ class Identities:
         return self._checksum(group, day) is not None and (end is None or self._day_of(end - 1) >= day)
 
     def changed_share(self, group: Group, stored: Sequence[tuple[int, Checksums, Sketches | None]]) -> float:
-        """Returns about what share of a group's users differ from those of some stored days. It is 1 if that is unknown."""
+        """Returns about what share of a group's users differ from those of some stored days. It is 1 if unknown."""
         n_changed, n_users = 0.0, 1
         for day, checksums, sketches in stored:
             now = self._sketch(group, day)

@@ -25,7 +25,7 @@ STEPS = (1, 1000, SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, DA
 SAMPLED_ROWS = 20_000
 # A table has a precision if this share of its times do, and so a few strays change nothing.
 NEARLY_ALL = 0.9
-# Rows of whole seconds or days may be mixed with finer ones. They must be this share, and this many times what chance gives.
+# Rows of whole seconds or days may be mixed with finer ones. They must be this share, and this far above chance.
 LEAST_PART, OVER_CHANCE = 0.05, 10
 # With fewer different times, a round one may be chance, as at the start of a sorted table.
 FEWEST_TIMES = 3

@@ -77,12 +77,12 @@ class Input:
         rows = self.table.select(Selection(columns, {}, (), self.settings.where, True, [*columns], since))
         return rows.converted(Conversion({}, self.layout.decimal, time, start))
 
-    def head(self, with_ids: bool) -> tuple[pa.Table, Precision]:
-        """Returns the first rows' times and, if asked, their RAW_ID, with the precision of the table's times."""
+    def head(self, with_ids: bool, start: int | None = None) -> tuple[pa.Table, Precision]:
+        """Returns the first rows from `start` on, with their times and if asked their RAW_ID, and their precision."""
         if self.time is None and not with_ids:
             return pa.table({}), Precision()
-        head = self.times(also={RAW_ID: self.layout.bucket} if with_ids else {}).to_arrow(precision.SAMPLED_ROWS)
-        return head, Precision() if self.time is None else precision.of_rows(self.times(), head, self.time.zone)
+        head = self.times(start, {RAW_ID: self.layout.bucket} if with_ids else {}).to_arrow(precision.SAMPLED_ROWS)
+        return head, Precision() if self.time is None else precision.of_rows(self.times(start), head, self.time.zone)
 
     def _select(
         self,

@@ -176,7 +176,8 @@ class Stage:
     def run(self, cells: Cells | None = None) -> Iterator[tuple[Summed, Summed | None]]:
         """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
         layout, settings, is_log, listed = self.events.layout, self.settings, self.table is None, self._experiments()
-        head, precision = self.events.head(with_ids=not is_log and self.events.table.holds_text(layout.bucket))
+        with_ids = not is_log and self.events.table.holds_text(layout.bucket)
+        head, precision = self.events.head(with_ids) if cells is None else cells.head(self.events, with_ids)
         shared = {} if is_log else self.events.shared_groups
         if cells is not None and is_log:
             cells.start(self.events, self.assigned().types, None, [precision])

@@ -49,8 +49,8 @@ CHANCE_OF_CLASH = 0.01
 class GroupUsers(NamedTuple):
     """One group's users, whose A arms have these `numbers` among all. Arrays by hour are (H, A).
 
-    `strata` (P × S, A) are those of the S sets of cohorts in each of the schedule's P phases. The users themselves belong
-    to the first phase. `is_open` says which strata have users and have not ended.
+    `strata` (P × S, A) are those of the S sets of cohorts in each of the schedule's P phases. The users themselves
+    belong to the first phase. `is_open` says which strata have users and have not ended.
     """
 
     cohorts: Cohorts
@@ -179,7 +179,7 @@ def _by_group(counts: pa.Table, assignments: Assignments, settings: Settings, is
 
 
 def _hourly_weights(groups: Iterable[GroupUsers]) -> pa.Table:
-    """Returns the weight and the stratum of the users of each arm and hour, and how far its next phase's stratum lies."""
+    """Returns the weight and the stratum of the users of each arm and hour, and the step to their next phase's."""
     parts = []
     for own in groups:
         cohorts = own.cohorts

@@ -390,6 +390,9 @@ def test_keeping_the_newest_runs_goes_by_their_data_and_not_by_a_backfill(cli, r
     assert list_runs(tmp_path)["last_day"].tolist() == ["2026-06-14", "2026-06-13"]
 
 
+@pytest.mark.parametrize(
+    "engine", ["local", pytest.param("spark", marks=[pytest.mark.jvm, pytest.mark.slow])], indirect=True
+)
 def test_vacuum_frees_the_files_of_removed_runs_and_no_others(engine, runs, out):
     def n_files():
         return len([*out.glob("*/*/*.parquet")])

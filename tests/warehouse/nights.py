@@ -25,7 +25,9 @@ class Nights:
         end, folder = START + night * DAY, self.folder / "events"
         folder.mkdir(exist_ok=True)
         arrived = self.events[self.events["arrives"] < end]
-        files = {folder / f"{day}.parquet": rows for day, rows in arrived.groupby(arrived["arrives"].dt.date)}
+        files = {
+            folder / f"{day}.parquet": rows for day, rows in arrived.groupby(pd.to_datetime(arrived["arrives"]).dt.date)
+        }
         for path in self._written.keys() - files.keys():
             path.unlink()
         for path, rows in files.items():

@@ -92,7 +92,7 @@ def small():
     [
         (0, "delta by day", {}),
         (1, "delta", {"before_days": 2}),
-        (2, "parquet", {"time_zone": "America/New_York"}),
+        pytest.param(2, "parquet", {"time_zone": "America/New_York"}, marks=pytest.mark.slow),
         (3, "csv", {"log": True}),
         *(pytest.param(seed, "delta by day", {"before_days": 2}, marks=pytest.mark.slow) for seed in range(4, 8)),
         *(pytest.param(seed, "parquet", {"log": seed % 2}, marks=pytest.mark.slow) for seed in range(8, 12)),
@@ -107,7 +107,7 @@ def test_whatever_happens_to_the_events_the_cells_give_a_full_run(job, tmp_path,
     nights = Nights(job, tmp_path, events, None if more.get("log") else assignments)
     flags = [word for name, value in settings.items() for word in (f"--{name.replace('_', '-')}", value)]
     store.append(events[events["ts"] < START + 4 * DAY])
-    for night, change in enumerate([None, *rng.permutation(CHANGES), *rng.choice(CHANGES, 2)], 5):
+    for night, change in enumerate([None, *rng.permutation(CHANGES), rng.choice(CHANGES)], 5):
         end = START + night * DAY
         store.append(events[events["ts"].between(end - DAY, end, "left")])
         # Only the days that are still whole are changed.

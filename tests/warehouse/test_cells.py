@@ -94,7 +94,7 @@ def test_ends_that_are_given_later_rebuild_from_their_day(nights, tmp_path):
 def test_a_changed_setting_rebuilds_and_is_named(nights, flags):
     nights(9)
     assert f"Rebuilt the cells, since {flags[0]} changed" in said(nights(10, *flags))
-    assert "Rebuilt" not in said(nights(11, *flags))
+    assert "Took 9 days" in said(nights(11, *flags))
     nights.assert_as_full_run(*flags)
 
 
@@ -130,7 +130,7 @@ def test_assignments_that_change_the_past_rebuild_from_that_day(nights, change):
 
 
 def test_a_day_with_a_wrong_clock_hides_no_later_night(nights):
-    stray = nights.events[-4:].assign(ts=START + DAY * np.arange(100, 104), arrives=START)
+    stray = nights.events[-4:].assign(ts=pd.date_range(START + 100 * DAY, periods=4), arrives=START)
     nights.events = pd.concat([nights.events, stray])
     nights(8)
     assert "from 2026-03-16 on" in said(nights(9))

@@ -52,8 +52,8 @@ def test_an_arm_that_ends_is_compared_with_the_control_until_then(estimate, even
     table = pd.DataFrame({"experiment": "auction", "arm": ["SHORT"], "end": END})
     result = estimate(events, rows, experiments=table, **more)
     expected = run(before(events), before(three_arms), **more)
-    ratios = raw(result).loc[:, :, "short", ["cpc", "ctr", "spend"]].dropna()
-    np.testing.assert_allclose(ratios, raw(expected).loc[:, :, "short", ["cpc", "ctr", "spend"]].dropna(), atol=1e-12)
+    right = raw(expected).xs("short", level="arm", drop_level=False)
+    np.testing.assert_allclose(raw(result)[right.index], right, atol=1e-12)
     if not more:
         np.testing.assert_allclose(lifts(result, "short"), lifts(expected, "short"), atol=1e-12)
     assert len(lifts(result, "treatment")) > 2 * len(lifts(result, "short"))
@@ -163,7 +163,8 @@ def test_settings_that_cannot_serve_are_refused(events, auction, traffic):
     "text",
     [
         "experiment,end\nauction,2026-03-13\nlayout,\nplacebo_1,\n",
-        "Our experiments\n\nExperiment;Owner;End\r\nAuction;ads team;2026/03/13 00:00\r\n;;\r\nlayout;;\r\nplacebo_1;web;NULL\r\n",
+        "Our experiments\n\nExperiment;Owner;End\r\nAuction;ads team;2026/03/13 00:00\r\n;;\r\n"
+        "layout;;\r\nplacebo_1;web;NULL\r\n",
     ],
 )
 def test_the_table_may_be_typed_by_hand(job, events, assignments, tmp_path, text):

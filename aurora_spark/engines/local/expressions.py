@@ -77,7 +77,7 @@ class Expressions:
             raise NeedsSparkError(f"the SQL {expression.described!r} fails here on some row: {cause}") from None
 
     def evaluate_all(self, expressions: Mapping[str, Expression], chunk: pa.Table) -> dict[str, pa.ChunkedArray]:
-        """Returns `evaluate` for each. One that reads a single column of text is evaluated once for each of its values."""
+        """Returns `evaluate` for each. One over a single column of text is evaluated once for each value."""
         found, encoded = {}, {}
         for slot, expression in expressions.items():
             name, *others = {*expression.columns} or [None]

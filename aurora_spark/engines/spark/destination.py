@@ -43,6 +43,12 @@ WRITING_SETTINGS = {
         if kind == "double"
     },
 }
+VACUUM_SETTINGS = {
+    # The caller has chosen which files are old enough.
+    "spark.databricks.delta.retentionDurationCheck.enabled": "false",
+    # Delta would list a table's few folders in 10,000 tasks, which takes a minute on a small machine.
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "16",
+}
 # Under column mapping, a partition's folder begins with `col-`, a UUID and `=`.
 LONGEST_RUN_ID = schema.LONGEST_FILE_NAME - 41
 S3_SCHEMES = ("s3", "s3a", "s3n")
@@ -215,7 +221,7 @@ class SparkDestination(Destination):
 
     def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
         if not dry_run:
-            with temporarily(self.spark, {"spark.databricks.delta.retentionDurationCheck.enabled": "false"}):
+            with temporarily(self.spark, VACUUM_SETTINGS):
                 self.spark.sql(f"VACUUM {self._name(table)} RETAIN {spared_hours} HOURS")
 
     def is_conflict(self, error: Exception) -> bool:

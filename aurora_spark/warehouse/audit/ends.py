@@ -57,9 +57,9 @@ class Ends:
     def _warning(self, stop: Stop, who: str, others: str, row: str) -> Finding:
         when = times.as_text(int(times.on_clock(np.array([round(stop.time * HOUR)]), self._evidence.zone)[0]))
         message = (
-            f"{who} stopped getting new users at about {when}, while {others} go on. If it ended then, the later events "
-            f"dilute its effects. Give its end in {setting('experiments')}, in a row that names {row}. If it is still "
-            "running, leave the end empty there."
+            f"{who} stopped getting new users at about {when}, while {others} go on. If it ended then, the later "
+            f"events dilute its effects. Give its end in {setting('experiments')}, in a row that names {row}. If it is "
+            "still running, leave the end empty there."
         )
         return Finding("exposure", "stopped", warning=True, message=message)
 

@@ -104,9 +104,9 @@ def findings(evidence: Evidence, samples: IdSamples, is_filtered: bool) -> Itera
     note = f"{share} of the events found no user in the assignments, as those of users in no experiment do."
     yield Finding("exposure", "assigned_events", 1 - unassigned, message=note if n_unassigned else None)
     message = (
-        f"The tables match poorly: {1 - unassigned:.0%} of the events are of assigned users, and about {with_events:.0%} "
-        f"of those users have any event. Check that {name!r} holds the same ids in both. If the experiments are small "
-        f"and events are rare, add {setting('accept')} users_with_events."
+        f"The tables match poorly: {1 - unassigned:.0%} of the events are of assigned users, and about "
+        f"{with_events:.0%} of those users have any event. Check that {name!r} holds the same ids in both. If the "
+        f"experiments are small and events are rare, add {setting('accept')} users_with_events."
     )
     is_poor = max(1 - unassigned, with_events) < GOOD_MATCH
     yield Finding("exposure", "users_with_events", float(with_events)).warn_if(is_poor, message)
@@ -116,7 +116,7 @@ def findings(evidence: Evidence, samples: IdSamples, is_filtered: bool) -> Itera
     if sign := sign or (None if is_filtered else _without_visits(evidence, unassigned)):
         message = (
             f"{share} of the events found no user, and they look like assigned users' under other ids: {sign}. That "
-            f"biases the effects if the treatment changes whose id changes, as at a login. Give each person one {name!r} "
-            f"in both tables. If they are other people, add {setting('accept')} stray_ids."
+            f"biases the effects if the treatment changes whose id changes, as at a login. Give each person one "
+            f"{name!r} in both tables. If they are other people, add {setting('accept')} stray_ids."
         )
         yield Finding("exposure", "stray_ids", unassigned, warning=True, message=message)

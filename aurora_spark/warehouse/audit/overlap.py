@@ -12,6 +12,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.audit.evidence import Evidence, columns
+from aurora_spark.warehouse.events import ELSEWHERE, NOW
 from aurora_spark.warehouse.users import GroupUsers
 from aurora_spark.wording import listing
 
@@ -21,10 +22,13 @@ def _time_span(own: GroupUsers) -> tuple[float, float]:
 
 
 def _share_events(evidence: Evidence, one: Group, other: Group, shared: Collection[str]) -> bool:
-    """Says whether any event can count for both groups. None can if they ran apart, or an event's column names one."""
+    """Says whether two groups count the same events. They do not if they ran apart, or most events name just one."""
     starts, ends = zip(*(_time_span(evidence.sums.users.groups[group]) for group in (one, other)), strict=True)
     values = zip(evidence.sums.layout.group_slots, one, other, strict=True)
-    return max(starts) < min(ends) and not any(slot in shared and left != right for slot, left, right in values)
+    strata = (evidence.sums.users.groups[group].strata.ravel() for group in (one, other))
+    n_elsewhere, n_counted = np.array([evidence.sums.n_rows[[ELSEWHERE, NOW]][:, own].sum(axis=1) for own in strata]).T
+    are_named = any(slot in shared and left != right for slot, left, right in values)
+    return max(starts) < min(ends) and not (are_named and (n_elsewhere > n_counted / 2).any())
 
 
 def findings(evidence: Evidence, shared: Collection[str]) -> Iterator[tuple[Group, Finding]]:

@@ -63,7 +63,7 @@ def _of_uneven(arms: list[str], lags: list[Lags], n_bins: int, edges: tuple[int,
     message = (
         f"In the {_duration(edges[n_bins - 1]).removeprefix('1 ')} before exposure, users have {means[0]:.3g} events "
         f"each in {arms[0]!r} and {means[1]:.3g} in {arms[1]!r}. No treatment acts that early, so one arm's exposures "
-        "are likely stamped late, and it loses events that the other counts. Log exposure at the same point in each arm."
+        "are likely stamped late, and it loses events that the other counts. Log exposure alike in each arm."
     )
     return Finding("exposure", "uneven_before_exposure", means[1] - means[0], warning=True, message=message)
 
