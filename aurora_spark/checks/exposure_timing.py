@@ -33,6 +33,8 @@ ALARM = 1e-4
 LEAST_SHARE = 0.01
 # A pile has this many times the usual rate. Weekly and daily cycles, and the course of a visit, stay below that.
 PILE = 3
+# A day's usual count is far larger and steadier than a second's, and a wrong zone moves only some visits by a day.
+DAILY_PILE = 1.5
 
 
 class Lags(NamedTuple):
@@ -102,6 +104,8 @@ def pile(lags: Lags, edges: tuple[int, ...]) -> Pile | None:
     for number, usual in _usual_counts(lags, edges):
         by_fold = (lags.after if number > 0 else lags.before)[abs(number) - 1]
         count = len(by_fold) * np.median(by_fold)
-        if count > PILE * usual and count >= max(lags.least_that_matters, 2 * FOLDS):
+        if count > (PILE if edges == EDGES else DAILY_PILE) * usual and count >= max(
+            lags.least_that_matters, 2 * FOLDS
+        ):
             piles.append(Pile(number, *ratio(np.array([by_fold.sum(), usual]), np.array(lags.users), 0.0).tolist()))
     return max(piles, key=lambda one: one.per_user - one.usual, default=None)

@@ -86,7 +86,7 @@ def test_days_of_an_unknown_zone_are_a_doubt(events, auction):
     ("is_late", "delay", "subjects", "words"),
     [
         ("arm == 'control' and user_id % 8 == 0", 4 * SECOND, {"uneven_before_exposure", "pile_up"}, "seconds before"),
-        ("user_id >= 0", 2 * SECOND, {"pile_up"}, "up to 4 seconds before exposure"),
+        ("user_id >= 0", 2 * SECOND, {"pile_up"}, "in the 4 seconds before exposure"),
         ("user_id >= 0", 5.5 * HOUR, {"pile_up"}, "hours before exposure"),
         ("user_id >= 0", -HOUR, {"pile_up"}, "about 1 hour after exposure"),
     ],

@@ -55,7 +55,9 @@ def test_an_arm_that_ends_is_compared_with_the_control_until_then(estimate, even
     right = raw(expected).xs("short", level="arm", drop_level=False)
     np.testing.assert_allclose(raw(result)[right.index], right, atol=1e-12)
     if not more:
-        np.testing.assert_allclose(lifts(result, "short"), lifts(expected, "short"), atol=1e-12)
+        np.testing.assert_allclose(lifts(result, "short")[:, 0], lifts(expected, "short")[:, 0], atol=1e-12)
+        overall = (said(one, "overall_lift", None, arm="short")[["ci_lower", "ci_upper"]] for one in (result, expected))
+        np.testing.assert_allclose(*overall, atol=1e-12)
     assert len(lifts(result, "treatment")) > 2 * len(lifts(result, "short"))
     assert not {subject for *_, subject in doubts(result)} - {"treated_share"}
 

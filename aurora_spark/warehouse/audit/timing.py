@@ -48,7 +48,7 @@ def _of_pile(pile: Pile, edges: tuple[int, ...], who: str) -> Finding:
             "One table's clock or time zone is likely off",
         )
     else:
-        where, cause = f"up to {_duration(edges[size - 1])}", "Exposures are likely stamped late, or a clock is off"
+        where, cause = f"in the {_duration(edges[size - 1]).removeprefix('1 ')}", "Exposures or a clock are likely late"
     harm = "the visit that caused it is left out" if pile.number < 0 else "events from before it count"
     message = (
         f"{who} events pile up {where} {side} exposure: {pile.per_user:.2g} a user, where {pile.usual:.2g} would be "
