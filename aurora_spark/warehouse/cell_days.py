@@ -201,9 +201,8 @@ class Days:
             records.append(later[day]._replace(previous=records[-1].link if records else None))
         if len(records) == n_taken:
             return []
-        settled = max(
-            n_taken, sum(record.day <= max(_busy(records), default=0) - UNSETTLED_DAYS for record in records) - 1
-        )
+        last_settled = max(_busy(records), default=0) - UNSETTLED_DAYS
+        settled = max(n_taken, sum(record.day <= last_settled for record in records) - 1)
         if settled + 1 >= DAYS_BETWEEN_TOTALS and not any(
             one.has_total for one in records[:settled][1 - DAYS_BETWEEN_TOTALS :]
         ):

@@ -56,11 +56,14 @@ def expired(records: Sequence[Record], counts: Counts, earlier: Mapping[int, int
     shares = {record.day: min(n_rows(counts.get(record.day)) / max(record.n_events, 1), 1) for record in records}
     # A correction or a new filter can take most of every day, so each is compared with the day that has kept most.
     least = REMNANT * max(shares[day] for day in busy)
+    # A day that has only lost a flood of robots' events is left as large as the others.
+    usual = np.median([n_rows(counts.get(day)) for day in busy if shares[day] > least] or [0])
     n_before = sum(n_rows(counts.get(records[0].day - back)) for back in range(1, DAYS_BEFORE + 1))
     is_oldest = n_before <= REMNANT * max(record.n_events for record in records)
     for record in (record for record in records if record.day in busy or (are_comparable and record.n_events)):
         day, now = record.day, counts.get(record.day)
-        is_lost, is_cut = shares[day] <= least, are_comparable and is_oldest and _is_cut(record, now)
+        is_lost = bool(shares[day] <= least and n_rows(now) <= usual / 2)
+        is_cut = are_comparable and is_oldest and _is_cut(record, now)
         # A late event does not bring a day back. Over half of what it lacked does.
         stays_lost = day in earlier and n_rows(now) <= (earlier[day] + record.n_events) / 2
         if is_oldest and (is_lost or is_cut or stays_lost):

@@ -184,6 +184,15 @@ def test_expired_days_whose_users_have_changed_are_kept_and_named(nights, expire
         assert len(summary["warnings"]) == warns
 
 
+def test_a_flood_that_is_deleted_from_the_first_day_is_no_expiry(nights):
+    real = nights.events = nights.events[nights.events["ts"] >= START]
+    nights.events = pd.concat([real, *[real[real["ts"] < START + DAY]] * 15])
+    nights(4)
+    nights.events = real
+    nights(5)
+    nights.assert_as_full_run()
+
+
 def test_a_day_that_vanishes_among_others_is_kept_and_is_a_doubt(nights):
     nights(10)
     before, nights.events = nights.published()[0], nights.events[nights.events["ts"].dt.day != 13]

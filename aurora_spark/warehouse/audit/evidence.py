@@ -8,11 +8,10 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from aurora_spark.checks import exposure_timing
 from aurora_spark.checks.enrolment import busy_days
-from aurora_spark.checks.exposure_timing import AT_ONCE, FOLDS, Lags
+from aurora_spark.checks.exposure_timing import AT_ONCE, EDGES, FOLDS, Lags
 from aurora_spark.core.block import Array, ratio
-from aurora_spark.read.times import HOUR
+from aurora_spark.read.times import HOUR, SECOND
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.audit.probes import MOST_UNASSIGNED, lag_edges
 from aurora_spark.warehouse.events import NO_TIME, NO_USER, NOW, UNASSIGNED, EventSums
@@ -123,7 +122,7 @@ class Evidence:
     @property
     def shows_visits(self) -> bool:
         """Whether the events' times are fine enough to show that one came with an exposure."""
-        return self.precision.step <= exposure_timing.EDGES[AT_ONCE - 1] * HOUR // exposure_timing.HOUR
+        return self.precision.step <= EDGES[AT_ONCE - 1] * SECOND
 
     @cached_property
     def last_exposures(self) -> list[Array]:

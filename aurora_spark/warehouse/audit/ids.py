@@ -47,9 +47,8 @@ def _in_another_form(evidence: Evidence, samples: IdSamples) -> str | None:
     (prefix, suffix), parts = assigned_forms[0], [*map(stray_ids.split_id, ids)]
     guesses = [prefix + core + suffix for _, core in parts]
     as_written, as_guessed = np.reshape(_are_assigned(evidence, ids + guesses), (2, -1))
-    usual_share = as_written[[form == assigned_forms[0] for form, _ in parts]].sum() / max(
-        sum(form == assigned_forms[0] for form, _ in parts), 1
-    )
+    is_usual = np.array([form == assigned_forms[0] for form, _ in parts])
+    usual_share = as_written[is_usual].sum() / max(is_usual.sum(), 1)
     for form in forms:
         strays = np.array([own == form for own, _ in parts]) & ~as_written
         if (n_found := as_guessed[strays].sum()) >= FEWEST_IDS and n_found > usual_share / 2 * strays.sum():
