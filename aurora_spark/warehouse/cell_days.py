@@ -78,6 +78,7 @@ class Days:
     dropped: dict[int, int]
     first: int | None
     cause: str | None = None
+    is_earlier_version: bool = False  # whether the input is an earlier version of the Delta table that was stored
 
     @classmethod
     def chosen(
@@ -103,6 +104,13 @@ class Days:
         by_day, cause = {record.day: record for record in stored}, changes.cause if stored else None
         if len(linked) < len(stored):
             cause = _broken_by(stored[len(linked)], settings)
+        state = changes.state
+        is_earlier = (
+            last is not None and last.input.table == state.table and (state.version or 0) < (last.input.version or 0)
+        )
+        if is_earlier:
+            # The days that such a version lacks, after some that it has, had not arrived yet.
+            gone = Expired([day for day in gone.days if day not in gone.gaps], [])
         if drops_expired:
             dropped, gone = dropped | {day: by_day[day].n_events for day in gone.days}, Expired([], [])
         _require_usable(gone, stored, settings)
@@ -117,7 +125,7 @@ class Days:
         first = None if known is None else min(*changed, stored[-1].day, until + 1)
         if cause is None and first is not None and first in changed and first < max(_busy(stored), default=first):
             cause = f"the events of {day_text(int(first))} changed"
-        return cls(settings, until, stored, changes.state, gone, dropped, None, cause).reading_from(first)
+        return cls(settings, until, stored, state, gone, dropped, None, cause, is_earlier).reading_from(first)
 
     def reading_from(self, first: float | None) -> Days:
         """Returns the days of a run that reads from this one on."""
@@ -149,8 +157,8 @@ class Days:
 
     @property
     def is_ahead(self) -> bool:
-        """Whether the table holds days after the run's last."""
-        return any(day > self.until for day in _busy(self.stored))
+        """Whether the table holds days after the run's last, or a later version of the input."""
+        return self.is_earlier_version or any(day > self.until for day in _busy(self.stored))
 
     @property
     def taken(self) -> list[Record]:

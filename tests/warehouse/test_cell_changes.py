@@ -144,6 +144,19 @@ def test_a_compaction_and_an_expiry_make_no_old_day_be_read_again(job, tmp_path,
         assert "Took 13 days" in said(nights.run("--cells", "cells"))
 
 
+def test_a_backfill_on_an_earlier_version_gives_that_version_and_leaves_the_cells(job, tmp_path, small):
+    (events, assignments), store = small, Store(tmp_path / "events", "delta by day")
+    nights = Nights(job, tmp_path, events, assignments)
+    assignments.to_parquet("assignments.parquet")
+    for is_late in (False, True):
+        store.append(events[(events["ts"] >= START + 9 * DAY) == is_late])
+    nights.run("--cells", "cells")
+    version = nights.version
+    assert "are left as they are" in said(nights.run("--cells", "cells", "--input-version", 0))
+    assert nights.version == version
+    nights.assert_as_full_run("--input-version", 0)
+
+
 @pytest.fixture
 def expired(nights):
     """Cells of ten days, whose first three the input no longer has, and all of the events."""
