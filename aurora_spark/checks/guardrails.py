@@ -55,5 +55,6 @@ def judge(findings: Sequence[Finding], limit: float, doubts: Collection[str] = (
         outcome = PASSED if worst < 1 else FAILED if best > 1 else UNCLEAR
     if outcome == PASSED and (own := [subject for subject in DOUBTS if subject in doubts]):
         causes = ", and ".join(f"{DOUBTS[subject]} (the warning {subject})" for subject in own)
-        outcome, message = UNCLEAR, f"The interval is within the limit, but the lift may be biased, since {causes}."
+        outcome = UNCLEAR
+        message = f"The interval is within the guardrail's limit, but the lift may be biased, since {causes}."
     return lift._replace(diagnostic="guardrail", subject=outcome, message=message)

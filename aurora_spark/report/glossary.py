@@ -16,7 +16,8 @@ def terms(criteria: Criteria, has_verdicts: bool) -> dict[str, str]:
         "A lift is bold if that excludes zero.",
         "Overall lift": f"The lift of all {many} added together, which the largest count for most.",
         "Guardrail": "A limit on the overall lift. It passed if the whole interval is on the safe side of the limit, "
-        "and failed if it is all beyond. Otherwise it is unclear, which is not a pass.",
+        "and failed if it is all beyond. Otherwise it is unclear, which is not a pass. It is also unclear while a "
+        "warning about the data could bias the lift.",
         "Rate and mix": f"The overall lift's two parts: change within {many}, and volume moving between them.",
         "Own lift": f"The lift in one {one}'s own data, noise included.",
         "Effect": "The treated level less the control's, in the metric's own units, with the noise taken out.",

@@ -58,7 +58,7 @@ def legend(answers: Sequence[Answer], criteria: Criteria) -> str:
         "values that the data cannot rule out."
     )
     if any(one.guardrail for one in answers):
-        text += " A guardrail passes only if the interval rules out its limit."
+        text += " A guardrail passes only if the interval rules out its limit, and no warning casts doubt on it."
     if any(one.has_verdicts for one in answers):
         text += (
             f" {criteria.noun.many.capitalize()} are called up or down if the data single them out as having moved by "
