@@ -108,7 +108,7 @@ def test_browsing_that_leads_up_to_exposure_and_one_busy_robot_are_no_pile(event
 
 def test_impossible_times_count_as_missing_ones(estimate, plain, events, auction):
     def stamped(rows, name, *years):
-        return [rows[::5].assign(**{name: pd.Timestamp(year, 1, 1, tz="UTC")}) for year in years]
+        return [rows[::5].assign(**{name: pd.Timestamp(f"{year}-01-01", tz="UTC")}) for year in years]
 
     result = estimate(
         pd.concat([events, *stamped(events, "ts", 1970, 2099)]),

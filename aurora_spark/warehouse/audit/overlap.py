@@ -22,13 +22,13 @@ def _time_span(own: GroupUsers) -> tuple[float, float]:
 
 
 def _share_events(evidence: Evidence, one: Group, other: Group, shared: Collection[str]) -> bool:
-    """Says whether two groups count the same events. They do not if they ran apart, or most events name just one."""
+    """Says whether two groups count the same events. They do not if they ran apart, or many events name just one."""
     starts, ends = zip(*(_time_span(evidence.sums.users.groups[group]) for group in (one, other)), strict=True)
     values = zip(evidence.sums.layout.group_slots, one, other, strict=True)
     strata = (evidence.sums.users.groups[group].strata.ravel() for group in (one, other))
     n_elsewhere, n_counted = np.array([evidence.sums.n_rows[[ELSEWHERE, NOW]][:, own].sum(axis=1) for own in strata]).T
     are_named = any(slot in shared and left != right for slot, left, right in values)
-    return max(starts) < min(ends) and not (are_named and (n_elsewhere > n_counted / 2).any())
+    return max(starts) < min(ends) and not (are_named and (n_elsewhere > n_counted / 4).any())
 
 
 def findings(evidence: Evidence, shared: Collection[str]) -> Iterator[tuple[Group, Finding]]:
