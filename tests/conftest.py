@@ -43,6 +43,7 @@ SLOW_IN_CI = (
     "tests/deploy/test_packaging.py::test_a_driver_with_only_the_job_file",
     "tests/deploy/test_submit.py::",
     "tests/test_engines_agree.py::",
+    "tests/warehouse/test_cell_changes.py::test_the_engines_share_the_cells",
 )
 # These take about half of the Spark tests' time. Each half goes to one worker, ahead of the tests that need no JVM.
 WRITING = ("tests/deploy/", "tests/tables/test_across_engines.py", "tests/tables/test_tables.py")

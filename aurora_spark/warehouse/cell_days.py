@@ -50,16 +50,20 @@ def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
     return f"{day_text(record.day)} does not follow from the day before it, which was removed or written by another job"
 
 
+def _would_lose(gone: Expired, cause: str) -> DataError:
+    return DataError(
+        f"The cells must be rebuilt, since {cause}. That would lose {named(gone.days)}, which the input no longer has. "
+        f"Undo the change, restore those events, or name another folder with {setting('cells')}. To go on without "
+        f"those days, add {setting('drop_expired')}."
+    )
+
+
 def _require_usable(gone: Expired, stored: Sequence[Record], settings: Mapping[str, Any]) -> None:
     """Raises a DataError if a day that only the cells hold cannot serve a run with these settings."""
     copies = Counter(record.day for record in stored)
     for record in stored:
         if record.day in gone.days and (record.settings != settings or copies[record.day] > 1):
-            raise DataError(
-                f"The cells must be rebuilt, since {_broken_by(record, settings)}. That would lose {named(gone.days)}, "
-                f"which the input no longer has. Undo the change, restore those events, or name another folder with "
-                f"{setting('cells')}. To go on without those days, add {setting('drop_expired')}."
-            )
+            raise _would_lose(gone, _broken_by(record, settings))
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,10 @@ class Days:
 
         Those show what the users did just before exposure. A group that has gone changes nothing.
         """
+        if not all(
+            identities.are_weighted_alike(one.sketches or {}) for one in self.stored if one.day in self.gone.days
+        ):
+            raise _would_lose(self.gone, "the log's split changed, so that its users are weighted otherwise")
         if self.first is None:
             return self
         same_until, cause = self.stored[0].day - 1, self.cause

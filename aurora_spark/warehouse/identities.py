@@ -104,12 +104,18 @@ class Identities:
         totals = np.array([own.cohorts.users[hours].sum(axis=0), own.checksums[hours].sum(axis=0)], np.int64).T.tolist()
         return {
             "bounds": self._bounds(group, day),
+            "is_weighted": own.cohorts.is_stratified,
             "arms": dict(zip(map(arm_key, own.cohorts.arms), totals, strict=True)),
         }
 
     def sketches(self, day: int) -> Sketches:
         """Returns those of the groups that have users by the end of a day."""
         return {repr(group_key(group)): self._sketch(group, day) for group in self.groups if self._checksum(group, day)}
+
+    def are_weighted_alike(self, sketches: Sketches) -> bool:
+        """Says whether each group's sums are weighted, or not, as a stored day's were. A log's are once it ramps."""
+        stored = ((own, sketches.get(repr(group_key(group)))) for group, own in self.groups.items())
+        return all(then is None or then["is_weighted"] == own.cohorts.is_stratified for own, then in stored)
 
     def counts_on(self, group: Group, day: int) -> bool:
         """Says whether a group has users on a day, and has not ended before it."""

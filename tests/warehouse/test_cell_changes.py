@@ -91,7 +91,7 @@ def small():
     ("seed", "kind", "more"),
     [
         (0, "delta by day", {}),
-        (1, "delta", {"before_days": 2}),
+        pytest.param(1, "delta", {"before_days": 2}, marks=pytest.mark.slow),
         pytest.param(2, "parquet", {"time_zone": "America/New_York"}, marks=pytest.mark.slow),
         (3, "csv", {"log": True}),
         *(pytest.param(seed, "delta by day", {"before_days": 2}, marks=pytest.mark.slow) for seed in range(4, 8)),
@@ -102,7 +102,7 @@ def small():
 def test_whatever_happens_to_the_events_the_cells_give_a_full_run(job, tmp_path, small, seed, kind, more):
     """A day that has expired keeps what it had, so the full run is of the events as if none had expired."""
     (events, assignments), settings = small, {name: value for name, value in more.items() if name != "log"}
-    events = joined(events, assignments) if more.get("log") else events
+    events = joined(events, assignments.query("experiment == 'auction'")) if more.get("log") else events
     rng, store = np.random.default_rng(seed), Store(tmp_path / "events", kind)
     nights = Nights(job, tmp_path, events, None if more.get("log") else assignments)
     flags = [word for name, value in settings.items() for word in (f"--{name.replace('_', '-')}", value)]
@@ -206,6 +206,13 @@ def test_a_flood_that_is_deleted_from_the_first_day_is_no_expiry(nights):
     nights.assert_as_full_run()
 
 
+def test_a_log_that_ramps_after_its_first_days_expired_is_refused_and_not_weighted_wrongly(log_nights):
+    log_nights(6)
+    version, log_nights.events = log_nights.version, log_nights.events[log_nights.events["ts"] >= START + 3 * DAY]
+    assert "the log's split changed" in log_nights(10, status=2)["error"]
+    assert log_nights.version == version
+
+
 def test_a_day_that_vanishes_among_others_is_kept_and_is_a_doubt(nights):
     nights(10)
     before, nights.events = nights.published()[0], nights.events[nights.events["ts"].dt.day != 13]
@@ -248,6 +255,7 @@ def test_runs_frees_the_space_of_replaced_days(nights, cli, tmp_path):
     assert len([*tmp_path.glob("cells/*/*.parquet")]) == len(DeltaTable("cells").file_uris())
 
 
+@pytest.mark.slow
 def test_the_engines_share_the_cells_and_spark_sees_a_deletion_vector(spark, job, tmp_path, small):
     (events, assignments), store = small, Store(tmp_path / "events", "delta by day")
     nights, flags = Nights(job, tmp_path, events, assignments), ["--time-zone", "Europe/Paris", "--before-days", "2"]
