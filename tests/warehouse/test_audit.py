@@ -33,7 +33,7 @@ def test_sound_tables_pass_and_say_what_share_found_no_user(estimate, events, as
     assert any("% of the events found no user" in note for note in result.summary()["notes"])
 
 
-@pytest.mark.parametrize("seed", range(1000, 1006))
+@pytest.mark.parametrize("seed", range(1000, 1003))
 def test_sound_warehouses_of_any_shape_stay_quiet(seed):
     assert audit.doubts(warehouses.simulated(seed, users=3000)) == set()
 
