@@ -23,6 +23,7 @@ class Summaries(NamedTuple):
     divisor: Array  # `pooled` on the relative scale, and otherwise 1
     pooled: Array  # the metric over both arms; its magnitude on the relative scale
     denominator: Array
+    largest_cell: Array  # its share of the denominator over all buckets
     treated_share: Array  # of the denominator
     control_squares: Array  # the control's share of the scatter
     least_dof: Array  # of either arm
@@ -50,6 +51,7 @@ class Summaries(NamedTuple):
             divisor,
             pooled,
             own.denominator,
+            ratio(block.arms.denominator.max(axis=(0, 1)), block.totals.denominator.sum(axis=0), 0.0),
             share,
             own.control_squares,
             own.least_dof,

@@ -26,26 +26,38 @@ class View(NamedTuple):
     least_dof: Array  # of either arm
 
 
-def _spread(values: Array, weights: Array, held_out: bool) -> tuple[Array, Array]:
-    """Weighted sum of squares about the mean along the bucket axis, and its degrees of freedom."""
-    used = weights > 0
-    total = weights.sum(axis=-2, keepdims=True)
-    mean = ratio((values * weights).sum(axis=-2, keepdims=True), total, 0.0)
-    parts = weights * (values - mean) ** 2
-    squares, dof = parts.sum(axis=-2, keepdims=True), used.sum(axis=-2, keepdims=True) - 1
+def _products(left: Array, right: Array) -> Array:
+    """Returns the sums (..., 1, N) over buckets of the products of two (..., K, N) arrays."""
+    return np.einsum("...kn,...kn->...n", left, right)[..., None, :]
+
+
+def _spread(numerator: Array, denominator: Array, held_out: bool) -> tuple[Array, Array]:
+    """Returns σ² times its degrees of freedom, and those, from (..., K, N) cells.
+
+    σ² is cluster-robust: it comes from the plain squares of the residuals. A cell is often large because of one heavy
+    user, so its ratio is no more precise for that. Weights that assumed so would understate the noise, and the more
+    buckets there are, the more their sizes differ.
+    """
+    total = denominator.sum(axis=-2, keepdims=True)
+    mean = ratio(numerator.sum(axis=-2, keepdims=True), total, 0.0)
+    residuals = numerator - mean * denominator
+    squares, second = _products(residuals, residuals), _products(denominator, denominator)
+    dof = np.count_nonzero(denominator, axis=-2, keepdims=True) - 1
     # Equal values must give exactly zero, in any unit of measure.
-    rounding = 1e-24 * total * mean**2
+    rounding = 1e-24 * second * mean**2
     if held_out:
         rounding = rounding + 1e-12 * squares
-        squares, dof = squares - ratio(parts * total, total - weights, 0.0), dof - used
-    squares, dof = squares * ((dof > 0) & (squares > rounding)), np.maximum(dof, 0)
+        total, second, dof = total - denominator, second - denominator**2, dof - (denominator > 0)
+        move, cross = ratio(residuals, total, 0.0), _products(residuals, denominator) - residuals * denominator
+        squares = squares - residuals**2 + move * (2 * cross + move * second)
+    dof = np.maximum(dof, 0)
+    squares = ratio(squares * total, total**2 - second, 0.0) * dof * (squares > rounding)
     return (squares, dof) if held_out else (squares[..., 0, :], dof[..., 0, :])
 
 
 def arm_spreads(block: Block, held_out: bool = False) -> tuple[Array, Array]:
     """Returns each arm's sum of squares and its degrees of freedom: (A, N), or (A, K, N) if `held_out`."""
-    numerator, denominator = block.arms
-    return _spread(ratio(numerator, denominator, 0.0), denominator, held_out)
+    return _spread(*block.arms, held_out)
 
 
 def bucket_inverse_sizes(block: Block) -> Array:
@@ -55,14 +67,14 @@ def bucket_inverse_sizes(block: Block) -> Array:
 
 def paired_spread(block: Block, held_out: bool = False) -> tuple[Array, Array]:
     """Spread of the differences between arms, from which anything that a bucket's arms share has dropped out."""
-    return _spread(block.filled, np.where(block.present, 1 / bucket_inverse_sizes(block), 0.0), held_out)
+    sizes = np.where(block.present, 1 / bucket_inverse_sizes(block), 0.0)
+    return _spread(block.filled * sizes, sizes, held_out)
 
 
 def half_variances(block: Block) -> Array:
     """(2, N) σ² from the even buckets alone and from the odd ones: two independent estimates, or NaN."""
     numerator, denominator = block.arms
-    values = ratio(numerator, denominator, 0.0)
-    halves = (_spread(values[:, start::2], denominator[:, start::2], False) for start in (0, 1))
+    halves = (_spread(numerator[:, start::2], denominator[:, start::2], False) for start in (0, 1))
     return np.array([ratio(squares.sum(axis=0), dof.sum(axis=0)) for squares, dof in halves])
 
 

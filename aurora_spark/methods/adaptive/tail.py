@@ -23,7 +23,9 @@ EXCEPTION_LIFT, EXCEPTION_TAUS = 0.5, 3.0
 
 
 def _sizes(groups: Groups, units: Units, is_total: Array) -> Array:
-    return units.own.denominator * np.where(groups.each(is_total), np.abs(units.own.pooled), 1)
+    """Returns the sizes by which units rank. One heavy user makes no unit large, so its largest cell is left out."""
+    own = units.own
+    return own.denominator * (1 - own.largest_cell) * np.where(groups.each(is_total), np.abs(own.pooled), 1)
 
 
 class Tail(NamedTuple):
