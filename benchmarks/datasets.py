@@ -61,6 +61,27 @@ def unequal_noise(seed: int, buckets: int, log_sd: float, units: int = 10_000) -
     return Case(rows, truth, {"unit": "unit", "metrics": {"mean": "total/n"}})
 
 
+def log_scale(seed: int, bend: str, shared: float = 0.0, units: int = 10_000, buckets: int = 4) -> Case:
+    """Returns logs of measurements whose mean effect bends with their level, as those of two batches of assays do.
+
+    Low levels are noisier. `shared` is the size of a further bend that each bucket and arm has of its own.
+    """
+    rng = np.random.default_rng(seed)
+    level = 4 + rng.gamma(4, 0.9, units)
+    rank = level.argsort().argsort() / units
+    curve = {"arch": 4 * rank * (1 - rank) - 2 / 3, "wave": np.sin(2 * np.pi * rank) / 2}[bend]
+    effect = 0.4 * curve + 0.04 * rng.standard_t(5, units)
+    noise = (0.1 + 0.3 * (1 - rank) ** 2) * rng.lognormal(0, 0.25, units)
+    unit, bucket, arm = (index.ravel() for index in np.indices((units, buckets, 2)))
+    drift = shared * np.einsum(
+        "kap,np->nka", rng.normal(size=(buckets, 2, 3)), np.cos(np.pi * np.outer(rank, range(3)))
+    )
+    value = level[unit] + effect[unit] * arm + drift.ravel() + rng.normal(0, noise[unit])
+    rows = pd.DataFrame({"unit": unit, "bucket": bucket, "arm": arm, "total": value, "n": 1})
+    truth = pd.DataFrame({"unit": np.arange(units), "metric": "mean", "truth": effect, "truth_variance": 0.0})
+    return Case(rows, truth, {"unit": "unit", "metrics": {"mean": "total/n"}})
+
+
 def deal_upworthy(tests: pd.DataFrame, seed: int) -> Case:
     """Deals each arm's clicks and non-clicks into four buckets and a truth."""
     rng, shares = np.random.default_rng(seed), [OBSERVED / 4] * 4 + [1 - OBSERVED]
@@ -114,6 +135,9 @@ def settings(upworthy_path: Path | None) -> dict[tuple[str, str], Callable[[int]
     out["single flights", "delay"] = flight_delays
     for k, log_sd in product((4, 10), (0.5, 1.0)):
         out["unequal", f"unequal noise, K={k}, log sd {log_sd}"] = partial(unequal_noise, buckets=k, log_sd=log_sd)
+    for bend, shared in product(("arch", "wave"), (0.0, 0.02)):
+        name = f"{bend}, {'shared drift' if shared else 'no drift'}"
+        out["log scale", name] = partial(log_scale, bend=bend, shared=shared)
     studies = {}
     for prior, noise, sd in product(("normal", "three-point"), ("normal", "laplace", "rectangular"), (0.5, 2.0)):
         studies[f"{prior} prior sd {sd}, {noise} noise"] = partial(paper.homoskedastic, prior, noise, sd)

@@ -6,6 +6,7 @@ A day's traffic has noise of its own, and shares some with each earlier day on w
 
 with sums over the days, in which `age` is the mean of the days since the users arrived. If the same users keep
 returning, the second term never shrinks. The folds' residuals within days and across them give `own` and `shared`.
+How far the folds and the days disagree gives the forecast's error.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aurora_spark.checks.overall import WIDEST_LOG
 from aurora_spark.checks.timeline import Timeline
 from aurora_spark.core.block import Array, Sums, ratio
 
@@ -21,32 +23,40 @@ from aurora_spark.core.block import Array, Sums, ratio
 HORIZON_DAYS = 365
 # Traffic is forecast from medians over a week, so that a weekend or an unfinished day does not mislead.
 RECENT_DAYS = 7
+# A forecast's range reaches this many standard errors each way, and so holds four times in five.
+RANGE_ERRORS = 1.28
 
 
 class Forecast(NamedTuple):
     """The variance of the log of the overall ratio, now and after each further day up to the horizon."""
 
     variances: Array
+    factors: Array  # by which each may well be off
 
-    @property
-    def gains(self) -> Array:
-        """The precision after each count of further days, over today's."""
-        return self.variances[0] / self.variances
-
-    def days_until(self, variance: float) -> float:
-        """Returns how many more days it takes to fall to a variance: at least one, and maybe infinitely many."""
-        reached = np.flatnonzero(self.variances[1:] <= variance)
-        return float(reached[0] + 1) if len(reached) else np.inf
+    def with_range(self) -> tuple[Array, Array, Array]:
+        """Returns the variances, between the least and the greatest that they may well be."""
+        return self.variances / self.factors, self.variances, self.variances * self.factors
 
 
-def _own_and_whole(cells: Sums) -> tuple[float, float]:
-    """Returns the variance that independent days would give, and that which the days give together."""
+def _residuals(cells: Sums) -> Array:
+    """Returns each arm's, day's and fold's part (2, T, F) of the noise in the log of the overall ratio."""
     numerator, denominator = cells
     levels = ratio(numerator.sum(axis=2, keepdims=True), denominator.sum(axis=2, keepdims=True), 0.0)
     n_folds = np.count_nonzero(denominator.sum(axis=1), axis=1)
     scale = ratio(np.sqrt(ratio(n_folds, n_folds - 1)), numerator.sum(axis=(1, 2)))
-    residuals = (numerator - levels * denominator) * scale[:, None, None]
-    return float((residuals**2).sum()), float((residuals.sum(axis=1) ** 2).sum())
+    return (numerator - levels * denominator) * scale[:, None, None]
+
+
+def _covariance(terms: Array, used: Array) -> Array:
+    """Returns that (P, P) of the sums of (P, 2, F) terms over the folds that are `used` (2, F)."""
+    means = ratio(terms.sum(axis=-1, keepdims=True), used.sum(axis=-1, keepdims=True), 0.0)
+    centred = ((terms - means) * used).reshape(len(terms), -1)
+    return np.asarray(centred @ centred.T)
+
+
+def _between_days(own: Array, volume: Array) -> float:
+    """Returns the relative variance of one day's noise, from each day's (T,) `own` variance and its volume."""
+    return float(((own / own.sum() - volume / volume.sum()) ** 2).sum() * len(own) ** 2 / (len(own) - 1))
 
 
 def _traffic(volume: Array, new: Array, n_days: int) -> tuple[Array, Array]:
@@ -80,16 +90,27 @@ def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
     Where newcomers are not known, every user is taken to return.
     """
     days, cells = timeline.by_day
-    own, whole = _own_and_whole(cells)
+    residuals = _residuals(cells)
+    by_fold = (residuals**2).sum(axis=1)
+    by_fold = np.array([by_fold, residuals.sum(axis=1) ** 2 - by_fold])
+    whole = float(by_fold.sum())
     if len(days) < 2 or not whole > 0:
         return None
     volume = np.abs(cells.numerator.sum(axis=(0, 2))) if is_total else cells.denominator.sum(axis=(0, 2))
     new = np.zeros(len(days)) if timeline.newcomers is None else np.abs(timeline.newcomers[0 if is_total else 1])
+    between_days = _between_days((residuals**2).sum(axis=(0, 2)), volume)
     volume, arriving = _traffic(volume, new, HORIZON_DAYS)
     now = len(days) - 1
     seen, overlap = np.cumsum(volume)[now:], np.cumsum(volume * _mean_ages(volume, arriving))[now:]
-    shared = max(whole - own, 0.0) * bool(overlap[0])
-    variances = ((whole - shared) * seen / seen[0] + shared * ratio(overlap, overlap[0], 0.0)) * (seen[0] / seen) ** 2
+    shared = max(float(by_fold[1].sum()), 0.0) * bool(overlap[0])
+    # What is left of each of the two variances after each count of further days.
+    left = np.array([seen / seen[0], ratio(overlap, overlap[0], 0.0)]) * (seen[0] / seen) ** 2
+    own = (whole - shared) * left[0]
+    variances = own + shared * left[1]
+    errors = np.einsum("pt,pq,qt->t", left, _covariance(by_fold, cells.denominator.sum(axis=1) > 0), left)
+    # The days to come are taken to be like those seen, and both are few.
+    errors += between_days * own**2 * (1 - seen[0] / seen) / len(days)
+    factors = np.exp(np.minimum(RANGE_ERRORS * np.sqrt(errors) / variances, WIDEST_LOG))
     # Data that come every week, say, take that long for each step.
     steps = np.arange(HORIZON_DAYS + 1) // int(np.median(np.diff(days)))
-    return Forecast(np.minimum.accumulate(variances)[steps])
+    return Forecast(np.minimum.accumulate(variances)[steps], factors[steps])

@@ -42,6 +42,11 @@ def unless_accepted(finding: Finding, accepted: Collection[str]) -> Finding:
     return finding._replace(warning=False, message=f"Accepted with {setting('accept')}: {finding.message}")
 
 
+def needs_data(guardrail: Finding) -> bool:
+    """Says whether a guardrail is unclear for lack of data, and not because of a doubt."""
+    return guardrail.subject == UNCLEAR and guardrail.message is None
+
+
 def judge(findings: Sequence[Finding], limit: float, doubts: Collection[str] = ()) -> Finding:
     """Returns the `guardrail` of a task with these findings. The sign of the limit gives the bad direction.
 

@@ -57,6 +57,11 @@ class Jackknife(NamedTuple):
         return cls.of(Sums(numerator, denominator / repeats[:, None, None]), problems[0])
 
     @property
+    def dof(self) -> Array:
+        """The degrees of freedom (S,) of a single look."""
+        return np.maximum(np.count_nonzero(self.sizes.sum(axis=0), axis=1) - 1, 1)
+
+    @property
     def critical_values(self) -> Array:
         """The multiples (S,) of a standard error that the intervals reach each way."""
         if self.sequential:
@@ -64,7 +69,7 @@ class Jackknife(NamedTuple):
             dof = np.maximum(np.count_nonzero(self.sizes, axis=2) - 1, 1)
             inverse_dof = welch_inverse_dof(ratio(np.ones(dof.shape), self.sizes.sum(axis=2), 0.0), dof)
             return critical_value(inverse_dof, self.confidence, sequential=True)
-        dof, place = np.unique(np.maximum(np.count_nonzero(self.sizes.sum(axis=0), axis=1) - 1, 1), return_inverse=True)
+        dof, place = np.unique(self.dof, return_inverse=True)
         return stdtrit(dof, (1 + self.confidence) / 2)[place]
 
     def left_out(self, statistic: Callable[[Array], Array]) -> Array:

@@ -14,6 +14,8 @@ from aurora_spark.core.block import Array, Sums, ratio
 
 # The jackknife needs events in this many of an arm's buckets. With two, the arms' few events often agree by chance.
 LEAST_BUCKETS = 2
+# A lift is outside an own interval only by more than this, since that of a fixed price has no width.
+ROUNDING = 1e-3
 
 
 class RawLifts(NamedTuple):
@@ -22,6 +24,11 @@ class RawLifts(NamedTuple):
     raw_lift: Array
     raw_lift_lower: Array
     raw_lift_upper: Array
+
+    def exclude(self, lifts: Array) -> Array:
+        """Returns which of the units' other lifts (N,) lie outside these intervals."""
+        slack = ROUNDING * (1 + np.abs(lifts))
+        return np.asarray((lifts < self.raw_lift_lower - slack) | (lifts > self.raw_lift_upper + slack))
 
 
 class LogLevels(NamedTuple):

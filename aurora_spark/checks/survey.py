@@ -10,8 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks import assignment, decomposition, exchangeability, noise_support, overall, sample_ratio
-from aurora_spark.core.block import Array, Block, Sums
+from aurora_spark.checks import (
+    assignment,
+    clear_change,
+    decomposition,
+    exchangeability,
+    noise_support,
+    overall,
+    sample_ratio,
+)
+from aurora_spark.checks.overall_sums import OverallSums
+from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, picked
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
@@ -33,6 +42,7 @@ class Design(NamedTuple):
     equal_buckets: bool = True
     hashed_buckets: bool = False  # whether the run made them itself, from user ids, whom it then counts
     checks_assignment: bool = False  # whether this task does so, for all of its comparison's metrics
+    n_comparisons: int = 1  # of its group: the treated arms times the metrics
 
 
 def status_codes(block: Block) -> Array:
@@ -52,36 +62,36 @@ class Tally(NamedTuple):
     """What the survey sums over units. Each array ends with an axis of groups, until one is picked."""
 
     counts: Array  # units by status
-    cells: Sums  # each (A, K)
+    sums: OverallSums
     exchange: exchangeability.Tally
     variation: noise_support.Variation
     likeness: noise_support.Likeness
     exposure: sample_ratio.Tally | None
     assignment: assignment.Tally | None
-    rates: decomposition.Tally | None  # only a ratio of two arms has them
 
 
 def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
     """Returns the pass over a batch whose result is the `Survey` of each of its tasks."""
     rates = exchangeability.ENOUGH_UNITS / np.array([problem.n_units for problem in problems])
     shares = np.array([design.treated_share for design in designs])
-    summarise = partial(_summarise, problems[0], designs[0].checks_assignment, rates, shares)
+    summarise = partial(_summarise, problems, designs[0].checks_assignment, rates, shares)
     return Pass(summarise, partial(_solve, problems, designs))
 
 
-def _summarise(problem: Problem, checks_assignment: bool, rates: Array, shares: Array, block: Block) -> Tally:
-    numerator, denominator = block.cells or (block.filled[None], block.present[None])
+def _summarise(
+    problems: Sequence[Problem], checks_assignment: bool, rates: Array, shares: Array, block: Block
+) -> Tally:
+    problem, (numerator, denominator) = problems[0], block.arms
     groups, kept = Groups.of(block, len(rates)), in_sample(block, rates, problem.seed)
     sampled = block.take(kept), groups.take(kept)
     return Tally(
         groups.counts(status_codes(block), len(STATUSES)),
-        Sums(groups.sum(numerator), groups.sum(denominator)),
+        OverallSums.of(problems, block),
         exchangeability.summarise(*sampled),
         noise_support.variation(block, groups),
         noise_support.likeness(*sampled),
         None if block.exposure is None else sample_ratio.summarise(block.exposure, groups, shares),
         assignment.summarise(numerator if problem.is_total else denominator, groups) if checks_assignment else None,
-        decomposition.summarise(block, groups, problem.sequential) if block.cells and not problem.is_total else None,
     )
 
 
@@ -101,10 +111,11 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 
 def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally) -> list[Survey]:
     tallies = [picked(tally, place) for place in range(len(problems))]
-    jackknife = overall.Jackknife.of_tasks(tally.cells, problems)
+    jackknife = overall.Jackknife.of_tasks(tally.sums.cells, problems)
     findings = overall.findings(jackknife)
-    if tally.rates is not None:
-        findings = [*map(add, findings, decomposition.findings(tally.rates, jackknife))]
+    findings = [*map(add, findings, clear_change.findings(jackknife, [one.n_comparisons for one in designs]))]
+    if tally.sums.rates is not None:
+        findings = [*map(add, findings, decomposition.findings(tally.sums.rates, jackknife))]
     return [*map(_survey, problems, designs, tallies, findings)]
 
 
@@ -117,10 +128,8 @@ def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Findi
     if tally.assignment is not None:
         findings += assignment.findings(tally.assignment, design.treated_share)
     if problem.is_total and not (design.planned or design.hashed_buckets):
-        findings += _unplanned_split(tally.cells.numerator)
+        findings += _unplanned_split(tally.sums.cells.numerator)
     support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
     if not support.intervals:
-        findings = [one.without_interval() for one in findings]
-    totals = Sums(*(cells.sum(axis=1) for cells in tally.cells))
-    in_both = np.full(len(totals.numerator), np.nan) if tally.rates is None else tally.rates.whole.volumes
-    return Survey(tally.counts, findings + support.findings, support, decomposition.Overall(totals, in_both))
+        findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]
+    return Survey(tally.counts, findings + support.findings, support, tally.sums.overall)

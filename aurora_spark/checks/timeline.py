@@ -37,18 +37,17 @@ class Series(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """Lifts in the first `early_days` and after them, and their difference. Each is a value, its error and bounds."""
+    """Lifts in the first `early_days` and after them, and their difference with its error and bounds."""
 
     early_days: int
-    early: Array
-    late: Array
+    early: float
+    late: float
     difference: Array
 
-    @property
-    def direction(self) -> str | None:
-        """Whether a clear effect is clearly "fading" or "growing", or None."""
-        early, late, change = (int(one[2] > 0) - int(one[3] < 0) for one in self[1:])
-        return "fading" if early * change < 0 else "growing" if late * change > 0 else None
+    def direction(self, sign: int) -> str | None:
+        """Returns whether the interval shows a change of this sign to be "fading" or "growing", or None."""
+        change = int(self.difference[2] > 0) - int(self.difference[3] < 0)
+        return {-1: "fading", 0: None, 1: "growing"}[sign * change]
 
 
 class Timeline(NamedTuple):
@@ -67,5 +66,5 @@ class Timeline(NamedTuple):
         periods = Series(steps[[0, n_early]], Sums(*(np.add.reduceat(one, [0, n_early], axis=1) for one in cells)))
         both = Jackknife.of(Sums(*(one[None] for one in periods.cells)), problem)
         difference = both.figures(lambda levels: contrast(lift(levels)))[:, 0]
-        early, late = periods.lifts(problem).T
+        early, late = periods.lifts(problem)[0].tolist()
         return None if np.isnan(difference[0]) else Trend(int(steps[n_early] - steps[0]), early, late, difference)

@@ -17,7 +17,7 @@ from contextlib import suppress
 from aurora_spark import outputs
 from aurora_spark.commands import failures, overwriting
 from aurora_spark.commands.config_file import apply_config
-from aurora_spark.commands.signals import interruptible
+from aurora_spark.commands.signals import ending_after_grace, interruptible
 from aurora_spark.commands.terminal import print_error, showing_progress
 from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import AuroraError, SettingsError
@@ -101,14 +101,23 @@ def run_command(args: Namespace, argv: Sequence[str]) -> int:
     """Runs the command that `argv` was parsed into, and returns its exit status."""
     args.summary = {"status": "succeeded", "exit_status": 0, "published": False, "release": RELEASE}
     started, file, received = time.monotonic(), _SummaryFile(), list[signal.Signals]()
+
+    def finish() -> int:
+        try:
+            outputs.write_json(file.path, args.summary | {"seconds": round(time.monotonic() - started, 1)})
+        except Exception as error:
+            print_error(f"The summary could not be written. {failures.explain(error).message}")
+            return args.summary["exit_status"] or failures.MAY_PASS
+        return args.summary["exit_status"]
+
+    def abandon() -> None:
+        # Publishing is safe against a kill at any moment, so nothing needs undoing.
+        _record_failure(args, failures.explain(KeyboardInterrupt(), [signal.SIGTERM]))
+        os._exit(finish())
+
     try:
-        with showing_progress(), interruptible(received):
+        with showing_progress(), interruptible(received), ending_after_grace(abandon):
             _run(args, argv, file)
     except BaseException as error:  # A panic in the Delta package is no `Exception`, and nor is Ctrl-C.
         _record_failure(args, failures.explain(error, received))
-    try:
-        outputs.write_json(file.path, args.summary | {"seconds": round(time.monotonic() - started, 1)})
-    except Exception as error:
-        print_error(f"The summary could not be written. {failures.explain(error).message}")
-        return args.summary["exit_status"] or failures.MAY_PASS
-    return args.summary["exit_status"]
+    return finish()

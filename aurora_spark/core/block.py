@@ -133,6 +133,11 @@ class Block:
         )
 
     @cached
+    def summaries(self) -> dict[Any, Any]:
+        """The dictionary keeps any summary of the block that several passes ask for."""
+        return {}
+
+    @cached
     def present(self) -> Array:
         """(K, N) whether each replicate exists."""
         return ~np.isnan(self.z)

@@ -40,6 +40,10 @@ class Pass:
     solve: Callable[[Any], Any] = unchanged
     bulky: bool = False
 
+    def over(self, block: Block) -> Any:
+        """Returns the result, where one block holds all the units."""
+        return self.solve(self.summarise(block))
+
 
 Fit = Generator[Pass, Any, T]
 

@@ -58,6 +58,8 @@ class Lifts(NamedTuple):
         beyond: The chance that the true lift is past the threshold, on the side of `lift`.
         control: The true control level, as estimated.
         informed: Whether the unit's own data say anything of its lift.
+        beyond_shared: The chance that the true lift is as far past the lift that similar units share. A model may
+            leave it out.
     """
 
     lift: Array
@@ -66,6 +68,7 @@ class Lifts(NamedTuple):
     beyond: Array
     control: Array
     informed: Array
+    beyond_shared: Array | None = None
 
 
 class LiftModel(Model):

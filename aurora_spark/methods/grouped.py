@@ -10,6 +10,8 @@ from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from numpy.random import Generator
+
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Finding, Term
@@ -34,23 +36,20 @@ class GroupedModel(LiftModel):
 
     @abstractmethod
     def chances_of_differing(self) -> Array:
-        """Returns the (G,) chances that a group's true effects are not all the same.
-
-        A part from `refitted_parts` that kept its group's prior has NaN.
-        """
+        """Returns the (G,) chances that a group's true effects are not all the same."""
 
     @abstractmethod
-    def refitted_parts(self, block: Block, parents: Array) -> GroupedModel:
-        """Returns a model whose groups are parts of these, each with a prior that is learnt from its own units.
+    def draw_parts(self, block: Block, parents: Array, n_draws: int, rng: Generator) -> tuple[Array, Array]:
+        """Returns draws (D, N) of the lifts in parts of the groups, and each part's chance that its effects differ.
 
-        The block's `groups` number the P parts, and `parents` (P,) gives the group that each is a part of. A part
-        with too few units keeps that group's prior.
+        The block's `groups` number the P parts, and `parents` (P,) gives the group that each is a part of. A part's
+        prior is learnt from its own units. One with too few keeps that group's prior, and its chance is NaN.
         """
 
     def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
         """Returns what `predict_lifts` does, but may leave out the bounds of a unit that is not within the threshold.
 
-        The roll-up needs no more, and bounds are the larger part of the work.
+        The roll-up needs no more, and bounds are the larger part of the work. It alone reads `beyond_shared`.
         """
         return self.predict_lifts(block, threshold)
 

@@ -136,13 +136,18 @@ def choose(settings: Settings, lenient: bool = False) -> Estimator:
     """With `lenient`, options and side information that the method does not take are passed over."""
     given = _imported("method", settings.method, METHODS)
     name, method = _method(given, settings, lenient)
-    for used, ability, what in (
-        (settings.covariates, "takes_covariates", "covariates"),
-        (settings.variances, "takes_variances", "known variances"),
+    for used, ability, what, proviso in (
+        (settings.covariates, "takes_covariates", "covariates", ""),
+        (
+            settings.variances,
+            "takes_variances",
+            "known variances",
+            " Those too need two or more replicates of each unit.",
+        ),
     ):
         if used and not lenient and not getattr(method, ability):
             able = ", ".join(other for other, its in METHODS.items() if getattr(its, ability))
-            raise SettingsError(f"{name} does not use {what}. Drop them, or choose one of {able}.")
+            raise SettingsError(f"{name} does not use {what}. Drop them, or choose one of {able}.{proviso}")
     target = _target(settings.target)
     aimed = method if target is None else retarget(name, method, target, bool(settings.covariates))
     if settings.pool and not lenient and not isinstance(aimed, GroupedMethod):

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from aurora_spark.core.block import Array, Block, ramp, ratio
 from aurora_spark.core.groups import Groups
@@ -57,6 +58,12 @@ class Axis(NamedTuple):
         low, centre, high, width = map(groups.each, self)
         return (np.minimum(np.maximum(values, low), high) - centre) / width
 
+    def score(self, groups: Groups, values: Array) -> Array:
+        """Returns about the normal score of each value's rank, however narrow or skewed the values are."""
+        below, above = (ratio(ndtri(TRUSTED[1]), gap, 0.0) for gap in (self.centre - self.low, self.high - self.centre))
+        gaps = self.place(groups, values) * groups.each(np.where(np.isfinite(self.width), self.width, 0.0))
+        return gaps * np.where(gaps < 0, groups.each(below), groups.each(above))
+
 
 class Units(NamedTuple):
     """Units' summaries, and what the noise model makes of them. Arrays are as in `Summaries`."""
@@ -65,6 +72,7 @@ class Units(NamedTuple):
     size: Array  # (N,) the standardised log of the denominator
     true_level: Level  # exactly 1 on the absolute scale
     level: Array  # the best guess of the level, about its median
+    level_score: Array  # about the normal score of that guess's rank
     trend: Array  # the σ² of a usual unit like this one
     variance: Array  # the unit's moderated σ²
     dof: Array  # of that
@@ -133,15 +141,16 @@ class NoiseModel(NamedTuple):
         )
         variance = variance * (1 - constant + constant * OFF_TREND ** -np.minimum(own.least_dof / CONSTANT_DOF, 1))
         true_level, level = Level(np.zeros_like(trend), np.zeros_like(trend)), seen_level
+        guess = own.pooled
         if relative.any():
             log_mean, log_variance = self.levels.posterior(on_relative_scale(own, relative), groups, size)
             log_mean = log_mean + constant * (safe_log(own.pooled) - log_mean)
             true_level = Level(log_mean * relative, log_variance * relative * (1 - constant))
-            level = np.where(relative, self.level.place(groups, log_mean + log_variance / 2), seen_level)
+            guess = np.where(relative, log_mean + log_variance / 2, guess)
+            level = np.where(relative, self.level.place(groups, guess), seen_level)
         as_log = np.where(relative & (constant == 0), self._far_variance(own, groups, trend, variance), variance)
-        return Units(
-            own, size, true_level, level, trend, variance, groups.each(self.prior.dof) + own.dof, as_log, constant
-        )
+        score, dof = self.level.score(groups, guess), groups.each(self.prior.dof) + own.dof
+        return Units(own, size, true_level, level, score, trend, variance, dof, as_log, constant)
 
     def _far_variance(self, own: Summaries, groups: Groups, trend: Array, variance: Array) -> Array:
         """Returns the σ² of a y that is far from zero, where each arm's noise follows that arm's own level.

@@ -170,7 +170,7 @@ def _run_splits(analysis: Analysis, estimator: Estimator, splits: int) -> list[t
     batches = Batches(analysis.packed, _dealt_plan(analysis, tasks, splits), estimator)
     if not batches.tasks:
         raise DataError(f"{TOO_FEW_BUCKETS} Split users into more buckets.")
-    job, by_task = jobs(batches, estimator, analysis.settings, rolled_up=True, gains={}), defaultdict(list)
+    job, by_task = jobs(batches, estimator, analysis.settings, rolled_up=True), defaultdict(list)
     for task, claims in batches.each(batches.run(lambda own: partial(_fit_and_count, job(own)))):
         by_task[task.group, task.metric].append(claims)
     return [_row(task, by_task[task.group, task.metric]) for task in tasks]

@@ -107,8 +107,7 @@ class Analysis:
         self.arms.require_treated(layout)
         batches = Batches(self.packed, self.plan if adjusted else self.plan.without_before(), estimator)
         over_time = self._over_time() if rolled_up and self.settings.time is not None else {}
-        gains = {number: one.forecast.gains for number, one in over_time.items() if one.forecast is not None}
-        job = jobs(batches, estimator, self.settings, rolled_up, gains)
+        job = jobs(batches, estimator, self.settings, rolled_up)
         fitted = batches.run(lambda tasks: job(tasks).fit)
         require_a_fit(fitted.values())
 
@@ -124,12 +123,14 @@ class Analysis:
             models += [named + term for term in outcome.terms]
             findings += [self._row(*one) for one in self._as_accepted(self._comparison_findings(task))]
             findings += [self._row(key, finding) for finding in outcome.findings]
+            open_limit = None
             if (limit := self.settings.guardrails.get(task.metric)) is not None:
                 scopes = (*whole, None), (*whole, task.metric), (*task.group, None, None), (*key[:-1], None)
                 own = {subject for scope in scopes for subject in doubts.get(scope, ())}
-                findings.append(self._row(key, guardrails.judge(outcome.findings, limit, own)))
+                findings.append(self._row(key, judged := guardrails.judge(outcome.findings, limit, own)))
+                open_limit = limit if guardrails.needs_data(judged) else None
             if task.number in over_time:
-                timed = over_time[task.number].findings(outcome.findings, self.settings.threshold)
+                timed = over_time[task.number].findings(outcome.findings, self.settings.threshold, open_limit)
                 findings += [self._row(key, *placed) for placed in timed]
             numbers += [task.number] * (len(findings) - len(numbers))
         diagnostics = small_table(schema.own_columns("diagnostics", layout.by), findings, layout.by).set_axis(numbers)

@@ -202,10 +202,14 @@ def make_plan(
             for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
         ]
         groups[key] = GroupPlan(encoders, segmentations, [])
-        for arm_keys in arms.comparisons(group.cells):
+        comparisons = [*arms.comparisons(group.cells)]
+        for arm_keys in comparisons:
             paired = pairing.pair(group.cells, arm_keys, nested, arms.shares.fixed(key), layout)
             if exposures is not None:
                 paired = exposures.pair(key, arm_keys, paired, arms.shares.splits(key))
+            paired = replace(
+                paired, design=paired.design._replace(n_comparisons=len(comparisons) * len(layout.metrics))
+            )
             arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
             problem = replace(common, n_units=group.units, buckets=paired.buckets, covariates=names)
             for index, metric in enumerate(layout.metrics):

@@ -92,6 +92,7 @@ class Predictor:
             lift, *bounds = raw_lifts(block.arms, self.problem.level)
             own = RawLifts(lift, *(_only(shows_noise, bound) for bound in bounds))
         parts = Contributions(missing, missing) if block.cells is None else self.overall.contributions(adjusted, groups)
+        pooled = lifts[:4] if lifts else [missing] * len(LIFT_COLUMNS)
         numerator, denominator = block.totals
         return {
             "estimate": np.where(is_fitted, prediction.estimate, raw),
@@ -102,7 +103,7 @@ class Predictor:
             "method": (method, names),
             "status": (status, list(STATUSES)),
             "unit_size": block.sizes(self.problem.is_total),
-            **{name: _only(trusted, lifts[place]) if lifts else missing for place, name in enumerate(LIFT_COLUMNS)},
+            **{name: _only(trusted, values) for name, values in zip(LIFT_COLUMNS, pooled, strict=True)},
             "verdict": (np.where(trusted, verdicts, NONE), VERDICTS),
             **own._asdict(),
             **parts._asdict(),

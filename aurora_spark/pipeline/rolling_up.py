@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aurora_spark.checks.survey import Design
-from aurora_spark.core.block import Array
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
 from aurora_spark.methods.registry import Estimator
@@ -32,7 +31,6 @@ class Job(NamedTuple):
     segmentations: list[Sequence[Segmentation]]
     pooled: Any
     rules: Rules | None
-    gains: list[Array | None]
 
     def fit(self) -> Fit[Fitted]:
         """Yields the method's passes, and one more. The sizes that it needs are measured in the method's first."""
@@ -41,9 +39,7 @@ class Job(NamedTuple):
             return (yield from fit)
         (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
         model, trusted = predictor.lift_model, predictor.gives_intervals
-        roll_up = RollUp(
-            self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules, self.gains
-        )
+        roll_up = RollUp(self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
         judge, notes, rows = yield roll_up.as_pass()
         rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
         outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]
@@ -54,13 +50,8 @@ def _measure_sizes(problems: Sequence[Problem]) -> Fit[Sizes]:
     return (yield sizes_pass(problems))
 
 
-def jobs(
-    batches: Batches, estimator: Estimator, settings: Settings, rolled_up: bool, gains: Mapping[int, Array]
-) -> Callable[[list[Task]], Job]:
-    """Returns the function that gives each batch its job. If groups are pooled, they first teach each other.
-
-    `gains` holds those of each task that has a forecast, by its number.
-    """
+def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: bool) -> Callable[[list[Task]], Job]:
+    """Returns the function that gives each batch its job. If groups are pooled, they first teach each other."""
     pooled = batches.pooled() if settings.pool else lambda task: None
     has_arms = settings.value is None
     rules = Rules(settings.threshold, settings.fdr, settings.covariates, Noun.of(settings.unit))
@@ -76,7 +67,6 @@ def jobs(
             [batches.plan.groups[task.group].segmentations for task in tasks],
             pooled(tasks[0]),
             rules if rolls_up else None,
-            [gains.get(task.number) for task in tasks],
         )
 
     return job

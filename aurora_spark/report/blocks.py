@@ -18,6 +18,7 @@ Form = Literal[
     "comparison",
     "unit",
     "verdict",
+    "quote",
     "outcome",
     "warning",
     "lift",
@@ -66,12 +67,14 @@ def column(heading: str, form: Form, fields: Mapping[str, Iterable[Any]], **more
     return {"heading": clipped(heading), "form": form, "fields": listed} | more
 
 
-def estimates(heading: str, form: Form, name: str, found: Sequence[Estimate | None]) -> list[Block]:
-    """Returns a column of figures with their intervals, unless there are none."""
+def estimates(
+    heading: str, form: Form, name: str, found: Sequence[Estimate | None], **more: Iterable[Any]
+) -> list[Block]:
+    """Returns a column of figures with their intervals and any `more` fields, unless there are no figures."""
     if not any(found):
         return []
     names, values = (name, f"{name}_lower", f"{name}_upper"), zip(*(one or NO_ESTIMATE for one in found), strict=True)
-    return [column(heading, form, dict(zip(names, values, strict=True)))]
+    return [column(heading, form, dict(zip(names, values, strict=True)) | more)]
 
 
 def figure(answers: Sequence[Answer]) -> Callable[..., list[Estimate | None]]:

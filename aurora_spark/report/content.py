@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from aurora_spark.checks.waits import FORECASTS
 from aurora_spark.errors import SettingsError
 from aurora_spark.packing.labels import label, natural_order
 from aurora_spark.read import formulas
@@ -94,7 +95,8 @@ def _rows(table: pd.DataFrame, names: Sequence[str]) -> Iterable[Key]:
 
 def _messages(run: Run) -> list[Message]:
     """Returns them in an order that does not depend on that of the rows: those about the whole run come first."""
-    rows = run.diagnostics[run.diagnostics["message"].notna()]
+    # Why a forecast is withheld is told with the waits.
+    rows = run.diagnostics[run.diagnostics["message"].notna() & ~run.diagnostics["diagnostic"].isin(FORECASTS)]
     keys, others = _rows(rows, [*run.by, "arm", "metric"]), _rows(rows, ["diagnostic", "message", "warning"])
     found = (Message(key, *rest) for key, rest in zip(keys, others, strict=True))
     return sorted(found, key=lambda one: (title(one.key), one[1:]))
@@ -181,7 +183,7 @@ class Content:
             by_group[one.group].append(one)
 
         def urgency(own: list[Answer]) -> tuple[bool, float, bool]:
-            lifts = (lift for one in own if (lift := one.get("overall_lift")) and lift.clear_sign)
+            lifts = (lift for one in own if (lift := one.get("overall_lift")) and one.clear_sign)
             shown = max((min(abs(lift.lower), abs(lift.upper)) for lift in lifts), default=0.0)
             # Engines differ in the last digits, which must not decide the order.
             return any(one.guardrail == "failed" for one in own), round(shown, 6), own[0].group in warned

@@ -93,7 +93,7 @@ def blend_weights(comparison: Comparison) -> Chart | None:
     if not weights:
         return None
     ends, rows = _bars(np.array([*weights.values()]))
-    caption = "Auroral gets weight only where it clearly lowers the held-out error of the adaptive rule."
+    caption = "Auroral gets weight only where it is shown to lower the held-out error of the adaptive rule."
     axes = Axis.over("weight in the final estimate", [0, 1]), Axis.of_names([*weights])
     return Chart("Weights on the rules", caption, *axes, [Mark("segments", ends, rows, BLUE, BAR)])
 

@@ -10,6 +10,7 @@ from aurora_spark.report.blocks import Block, column, estimates
 from aurora_spark.report.content import Comparison, Content
 from aurora_spark.tables.answer import Answer, Criteria
 from aurora_spark.tables.number_text import as_setting
+from aurora_spark.tables.sentences import CHANGES
 from aurora_spark.wording import counted
 
 # What a warning is about, by its diagnostic. Any other is about the input.
@@ -33,11 +34,17 @@ def _topics(comparison: Comparison) -> str | None:
     return ", ".join(sorted({TOPICS.get(one.diagnostic, "input") for one in comparison.warnings})) or None
 
 
+def _over_time(answer: Answer) -> str | None:
+    words = (CHANGES.get((answer.clear_side, direction)) for direction in answer.changing)
+    return next((one.removeprefix("The ") for one in words if one), None)
+
+
 def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block]:
     """Returns the columns that follow the comparisons' names. Those that none has a value for are left out."""
     answers = [one.answer for one in comparisons]
     figure, found = blocks.figure(answers), []
-    found += estimates("Overall lift", "lift", "overall_lift", figure("overall_lift"))
+    signs = [one.clear_sign for one in answers]
+    found += estimates("Overall lift", "lift", "overall_lift", figure("overall_lift"), clear_sign=signs)
     if any(one.overall and not one.get("overall_lift") for one in answers):
         found += estimates("Overall effect", "amount", "overall_effect", figure("overall_effect"))
     if any(outcomes := [one.guardrail for one in answers]):
@@ -45,7 +52,7 @@ def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block
         found.append(column("Guardrail", "outcome", {"guardrail": outcomes, "guardrail_limit": limits}))
     if any(topics := [*map(_topics, comparisons)]):
         found.append(column("Warnings", "warning", {"warnings": topics}))
-    if any(directions := [next(iter(one.changing), None) for one in answers]):
+    if any(directions := [*map(_over_time, answers)]):
         found.append(column("Over time", "text", {"direction": directions}))
     n_units = column(criteria.noun.many.capitalize(), "count", {"units": [one.n_units for one in answers]})
     return [*found, *blocks.call_counts(answers), n_units]
@@ -64,7 +71,9 @@ def legend(answers: Sequence[Answer], criteria: Criteria) -> str:
             f" {criteria.noun.many.capitalize()} are called up or down if the data single them out as having moved by "
             f"over {as_setting(criteria.threshold)}."
         )
-    return text + " Among many comparisons, a few look clear by chance." * (len(answers) > 1)
+    if len(answers) > 1:
+        text += " A change is clear only if chance would seldom give one like it among its experiment's comparisons."
+    return text
 
 
 def tally(content: Content) -> str:

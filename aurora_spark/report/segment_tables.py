@@ -60,7 +60,7 @@ def _how(whole: Answer, criteria: Criteria) -> str:
     one, many = criteria.noun
     overall = f"The overall lift adds up a segment's {many}, so one large {one} can set it."
     if not whole.get(*TYPICAL):
-        return f"The segments that differ most clearly come first. {overall}"
+        return f"The segments that differ most surely come first. {overall}"
     return (
         f"The segments that differ most come first. The typical {one} is the middle one: half are estimated to have a "
         f"higher lift, and half a lower. {overall} A share counts all the {many} that are estimated to have moved, "

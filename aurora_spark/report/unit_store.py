@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array
 from aurora_spark.packing.grouping import number_rows
 from aurora_spark.packing.rows import column
+from aurora_spark.report import quoting
 from aurora_spark.report.candidates import LISTED, ranks
 from aurora_spark.report.encoding import DIGITS, as_json, packed, packed_columns
 from aurora_spark.report.query import numbers
@@ -42,14 +43,16 @@ def _encoded(rows: pa.Table, key_slots: list[str], digits: int) -> str:
 
     by_comparison = np.argsort(rows["comparison"].to_numpy(), kind="stable")
     rows, units = rows.take(by_comparison), units[by_comparison]
+    verdicts = pc.index_in(column(rows, "verdict"), pa.array(VERDICTS)).to_numpy(False)
     figures = _figures(rows)
+    figures |= quoting.choose(figures, 1 * (verdicts == VERDICTS.index("up")) - (verdicts == VERDICTS.index("down")))
     exact = {
         "comparison": rows["comparison"].to_numpy(),
         "unit_step": np.diff(units, prepend=0),
-        "verdict": pc.index_in(column(rows, "verdict"), pa.array(VERDICTS)).to_numpy(False),
-        "unit_size": figures.pop("unit_size"),
+        "verdict": verdicts,
+        **{name: figures.pop(name) for name in ("unit_size", "quote", "disagree")},
     }
-    store: dict[str, Any] = {"digits": digits, "verdicts": VERDICTS}
+    store: dict[str, Any] = {"digits": digits, "verdicts": VERDICTS, "quotes": quoting.QUOTES}
     store["names"] = packed(as_json([values.to_pylist() for values in names.columns]).encode())
     return as_json(store | {"columns": packed_columns(exact, DIGITS[0]) | packed_columns(figures, digits)})
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Literal
 
+from aurora_spark.report import quoting
 from aurora_spark.report.blocks import Block, Form, panel, paragraph
 from aurora_spark.report.candidates import LISTED
 from aurora_spark.report.content import Comparison
@@ -25,11 +26,11 @@ EFFECT = _column("Effect", "amount", "estimate", "ci_lower", "ci_upper")
 RAW_EFFECT = _column("Raw effect", "amount", "raw_estimate")
 LEVEL = _column("In control", "level", "control_value", "control_basis")
 SIZE = _column("Size", "count", "unit_size")
-QUOTE = _column("To quote, if chosen beforehand", "text", "quote")
+QUOTE = _column("To quote", "quote", "quote", "lifts_disagree")
 
 
-def _figures(has_verdicts: bool, *after_lifts: Block) -> list[Block]:
-    return [VERDICT, POOLED, OWN, *after_lifts, EFFECT, *[RAW_EFFECT] * (not has_verdicts), LEVEL, SIZE]
+def _figures(has_verdicts: bool) -> list[Block]:
+    return [VERDICT, POOLED, OWN, QUOTE, EFFECT, *[RAW_EFFECT] * (not has_verdicts), LEVEL, SIZE]
 
 
 def _listed(name: Literal["largest", "called", "effects", "contributors"], total: int, columns: list[Block]) -> Block:
@@ -37,20 +38,9 @@ def _listed(name: Literal["largest", "called", "effects", "contributors"], total
     return {"units": {"name": name, "total": total, "columns": columns}}
 
 
-def which_to_quote(criteria: Criteria) -> str:
-    """Returns the difference between a unit's two lifts, and which to quote."""
-    one, many = criteria.noun
-    return (
-        f"Which to quote: if you chose the {one} before you saw any results, quote its own lift. That rests on its "
-        f"data alone, and its interval holds whatever happened to it. If you picked it for its result, or it has too "
-        f"little data for an own interval, quote the pooled lift. That borrows from similar {many}, which takes out "
-        "most of the noise, and its interval holds on average over them."
-    )
-
-
 def lookup(answers: list[Answer], criteria: Criteria) -> Block:
     """Returns the columns and the words of the lookup."""
-    return {"columns": _figures(all(one.has_verdicts for one in answers), QUOTE), "advice": which_to_quote(criteria)}
+    return {"columns": _figures(all(one.has_verdicts for one in answers)), "advice": quoting.in_words(criteria)}
 
 
 def contributors(comparison: Comparison, criteria: Criteria) -> Block:
@@ -66,7 +56,7 @@ def contributors(comparison: Comparison, criteria: Criteria) -> Block:
             _column("From rate", "points", "rate_contribution"),
             _column("From mix", "points", "mix_contribution"),
         ]
-    listed = _listed("contributors", min(LISTED, answer.n_units), [*columns, POOLED, OWN, SIZE])
+    listed = _listed("contributors", min(LISTED, answer.n_units), [*columns, POOLED, OWN, QUOTE, SIZE])
     return {"units": listed["units"] | {"how": how}}
 
 
@@ -97,13 +87,11 @@ def _called(comparison: Comparison, criteria: Criteria) -> Block:
     )
     if not (n_called := sum(answer.calls)):
         return panel(title, *paragraph(how, "how"), *paragraph(f"None is called. {_not_called(answer, criteria)}"))
-    how += (
-        " The surest come first, and under each verdict is the chance that it is right. Quote their pooled lifts, "
-        "since their own ones overstate the change."
-    )
+    how += " The surest come first, and under each verdict is the chance that it is right."
     if not comparison.metric.basis:
         how += " A total effect is the sum of effect × size, such as the extra cost at the same clicks."
-    words = *paragraph(how, "how"), *_called_totals(answer), *paragraph(_not_called(answer, criteria))
+    words = *paragraph(how, "how"), *_called_totals(answer), *paragraph(sentences.basis_of_calls(answer, criteria))
+    words += (*paragraph(_not_called(answer, criteria)),)
     return panel(title, *words, _listed("called", n_called, _figures(True)))
 
 
@@ -125,7 +113,7 @@ def panels(comparison: Comparison, criteria: Criteria) -> Iterator[Block]:
     if comparison.metric.basis:
         how += f" Effects and control levels are {comparison.metric.basis}."
     if answer.has_verdicts:
-        how += f" Quote their own lifts. {sentences.largest_units(answer, criteria)}"
+        how += f" {quoting.in_words(criteria)} {sentences.largest_units(answer, criteria)}"
     largest = _listed("largest", answer.n_units, _figures(answer.has_verdicts))
     yield panel(f"The largest {many}", *paragraph(how.strip(), "how"), largest)
     yield _called(comparison, criteria) if answer.has_verdicts else _largest_effects(answer, criteria)

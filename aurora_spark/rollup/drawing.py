@@ -27,7 +27,7 @@ def under_new_priors(model: LiftModel, block: Block, parents: Array, seed: int) 
     `parents` gives each part's group. A part with too few units keeps that group's prior, and its chance is NaN.
     """
     if isinstance(model, GroupedModel):
-        return under_own_prior(model.refitted_parts(block, parents), block, seed)
+        return model.draw_parts(block, parents, DRAWS, np.random.default_rng(seed))
     lifts, differing = np.empty((DRAWS, len(block))), np.full(len(parents), np.nan)
     for part, span in enumerate(Groups.of(block, len(parents)).spans):
         if len(own := replace(block.take(span), groups=None)):

@@ -19,19 +19,17 @@ from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sample
 from aurora_spark.methods.base import LiftModel, Lifts
 from aurora_spark.methods.grouped import GroupedModel
-from aurora_spark.rollup import differences, distribution, drawing, sample, tally, waiting
+from aurora_spark.rollup import differences, distribution, drawing, sample, tally
 from aurora_spark.rollup.differences import Difference
 from aurora_spark.rollup.distribution import GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
 from aurora_spark.rollup.rows import Figures
 from aurora_spark.rollup.sample import Drawn
 from aurora_spark.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Parts, Segmentation, Sizes
 from aurora_spark.rollup.tally import Amounts, Ranked, Totals
-from aurora_spark.rollup.verdicts import Judge, ranks_within
+from aurora_spark.rollup.verdicts import DOWN, UP, Judge, ranks_within
+from aurora_spark.tables.answer import OWN_CALLS
 from aurora_spark.tables.nouns import Noun
 from aurora_spark.wording import counted
-
-# A lift is outside an own interval only by more than this, since that of a fixed price has no width.
-ROUNDING = 1e-3
 
 
 class Rules(NamedTuple):
@@ -63,8 +61,7 @@ class Rolled(NamedTuple):
 class RollUp:
     """`adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations.
 
-    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift. A task
-    with forecast `gains` in precision also gets the days that its verdicts need.
+    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
     """
 
     problems: Sequence[Problem]
@@ -74,7 +71,6 @@ class RollUp:
     model: LiftModel | None
     trusted: Array
     rules: Rules
-    gains: list[Array | None]
 
     @cached
     def parts(self) -> list[Parts]:
@@ -117,11 +113,8 @@ class RollUp:
     def _disagreements(self, block: Block, groups: Groups, sizes: Array, lifts: Lifts) -> Array:
         """Returns counts (2, G) of the largest units with an own interval, and of those whose lift is outside it."""
         large = sizes >= groups.each(self.sizes.least_large)
-        (_, lower, upper), lift = raw_lifts(block.take(large).arms, self.problems[0].level), lifts.lift[large]
-        slack = ROUNDING * (1 + np.abs(lift))
-        return groups.take(large).sum(
-            np.array([~np.isnan(lower + lift), (lift < lower - slack) | (lift > upper + slack)])
-        )
+        own, lift = raw_lifts(block.take(large).arms, self.problems[0].level), lifts.lift[large]
+        return groups.take(large).sum(np.array([~np.isnan(own.raw_lift_lower + lift), own.exclude(lift)]))
 
     def _solve(self, summed: tuple[Array | None, tuple[Statistics, ...]]) -> Rolled:
         disagreements, statistics = summed
@@ -182,12 +175,10 @@ class RollUp:
         )
         draws, sums = Draws.of(drawn, lifts, called_ranks), own.ranked.by_verdict(called_ranks)
         fifths, whole = Groups(draws.units.numbers, len(tasks.index)), Groups(tasks.index[draws.units.numbers], tasks.n)
-        days = waiting.days_needed(draws, whole, self.gains, self.rules.threshold, self.rules.fdr, self.problems[0])
+        sums_by_task = tasks.sum(sums)
+        alone = Figures.plain([(OWN_CALLS, None)], Amounts(*sums_by_task).standing_alone[[UP, DOWN]].sum(axis=0)[None])
         return (
-            Figures.joined(
-                self._describe(draws, whole, tasks.sum(sums), GROUP_QUANTILES, differing),
-                Figures.plain([("days_needed", "verdicts")], days[None]),
-            ),
+            Figures.joined(self._describe(draws, whole, sums_by_task, GROUP_QUANTILES, differing), alone),
             self._describe(draws, fifths, sums, SEGMENT_QUANTILES, np.full(fifths.n, np.nan)),
         )
 
@@ -202,7 +193,7 @@ class RollUp:
         return self._describe(draws, segments, own.ranked.by_verdict(called_ranks), SEGMENT_QUANTILES, differing)
 
     def _differing(self, columns: list[tuple[Parts, Statistics]], lift_sd: Array) -> list[list[Finding]]:
-        """Returns the findings that name each task's segments that differ most clearly."""
+        """Returns the findings that name each task's segments that moved furthest apart."""
         found: list[list[Difference]] = [[] for _ in self.problems]
         rule = len(columns), self.rules.threshold, self.problems[0].sequential
         for parts, own in columns:

@@ -45,6 +45,7 @@ class Amounts(NamedTuple):
 
     units: Array
     risk: Array
+    standing_alone: Array  # NaN if the model does not say
     effect: Array
     variance: Array
     control: Array
@@ -54,7 +55,8 @@ class Amounts(NamedTuple):
         """`weights` (N,) turn a unit's metric into its numerator."""
         assert prediction.uncertainty is not None, "a model with lifts gives intervals"
         effect, error = prediction.estimate * weights, prediction.uncertainty.std_error * weights
-        return cls(*np.nan_to_num([np.ones(len(weights)), 1 - lifts.beyond, effect, error**2, lifts.control * weights]))
+        risk, *in_numerator = np.nan_to_num([1 - lifts.beyond, effect, error**2, lifts.control * weights])
+        return cls(np.ones(len(weights)), risk, verdicts.stand_alone(lifts), *in_numerator)
 
 
 # A unit's kind is its rank, then its side, then its verdict if it is not called.
@@ -69,7 +71,7 @@ def kinds(lifts: Lifts, threshold: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    """`Amounts` (5, M) summed by value and kind, for the M `keys` that occur. Most do not, in a small group."""
+    """`Amounts` (6, M) summed by value and kind, for the M `keys` that occur. Most do not, in a small group."""
 
     keys: Array
     sums: Array
@@ -97,7 +99,7 @@ class Ranked:
         return verdicts.ranks_to_call(counts, risks, fdr)
 
     def by_verdict(self, called_ranks: Array) -> Array:
-        """Returns the `Amounts` (5, V, S) by verdict of S segments, which call these ranks (S,)."""
+        """Returns the `Amounts` (6, V, S) by verdict of S segments, which call these ranks (S,)."""
         shape = len(VERDICTS), len(called_ranks)
         segment, rank, side, otherwise = np.unravel_index(self.keys, (shape[1], *KINDS))
         place = np.where(rank < called_ranks[segment], side, otherwise) * shape[1] + segment

@@ -19,8 +19,9 @@ from aurora_spark.methods.base import Lifts
 
 VERDICTS = ("up", "down", "within", "unclear", None)
 UP, DOWN, WITHIN, UNCLEAR, NONE = range(len(VERDICTS))
-# However many sure calls there are to make up for it, a call must be more likely right than wrong.
-LARGEST_RISK = 0.5
+# However many sure calls there are to make up for it, the odds on a call must be three to one. Most calls of the wrong
+# sign lie below that.
+LARGEST_RISK = 0.25
 # Ranks are even in the root of the risk, so they are finest where a strict rate needs them. The next one is of
 # units that are never called.
 RANKS = 128
@@ -46,6 +47,16 @@ def ranks_within(fdr: float) -> int:
 def sides(lifts: Lifts) -> Array:
     """(N,) the verdict of each unit if it is called."""
     return np.where(lifts.lift < 0, DOWN, UP)
+
+
+def stand_alone(lifts: Lifts) -> Array:
+    """Returns (N,) 1 for a unit that could be called even if the lift that units share were a fluke, and otherwise 0.
+
+    It is NaN if the model does not say.
+    """
+    if lifts.beyond_shared is None:
+        return np.full(len(lifts.lift), np.nan)
+    return 1.0 * (lifts.beyond_shared >= 1 - LARGEST_RISK)
 
 
 def if_not_called(lifts: Lifts, threshold: float) -> Array:

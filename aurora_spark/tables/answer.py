@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from aurora_spark.checks.clear_change import CLEAR_CHANGE, COMPARISONS
+from aurora_spark.checks.waits import FORECASTS
 from aurora_spark.tables import schema
 from aurora_spark.tables.nouns import Noun
 
@@ -20,6 +22,7 @@ SIDES = ("up", "down")
 FIGURES = ("value", "std_error", "ci_lower", "ci_upper")
 # What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
 DIFFERING_SEGMENT, CHANGING_EFFECT = "differing_segment", "changing_effect"
+OWN_CALLS = "calls_on_own_evidence"
 HEADLINES = (
     "status_count",
     "overall_effect",
@@ -31,7 +34,10 @@ HEADLINES = (
     "lift_from_mix",
     "guardrail",
     "trend",
-    "days_needed",
+    *FORECASTS,
+    COMPARISONS,
+    CLEAR_CHANGE,
+    OWN_CALLS,
     DIFFERING_SEGMENT,
     CHANGING_EFFECT,
 )
@@ -49,7 +55,7 @@ class Estimate(NamedTuple):
         return not math.isnan(self.lower)
 
     @property
-    def clear_sign(self) -> int:
+    def sign(self) -> int:
         """1 or -1 if the interval lies on that side of zero, and otherwise 0."""
         return (self.lower > 0) - (self.upper < 0)
 
@@ -58,9 +64,9 @@ class Estimate(NamedTuple):
 class Answer:
     """The figures of one task, or of a segment of it, by diagnostic and subject.
 
-    `differing` holds the sentence about each segment that clearly differs from the rest, by the segment's name.
-    `changing` holds any sentence about an effect that is clearly fading or growing, under that word. `doubts` holds any
-    sentence on why the guardrail may not pass.
+    `differing` holds the sentence about each segment that moved apart from the rest, by the segment's name. `changing`
+    holds any sentence about a change that is fading or growing, under that word. `doubts` holds any sentence on why
+    the guardrail may not pass. `withheld` holds the reason for each forecast that has no value.
     """
 
     scope: Scope
@@ -69,9 +75,13 @@ class Answer:
     changing: dict[str, str] = field(default_factory=dict)
     std_errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    withheld: dict[tuple[str, str | None], str] = field(default_factory=dict)
 
     def add(self, diagnostic: str, subject: Any, message: Any, value: float, std_error: float, *bounds: float) -> None:
         """Takes in a row of `diagnostics`, which ends with its FIGURES."""
+        if diagnostic in FORECASTS and isinstance(message, str):
+            self.withheld[diagnostic, subject] = message
+            return
         self.figures[diagnostic, subject] = Estimate(value, *bounds)
         self.std_errors[diagnostic, subject] = std_error
         if diagnostic == DIFFERING_SEGMENT:
@@ -109,8 +119,28 @@ class Answer:
 
     @property
     def clear_sign(self) -> int:
-        """1 or -1 if the metric clearly rose or fell overall, and otherwise 0."""
-        return self.overall.clear_sign if self.overall else 0
+        """1 or -1 if the metric clearly rose or fell overall, and otherwise 0.
+
+        A stored run with no count of `comparisons` was judged by its overall interval alone.
+        """
+        if self.get(COMPARISONS) is None:
+            return self.overall.sign if self.overall else 0
+        return (self.get(CLEAR_CHANGE, "up") is not None) - (self.get(CLEAR_CHANGE, "down") is not None)
+
+    @property
+    def clear_side(self) -> str | None:
+        """The one of the SIDES to which the metric clearly moved, or None."""
+        return {1: "up", 0: None, -1: "down"}[self.clear_sign]
+
+    @property
+    def n_comparisons(self) -> int:
+        """The number of comparisons that `clear_sign` allows for."""
+        return self.count(COMPARISONS) or 1
+
+    @property
+    def shared_calls(self) -> int:
+        """The calls that rest on a lift which units share, or 0 if the run does not say."""
+        return 0 if self.get(OWN_CALLS) is None else sum(self.calls) - self.count(OWN_CALLS)
 
     @property
     def group(self) -> tuple[Any, ...]:

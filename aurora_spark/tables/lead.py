@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from aurora_spark.tables.answer import Answer, Criteria
 from aurora_spark.tables.number_text import as_amount, as_lift, as_limit
-from aurora_spark.tables.sentences import NOT_A_COVARIATE, sentence
+from aurora_spark.tables.sentences import CHANGES, NOT_A_COVARIATE, sentence
 from aurora_spark.wording import counted
 
 # Up to this many comparisons of one experiment each get a sentence in the lead. More are summed up by metric.
@@ -53,7 +53,11 @@ class _Metric:
         if not moved:
             return f"Of {comparisons}, none shows a clear change in {self.name}."
         changes = ", and ".join(f"{verb} in {_named(names)}" for verb, names in moved.items())
-        return f"Of {comparisons}, {self.name} clearly {changes}."
+        by_chance = sum((1 - self.criteria.level) / one.n_comparisons for one in self.answers)
+        return (
+            f"Of {comparisons}, {self.name} clearly {changes}. "
+            f"Chance alone would give about {by_chance:,.{0 if by_chance >= 1 else 2}f} of those."
+        )
 
     def guardrail(self) -> str:
         """Returns where the metric's guardrail failed, and how often it passed or is unclear."""
@@ -72,12 +76,16 @@ class _Metric:
         """Yields where units are called, where the effect is changing, and which segments differ."""
         if called := [self._name(one) for one in self.answers if any(one.calls)]:
             yield f"Some {self.criteria.noun.many} can be singled out as up or down in {_named(called)}."
-        for direction in sorted({direction for one in self.answers for direction in one.changing}):
-            names = [self._name(one) for one in self.answers if direction in one.changing]
-            yield f"The effect is clearly {direction} in {_named(names)}."
+        if shared := [self._name(one) for one in self.answers if one.shared_calls]:
+            yield f"In {_named(shared)}, some of those follow a lift that they share, and are one finding."
+        for (side, direction), words in CHANGES.items():
+            if names := [
+                self._name(one) for one in self.answers if one.clear_side == side and direction in one.changing
+            ]:
+                yield f"{words} in {_named(names)}."
         segments = [f"{name} in {self._name(one)}" for one in self.answers for name in sorted(one.differing)]
         if segments:
-            yield f"Segments that clearly differ from the rest: {_named(segments)}."
+            yield f"Segments that moved apart from the rest: {_named(segments)}."
         if any(NOT_A_COVARIATE in message for one in self.answers for message in one.differing.values()):
             yield NOT_A_COVARIATE
 

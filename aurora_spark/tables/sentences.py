@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from aurora_spark.tables.answer import SIDES, Answer, Criteria, Estimate
+from aurora_spark.checks.waits import DAYS_NEEDED, EXPECTED_WIDTH, WIDTH_DAYS
+from aurora_spark.tables.answer import OWN_CALLS, SIDES, Answer, Criteria
 from aurora_spark.tables.number_text import (
     as_amount,
     as_lift,
@@ -25,6 +26,13 @@ LEAST_SHARE = 0.005
 WIDEST_SHARE = 0.25
 # The lead tells of the mix where it is clear, and at least this part of the overall lift.
 LEAST_MIX = 0.1
+# The words for a clear change that is fading or growing, by its side.
+CHANGES: dict[tuple[str | None, str], str] = {
+    ("up", "fading"): "The rise is fading",
+    ("up", "growing"): "The rise is growing",
+    ("down", "fading"): "The fall is fading",
+    ("down", "growing"): "The fall is deepening",
+}
 
 
 def _opening(answer: Answer) -> str:
@@ -43,14 +51,15 @@ def _overall(answer: Answer) -> str:
         return f"has an overall effect of {with_interval(effect, as_amount)}, in its own units"
     if not lift.has_interval:
         return f"changed by {as_lift(lift.value)} overall"
-    if not lift.clear_sign:
-        return f"shows no clear change overall: {with_interval(lift, as_lift)}"
+    if not answer.clear_sign:
+        among = f", which chance could give among the experiment's {answer.n_comparisons:,} comparisons"
+        return f"shows no clear change overall: {with_interval(lift, as_lift)}{among if lift.sign else ''}"
     return f"{'rose' if lift.value > 0 else 'fell'} {as_size(lift.value)} overall ({interval(lift, as_lift)})"
 
 
 def _mix(answer: Answer, criteria: Criteria) -> str:
     lift, mix = answer.get("overall_lift"), answer.get("lift_from_mix")
-    if not (lift and mix and lift.clear_sign and mix.clear_sign and abs(mix.value) >= LEAST_MIX * abs(lift.value)):
+    if not (lift and mix and answer.clear_sign and mix.sign and abs(mix.value) >= LEAST_MIX * abs(lift.value)):
         return ""
     return f"Volume moving between {criteria.noun.many} accounts for {as_points(mix.value)} of that."
 
@@ -95,7 +104,8 @@ def _shares(answer: Answer, criteria: Criteria) -> str:
     units, threshold = criteria.noun.counted(answer.count("verdict_count")), as_setting(criteria.threshold)
     if not shows_moved_units(answer):
         if (most := max(up.upper, down.upper)) > WIDEST_SHARE:
-            return f"The data are too thin to say how many of the {units} changed by over {threshold}, if any did."
+            if_any = "" if answer.clear_sign else ", if any did"
+            return f"The data are too thin to say how many of the {units} changed by over {threshold}{if_any}."
         return f"The data do not show a change of over {threshold} in any of the {units}" + (
             f", though up to {as_share(most)} of them may have one each way." if most >= LEAST_SHARE else "."
         )
@@ -110,7 +120,20 @@ def _calls(answer: Answer, criteria: Criteria) -> str:
     if not up + down:
         return f"No {criteria.noun.one} can be singled out as up or down."
     wrong = f"up to {as_setting(criteria.fdr)} of those calls expected to be wrong"
-    return f"{up:,} can be singled out as up and {down:,} as down, with {wrong}."
+    calls = f"{up:,} can be singled out as up and {down:,} as down, with {wrong}."
+    return " ".join(filter(None, (calls, basis_of_calls(answer, criteria))))
+
+
+def basis_of_calls(answer: Answer, criteria: Criteria) -> str:
+    """Returns how many calls rest on their own evidence, or "" if there are none or the run does not say."""
+    if answer.get(OWN_CALLS) is None or not (n_calls := sum(answer.calls)):
+        return ""
+    if not (shared := answer.shared_calls):
+        return "Each rests on its own evidence."
+    common = f"a lift that similar {criteria.noun.many} share, so"
+    if shared == n_calls:
+        return f"None rests on its own evidence. All follow {common} they are one finding."
+    return f"Own evidence carries {n_calls - shared:,} of them. The rest follow {common} they are one finding."
 
 
 def sentence(answer: Answer, criteria: Criteria) -> str:
@@ -129,8 +152,10 @@ def looks(criteria: Criteria) -> str:
     return "Single look: the verdicts and overall intervals hold if you act once, on a day chosen in advance."
 
 
-def _wait(days: Estimate | None, goal: str) -> str:
-    if days is None:
+def _wait(answer: Answer, subject: str, goal: str) -> str:
+    if reason := answer.withheld.get((DAYS_NEEDED, subject)):
+        return f"There is no telling how long it takes until {goal}: {reason}."
+    if (days := answer.get(DAYS_NEEDED, subject)) is None:
         return ""
     if not days.value:
         return f"Already {goal}."
@@ -138,10 +163,21 @@ def _wait(days: Estimate | None, goal: str) -> str:
     return f"It takes {wait} until {goal}."
 
 
+def _expected_widths(answer: Answer) -> str:
+    widths = {day: width.value for day in WIDTH_DAYS if (width := answer.get(EXPECTED_WIDTH, str(day)))}
+    if not widths or (lift := answer.get("overall_lift")) is None:
+        return ""
+    expected = (f"±{as_size(width / 2)} after {counted(day // 7, 'more week')}" for day, width in widths.items())
+    now = (lift.upper - lift.lower) / 2
+    luck = ", which is narrow by chance" if 2 * now < max(widths.values()) else ""
+    return f"The interval is ±{as_size(now)} now{luck}. Expect about {', and '.join(expected)}."
+
+
 def waits(answer: Answer, criteria: Criteria) -> str:
-    """Returns how long the experiment must go on, or "" if that was not forecast."""
-    goals = {
-        "overall": f"the overall lift is known to ±{as_setting(criteria.threshold)}",
-        "verdicts": "half of the volume has a clear verdict",
-    }
-    return " ".join(filter(None, (_wait(answer.get("days_needed", name), goal) for name, goal in goals.items())))
+    """Returns what more days would bring, or "" if that was not forecast."""
+    parts = [
+        _wait(answer, "guardrail", "the guardrail is more likely than not to be settled"),
+        _wait(answer, "overall", f"the overall lift is known to ±{as_setting(criteria.threshold)}"),
+        _expected_widths(answer),
+    ]
+    return " ".join(filter(None, parts))

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from aurora_spark.checks.waits import DAYS_NEEDED, EXPECTED_WIDTH, FORECASTS
 from aurora_spark.tables import answer, sentences
 from aurora_spark.tables.lead import lead
 from aurora_spark.wording import as_lines
@@ -44,13 +45,15 @@ def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
         ]
 
     is_statement = (diagnostics["diagnostic"] == "design") & (diagnostics["subject"] == "statement")
+    # Why a forecast is withheld is told with the waits.
+    is_note = ~(is_statement | diagnostics["warning"] | diagnostics["diagnostic"].isin(FORECASTS))
     return {
         "design": next(iter(diagnostics["message"][is_statement]), None),
         "input_rows": counts("input_rows"),
         "statuses": counts("status_count"),
         "overall_effects": figures("overall_effect", "value", "ci_lower", "ci_upper"),
         "gains": figures("gain_over_aggregate", "value", "std_error"),
-        "notes": messages(diagnostics[diagnostics["message"].notna() & ~diagnostics["warning"] & ~is_statement], by),
+        "notes": messages(diagnostics[diagnostics["message"].notna() & is_note], by),
         "warnings": warnings(diagnostics, by),
     }
 
@@ -66,13 +69,17 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
     def entry(one: answer.Answer) -> dict[str, Any]:
         found: dict[str, Any] = {"scope": scope(one.scope, by), "sentence": sentences.sentence(one, criteria)}
         found |= {name: figure(one.get(name)) for name in ("overall_lift", "lift_from_rate", "lift_from_mix")}
-        found["guardrail"] = one.guardrail
+        found["clear_change"], found["guardrail"] = one.clear_side, one.guardrail
         for side, n_called in zip(answer.SIDES, one.calls, strict=True):
             found[f"share_{side}"] = figure(one.get("share_of_units", side))
             found[f"called_{side}"] = n_called if one.has_verdicts else None
+        found[answer.OWN_CALLS] = one.count(answer.OWN_CALLS) if one.get(answer.OWN_CALLS) else None
         found["trend"], found["direction"] = figure(one.get("trend")), next(iter(one.changing), None)
-        waits = {subject: days.value for (name, subject), days in one.figures.items() if name == "days_needed"}
+        waits = {subject: days.value for (name, subject), days in one.figures.items() if name == DAYS_NEEDED}
         found["days_needed"] = {subject: None if math.isinf(days) else round(days) for subject, days in waits.items()}
+        found["expected_width"] = {
+            key[1]: width.value for key, width in one.figures.items() if key[0] == EXPECTED_WIDTH
+        }
         found["wait"] = sentences.waits(one, criteria) or None
         found["largest_units"] = sentences.largest_units(one, criteria) or None
         return found

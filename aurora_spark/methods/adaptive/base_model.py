@@ -19,8 +19,8 @@ from aurora_spark.noise.model import NoiseModel
 
 # Why a unit may be left out of the prior's fit.
 ODD_UNITS = ("no_events", "steady", "wrong_sign")
-# A segment with fewer ordinary units says too little of its own prior, and keeps its group's.
-SEGMENT_UNITS = 30
+# The log odds of a fit that is told of no clear overall effect.
+NO_OVERALL_EFFECT = np.array([-np.inf])
 
 # Only groups on one scale can teach each other. The key is whether it is relative, and its sign.
 Hyperpriors = Mapping[tuple[bool, float], Hyperprior]
@@ -40,20 +40,17 @@ class BaseModel(NamedTuple):
         """Returns each group's key in `Hyperpriors`."""
         return list(zip(self.noise.scale.relative.tolist(), self.noise.scale.sign.tolist(), strict=True))
 
-    def refitted(self, block: Block, parents: Array) -> BaseModel:
-        """Returns the model of parts of the groups, as in `GroupedModel.refitted_parts`. The noise model stays."""
-        model, block = picked(self, parents), block.take(~np.isnan(block.aggregate))
-        kept = model.prior._replace(effects_differ=np.full(len(parents), np.nan))
-        if not len(block):
-            return model._replace(prior=kept)
-        groups = Groups.of(block, len(parents))
-        sample = Sampled.of(model.noise, block, groups)
-        prior, _ = fit_prior(model.noise, sample, groups, model.prior.tail, Hyperprior())
-        is_large = groups.sum(sample.ordinary) >= SEGMENT_UNITS
-        return model._replace(prior=mapped(partial(np.where, is_large), prior, kept))
+    def refitted(self, block: Block, parents: Array, overall_log_odds: Array) -> BaseModel:
+        """Returns the model of parts of the groups, each with a prior of its own. The noise model stays."""
+        noise, block = picked(self.noise, parents), block.take(~np.isnan(block.aggregate))
+        groups, tail = Groups.of(block, len(parents)), picked(self.prior.tail, parents)
+        prior, _ = fit_prior(noise, Sampled.of(noise, block, groups), groups, tail, overall_log_odds, Hyperprior())
+        return BaseModel(noise, prior, *(values[..., parents] for values in self[2:]))
 
 
-def fit_base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block) -> tuple[BaseModel, Evidence]:
+def fit_base_model(
+    problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block, overall_log_odds: Array = NO_OVERALL_EFFECT
+) -> tuple[BaseModel, Evidence]:
     """Returns the model of a sample, and what its groups have to teach. Groups that are `pooled` share their noise."""
     groups, n_units = Groups.of(block, len(problems)), np.array([problem.n_units for problem in problems])
     if pooled is not None:
@@ -68,9 +65,9 @@ def fit_base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, bloc
     has_control = groups.sum(block.arms.numerator[0].any(axis=0)) > 0
 
     tail = Tail.fit(groups, sample.units, n_units, relative, problems[0].is_total)
-    prior, evidence = fit_prior(noise, sample, groups, tail, Hyperprior())
+    prior, evidence = fit_prior(noise, sample, groups, tail, overall_log_odds, Hyperprior())
     for (is_relative, sign), hyperprior in (pooled or {}).items():
         if (applies := (relative == is_relative) & (noise.scale.sign == sign)).any():
-            taught = fit_prior(noise, sample, groups, tail, hyperprior)[0]
+            taught = fit_prior(noise, sample, groups, tail, overall_log_odds, hyperprior)[0]
             prior = mapped(partial(np.where, applies), taught, prior)
     return BaseModel(noise, prior, is_fitted, has_control, groups.mean(odd, np.ones(len(block))), n_units), evidence

@@ -17,7 +17,9 @@ from aurora_spark.methods.adaptive.coefficients import Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
 from aurora_spark.noise.model import Units
 
-TRAIT_TERMS = ("level", "size")
+TRAIT_TERMS = ("level", "size", "level_bend", "level_step")
+# A curve is a second departure from a constant, after a slope. So its prior chance is the square of a slope's.
+TRAIT_ORDERS = np.array([1, 1, 2, 2])
 # The prior chance that a trait moves the effect, and that a covariate does. The user chose the latter.
 TRAIT_CHANCE, COVARIATE_CHANCE = 0.2, 0.5
 # With fewer units for each coefficient, a term would use up what the heterogeneity must be learnt from.
@@ -29,8 +31,9 @@ USUAL_LIFT = 0.05
 
 
 def design(units: Units, covariates: Array) -> list[Array]:
-    """Returns the constant, the covariates, then TRAIT_TERMS."""
-    return [np.ones_like(units.size), *covariates, units.level, units.bounded_size]
+    """Returns the constant, the covariates, then TRAIT_TERMS. The last two let an effect curve with the level."""
+    score = units.level_score
+    return [np.ones_like(units.size), *covariates, units.level, units.bounded_size, np.abs(score), score.clip(-1, 1)]
 
 
 class Projection(NamedTuple):
@@ -45,13 +48,16 @@ class Projection(NamedTuple):
     def of(cls, groups: Groups, columns: Array, weights: Array) -> Projection:
         """Returns the projection on a (P, N) design, by Gram-Schmidt in the order of its terms."""
         gram = groups.gram(columns * weights, columns)
-        rotation, n_units = np.zeros_like(gram), groups.sum(weights > 0)
-        for term, row in enumerate(np.eye(len(columns))):
-            row = row - np.einsum("gqp,gp,gqr->gr", rotation, gram[:, term], rotation)
-            left, n_terms = np.einsum("gp,gpq,gq->g", row, gram, row), rotation.any(axis=2).sum(axis=1)
+        rotation, n_units, n_terms = np.zeros_like(gram), groups.sum(weights > 0), np.zeros(groups.n)
+        for term in range(len(columns)):
+            earlier, cross = rotation[:, :term, :term], gram[:, :term, term, None]
+            along = earlier @ cross
+            left = gram[:, term, term] - (along**2).sum(axis=(1, 2))
             affordable = (n_terms == 0) | ((n_terms + 1) * UNITS_PER_TERM <= n_units)
-            is_new = left > COLLINEAR * np.maximum(gram[:, term, term], COLLINEAR * gram[:, 0, 0])
-            rotation[:, term] = row * np.sqrt(ratio(affordable & is_new, left, 0.0))[:, None]
+            is_used = affordable & (left > COLLINEAR * np.maximum(gram[:, term, term], COLLINEAR * gram[:, 0, 0]))
+            rotation[:, term, :term], rotation[:, term, term] = -(along.swapaxes(1, 2) @ earlier)[:, 0], 1
+            rotation[:, term] *= np.sqrt(ratio(is_used, left, 0.0))[:, None]
+            n_terms += is_used
         basis = groups.apply(rotation, columns)
         return cls(groups, rotation, basis, basis * weights)
 
@@ -78,9 +84,19 @@ class Centre(NamedTuple):
     term_log_odds: Array  # (P - 1, G) the same for each other term, or -inf for one that was left out
     design_effect: Array
 
+    @property
+    def shock_share(self) -> Array:
+        """The common shock's share (G,) of what is uncertain in the common lift."""
+        return ratio(self.shock_variance, self.shock_variance + self.deviations[0, 0] ** 2, 0.0)
+
     def moves(self, groups: Groups, terms: list[Array]) -> list[Array]:
         """Returns how far each unit's m moves with each of the `deviations`."""
-        return [groups.linear(row[: last + 1], terms[: last + 1]) for last, row in enumerate(self.deviations)]
+        # Held-out traits differ by bucket, and the terms before them do not.
+        first = len(terms) - len(TRAIT_TERMS)
+        moves = [*groups.apply(self.deviations[:, :first].transpose(2, 0, 1), np.array(terms[:first]))]
+        for last in range(first, len(terms)):
+            moves[last] = moves[last] + groups.linear(self.deviations[last, first : last + 1], terms[first : last + 1])
+        return moves
 
     def variance(self, groups: Groups, terms: list[Array]) -> Array:
         """Returns the uncertainty of each unit's m, which its own evidence can overcome."""
@@ -98,7 +114,7 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: 
     estimates, effects = groups.sum(fit.influence * y), design_effect.of_means(groups, fit.influence, parts)
     learnt = Learnt(learnt.share, learnt.mean / unit, learnt.variance / unit**2)
     common = shrink(estimates[0], variances[0], effects[0], widest, 1.0, learnt)
-    chances = [COVARIATE_CHANCE] * (n_terms - 1 - len(TRAIT_TERMS)) + [TRAIT_CHANCE] * len(TRAIT_TERMS)
+    chances = [*[COVARIATE_CHANCE] * (n_terms - 1 - len(TRAIT_TERMS)), *TRAIT_CHANCE**TRAIT_ORDERS]
     others = [shrink(estimates[i], variances[i], effects[i], widest, chance) for i, chance in enumerate(chances, 1)]
     errors = np.sqrt([np.maximum(common.variance - common.shock_variance, 0), *(one.variance for one in others)])
     return Centre(

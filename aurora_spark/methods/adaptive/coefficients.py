@@ -34,12 +34,19 @@ class Shrunk(NamedTuple):
     log_odds: Array  # the log Bayes factor for a coefficient that is not zero
 
 
+def log_odds_of_t(t: Array, dof: Array) -> Array:
+    """Returns the log Bayes factor (G,) for a coefficient that is not zero, from its t-statistic."""
+    widening, unexplained = 1 + PRIOR_ERRORS**2 * CAUCHY_VARIANCES[:, 0], dof / (dof + t**2)
+    logs = np.log(widening) + (dof + 1) * np.log(unexplained + (1 - unexplained) / widening)
+    return normalised(np.log(CAUCHY_WEIGHTS[:, 0]) - logs / 2)[1]
+
+
 def shrink(
     estimate: Array,
     variances: Array,
     chances: Array,
     widest: Array | float,
-    chance: float,
+    chance: Array | float,
     learnt: Learnt | None = None,
 ) -> Shrunk:
     """Returns the posterior of a coefficient that, with prior `chance`, is Cauchy with a scale of at most `widest`.

@@ -187,11 +187,16 @@ class Solved(NamedTuple):
     names: tuple[str, ...]  # of the features
     findings: list[list[Finding]]
 
+    @classmethod
+    def none(cls, n_groups: int) -> Solved:
+        """Returns the result that changes nothing."""
+        return cls(Correction.none(n_groups), (), [[] for _ in range(n_groups)])
+
 
 def solve(least_effect: Array, auroral_size: Array, sums: GramSums | None) -> Solved:
     """Returns the correction. The first two arguments are as in `Scorer`, and a size of zero means no Auroral."""
     if sums is None:
-        return Solved(Correction.none(len(least_effect)), (), [[] for _ in least_effect])
+        return Solved.none(len(least_effect))
     scorer = Scorer(sums, least_effect, auroral_size)
     final = scorer.gated(scorer.fit())
     correction, adaptive = scorer.correction(final), final

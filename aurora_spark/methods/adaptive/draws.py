@@ -19,6 +19,8 @@ from aurora_spark.methods.adaptive.prior import Prior
 
 # As in a unit's interval, effects too small to detect must be reached. So at most this share of the draws has none.
 MOST_UNAFFECTED = 0.6
+# Where the overall effect is clear, just enough have none for an interval to reach zero, and too few to set a median.
+MOST_UNAFFECTED_IF_CLEAR = 0.05
 # No candidate is exact, and small units need not be just like the large ones. So each draw moves the logs of the
 # normals' widths, and of their weights, by these standard deviations.
 SPREAD_SD, WEIGHT_SD = 0.12, 0.2
@@ -54,21 +56,27 @@ def _by_unit(values: Array) -> Array:
 
 
 def draw_effects(
-    prior: Prior, groups: Groups, update: Update, posterior: Posterior, moves: Array, n_draws: int, rng: Generator
+    prior: Prior,
+    is_clear: Array,
+    groups: Groups,
+    update: Update,
+    posterior: Posterior,
+    moves: Array,
+    n_draws: int,
+    rng: Generator,
 ) -> Array:
-    """Returns (D, N) draws of θ, in single precision. `posterior` is the update's, once corrected.
+    """Returns (D, N) draws of θ, in single precision. `posterior` is the update's, once corrected and shifted.
 
-    `moves` (P, N) are as in `Centre`.
+    `moves` (M, N) says how far each unit moves with one standard error of each thing that the units share. `is_clear`
+    (G,) says which overall effects are.
     """
-    from_centre = np.einsum("jn,jn->n", posterior.weights, update.from_centre) / np.maximum(1 - posterior.zero, 1e-12)
-    shock = np.broadcast_to(np.sqrt(groups.each(prior.centre.shock_variance)), from_centre.shape)
-    moves = np.vstack([moves * from_centre, shock])
     shared = (moves**2).sum(axis=0)
     means, own = _by_unit(posterior.means), _by_unit(np.sqrt(np.maximum(posterior.variances - shared, 0)))
     # A normal that is narrower than what units share takes only as much of that as it has room for.
     follows = _by_unit(np.sqrt(np.minimum(posterior.variances / (shared + 1e-300), 1)))
     # A unit with no noise has only the tail, and keeps its own chance of no effect.
-    most = groups.each(MOST_UNAFFECTED / np.maximum(prior.no_effect, MOST_UNAFFECTED))
+    most = np.where(is_clear, MOST_UNAFFECTED_IF_CLEAR, MOST_UNAFFECTED)
+    most = groups.each(most / np.maximum(prior.no_effect, most))
     unaffected = posterior.unaffected * np.where(posterior.weights[:-1].any(axis=0), most, 1)
 
     random = _Random.draw(rng, n_draws, len(moves), len(prior.shape.weights), int(groups.sizes.max()))

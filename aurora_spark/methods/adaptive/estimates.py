@@ -122,10 +122,14 @@ class Conversion(NamedTuple):
         """Returns the lift, or NaN where the level is not positive."""
         return np.maximum(v / self.control(v), self.floor)
 
-    def beyond(self, posterior: Posterior, theta: Interval, threshold: float) -> Array:
-        """Returns the chance that the lift is past the threshold, on the side of its estimate."""
+    def beyond(self, posterior: Posterior, theta: Interval, threshold: float, shared: Array | float = 0.0) -> Array:
+        """Returns the chance that the lift is past the threshold, on the side of its estimate.
+
+        The threshold starts from a `shared` θ, where that lies on the same side.
+        """
         side = np.where(theta.mean * self.gain < 0, -1.0, 1.0)
         edge = side * threshold / (1 + self.share * side * threshold) / self.gain
+        edge = edge + np.where(shared * theta.mean > 0, shared, 0.0)
         return np.where(self.positive, posterior.beyond(edge, side * np.sign(self.gain)), np.nan)
 
     def lifts(self, theta: Interval, beyond: Array, known: Array, confidence: float) -> Lifts:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,13 +12,14 @@ import numpy as np
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, picked
-from aurora_spark.core.passes import Fit, Pass, combine, for_each_group
+from aurora_spark.core.passes import Fit, Pass, combine, for_each_group, unchanged
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.sampling import in_sample
 from aurora_spark.methods.adaptive import correction, held_out, pooling
 from aurora_spark.methods.adaptive.base_model import BaseModel, Hyperpriors, fit_base_model
 from aurora_spark.methods.adaptive.held_out import GramSums
 from aurora_spark.methods.adaptive.model import AdaptiveModel
+from aurora_spark.methods.adaptive.overall_effect import overall_pass
 from aurora_spark.methods.adaptive.pooling import Evidence
 from aurora_spark.methods.base import require_at_least
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
@@ -47,15 +48,18 @@ class Adaptive(GroupedMethod):
     def fit_groups(self, problems: Sequence[Problem], pooled: Any = None) -> Fit[GroupedModel]:
         # Auroral sees every unit: with a coefficient for each replicate, it keeps improving past `max_rows`.
         is_large = np.array([self.with_auroral and one.n_units >= AURORAL_UNITS for one in problems])
-        first = [_sample_pass(problems, partial(_base_model, problems, pooled)), _auroral_pass(problems, is_large)]
-        base, auroral = yield combine(first)
-        solved = yield self._held_out_pass(base, auroral, problems[0])
-        if self.with_auroral and (is_corrected := solved.correction.coefficients.any(axis=0) & ~is_large).any():
+        model, auroral = yield combine([_base_pass(problems, pooled), _auroral_pass(problems, is_large)])
+        solved, shift = yield combine([self._held_out_pass(model.base, auroral, problems[0]), model.shift_pass()])
+        is_corrected = solved.correction.coefficients.any(axis=0)
+        if self.with_auroral and (wanted := is_corrected & ~is_large).any():
             auroral = [
-                own or later for own, later in zip(auroral, (yield _auroral_pass(problems, is_corrected)), strict=True)
+                own or later for own, later in zip(auroral, (yield _auroral_pass(problems, wanted)), strict=True)
             ]
-            solved = yield self._held_out_pass(base, auroral, problems[0])
-        return AdaptiveModel(base, solved, auroral, problems[0].level)
+            solved = yield self._held_out_pass(model.base, auroral, problems[0])
+        model = replace(model, solved=solved, auroral=auroral)
+        if (is_corrected & model.overall.is_clear).any():
+            shift = yield model.shift_pass()
+        return replace(model, shift=shift)
 
     def _held_out_pass(self, base: BaseModel, auroral: Sequence[StratifiedModel | None], problem: Problem) -> Pass:
         rates = self.max_rows / len(problem.buckets) / base.n_units
@@ -90,8 +94,17 @@ def _auroral_pass(problems: Sequence[Problem], wanted: Array) -> Pass:
     return for_each_group([AuroralPooled().as_pass(one) if wanted[i] else None for i, one in enumerate(problems)])
 
 
-def _base_model(problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block) -> BaseModel:
-    return fit_base_model(problems, pooled, block)[0]
+def _base_pass(problems: Sequence[Problem], pooled: Hyperpriors | None) -> Pass:
+    """Returns the pass whose result is the model before the held-out regression, and before its units add up."""
+    both = combine([_sample_pass(problems, unchanged), overall_pass(problems)])
+    return replace(both, solve=partial(_base_model, problems, pooled, both.solve))
+
+
+def _base_model(
+    problems: Sequence[Problem], pooled: Hyperpriors | None, solve: Callable[[Any], Any], statistics: Any
+) -> AdaptiveModel:
+    sample, overall = solve(statistics)
+    return AdaptiveModel.of(fit_base_model(problems, pooled, sample, overall.log_odds)[0], overall, problems[0])
 
 
 def _evidence(problems: Sequence[Problem], block: Block) -> dict[tuple[bool, float], Evidence]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +12,28 @@ from numpy.random import Generator
 
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, mapped, picked
+from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.methods.adaptive import centre, estimates, features, terms
+from aurora_spark.methods.adaptive.adding_up import EffectSums, Shift
 from aurora_spark.methods.adaptive.base_model import ODD_UNITS, BaseModel
-from aurora_spark.methods.adaptive.correction import Correction, Solved
+from aurora_spark.methods.adaptive.correction import Solved
 from aurora_spark.methods.adaptive.draws import draw_effects
 from aurora_spark.methods.adaptive.estimates import Conversion
+from aurora_spark.methods.adaptive.overall_effect import OverallEffect, overall_pass
 from aurora_spark.methods.adaptive.posterior import Posterior, Update, bayes
 from aurora_spark.methods.base import LiftModel, Lifts, Prediction
 from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.methods.linear.stratified import StratifiedModel
+from aurora_spark.noise.fit import Sampled
 from aurora_spark.noise.model import Units
 from aurora_spark.noise.sample import NO_SCATTER
+
+# A segment with fewer ordinary units says too little of its own prior, and keeps its group's.
+PART_UNITS = 30
+# A segment's prior has no more covariates than this. Its τ² takes in the rest, which cost far more than they tell.
+PART_COVARIATES = 4
 
 
 class Assessed(NamedTuple):
@@ -39,12 +48,25 @@ class Assessed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveModel(GroupedModel):
-    """`auroral` holds each group's pooled Auroral, or None. `confidence` is that of the intervals."""
+    """`auroral` holds each group's pooled Auroral, or None. `problem` is the first group's."""
 
     base: BaseModel
+    overall: OverallEffect
+    problem: Problem
     solved: Solved
     auroral: Sequence[StratifiedModel | None]
-    confidence: float
+    shift: Shift
+
+    @classmethod
+    def of(cls, base: BaseModel, overall: OverallEffect, problem: Problem) -> AdaptiveModel:
+        """Returns the model whose posteriors are the base model's."""
+        n_groups = len(base.n_units)
+        return cls(base, overall, problem, Solved.none(n_groups), [None] * n_groups, Shift.none(n_groups))
+
+    @property
+    def confidence(self) -> float:
+        """The confidence of the intervals."""
+        return self.problem.level
 
     def predict(self, block: Block) -> Prediction:
         found = self.assess(block)
@@ -52,17 +74,17 @@ class AdaptiveModel(GroupedModel):
         return self._effects(found, theta, positive)
 
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        return self._predict_lifts(block, threshold, all_bounds=True)
+        return self._predict_lifts(block, threshold, for_roll_up=False)
 
     def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        return self._predict_lifts(block, threshold, all_bounds=False)
+        return self._predict_lifts(block, threshold, for_roll_up=True)
 
-    def _predict_lifts(self, block: Block, threshold: float, all_bounds: bool) -> tuple[Prediction, Lifts]:
+    def _predict_lifts(self, block: Block, threshold: float, for_roll_up: bool) -> tuple[Prediction, Lifts]:
         found = self.assess(block)
         posterior, conversion = found.posterior, self._conversion(found)
         theta = estimates.moments(posterior)
         beyond = conversion.beyond(posterior, theta, threshold)
-        if all_bounds:
+        if not for_roll_up:
             theta, positive = estimates.with_bounds(posterior, theta, self.confidence)
         else:
             # Within the threshold, at most a tail lies past it. Twice that leaves room for the quantiles' tolerance.
@@ -70,19 +92,71 @@ class AdaptiveModel(GroupedModel):
             bounded, _ = estimates.with_bounds(picked(posterior, near), picked(theta, near), self.confidence)
             theta.lower[near], theta.upper[near], positive = bounded.lower, bounded.upper, np.nan * beyond
         lifts = conversion.lifts(theta, beyond, found.units.own.known, self.confidence)
+        if for_roll_up:
+            # A unit that is unlikely to be past the threshold is no likelier to be further, and is never called.
+            likely, beyond_shared = np.flatnonzero(beyond > 0.5), np.zeros(len(block))
+            shared = (found.update.centre + found.groups.each(self.shift.common))[likely]
+            beyond_shared[likely] = picked(conversion, likely).beyond(
+                picked(posterior, likely), picked(theta, likely), threshold, shared
+            )
+            lifts = lifts._replace(beyond_shared=beyond_shared)
         return self._effects(found, theta, positive), lifts
 
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
-        found, prior = self.assess(block), self.base.prior
-        moves = np.array(prior.centre.moves(found.groups, centre.design(found.units, block.covariates)))
-        theta = draw_effects(prior, found.groups, found.update, found.posterior, moves, n_draws, rng)
+        found = self.assess(block)
+        moves = self._shared_moves(block, found)
+        theta = draw_effects(
+            self.base.prior, self.overall.is_clear, found.groups, found.update, found.posterior, moves, n_draws, rng
+        )
         conversion = mapped(lambda values: values.astype(theta.dtype), self._conversion(found))
         for draw in theta:
             draw[:] = conversion.lift(conversion.gain * draw)
         return theta
 
+    def _shared_moves(self, block: Block, found: Assessed) -> Array:
+        """Returns how far (M, N) units move with a standard error of the centre's terms, the shock and the shift."""
+        fitted, groups, posterior = self.base.prior.centre, found.groups, found.posterior
+        from_centre, follows = (
+            np.einsum("jn,jn->n", posterior.weights, values) / np.maximum(1 - posterior.zero, 1e-12)
+            for values in (found.update.from_centre, self._follows(found))
+        )
+        of_terms = np.array(fitted.moves(groups, centre.design(found.units, block.covariates))) * from_centre
+        shock = np.broadcast_to(np.sqrt(groups.each(fitted.shock_variance)), follows.shape)
+        return np.vstack([of_terms, shock, groups.each(self.shift.common) * follows])
+
     def assess(self, block: Block) -> Assessed:
         """Returns the units' summaries and their posterior, each computed once."""
+        found = self._corrected(block)
+        if not self.shift.own.any():
+            return found
+        posterior = self.shift.apply(found.groups, found.posterior, self._follows(found), self._weights(block, found))
+        return found._replace(posterior=posterior)
+
+    def shift_pass(self) -> Pass:
+        """Returns the pass over every unit whose result is the `Shift` that makes them add up."""
+        return Pass(self._sum_effects, self._solve_shift)
+
+    def _sum_effects(self, block: Block) -> EffectSums | None:
+        is_wanted = self.overall.is_clear & self.base.is_fitted
+        if not len(block := block.take(is_wanted[Groups.of(block).index])):
+            return None
+        found = self._corrected(block)
+        return EffectSums.of(found.groups, found.posterior, self._follows(found), self._weights(block, found))
+
+    def _solve_shift(self, sums: EffectSums | None) -> Shift:
+        return Shift.none(len(self.auroral)) if sums is None else Shift.solve(self.overall, sums)
+
+    def _follows(self, found: Assessed) -> Array:
+        """Returns how far each normal (J, N) follows a common lift: as it does m, or wholly if that was the shock."""
+        shock = found.groups.each(self.base.prior.centre.shock_share) * (1 - found.units.constant)
+        return shock + (1 - shock) * found.update.from_centre
+
+    def _weights(self, block: Block, found: Assessed) -> Array:
+        """Returns what one unit of each θ (N,) adds to the overall effect."""
+        sign = found.groups.each(self.base.noise.scale.sign)
+        return self.overall.weights(block, found.groups) * sign * found.units.true_level.mean
+
+    def _corrected(self, block: Block) -> Assessed:
         groups = Groups.of(block, len(self.auroral))
         prepared = self.base.noise.prepare(block, groups)
         units = self.base.noise.describe(prepared, groups)
@@ -113,17 +187,48 @@ class AdaptiveModel(GroupedModel):
     def _conversion(self, found: Assessed) -> Conversion:
         return Conversion.of(found.block, found.groups, found.units, self.base.noise.scale, self.base.has_control)
 
-    def refitted_parts(self, block: Block, parents: Array) -> GroupedModel:
-        # The regression was learnt on the group's prior, so a part with its own has no use for it.
-        base, correction = self.base.refitted(block, parents), picked(self.solved.correction, parents)
-        kept = np.isnan(base.prior.effects_differ)
-        correction = mapped(partial(np.where, kept), correction, Correction.none(len(parents)))
-        auroral = [self.auroral[parent] for parent in parents]
-        return replace(self, base=base, solved=self.solved._replace(correction=correction), auroral=auroral)
+    def draw_parts(self, block: Block, parents: Array, n_draws: int, rng: Generator) -> tuple[Array, Array]:
+        parts, lifts = Groups.of(block, len(parents)), np.empty((n_draws, len(block)), np.float32)
+        is_large, differing = self._are_large(block, parents), np.full(len(parents), np.nan)
+        # Each kind of part starts from the same random numbers, so no group's draws depend on the groups beside it.
+        in_large, for_small = is_large[parts.index], deepcopy(rng)
+        if is_large.any():
+            own = replace(block, groups=(np.cumsum(is_large) - 1)[parts.index]).take(in_large)
+            own = replace(own, covariates=self._leading_covariates(own, parents[is_large]))
+            model = self._refitted(own, parents[is_large])
+            lifts[:, in_large], differing[is_large] = model.draw_lifts(own, n_draws, rng), model.chances_of_differing()
+        if not in_large.all():
+            own = replace(block, groups=parents[parts.index]).take(~in_large)
+            lifts[:, ~in_large] = self.draw_lifts(own, n_draws, for_small)
+        return lifts, differing
+
+    def _are_large(self, block: Block, parents: Array) -> Array:
+        """Returns which parts (P,) have enough ordinary units for a prior of their own."""
+        if not len(block := block.take(~np.isnan(block.aggregate))):
+            return np.zeros(len(parents), dtype=bool)
+        parts = Groups.of(block, len(parents))
+        return parts.sum(Sampled.of(picked(self.base.noise, parents), block, parts).ordinary) >= PART_UNITS
+
+    def _leading_covariates(self, block: Block, parents: Array) -> Array:
+        """Returns for each part the few covariates with which its group's centre varies most inside it."""
+        parts, values = Groups.of(block, len(parents)), block.covariates
+        if len(values) <= PART_COVARIATES:
+            return values
+        squares = parts.sum((values - parts.each(parts.sum(values) / parts.sizes)) ** 2)
+        explained = squares * self.base.prior.centre.coefficients[1 : len(values) + 1, parents] ** 2
+        leading = np.argsort(-explained.astype(np.float32), axis=0, kind="stable")[:PART_COVARIATES]
+        return np.take_along_axis(values, leading[:, parts.index], axis=0)
+
+    def _refitted(self, block: Block, parents: Array) -> AdaptiveModel:
+        """Returns the model of parts, each with its own prior. The regression was learnt on the group's, and goes."""
+        sizes = Groups.of(block, len(parents)).sizes.tolist()
+        overall = overall_pass([replace(self.problem, n_units=size) for size in sizes]).over(block)
+        model = self.of(self.base.refitted(block, parents, overall.log_odds), overall, self.problem)
+        return replace(model, shift=model.shift_pass().over(block))
 
     def refitted(self, block: Block) -> LiftModel | None:
-        model = self.refitted_parts(block, np.zeros(1, dtype=int))
-        return None if np.isnan(model.chance_of_differing()) else model
+        parent = np.zeros(1, dtype=int)
+        return self._refitted(block, parent) if self._are_large(block, parent).item() else None
 
     def chances_of_differing(self) -> Array:
         return self.base.prior.effects_differ

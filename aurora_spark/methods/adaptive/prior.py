@@ -5,6 +5,7 @@ The centre and the heterogeneity are fitted in turn, since the weights of each d
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def _moments(
     design = np.array(centre.design(units, block.covariates))
     traits = design[-len(centre.TRAIT_TERMS) :]
     # With weights, a unit's level tells of the error in its y, and so cannot explain its effect.
-    traits[0] *= weighted == 0
+    traits[[name.startswith("level") for name in centre.TRAIT_TERMS]] *= weighted == 0
     folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
     parts = ratio(contributions(block), units.own.divisor, 0.0)
     scatter = np.einsum("akn,akn->n", parts, parts)
@@ -112,24 +113,42 @@ def _moments(
     return centre.fit_centre(fit, y, usual, parts, relative, common), spread, moment
 
 
-def fit_prior(
-    model: NoiseModel, sample: Sampled, groups: Groups, tail: Tail, hyperprior: Hyperprior
-) -> tuple[Prior, Evidence]:
-    """Returns the priors of groups with these tails, and what they have to teach each other."""
-    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre)
+def _spread_posterior(
+    model: NoiseModel, spread: Heterogeneity, moment: Moment, hyperprior: Hyperprior
+) -> tuple[Array, Array, Array]:
+    """Returns the log-likelihood and the posterior (M, G) of MULTIPLES, and the log Bayes factor for a τ above zero."""
     log_likelihood = moment.log_likelihood(MULTIPLES) - moment.log_likelihood(np.zeros((1, 1)))
     prior_masses = heterogeneity.prior_masses(moment, spread.variance, model.scale.relative, hyperprior.log_variance)
-    masses, log_odds = normalised(np.log(prior_masses) + log_likelihood)
-    seen = _seen(sample, groups, mean, spread, tail)
-    shape, shapes = fit_shape(seen, groups, masses, moment.design_effect, hyperprior.shapes)
+    return log_likelihood, *normalised(np.log(prior_masses) + log_likelihood)
 
-    no_effect = expit(hyperprior.no_effect_log_odds - mean.log_odds - log_odds)
-    # τ has half of the prior's weight on effects that differ, and the centre's terms have the rest.
+
+def fit_prior(
+    model: NoiseModel, sample: Sampled, groups: Groups, tail: Tail, overall_log_odds: Array, hyperprior: Hyperprior
+) -> tuple[Prior, Evidence]:
+    """Returns the priors of groups with these tails, and what they have to teach each other.
+
+    `overall_log_odds` (G,) is the evidence of each clear overall effect, and is otherwise minus infinity.
+    """
+    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre)
+    log_likelihood, masses, log_odds = _spread_posterior(model, spread, moment, hyperprior)
+    seen = _seen(sample, groups, mean, spread, tail)
+    shape, shapes = fit_shape(
+        seen, groups, masses, moment.design_effect, hyperprior.shapes, np.isfinite(overall_log_odds)
+    )
+
+    # What a term explains is missing from τ², and is evidence of an effect all the same. The terms together have even
+    # odds of explaining any. Many weak ones may hide more than they show, so the evidence without them stands.
     n_terms = np.isfinite(mean.term_log_odds).sum(axis=0)
-    by_terms = np.logaddexp.reduce(mean.term_log_odds) - np.log(np.maximum(n_terms, 1))
-    differ = expit(np.logaddexp(log_odds, np.where(n_terms > 0, by_terms, log_odds)) - np.log(2))
+    by_terms = np.where(n_terms > 0, np.logaddexp.reduce(mean.term_log_odds) - np.log(np.maximum(n_terms, 1)), 0.0)
+    with_terms = log_odds + np.logaddexp(0, by_terms) - np.log(2)
+    if len(sample.block.covariates):
+        plain = sample._replace(block=replace(sample.block, covariates=sample.block.covariates[:0]))
+        _, plain_spread, plain_moment = _moments(model, plain, groups, hyperprior.centre)
+        log_odds = _spread_posterior(model, plain_spread, plain_moment, hyperprior)[2]
+    differing = np.maximum(log_odds, with_terms)
+    no_effect = expit(hyperprior.no_effect_log_odds - np.maximum(mean.log_odds + differing, overall_log_odds))
     evidence = Evidence(mean.estimate, mean.estimate_variance, np.log(spread.variance), log_likelihood, shapes)
-    return Prior(mean, spread, shape, tail, no_effect, differ, moment.design_effect), evidence
+    return Prior(mean, spread, shape, tail, no_effect, expit(differing), moment.design_effect), evidence
 
 
 def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, tail: Tail) -> Seen:

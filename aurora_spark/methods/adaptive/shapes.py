@@ -134,10 +134,12 @@ def _clearest(groups: Groups, noise: Array, weights: Array) -> Array:
     return np.flatnonzero(chosen)
 
 
-def fit_shape(seen: Seen, groups: Groups, masses: Array, design_effect: Array, chances: Array) -> tuple[Shape, Array]:
+def fit_shape(
+    seen: Seen, groups: Groups, masses: Array, design_effect: Array, chances: Array, is_clear: Array
+) -> tuple[Shape, Array]:
     """Returns the shape, and each candidate's likelihood (H, G). `masses` (M, G) is the posterior of τ².
 
-    `chances` (H,) are the candidates' prior chances.
+    `chances` (H,) are the candidates' prior chances. `is_clear` (G,) says which overall effects are.
     """
     slices, precise = _slices(masses), seen.ordinary / (1 + seen.usual) ** 2
     centre = groups.mean(seen.centre, precise)
@@ -149,6 +151,8 @@ def fit_shape(seen: Seen, groups: Groups, masses: Array, design_effect: Array, c
     # The chance that less than half of the centre is an effect, and the rest is the common shock.
     shocked = ndtr(-ratio(np.abs(centre), 2 * np.sqrt(groups.mean(seen.shock_variance, precise)), np.inf))
     room *= np.where(ZERO[:, None] > 0, np.where(SHOCKED[:, None], shocked, 1 - shocked), 1)
+    # The fewer units move, the further they must to give a clear overall effect, and large effects are rare.
+    room *= 1 - ZERO[:, None] * is_clear
 
     weights = seen.ordinary * ramp(seen.usual / groups.each(slices[0] + centre**2), *CLEAR[::-1])
     clear = _clearest(groups, seen.usual, weights)

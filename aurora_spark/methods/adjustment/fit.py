@@ -133,7 +133,11 @@ class _Regression(NamedTuple):
         return learn_ridge(features @ features.T, features @ response, changes, widest, noise).coefficients
 
     def common_part(self, coefficients: Array, habits: Habits) -> Array:
-        """(2, K) A cell's mean habit over all units is measured far better than one unit's, so it may predict more."""
+        """Returns the (2, K) common part. A cell's mean habit is measured far better than one unit's, so predicts more.
+
+        These few cells also measure the noise that units share, and a slope that fits them by luck would hide some of
+        it. So the slope is shrunk by the non-negative garrote, to nothing where it is barely significant.
+        """
         left = _common(self.response - np.tensordot(coefficients, self.features, 1), self.weights)
         # A unit scatters more when its events fall in a small arm. To discount it would lower that arm's mean habit.
         habit = _common(habits.habit, self.blind_weights)
@@ -144,8 +148,8 @@ class _Regression(NamedTuple):
             return np.zeros_like(habit)
         slope = x @ y / (x @ x)
         variance = ((y - slope * x) ** 2).sum() / dof / (x @ x)
-        is_clear = slope > stdtrit(dof, 1 - COMMON_ALARM) * np.sqrt(variance)
-        return habit * (slope - variance / slope if is_clear else 0.0)
+        least = stdtrit(dof, 1 - COMMON_ALARM) * np.sqrt(variance)
+        return habit * (slope - least**2 / slope if slope > least else 0.0)
 
     def explained(self, adjustment: Adjustment) -> float:
         """The share of the response's variance that the adjustment removes."""
@@ -181,6 +185,6 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
     message = (
         f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance within units."
         if adjustment
-        else "The earlier period does not clearly predict the noise, so nothing was adjusted."
+        else "The earlier period is not shown to predict the noise, so nothing was adjusted."
     )
     return adjustment, [*findings, Finding("before", "variance_removed", explained, message=message)]

@@ -3,6 +3,9 @@
 const NUMBER_FORMS = { lift: asLift, amount: asAmount, share: asShare, points: asPoints, level: asLevel, count: asCount };
 // A chance this high is shown as "over 99%", since no model is certain.
 const NEAR_CERTAIN = 0.99;
+// The words for the column to quote, and for the other lift where the two disagree.
+const QUOTES = { lift: "pooled lift", raw_lift: "own lift" };
+const DISAGREEMENTS = { lift: "own data disagree", raw_lift: "the pooled lift disagrees" };
 
 const title = (values) => values.filter((value) => !isMissing(value)).join(" / ");
 const comparisonAddress = (scope) => `#${scope.map((value) => encodeURIComponent(value ?? "")).join("/")}`;
@@ -17,9 +20,10 @@ function comparisonColumn(comparisonOf) {
   return { heading: "Comparison", form: "comparison", fields };
 }
 
-function withInterval(format, marksClear) {
-  return ([value, lower, upper]) => {
-    const figure = element(marksClear && (lower > 0 || upper < 0) ? "b" : "span", {}, format(value));
+// A figure is bold if a fourth field says that it is a clear change.
+function withInterval(format) {
+  return ([value, lower, upper, clearSign]) => {
+    const figure = element(clearSign ? "b" : "span", {}, format(value));
     return [figure, !isMissing(lower) && [" ", small(`(${format(lower)} to ${format(upper)})`)]];
   };
 }
@@ -40,12 +44,13 @@ const CELLS = {
     if (verdict !== "up" && verdict !== "down") return verdict;
     return [badge(verdict, "called"), " ", small(chance > NEAR_CERTAIN ? "over 99% sure" : `${asShare(chance)} sure`)];
   },
+  quote: ([name, disagree]) => [QUOTES[name], disagree === "yes" && [" ", small(DISAGREEMENTS[name])]],
   outcome: ([outcome, limit]) => [badge(outcome, outcome), " ", small(`limit ${asLimit(limit)}`)],
   warning: ([topics]) => badge(topics, "unclear"),
-  lift: withInterval(asLift, true),
-  amount: withInterval(asAmount, false),
-  share: withInterval(asShare, false),
-  points: withInterval(asPoints, false),
+  lift: withInterval(asLift),
+  amount: withInterval(asAmount),
+  share: withInterval(asShare),
+  points: withInterval(asPoints),
   level: ([value, basis]) => [asLevel(value), " ", small(basis)],
   count: ([value]) => asCount(value),
 };

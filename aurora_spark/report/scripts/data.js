@@ -48,11 +48,11 @@ const loadDetails = once(() => unpackedJson(embedded("details")));
 // The rows of `effects` that the page holds, in the order of their comparisons. `columns.unit` numbers each row's unit,
 // whose key and label stand at that position in `keys` and `labels`.
 const loadStore = once(async () => {
-  const { digits, verdicts, names, columns: packed } = embedded("units");
+  const { digits, verdicts, quotes, names, columns: packed } = embedded("units");
   const unpacked = Object.entries(packed).map(async ([name, text]) => [name, await unpackedNumbers(text)]);
   const columns = Object.fromEntries(await Promise.all(unpacked));
   let unit = 0;
   columns.unit = columns.unit_step.map((step) => (unit += step));
   const keys = await unpackedJson(names);
-  return { digits, verdicts, columns, labels: keys.pop(), keys, nRows: columns.unit.length };
+  return { digits, verdicts, quotes, columns, labels: keys.pop(), keys, nRows: columns.unit.length };
 });

@@ -16,12 +16,12 @@ class Units {
 
   // Returns the function that gives a row's value of a column of `effects`, or of one that follows from those.
   reader(name) {
-    const { columns, verdicts, labels } = this.store;
-    const has = (column, row) => !Number.isNaN(columns[column][row]);
+    const { columns, verdicts, quotes, labels } = this.store;
     const derived = {
       label: (row) => labels[columns.unit[row]],
       verdict: (row) => verdicts[columns.verdict[row]],
-      quote: (row) => (has("raw_lift_lower", row) ? "own lift" : has("lift", row) ? "pooled lift" : null),
+      quote: (row) => quotes[columns.quote[row]],
+      lifts_disagree: (row) => (columns.disagree[row] ? "yes" : "no"),
       control_basis: (row) => overview.comparisons[columns.comparison[row]].basis || null,
       mix_contribution: (row) => columns.contribution[row] - columns.rate_contribution[row],
     };
