@@ -19,7 +19,7 @@ QUOTES = ("lift", "raw_lift")
 
 
 def choose(figures: Mapping[str, Array], sides: Array) -> dict[str, Array]:
-    """Returns each row's `quote`, whether its lifts `disagree`, and its own lift where that is precise.
+    """Returns each row's `quote`, whether its lifts `disagree`, and whether its own lift `is_precise`.
 
     `figures` holds columns of `effects`, and `sides` is 1 or -1 for a call, and otherwise 0.
     """
@@ -30,7 +30,7 @@ def choose(figures: Mapping[str, Array], sides: Array) -> dict[str, Array]:
     return {
         "quote": np.where(is_own, 1, np.where(np.isnan(figures["lift"]), np.nan, 0)),
         "disagree": 1.0 * own.exclude(figures["lift"]),
-        **{name: np.where(is_precise, values, np.nan) for name, values in own._asdict().items()},
+        "is_precise": 1.0 * is_precise,
     }
 
 

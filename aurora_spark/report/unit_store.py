@@ -45,12 +45,13 @@ def _encoded(rows: pa.Table, key_slots: list[str], digits: int) -> str:
     rows, units = rows.take(by_comparison), units[by_comparison]
     verdicts = pc.index_in(column(rows, "verdict"), pa.array(VERDICTS)).to_numpy(False)
     figures = _figures(rows)
-    figures |= quoting.choose(figures, 1 * (verdicts == VERDICTS.index("up")) - (verdicts == VERDICTS.index("down")))
+    sides = 1 * (verdicts == VERDICTS.index("up")) - (verdicts == VERDICTS.index("down"))
     exact = {
         "comparison": rows["comparison"].to_numpy(),
         "unit_step": np.diff(units, prepend=0),
         "verdict": verdicts,
-        **{name: figures.pop(name) for name in ("unit_size", "quote", "disagree")},
+        "unit_size": figures.pop("unit_size"),
+        **quoting.choose(figures, sides),
     }
     store: dict[str, Any] = {"digits": digits, "verdicts": VERDICTS, "quotes": quoting.QUOTES}
     store["names"] = packed(as_json([values.to_pylist() for values in names.columns]).encode())

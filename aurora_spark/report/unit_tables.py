@@ -22,6 +22,7 @@ def _column(heading: str, form: Form, *fields: str) -> Block:
 VERDICT = _column("Verdict", "verdict", "verdict", "prob_beyond")
 POOLED = _column("Pooled lift", "lift", "lift", "lift_lower", "lift_upper")
 OWN = _column("Own lift", "lift", "raw_lift", "raw_lift_lower", "raw_lift_upper")
+OWN |= {"shownIf": "is_precise", "missing": "too noisy"}
 EFFECT = _column("Effect", "amount", "estimate", "ci_lower", "ci_upper")
 RAW_EFFECT = _column("Raw effect", "amount", "raw_estimate")
 LEVEL = _column("In control", "level", "control_value", "control_basis")

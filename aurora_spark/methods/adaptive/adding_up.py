@@ -56,7 +56,7 @@ class Shift(NamedTuple):
     @classmethod
     def solve(cls, overall: OverallEffect, sums: EffectSums) -> Shift:
         """Returns the least shift that brings the units' sum within the overall effect's bounds."""
-        gap = sums.effect.clip(overall.lowest, overall.highest) - sums.effect
+        gap = sums.effect.clip(*overall.bounds) - sums.effect
         covariance = ratio(gap, np.abs(sums.weight), 0.0) ** 2 * sums.following
         own = ratio(gap, sums.variance + covariance * sums.following, 0.0)
         return cls(own, own * covariance)

@@ -17,11 +17,16 @@ from aurora_spark.methods.adaptive.coefficients import Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
 from aurora_spark.noise.model import Units
 
-TRAIT_TERMS = ("level", "size", "level_bend", "level_step")
-# A curve is a second departure from a constant, after a slope. So its prior chance is the square of a slope's.
-TRAIT_ORDERS = np.array([1, 1, 2, 2])
+TRAIT_TERMS = ("level", "size")
+# With the level, these span a linear spline whose knots lie at its normal scores of -1, 0 and 1.
+CURVE_TERMS = ("level_bend", "level_step", "level_peak")
+# The terms that follow the covariates, and where the traits lie among all terms.
+OWN_TERMS = TRAIT_TERMS + CURVE_TERMS
+TRAITS = slice(-len(OWN_TERMS), -len(CURVE_TERMS))
 # The prior chance that a trait moves the effect, and that a covariate does. The user chose the latter.
 TRAIT_CHANCE, COVARIATE_CHANCE = 0.2, 0.5
+# A curve is a second departure from a constant, after a slope.
+CURVE_CHANCE = TRAIT_CHANCE**2
 # With fewer units for each coefficient, a term would use up what the heterogeneity must be learnt from.
 UNITS_PER_TERM = 10
 # A term with a smaller share of its squares left, once those before it are taken out, repeats them.
@@ -31,9 +36,10 @@ USUAL_LIFT = 0.05
 
 
 def design(units: Units, covariates: Array) -> list[Array]:
-    """Returns the constant, the covariates, then TRAIT_TERMS. The last two let an effect curve with the level."""
-    score = units.level_score
-    return [np.ones_like(units.size), *covariates, units.level, units.bounded_size, np.abs(score), score.clip(-1, 1)]
+    """Returns the constant, the covariates, then OWN_TERMS."""
+    step = units.level_score.clip(-1, 1)
+    curves = np.abs(units.level_score), step, np.abs(step)
+    return [np.ones_like(units.size), *covariates, units.level, units.bounded_size, *curves]
 
 
 class Projection(NamedTuple):
@@ -91,8 +97,8 @@ class Centre(NamedTuple):
 
     def moves(self, groups: Groups, terms: list[Array]) -> list[Array]:
         """Returns how far each unit's m moves with each of the `deviations`."""
-        # Held-out traits differ by bucket, and the terms before them do not.
-        first = len(terms) - len(TRAIT_TERMS)
+        # Held-out levels differ by bucket, and the terms before them do not.
+        first = len(terms) - len(OWN_TERMS)
         moves = [*groups.apply(self.deviations[:, :first].transpose(2, 0, 1), np.array(terms[:first]))]
         for last in range(first, len(terms)):
             moves[last] = moves[last] + groups.linear(self.deviations[last, first : last + 1], terms[first : last + 1])
@@ -114,7 +120,8 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: 
     estimates, effects = groups.sum(fit.influence * y), design_effect.of_means(groups, fit.influence, parts)
     learnt = Learnt(learnt.share, learnt.mean / unit, learnt.variance / unit**2)
     common = shrink(estimates[0], variances[0], effects[0], widest, 1.0, learnt)
-    chances = [*[COVARIATE_CHANCE] * (n_terms - 1 - len(TRAIT_TERMS)), *TRAIT_CHANCE**TRAIT_ORDERS]
+    chances = [COVARIATE_CHANCE] * (n_terms - 1 - len(OWN_TERMS))
+    chances += [TRAIT_CHANCE] * len(TRAIT_TERMS) + [CURVE_CHANCE] * len(CURVE_TERMS)
     others = [shrink(estimates[i], variances[i], effects[i], widest, chance) for i, chance in enumerate(chances, 1)]
     errors = np.sqrt([np.maximum(common.variance - common.shock_variance, 0), *(one.variance for one in others)])
     return Centre(

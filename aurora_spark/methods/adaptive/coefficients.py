@@ -46,7 +46,7 @@ def shrink(
     variances: Array,
     chances: Array,
     widest: Array | float,
-    chance: Array | float,
+    chance: float,
     learnt: Learnt | None = None,
 ) -> Shrunk:
     """Returns the posterior of a coefficient that, with prior `chance`, is Cauchy with a scale of at most `widest`.

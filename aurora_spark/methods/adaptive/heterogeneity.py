@@ -1,6 +1,6 @@
 """The variance τ² of true effects about the centre, from products of disjoint buckets.
 
-    τ²(unit) = τ² × exp(slopes · traits),     Σ weight × (products - visible × τ²(unit)) = 0
+    τ²(unit) = τ² × exp(slopes · [level, size]),     Σ weight × (products - visible × τ²(unit)) = 0
 
 A unit's buckets are independent, so the product of two buckets' residuals has mean zero if effects do not vary, however
 skewed, unequal or shared the noise is.
@@ -17,7 +17,7 @@ from scipy.special import gammaln, ndtr
 from aurora_spark.core.block import Array, Block, Sums, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import design_effect
-from aurora_spark.methods.adaptive.centre import TRAIT_ORDERS, Projection
+from aurora_spark.methods.adaptive.centre import Projection
 from aurora_spark.methods.adaptive.coefficients import PRIOR_ERRORS, Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS, normalised
 from aurora_spark.noise.summaries import Summaries
@@ -30,10 +30,10 @@ LEAST_LEVEL = 0.1
 IMAGINED_UNITS = 30
 # The prior chance that τ follows a trait, and the Cauchy scale of its slope if so.
 SLOPE_CHANCE, USUAL_SLOPE = 0.5, 0.5
-# The least and the greatest slope on each trait. A slope of -2 on the level makes effects equal in the
+# The least and the greatest slopes on the level and on the size. A slope of -2 on the level makes effects equal in the
 # metric's units. To believe in steeper ones would turn a fluke among the dearest or the smallest units into huge
 # estimates for all of them.
-SLOPE_BOUNDS = np.array([[-2.5, -1.0, -1.0, -1.0], [0.5, 1.0, 1.0, 1.0]])[..., None]
+SLOPE_BOUNDS = np.array([[-2.5, -1.0], [0.5, 1.0]])[..., None]
 # On the absolute scale, effects may well grow with the level.
 STEEPEST_SLOPES = np.array([-2.5, 2.5])[:, None, None]
 # The scale of the half-Cauchy prior on a relative τ where the data are too weak to set one. It errs on the wide side.
@@ -157,7 +157,7 @@ class Moment(NamedTuple):
 
 
 class Heterogeneity(NamedTuple):
-    """The working τ² of G groups, which is never below its standard error, and its slopes (T, G) on the traits.
+    """The working τ² of G groups, which is never below its standard error, and its slopes (2, G).
 
     The slopes were learnt from units whose traits lie about the `pivots`.
     """
@@ -168,7 +168,7 @@ class Heterogeneity(NamedTuple):
     pivots: Array
 
     def of(self, groups: Groups, traits: Iterable[Array]) -> Array:
-        """Returns τ²(unit), from the traits."""
+        """Returns τ²(unit), from the level and the size."""
         return groups.each(self.variance) * np.exp(groups.linear(self.slopes, traits))
 
     def extrapolated(self, groups: Groups, traits: Iterable[Array]) -> Array:
@@ -198,9 +198,7 @@ class Heterogeneity(NamedTuple):
         influence = groups.apply(inverse, centred) * scores
         variances = moment.design_effect * np.maximum(groups.sum(influence**2), 2 * np.einsum("gpp->pg", inverse))
         estimates = (self.slopes + groups.sum(influence)).ravel()
-        shrunk = shrink(
-            estimates, variances.reshape(1, -1), np.ones(1), USUAL_SLOPE, (SLOPE_CHANCE**TRAIT_ORDERS).repeat(groups.n)
-        )
+        shrunk = shrink(estimates, variances.reshape(1, -1), np.ones(1), USUAL_SLOPE, SLOPE_CHANCE)
         slopes = (
             shrunk.mean.reshape(self.slopes.shape)
             .clip(self.slopes - 1, self.slopes + 1)

@@ -57,7 +57,7 @@ class Adaptive(GroupedMethod):
             ]
             solved = yield self._held_out_pass(model.base, auroral, problems[0])
         model = replace(model, solved=solved, auroral=auroral)
-        if (is_corrected & model.overall.is_clear).any():
+        if (is_corrected & model.overall.is_bounded).any():
             shift = yield model.shift_pass()
         return replace(model, shift=shift)
 

@@ -137,7 +137,7 @@ class AdaptiveModel(GroupedModel):
         return Pass(self._sum_effects, self._solve_shift)
 
     def _sum_effects(self, block: Block) -> EffectSums | None:
-        is_wanted = self.overall.is_clear & self.base.is_fitted
+        is_wanted = self.overall.is_bounded & self.base.is_fitted
         if not len(block := block.take(is_wanted[Groups.of(block).index])):
             return None
         found = self._corrected(block)

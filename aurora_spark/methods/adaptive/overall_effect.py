@@ -27,20 +27,26 @@ CONFIDENCE = 0.95
 # The units' sum is kept within one standard error of a clear effect, and within this share of it. A barely clear effect
 # is overstated by about as much.
 LARGEST_GAP = 0.25
+# The signs of a lower bound and of an upper one, as a column.
+SIDES = np.array([[-1.0], [1.0]])
 
 
 class OverallEffect(NamedTuple):
-    """The overall effects of G groups. The first three arrays are infinite where the effect is not clear."""
+    """The overall effects of G groups. The first two arrays are infinite where nothing is clear."""
 
     log_odds: Array  # the log Bayes factor for an effect
-    lowest: Array  # that the units' weighted estimates may add up to, in the metric's units
-    highest: Array
+    bounds: Array  # (2, G) on what the units' weighted estimates may add up to, in the metric's units
     volumes: Array  # (A, G) the denominators of the units that all arms saw, or NaN for a total
 
     @property
     def is_clear(self) -> Array:
         """The mask (G,) of the groups whose overall effect is clear."""
         return np.isfinite(self.log_odds)
+
+    @property
+    def is_bounded(self) -> Array:
+        """The mask (G,) of the groups whose sum has bounds."""
+        return np.isfinite(self.bounds[0])
 
     def weights(self, block: Block, groups: Groups) -> Array:
         """Returns each unit's weight (N,) in the overall effect: 1 for a total, and otherwise its share of volume."""
@@ -59,25 +65,32 @@ def _is_clear(figures: Array) -> Array:
     return (figures[2] > 0) | (figures[3] < 0)
 
 
+def _log_odds(figures: Array, jackknife: Jackknife) -> Array:
+    """Returns the evidence for an effect. Its margin towards zero holds the allowance for skew, so that gives t."""
+    value, _, lower, upper = figures
+    t = ratio(np.abs(value) * jackknife.critical_values, np.where(value > 0, value - lower, upper - value), np.inf)
+    return log_odds_of_t(t, jackknife.dof)
+
+
 def _solve(problems: Sequence[Problem], sums: OverallSums) -> OverallEffect:
     jackknife = Jackknife.of_tasks(sums.cells, problems)
     effect = rate = jackknife.figures(contrast, jackknife.widening)
-    is_clear = _is_clear(effect) | _is_clear(jackknife.lifts())
+    is_clear, has_mix = _is_clear(effect) | _is_clear(jackknife.lifts()), np.False_
+    is_rate_clear = is_clear
     if sums.rates is not None:
-        # No unit's own effect holds the mix. So the rate stands in, unless the whole is clear and the mix is not.
+        # No unit's own effect holds the mix, so the units of a ratio add up to its rate.
         whole, left_out = sums.rates.whole.effect, sums.rates.left_out.effect.swapaxes(1, 2)
         rate = jackknife.figures_of(whole, left_out, jackknife.widening)
-        mix = jackknife.figures_of(effect[0] - whole, jackknife.left_out(contrast) - left_out)
-        is_clear &= ~_is_clear(mix)
-        effect, is_clear = np.where(is_clear, effect, rate), is_clear | _is_clear(rate)
-    value, error, lower, upper = effect
-    is_clear &= np.isfinite(error + rate[1])
-    # The margin towards zero holds the allowance for skew, which the standard error lacks.
-    t = ratio(np.abs(value) * jackknife.critical_values, np.where(value > 0, value - lower, upper - value), np.inf)
-    gap = np.minimum(error, LARGEST_GAP * np.abs(value))
-    return OverallEffect(
-        log_odds=np.where(is_clear, log_odds_of_t(t, jackknife.dof), -np.inf),
-        lowest=np.where(is_clear, (value - gap).clip(*rate[2:]), -np.inf),
-        highest=np.where(is_clear, (value + gap).clip(*rate[2:]), np.inf),
-        volumes=sums.overall.volumes_in_both if len(sums.cells[0]) == 2 else sums.overall.totals.denominator,
-    )
+        has_mix = _is_clear(jackknife.figures_of(effect[0] - whole, jackknife.left_out(contrast) - left_out))
+        is_rate_clear = _is_clear(rate)
+    of_whole, of_rate = is_clear & ~has_mix & np.isfinite(rate[1]), is_rate_clear & (is_clear | has_mix)
+    of_rate &= np.isfinite(rate[1])
+    gap = np.minimum(rate[1], LARGEST_GAP * np.abs(rate[0]))
+    bounds = np.where(of_rate, rate[0] + SIDES * gap, np.where(is_rate_clear | of_whole, rate[2:], SIDES * np.inf))
+    # With no mix to explain a gap, the sum lies well inside the whole effect's interval too, if the rate's allows.
+    inside = ((effect[0] + SIDES * effect[1] + effect[2:]) / 2).clip(*rate[2:])
+    bounds = np.where(of_whole, bounds.clip(*inside), bounds)
+    log_odds = np.where([of_whole, of_rate], [_log_odds(one, jackknife) for one in (effect, rate)], -np.inf).max(axis=0)
+    overall = sums.overall
+    volumes = overall.volumes_in_both if len(overall.volumes_in_both) == 2 else overall.totals.denominator
+    return OverallEffect(log_odds, np.where(np.isnan(bounds), SIDES * np.inf, bounds), volumes)

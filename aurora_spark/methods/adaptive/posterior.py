@@ -108,7 +108,7 @@ def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Upda
     terms, shape, each = centre.design(units, covariates), prior.shape, groups.each
     mean, signal = (
         groups.linear(prior.centre.coefficients, terms),
-        prior.heterogeneity.extrapolated(groups, terms[-len(centre.TRAIT_TERMS) :]),
+        prior.heterogeneity.extrapolated(groups, terms[centre.TRAITS]),
     )
     uncertain, shock = prior.centre.variance(groups, terms), each(prior.centre.shock_variance)
     scale, exception = prior.tail.squared_scale(groups, signal), prior.tail.chance(groups, units)

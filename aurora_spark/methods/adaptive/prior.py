@@ -85,9 +85,9 @@ def _moments(
     y, usual = weighted_rows.unbiased_y(model, sample, groups), weighted_rows.usual_noise(model, sample, groups)
     paired, weighted = groups.each(model.arms.paired), groups.each(model.arms.weighted)
     design = np.array(centre.design(units, block.covariates))
-    traits = design[-len(centre.TRAIT_TERMS) :]
     # With weights, a unit's level tells of the error in its y, and so cannot explain its effect.
-    traits[[name.startswith("level") for name in centre.TRAIT_TERMS]] *= weighted == 0
+    design[[centre.TRAITS.start, *range(centre.TRAITS.stop, 0)]] *= weighted == 0
+    traits = design[centre.TRAITS]
     folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
     parts = ratio(contributions(block), units.own.divisor, 0.0)
     scatter = np.einsum("akn,akn->n", parts, parts)
@@ -154,7 +154,7 @@ def fit_prior(
 def _seen(sample: Sampled, groups: Groups, mean: Centre, spread: Heterogeneity, tail: Tail) -> Seen:
     units, ordinary = sample.units, sample.ordinary
     terms = centre.design(units, sample.block.covariates)
-    signal = spread.extrapolated(groups, terms[-len(centre.TRAIT_TERMS) :])
+    signal = spread.extrapolated(groups, terms[centre.TRAITS])
     tau, y, chance = np.sqrt(signal), units.own.y - groups.each(mean.shock_mean), tail.chance(groups, units)
     if_exception = update_tail(y, tail.squared_scale(groups, signal), units.noise)[0] * tau
     # A unit may seem quiet by chance, so its trend counts too, but less where variances are too unequal to have one.

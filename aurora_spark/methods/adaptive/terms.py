@@ -10,7 +10,7 @@ from aurora_spark.core.block import Array
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Term
 from aurora_spark.methods.adaptive.base_model import BaseModel
-from aurora_spark.methods.adaptive.centre import TRAIT_TERMS
+from aurora_spark.methods.adaptive.centre import OWN_TERMS, TRAIT_TERMS
 from aurora_spark.methods.adaptive.correction import Solved
 from aurora_spark.methods.linear.stratified import StratifiedModel
 from aurora_spark.noise.model import noise_terms
@@ -44,7 +44,7 @@ def by_group(
         rows += map(Term, components, names, shared[group])
         rows += (
             Term("prior_mean", *row)
-            for row in zip(("constant", *problem.covariates, *TRAIT_TERMS), centres[group], strict=True)
+            for row in zip(("constant", *problem.covariates, *OWN_TERMS), centres[group], strict=True)
         )
         for j, normal in enumerate((one for one in normals[group] if one[0]), 1):
             named = zip(("weight", "multiple", "offset", "variance"), normal, strict=True)

@@ -55,8 +55,13 @@ const CELLS = {
   count: ([value]) => asCount(value),
 };
 
+// Returns the values that a cell shows. A column may withhold a row's, which a saved file has all the same.
+function shownValues({ fields, isShown }, row) {
+  return fields.map(({ at }) => (isShown && !isShown(row) ? NaN : at(row)));
+}
+
 function cell(column, row) {
-  const values = column.fields.map(({ at }) => at(row));
+  const values = shownValues(column, row);
   const isEmpty = isMissing(values[0]) && column.form !== "comparison";
   const content = isEmpty ? column.missing : CELLS[column.form](values);
   const style = column.form in NUMBER_FORMS ? "number" : column.form;

@@ -59,7 +59,7 @@ class Table {
   sort(place, descending) {
     const { form, fields } = this.columns[place];
     const isText = !(form in NUMBER_FORMS) && form !== "ordered";
-    const keyOf = (row, position) => (form === "ordered" ? position : isText ? title(fields.map(({ at }) => at(row))) || null : fields[0].at(row));
+    const keyOf = (row, position) => (form === "ordered" ? position : isText ? title(fields.map(({ at }) => at(row))) || null : shownValues(this.columns[place], row)[0]);
     const keyed = this.given.map((row, position) => ({ row, key: keyOf(row, position) }));
     const compare = isText ? collator.compare : (a, b) => (a > b) - (a < b);
     const known = keyed.filter(({ key }) => !isMissing(key)).sort((a, b) => (descending ? compare(b.key, a.key) : compare(a.key, b.key)));

@@ -41,7 +41,11 @@ class Units {
 
   // Returns the columns that unit_tables.py describes, but for those in which none of these rows has a value.
   figureColumns(described, rows) {
-    const columns = described.map((one) => ({ ...one, fields: one.fields.map((name) => this.field(name)) }));
+    const columns = described.map((one) => ({
+      ...one,
+      fields: one.fields.map((name) => this.field(name)),
+      isShown: one.shownIf && this.reader(one.shownIf),
+    }));
     return columns.filter(({ fields }) => rows.some((row) => !isMissing(fields[0].at(row))));
   }
 
