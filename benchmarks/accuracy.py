@@ -63,6 +63,13 @@ def interval_score(rows: pd.DataFrame, level: float) -> pd.Series:
     return upper - lower + 2 / (1 - level) * (rows["truth"] - rows["truth"].clip(lower, upper)).abs()
 
 
+def over_raw_by_level(rows: pd.DataFrame) -> pd.Series:
+    """Returns the error over the raw estimates', in each fifth of the units by their level in both arms."""
+    fifth = pd.qcut((rows["control_value"] + rows["raw_estimate"] / 2).rank(method="first"), 5, labels=False)
+    raw = (rows["raw_estimate"] - rows["truth"]) ** 2 - rows["truth_variance"]
+    return rows["error"].groupby(fifth).sum() / raw.groupby(fifth).sum()
+
+
 def _interval_measures(rows: pd.DataFrame, level: float) -> dict[str, float]:
     hit, fifth = covered(rows, level), pd.qcut(rows["unit_size"].rank(method="first"), 5, labels=False)
     return {
@@ -93,6 +100,8 @@ def measure(job: tuple[tuple[str, str], Any, int, dict[str, Any]]) -> list[dict[
             effects = analyse(case.rows, at_level).run(choose(at_level), rolled_up=False).effects.to_pandas()
             for metric, rows in scored(case, effects).groupby("metric"):
                 out[metric] |= _interval_measures(rows, level)
+                if family == "log scale":
+                    out[metric]["worst fifth by level"] = over_raw_by_level(rows).max()
     return list(out.values())
 
 

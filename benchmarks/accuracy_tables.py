@@ -56,5 +56,6 @@ def overview(results: pd.DataFrame, rivals: list[str]) -> str:
     return _tables(
         errors.agg(lambda ratios: f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.max():.2f})"),
         pd.DataFrame(coverage),
+        effects.filter(["worst fifth by level"]).dropna(how="all").groupby("family").max().round(2),
         aa["0.95 called"].groupby("family", sort=False).max().map("{:.2%}".format).to_frame("most called"),
     )

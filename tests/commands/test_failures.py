@@ -191,6 +191,31 @@ def test_a_job_that_waits_for_the_lock_says_so_and_can_be_stopped(traffic_file, 
     assert (summary_in(tmp_path)["exit_status"], summary_in(tmp_path)["published"]) == (status, False)
 
 
+BUSY_METHOD = """
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from aurora_spark.methods.base import Method
+
+
+class Busy(Method):
+    def fit(self, problem):
+        with ThreadPoolExecutor() as pool:
+            busy = pool.submit(time.sleep, 600)
+            print("fitting", flush=True)
+            yield busy.result()
+"""
+
+
+def test_sigterm_ends_a_job_whose_threads_are_busy(traffic_file, tmp_path):
+    (tmp_path / "busy.py").write_text(BUSY_METHOD)
+    job = start(*ESTIMATE, "--input", traffic_file, "--method", "busy:Busy", "--engine", "local", cwd=tmp_path)
+    assert any("fitting" in line for line in job.stdout)
+    job.send_signal(signal.SIGTERM)
+    status, printed = finish(job)
+    assert (status, summary_in(tmp_path)["exit_status"], "interrupted by SIGTERM" in printed) == (143, 143, True)
+
+
 def test_the_wait_for_the_lock_has_a_limit(job, traffic_file, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "LONGEST_WAIT_SECONDS", 0.1)
     with lock.locked(str(tmp_path / "out")):

@@ -88,6 +88,25 @@ def test_shared_noise_is_removed_without_bias_from_a_small_arm_with_rare_events(
     assert np.mean(lifts) == pytest.approx(0, abs=0.05)
 
 
+def test_a_common_slope_that_is_barely_significant_removes_next_to_nothing():
+    unit, bucket, arm = np.indices((2000, 10, 2)).reshape(3, -1)
+    habit, rest = (one - one.mean() for one in np.random.default_rng(0).normal(size=(2, 10)))
+    rest -= habit * (rest @ habit) / (habit @ habit)
+    habit, rest = habit / habit.std(), rest / rest.std()
+    # On 17 degrees of freedom this slope has a t of 3.2, and the least that counts is 2.9.
+    cells = pd.DataFrame({"advertiser_id": unit, "bucket": bucket, "arm": arm, "clicks": 1})
+    noise = np.random.default_rng(1).normal(0, 0.1, (2, len(unit)))
+    now, earlier = (
+        cells.assign(
+            cost=0.01 * shared[bucket] * (2 * arm - 1) + own - own.reshape(-1, 20).mean(axis=0)[2 * bucket + arm]
+        )
+        for shared, own in zip((3.2 / 17**0.5 * habit + rest, habit), noise, strict=True)
+    )
+    result = estimate_effects(now, before=earlier, method="aggregate")
+    # The best fit would remove 38%.
+    assert 0 < finding(result, "before", "overall_variance_removed")["value"].item() < 0.2
+
+
 def test_raw_columns_stay_raw_and_absent_units_and_cells_are_handled(periods):
     now, earlier = periods
     gappy = earlier[earlier["advertiser_id"] >= 100].sample(frac=0.9, random_state=0)

@@ -31,6 +31,7 @@ def make(request):
 def test_aa_tests_call_few_units(make):
     cases = (make(seed, effects=False) for seed in SEEDS)
     effects = pd.concat(estimate_effects(case.rows, **case.settings).effects for case in cases)
+    assert (effects["ci_lower"] < effects["ci_upper"]).mean() > 0.99
     assert effects.eval("ci_lower > 0 or ci_upper < 0").mean() < 0.05
 
 

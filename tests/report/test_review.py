@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from aurora_spark import estimate_effects
+from aurora_spark.report import quoting
 from aurora_spark.simulate.ads import AdTraffic
 from tests.report.browser import CPC, assert_saved_matches, assert_shows, numbers
 from tests.support import finding
@@ -18,6 +19,16 @@ TARGET = 44
 
 def whole(result, diagnostic):
     return finding(result, diagnostic).query("segment_column.isna()")
+
+
+def assert_follows_the_rule_for_quoting(shown, rows):
+    sides = rows["verdict"].map({"up": 1, "down": -1}).fillna(0).to_numpy()
+    chosen = quoting.choose({name: rows[name].to_numpy() for name in LIFTS + OWN_LIFTS}, sides)
+    is_precise = chosen["is_precise"] > 0
+    assert (shown["Own lift"] != "too noisy").tolist() == is_precise.tolist()
+    assert_shows(shown["Own lift"][is_precise], rows[OWN_LIFTS][is_precise])
+    assert shown["To quote"].str.startswith("own lift").tolist() == (chosen["quote"] == 1).tolist()
+    assert shown["To quote"].str.contains("disagree").tolist() == (chosen["disagree"] > 0).tolist()
 
 
 def with_page(result, tmp_path_factory):
@@ -57,10 +68,11 @@ def test_every_one_of_50_000_units_is_on_the_page(many_units, reader):
     rows = assert_saved_matches(reader.saved("largest"), result)
     assert rows["advertiser_id"].nunique() == result.n_units > 49_900 and rows["unit_size"].is_monotonic_decreasing
     assert_shows(reader.shown("largest")["Pooled lift"], rows[LIFTS][:10])
-    assert_shows(reader.shown("largest")["Own lift"], rows[OWN_LIFTS][:10])
+    assert_follows_the_rule_for_quoting(reader.shown("largest"), rows[:10])
 
     called = assert_saved_matches(reader.saved("called"), result)
     assert len(called) == len(result.effects.query("metric == 'ctr' and verdict in ('up', 'down')")) > 10
+    assert_follows_the_rule_for_quoting(reader.shown("called"), called[:10])
     assert called["prob_beyond"].diff().max() < 1e-8
     assert reader.fits_the_screen and "To stay small" not in reader.text
 
@@ -80,9 +92,7 @@ def test_the_lookup_takes_exact_keys_names_and_lists(many_units, reader):
             (str(key), metric) for key in keys for metric in ("cpc", "ctr")
         ]
         assert_shows(reader.shown()["Pooled lift"], rows[LIFTS])
-        assert_shows(reader.shown()["Own lift"], rows[OWN_LIFTS])
-        advice = np.where(rows["raw_lift_lower"].notna(), "own lift", np.where(rows["lift"].notna(), "pooled lift", ""))
-        assert reader.shown()["To quote, if chosen beforehand"].tolist() == advice.tolist()
+        assert_follows_the_rule_for_quoting(reader.shown(), rows)
     assert "No advertiser on this page has the key or name 777777." in reader.text and reader.fits_the_screen
 
     largest = result.effects.query("metric == 'cpc'").nlargest(10, "unit_size")["advertiser_id"].astype(str)

@@ -149,10 +149,28 @@ def test_the_lead_names_a_segment_that_differs_and_says_if_the_estimates_do_not_
     )
     for result, unknown in ((alone, True), (known, False)):
         (lead,) = result.summary()["lead"]
-        assert "Advertisers with vertical=travel clearly differ from the rest: -20." in lead or "rest: -19." in lead
+        assert "Advertisers with vertical=travel moved apart from the rest: -20." in lead or "rest: -19." in lead
         assert ("do not know of this. Give 'vertical' in `covariates=`" in lead) == unknown and "other" not in lead
     many = estimate_effects(travel, metrics=CTR, segments="vertical", by="test")
     assert "vertical=travel in 1 and vertical=travel in 2. Their estimates" in many.summary()["lead"][0]
+
+
+@pytest.mark.parametrize(
+    ("lifts", "named"),
+    [
+        ({"manual": 0, "automatic": 0.2}, ["kind=automatic"]),
+        ({"manual": -0.1, "automatic": 0.2}, ["kind=manual"]),
+        ({"manual": 0} | dict.fromkeys("abcdefghijklmnopqrst", 0.2), ["kind!=manual"]),
+    ],
+)
+def test_the_lead_names_the_units_that_moved(travel, lifts, named):
+    ids, others = travel["advertiser_id"], np.array([*lifts][1:])
+    kind = pd.Series(np.where(ids % 20 == 1, "manual", others[ids // 20 % len(others)]))
+    rows = travel.assign(kind=kind, cost=travel["impressions"] * (1 + kind.map(lifts) * (travel["arm"] != "control")))
+    rows["cost"] *= np.random.default_rng(0).lognormal(0, 0.05, len(rows))
+    result = estimate_effects(rows, metrics={"cpm": "cost/impressions"}, segments="kind")
+    assert finding(result, "differing_segment")["subject"].tolist() == named
+    assert f"with {named[0]} moved apart from the rest: {'-' if 'kind=m' in named[0] else '+'}" in str(result)
 
 
 def test_segments_that_are_drawn_at_random_are_seldom_named():

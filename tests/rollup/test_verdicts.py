@@ -29,7 +29,7 @@ def test_ranks_call_the_surest_units_and_nearly_as_many_as_sorting_would(seed, f
     risk = np.sort(np.random.default_rng(seed).random(5000) ** power)
     lift = np.full(len(risk), 0.05)
     called = judged(Lifts(lift, lift - 1, lift + 1, 1 - risk, lift, lift > 0), fdr) == "up"
-    by_sorting = np.sum((np.cumsum(risk) <= fdr * np.arange(1, len(risk) + 1)) & (risk < 0.5))
+    by_sorting = np.sum((np.cumsum(risk) <= fdr * np.arange(1, len(risk) + 1)) & (risk < 0.25))
     assert called[: called.sum()].all()
     assert 0.85 * by_sorting - 3 <= called.sum() <= by_sorting
 

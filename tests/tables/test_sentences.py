@@ -43,7 +43,8 @@ def test_the_sentence(given, text):
 def test_several_experiments_are_summed_up_by_metric():
     answers = [answer((lift, lift - 0.02, lift + 0.02), test=lift) for lift in (-0.05, 0.01, 0.03, 0.04)]
     assert lead(answers, CRITERIA) == [
-        "Of 4 comparisons, cpc clearly rose in 0.04 (+4.0%) and 0.03 (+3.0%), and fell in -0.05 (-5.0%)."
+        "Of 4 comparisons, cpc clearly rose in 0.04 (+4.0%) and 0.03 (+3.0%), and fell in -0.05 (-5.0%). "
+        "Chance alone would give about 0.20 of those."
     ]
 
 

@@ -66,30 +66,32 @@ def test_one_days_point_is_the_overall_lift_of_that_day(events, assignments, seq
 
 
 @pytest.mark.parametrize(
-    "lift, direction",
+    "lift, direction, words",
     [
-        (lambda age: 0.3 * 0.5**age, "fading"),
-        (lambda age: -0.3 * 0.5**age, "fading"),
-        (lambda age: 0.03 * age, "growing"),
-        (lambda age: -0.03 * age, "growing"),
-        (lambda age: 0.2, None),
+        (lambda age: 0.3 * 0.5**age, "fading", "The rise is fading"),
+        (lambda age: -0.3 * 0.5**age, "fading", "The fall is fading"),
+        (lambda age: 0.03 * age, "growing", "The rise is growing"),
+        (lambda age: -0.03 * age, "growing", "The fall is deepening"),
+        (lambda age: 0.2, None, "The"),
+        # The lift changes, but there is no clear one to fade.
+        (lambda age: np.where(age < 3, 0.13, -0.06), None, "The"),
     ],
 )
-def test_the_lead_says_when_an_effect_is_fading_or_growing(lift, direction):
+def test_the_lead_says_when_an_effect_is_fading_or_growing(lift, direction, words):
     metrics = {"ctr": "clicks/views", "clicks": "clicks/count(users)"}
     result = estimate_effects(visits(lift), user="user", **RATIO | {"metrics": metrics})
     summary, trend = result.summary(), said(result, "trend", None, metric="ctr").iloc[0]
     early, late = np.mean(lift(np.arange(3))), np.mean(lift(np.r_[3:10, 3:9]))
     assert trend["value"] == pytest.approx(late - early, abs=0.05)
     assert [one["direction"] for one in summary["answers"]] == [direction] * 2
-    assert (f"The effect is {direction}: " in summary["lead"][0]) == bool(direction)
+    assert (f". {words}" in summary["lead"][0]) == bool(direction)
 
 
 def test_a_lead_about_many_experiments_names_the_one_that_fades_and_the_report_draws_it(tmp_path):
     logs = {"new": visits(lambda age: 0.3 * 0.5**age)} | {f"old {n}": visits(seed=n, users=300) for n in range(3)}
     log = pd.concat([rows.assign(test=name) for name, rows in logs.items()])
     result = estimate_effects(log.query("test != 'new' or unit < 15"), user="user", by="test", **RATIO)
-    assert "The effect is clearly fading in new." in result.summary()["lead"][0]
+    assert "The rise is fading in new." in result.summary()["lead"][0]
     result.report(tmp_path / "report.html")
     page = page_text(tmp_path / "report.html")
     assert page.count('"Lift by day"') == page.count('"Lift by days since exposure"') == 8
@@ -121,28 +123,34 @@ def test_returning_users_set_a_floor_that_no_wait_passes():
     result = estimate_effects(log, user="user", threshold=0.035, **RATIO)
     assert wait(result) == np.inf
     answer = json.loads(json.dumps(result.summary(), allow_nan=False))["answers"][1]
-    assert (answer["days_needed"], answer["wait"]) == (
-        {"overall": None},
-        "It takes over a year until the overall lift is known to ±3.5%.",
-    )
+    assert answer["days_needed"] == {"overall": None}
+    assert answer["wait"].startswith("It takes over a year until the overall lift is known to ±3.5%.")
     assert wait(estimate_effects(log, user="user", threshold=0.2, **RATIO)) == 0
 
 
-def test_the_wait_for_verdicts_is_about_the_time_until_half_of_the_volume_is_clear():
-    rng, (day, unit, bucket, arm) = np.random.default_rng(1), np.indices((40, 400, 10, 2)).reshape(4, -1)
-    clicks = rng.poisson(8 * (1 + arm * rng.normal(0, 0.1, 400)[unit]))
-    columns = {"unit": unit, "bucket": bucket, "arm": arm, "clicks": clicks, "views": 400}
-    rows = pd.DataFrame(columns | {"time": START + pd.to_timedelta(day, "D")})
+def test_the_expected_width_and_the_wait_for_an_open_guardrail_follow_the_variance():
+    log, settings = visits(days=4, returning=False), RATIO | {"user": "user", "metrics": {"ctr": "clicks/views"}}
+    lift = said(estimate_effects(log, **settings), "overall_lift", None)["value"].item()
+    # After 16 days the interval reaches half as far as it does now, which is as far as the limit lies.
+    result = estimate_effects(log, guardrails={"ctr": lift + 2.262 * np.sqrt(2 / 3000 / 16)}, **settings)
+    assert 12 / 1.4 < wait(result, "guardrail") < 12 * 1.4
+    for days in (7, 28):
+        width = said(result, "expected_width", str(days))["value"].item()
+        assert width == pytest.approx(2 * 2.262 * np.sqrt(2 / 3000 / (4 + days)), rel=0.1)
+    assert "until the guardrail is more likely than not to be settled" in result.summary()["answers"][0]["wait"]
+    settled = estimate_effects(log, guardrails={"ctr": 0.5}, **settings)
+    assert set(settled.summary()["answers"][0]["days_needed"]) <= {"overall"}
 
-    def after(n_days):
-        settings = RATIO | {"method": "auto", "metrics": {"ctr": "clicks/views"}, "sequential": True}
-        result = estimate_effects(rows[day < n_days], **settings)
-        return wait(result, "verdicts"), (result.effects["verdict"] != "unclear").mean()
 
-    days, share = after(4)
-    assert days > 0 and share < 0.4
-    assert after(4 + days)[1] == pytest.approx(0.5, abs=0.1)
-    assert after(40)[0] == 0
+def test_forecasts_are_withheld_with_the_reason_where_a_few_users_make_the_noise():
+    log = visits(days=4, returning=False)
+    log.loc[log.index[[5, 50, 500]], "clicks"] = 900
+    result = estimate_effects(log, user="user", threshold=0.05, **RATIO)
+    rows = result.diagnostics.query("diagnostic in ('days_needed', 'expected_width') and metric == 'ctr'")
+    assert len(rows) == 3 and rows["value"].isna().all() and rows["message"].str.contains("too few users").all()
+    summary = json.loads(json.dumps(result.summary(), allow_nan=False))
+    assert summary["answers"][1]["days_needed"] == {} and "too few users" not in str(summary["notes"])
+    assert summary["answers"][1]["wait"].startswith("There is no telling how long it takes until the overall lift")
 
 
 def test_a_segment_cannot_take_the_name_of_a_curve():

@@ -91,6 +91,12 @@ class Centre(NamedTuple):
     design_effect: Array
 
     @property
+    def varying_log_odds(self) -> Array:
+        """The log Bayes factor (G,) for any one of the terms, beside the constant."""
+        n_terms = np.isfinite(self.term_log_odds).sum(axis=0)
+        return np.where(n_terms > 0, np.logaddexp.reduce(self.term_log_odds) - np.log(np.maximum(n_terms, 1)), 0.0)
+
+    @property
     def shock_share(self) -> Array:
         """The common shock's share (G,) of what is uncertain in the common lift."""
         return ratio(self.shock_variance, self.shock_variance + self.deviations[0, 0] ** 2, 0.0)

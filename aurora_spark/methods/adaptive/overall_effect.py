@@ -75,7 +75,7 @@ def _log_odds(figures: Array, jackknife: Jackknife) -> Array:
 def _solve(problems: Sequence[Problem], sums: OverallSums) -> OverallEffect:
     jackknife = Jackknife.of_tasks(sums.cells, problems)
     effect = rate = jackknife.figures(contrast, jackknife.widening)
-    is_clear, has_mix = _is_clear(effect) | _is_clear(jackknife.lifts()), np.False_
+    is_clear, has_mix = _is_clear(effect) | _is_clear(jackknife.lifts()), np.zeros(len(problems), dtype=bool)
     is_rate_clear = is_clear
     if sums.rates is not None:
         # No unit's own effect holds the mix, so the units of a ratio add up to its rate.

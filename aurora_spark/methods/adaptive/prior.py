@@ -86,7 +86,8 @@ def _moments(
     paired, weighted = groups.each(model.arms.paired), groups.each(model.arms.weighted)
     design = np.array(centre.design(units, block.covariates))
     # With weights, a unit's level tells of the error in its y, and so cannot explain its effect.
-    design[[centre.TRAITS.start, *range(centre.TRAITS.stop, 0)]] *= weighted == 0
+    of_level = [centre.TRAITS.start, *range(centre.TRAITS.stop, 0)]
+    level_terms, design[of_level] = design[of_level] * (weighted == 0), 0
     traits = design[centre.TRAITS]
     folds = Folds.of(block, units.own, groups.each(relative), groups.each(model.scale.power))
     parts = ratio(contributions(block), units.own.divisor, 0.0)
@@ -108,6 +109,11 @@ def _moments(
         equation = folds.equation(fit, signal, weighting.for_heterogeneity(residual, signal), ordinary)
         shocks = fit.fitted(parts.reshape(-1, len(block))).reshape(parts.shape) * (parts != 0)
         moment = Moment.of(equation, parts - shocks)
+        if remaining == ROUNDS - 1:
+            # The level is pooled over the arms, so holds part of the effect. Where levels vary less than effects do,
+            # it would mostly pass a unit's own evidence for its prior. The first round goes without it, to see.
+            is_effect = relative & (model.levels.log_variance < moment.estimate * spread.variance)
+            design[of_level] = level_terms * groups.each(~is_effect)
         if remaining:
             spread = spread.improved(equation, moment, traits, relative)
     return centre.fit_centre(fit, y, usual, parts, relative, common), spread, moment
@@ -132,15 +138,12 @@ def fit_prior(
     mean, spread, moment = _moments(model, sample, groups, hyperprior.centre)
     log_likelihood, masses, log_odds = _spread_posterior(model, spread, moment, hyperprior)
     seen = _seen(sample, groups, mean, spread, tail)
-    shape, shapes = fit_shape(
-        seen, groups, masses, moment.design_effect, hyperprior.shapes, np.isfinite(overall_log_odds)
-    )
+    is_clear, varying = np.isfinite(overall_log_odds), mean.varying_log_odds
+    shape, shapes = fit_shape(seen, groups, masses, moment.design_effect, hyperprior.shapes, is_clear, varying)
 
     # What a term explains is missing from τ², and is evidence of an effect all the same. The terms together have even
     # odds of explaining any. Many weak ones may hide more than they show, so the evidence without them stands.
-    n_terms = np.isfinite(mean.term_log_odds).sum(axis=0)
-    by_terms = np.where(n_terms > 0, np.logaddexp.reduce(mean.term_log_odds) - np.log(np.maximum(n_terms, 1)), 0.0)
-    with_terms = log_odds + np.logaddexp(0, by_terms) - np.log(2)
+    with_terms = log_odds + np.logaddexp(0, varying) - np.log(2)
     if len(sample.block.covariates):
         plain = sample._replace(block=replace(sample.block, covariates=sample.block.covariates[:0]))
         _, plain_spread, plain_moment = _moments(model, plain, groups, hyperprior.centre)

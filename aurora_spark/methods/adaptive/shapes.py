@@ -135,11 +135,12 @@ def _clearest(groups: Groups, noise: Array, weights: Array) -> Array:
 
 
 def fit_shape(
-    seen: Seen, groups: Groups, masses: Array, design_effect: Array, chances: Array, is_clear: Array
+    seen: Seen, groups: Groups, masses: Array, design_effect: Array, chances: Array, is_clear: Array, varying: Array
 ) -> tuple[Shape, Array]:
     """Returns the shape, and each candidate's likelihood (H, G). `masses` (M, G) is the posterior of τ².
 
-    `chances` (H,) are the candidates' prior chances. `is_clear` (G,) says which overall effects are.
+    `chances` (H,) are the candidates' prior chances. `is_clear` (G,) says which overall effects are, and
+    `varying` (G,) is the log Bayes factor for a centre that varies between units.
     """
     slices, precise = _slices(masses), seen.ordinary / (1 + seen.usual) ** 2
     centre = groups.mean(seen.centre, precise)
@@ -148,8 +149,10 @@ def fit_shape(
     room = np.einsum("mg,mhg->hg", masses, ramp(ratio(MULTIPLES[..., None], needed, np.inf), 0.7, 1.1))
     spread = np.maximum(slices[:, None] - needed, NARROWEST * slices[:, None]) / (1 - ZERO[:, None])
 
-    # The chance that less than half of the centre is an effect, and the rest is the common shock.
+    # The chance that less than half of the centre is an effect, and the rest is the common shock. No common shock makes
+    # the centre vary between units, so any evidence that it does counts against that.
     shocked = ndtr(-ratio(np.abs(centre), 2 * np.sqrt(groups.mean(seen.shock_variance, precise)), np.inf))
+    shocked *= np.exp(-np.maximum(varying, 0))
     room *= np.where(ZERO[:, None] > 0, np.where(SHOCKED[:, None], shocked, 1 - shocked), 1)
     # The fewer units move, the further they must to give a clear overall effect, and large effects are rare.
     room *= 1 - ZERO[:, None] * is_clear

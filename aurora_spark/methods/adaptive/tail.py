@@ -53,7 +53,7 @@ class Tail(NamedTuple):
                 # Units of one size share the last of their ranks.
                 below = ratio(groups.each(larger) - sizes, groups.each(larger - smaller), 0.0)
                 steps = steps + np.where(sizes <= groups.each(smaller), groups.each(larger > 0), below.clip(0, 1))
-        chance = LARGEST_CHANCE * FALL**-steps
+        chance = LARGEST_CHANCE * np.exp(-np.log(FALL) * steps)
         return chance + (1 - chance) * units.constant
 
     def squared_scale(self, groups: Groups, signal: Array) -> Array:

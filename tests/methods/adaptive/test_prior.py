@@ -134,9 +134,9 @@ def test_the_share_with_no_effect_is_learnt_from_precise_units(zero):
 
 def test_the_chance_of_an_exception_falls_with_the_rank_by_size(fitted):
     block, model = fitted
-    found = model.assess(block)
-    by_rank = model.base.prior.tail.chance(found.groups, found.units)[np.argsort(-block.sizes(False))]
-    assert (np.diff(by_rank) <= 0).all()
+    found, sizes = model.assess(block), block.sizes(False) - block.arms.denominator.max(axis=(0, 1))
+    by_rank = model.base.prior.tail.chance(found.groups, found.units)[np.argsort(-sizes)]
+    assert (np.diff(by_rank) <= 1e-12).all()
     np.testing.assert_allclose(by_rank[[0, 19, 320]], [0.15, 0.15, 0.0015], rtol=0.1)
 
 
