@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from aurora_spark.tables.answer import Answer, Criteria
 from aurora_spark.tables.number_text import as_amount, as_lift, as_limit
-from aurora_spark.tables.sentences import CHANGES, NOT_A_COVARIATE, sentence
+from aurora_spark.tables.sentences import CHANGES, NOT_A_COVARIATE, one_finding, sentence
 from aurora_spark.wording import counted
 
 # Up to this many comparisons of one experiment each get a sentence in the lead. More are summed up by metric.
@@ -76,8 +76,8 @@ class _Metric:
         """Yields where units are called, where the effect is changing, and which segments differ."""
         if called := [self._name(one) for one in self.answers if any(one.calls)]:
             yield f"Some {self.criteria.noun.many} can be singled out as up or down in {_named(called)}."
-        if shared := [self._name(one) for one in self.answers if one.shared_calls]:
-            yield f"In {_named(shared)}, some of those follow a lift that they share, and are one finding."
+        if shared := sum(one.shared_calls for one in self.answers):
+            yield one_finding(sum(sum(one.calls) for one in self.answers), shared, self.criteria.noun, len(called))
         for (side, direction), words in CHANGES.items():
             if names := [
                 self._name(one) for one in self.answers if one.clear_side == side and direction in one.changing

@@ -6,6 +6,7 @@ import math
 
 from aurora_spark.checks.waits import DAYS_NEEDED, EXPECTED_WIDTH, WIDTH_DAYS
 from aurora_spark.tables.answer import OWN_CALLS, SIDES, Answer, Criteria
+from aurora_spark.tables.nouns import Noun
 from aurora_spark.tables.number_text import (
     as_amount,
     as_lift,
@@ -124,16 +125,22 @@ def _calls(answer: Answer, criteria: Criteria) -> str:
     return " ".join(filter(None, (calls, basis_of_calls(answer, criteria))))
 
 
+def one_finding(n_calls: int, n_shared: int, noun: Noun, n_comparisons: int = 1) -> str:
+    """Returns how many calls rest on their own evidence, where the others follow a lift that units share."""
+    own, rest = (f"{n_calls - n_shared:,}", "The rest") if n_shared < n_calls else ("none", "All")
+    return (
+        f"Own evidence sets {own} of the {n_calls:,} apart from similar {noun.many}. {rest} follow a lift that they "
+        f"share, so they are one finding{' in each comparison' * (n_comparisons > 1)}."
+    )
+
+
 def basis_of_calls(answer: Answer, criteria: Criteria) -> str:
-    """Returns how many calls rest on their own evidence, or "" if there are none or the run does not say."""
+    """Returns what a comparison's calls rest on, or "" if there are none or the run does not say."""
     if answer.get(OWN_CALLS) is None or not (n_calls := sum(answer.calls)):
         return ""
-    if not (shared := answer.shared_calls):
+    if not answer.shared_calls:
         return "Each rests on its own evidence."
-    common = f"a lift that similar {criteria.noun.many} share, so"
-    if shared == n_calls:
-        return f"None rests on its own evidence. All follow {common} they are one finding."
-    return f"Own evidence carries {n_calls - shared:,} of them. The rest follow {common} they are one finding."
+    return one_finding(n_calls, answer.shared_calls, criteria.noun)
 
 
 def sentence(answer: Answer, criteria: Criteria) -> str:

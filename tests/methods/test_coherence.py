@@ -116,7 +116,7 @@ def test_calls_that_follow_a_common_lift_are_one_finding():
     result = estimate_effects(clicks(lifts), metrics=RATIO)
     own = whole(result, "calls_on_own_evidence")["value"]
     assert 15 <= own <= 60 and right_calls(result, lifts) > 500
-    assert f"Own evidence carries {own:.0f} of them." in (lead := result.summary()["lead"][0])
+    assert f"Own evidence sets {own:.0f} of the " in (lead := result.summary()["lead"][0])
     assert "they are one finding" in lead
     assert result.effects.query("verdict == 'up'")["prob_beyond"].min() >= 0.75
 
