@@ -20,9 +20,6 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive.overall_effect import OverallEffect
 from aurora_spark.methods.adaptive.posterior import Posterior
 
-# An interval reaches about this many standard deviations each way.
-REACH = 2.0
-
 
 class EffectSums(NamedTuple):
     """Sums (G,) over all of a group's units."""
@@ -62,7 +59,11 @@ class Shift(NamedTuple):
         return cls(own, own * covariance)
 
     def apply(self, groups: Groups, posterior: Posterior, follows: Array, w: Array) -> Posterior:
-        """Returns the moved posterior. The prior may yet be right, so each normal widens to reach where it was."""
+        """Returns the moved posterior.
+
+        The prior may yet be right, so each normal's standard deviation grows by its common move. That move then makes
+        next to no calls.
+        """
         common = groups.each(self.common) * follows
         means = posterior.means + groups.each(self.own) * w * posterior.variances + common
-        return posterior._replace(means=means, variances=(np.sqrt(posterior.variances) + np.abs(common) / REACH) ** 2)
+        return posterior._replace(means=means, variances=(np.sqrt(posterior.variances) + np.abs(common)) ** 2)

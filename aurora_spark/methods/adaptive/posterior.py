@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from aurora_spark.core.block import Array, ramp
 from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import centre
-from aurora_spark.methods.adaptive.likelihood import density, update, update_tail
+from aurora_spark.methods.adaptive.likelihood import LEAST_DOF, density, update, update_tail
 from aurora_spark.methods.adaptive.prior import Prior
 from aurora_spark.noise.model import Units
 
@@ -106,10 +106,8 @@ class Update(NamedTuple):
 def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Update:
     """Returns the update of the prior by the units' summaries."""
     terms, shape, each = centre.design(units, covariates), prior.shape, groups.each
-    mean, signal = (
-        groups.linear(prior.centre.coefficients, terms),
-        prior.heterogeneity.extrapolated(groups, terms[centre.TRAITS]),
-    )
+    mean = groups.linear(prior.centre.coefficients, terms)
+    signal = prior.heterogeneity.extrapolated(groups, terms[centre.TRAITS])
     uncertain, shock = prior.centre.variance(groups, terms), each(prior.centre.shock_variance)
     scale, exception = prior.tail.squared_scale(groups, signal), prior.tail.chance(groups, units)
     y, tau = units.own.y - each(prior.centre.shock_mean) * (1 - units.constant), np.sqrt(signal)
@@ -120,10 +118,9 @@ def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Upda
     used = np.flatnonzero(shape.weights[1:].any(axis=1))
     densities = np.empty((len(used) + 2, *y.shape))
     means, variances, from_centre = np.zeros((3, len(used) + 1, *y.shape))
-    densities[0], at_centre = density(y, shock, noise, units.dof), density(y - mean, uncertain, noise, units.dof)
-    # If the treatment does nothing, the centre may be all noise that units share.
-    if_unaffected = np.maximum(densities[0], at_centre) * (1 - exception)
-    densities[0] += each(shape.shocked) * (at_centre - densities[0])
+    densities[0] = density(y, shock, noise, units.dof)
+    if shape.shocked.any():
+        densities[0] += each(shape.shocked) * (density(y - mean, uncertain, noise, units.dof) - densities[0])
     for row, j in enumerate(used):
         multiple = each(shape.multiples[j])
         middle, spread = multiple * mean + each(shape.offsets[j]) * tau, each(shape.variances[j]) * signal
@@ -141,9 +138,12 @@ def bayes(prior: Prior, groups: Groups, units: Units, covariates: Array) -> Upda
     parts, weights = np.append(0, used + 1), densities.copy()
     for row, part in enumerate(parts):
         weights[row] *= each(shape.weights[part])
+    # Exceptions occur even if the treatment does nothing else. A unit is taken for one as far as the other effects
+    # cannot explain it, or as far as no noise can, however heavy its tails.
+    as_noise = density(y, shock, noise, np.array(LEAST_DOF)) * (1 - exception)
+    if_unaffected = np.minimum(weights[:-1].sum(axis=0), as_noise)
+    unaffected = each(prior.no_effect) * if_unaffected / (if_unaffected + weights[-1])
     weights /= weights.sum(axis=0)
-    # Exceptions occur even if the treatment does nothing else, and a unit's own likelihood says whether it is one.
-    unaffected = each(prior.no_effect) * if_unaffected / (if_unaffected + densities[-1])
     unaffected += units.constant * (if_constant - unaffected)
     posterior = Posterior(weights[0], weights[1:], means, variances + shock * (1 - units.constant), unaffected)
     return Update(posterior, mean, signal, noise, densities, from_centre, parts)

@@ -155,7 +155,8 @@ def fit_shape(
     shocked *= np.exp(-np.maximum(varying, 0))
     room *= np.where(ZERO[:, None] > 0, np.where(SHOCKED[:, None], shocked, 1 - shocked), 1)
     # The fewer units move, the further they must to give a clear overall effect, and large effects are rare.
-    room *= 1 - ZERO[:, None] * is_clear
+    # That says nothing against a candidate that puts the effect down to the common shock.
+    room *= 1 - (ZERO * (1 - SHOCKED))[:, None] * is_clear
 
     weights = seen.ordinary * ramp(seen.usual / groups.each(slices[0] + centre**2), *CLEAR[::-1])
     clear = _clearest(groups, seen.usual, weights)
