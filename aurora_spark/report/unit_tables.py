@@ -74,8 +74,8 @@ def _not_called(answer: Answer, criteria: Criteria) -> str:
     within, unclear = (answer.count("verdict_count", verdict) for verdict in ("within", "unclear"))
     shown = f"{within:,} can be shown" if within else "none can be shown"
     return (
-        f"Of the rest, {shown} to have moved by less than {as_setting(criteria.threshold)}. The data are too thin to "
-        f"tell for {unclear:,}, which is no sign that they are unaffected."
+        f"Of those not called, {shown} to have moved by less than {as_setting(criteria.threshold)}. The data "
+        f"are too thin to tell for {unclear:,}, which is no sign that they are unaffected."
     )
 
 
@@ -91,8 +91,8 @@ def _called(comparison: Comparison, criteria: Criteria) -> Block:
     how += " The surest come first, and under each verdict is the chance that it is right."
     if not comparison.metric.basis:
         how += " A total effect is the sum of effect × size, such as the extra cost at the same clicks."
-    words = *paragraph(how, "how"), *_called_totals(answer), *paragraph(sentences.basis_of_calls(answer, criteria))
-    words += (*paragraph(_not_called(answer, criteria)),)
+    closing = " ".join(filter(None, (sentences.basis_of_calls(answer, criteria), _not_called(answer, criteria))))
+    words = *paragraph(how, "how"), *_called_totals(answer), *paragraph(closing)
     return panel(title, *words, _listed("called", n_called, _figures(True)))
 
 

@@ -1,4 +1,4 @@
-"""The fitted default: the base model's posterior, moved by the held-out regression, for any block of its groups."""
+"""The fitted default: the base model's posterior, corrected and made to add up, for any block of its groups."""
 
 from __future__ import annotations
 
@@ -22,18 +22,13 @@ from aurora_spark.methods.adaptive.correction import Solved
 from aurora_spark.methods.adaptive.draws import draw_effects
 from aurora_spark.methods.adaptive.estimates import Conversion
 from aurora_spark.methods.adaptive.overall_effect import OverallEffect, overall_pass
+from aurora_spark.methods.adaptive.parts import are_large, leading_covariates
 from aurora_spark.methods.adaptive.posterior import Posterior, Update, bayes
 from aurora_spark.methods.base import LiftModel, Lifts, Prediction
 from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.methods.linear.stratified import StratifiedModel
-from aurora_spark.noise.fit import Sampled
 from aurora_spark.noise.model import Units
 from aurora_spark.noise.sample import NO_SCATTER
-
-# A segment with fewer ordinary units says too little of its own prior, and keeps its group's.
-PART_UNITS = 30
-# A segment's prior has no more covariates than this. Its τ² takes in the rest, which cost far more than they tell.
-PART_COVARIATES = 4
 
 
 class Assessed(NamedTuple):
@@ -84,13 +79,13 @@ class AdaptiveModel(GroupedModel):
         posterior, conversion = found.posterior, self._conversion(found)
         theta = estimates.moments(posterior)
         beyond = conversion.beyond(posterior, theta, threshold)
-        if not for_roll_up:
-            theta, positive = estimates.with_bounds(posterior, theta, self.confidence)
-        else:
+        if for_roll_up:
             # Within the threshold, at most a tail lies past it. Twice that leaves room for the quantiles' tolerance.
             near = np.flatnonzero(beyond <= (1 - self.confidence) * (1 - posterior.unaffected))
             bounded, _ = estimates.with_bounds(picked(posterior, near), picked(theta, near), self.confidence)
             theta.lower[near], theta.upper[near], positive = bounded.lower, bounded.upper, np.nan * beyond
+        else:
+            theta, positive = estimates.with_bounds(posterior, theta, self.confidence)
         lifts = conversion.lifts(theta, beyond, found.units.own.known, self.confidence)
         if for_roll_up:
             # A unit that is unlikely to be past the threshold is no likelier to be further, and is never called.
@@ -189,35 +184,18 @@ class AdaptiveModel(GroupedModel):
 
     def draw_parts(self, block: Block, parents: Array, n_draws: int, rng: Generator) -> tuple[Array, Array]:
         parts, lifts = Groups.of(block, len(parents)), np.empty((n_draws, len(block)), np.float32)
-        is_large, differing = self._are_large(block, parents), np.full(len(parents), np.nan)
+        is_large, differing = are_large(self.base.noise, block, parents), np.full(len(parents), np.nan)
         # Each kind of part starts from the same random numbers, so no group's draws depend on the groups beside it.
         in_large, for_small = is_large[parts.index], deepcopy(rng)
         if is_large.any():
             own = replace(block, groups=(np.cumsum(is_large) - 1)[parts.index]).take(in_large)
-            own = replace(own, covariates=self._leading_covariates(own, parents[is_large]))
+            own = replace(own, covariates=leading_covariates(self.base.prior.centre, own, parents[is_large]))
             model = self._refitted(own, parents[is_large])
             lifts[:, in_large], differing[is_large] = model.draw_lifts(own, n_draws, rng), model.chances_of_differing()
         if not in_large.all():
             own = replace(block, groups=parents[parts.index]).take(~in_large)
             lifts[:, ~in_large] = self.draw_lifts(own, n_draws, for_small)
         return lifts, differing
-
-    def _are_large(self, block: Block, parents: Array) -> Array:
-        """Returns which parts (P,) have enough ordinary units for a prior of their own."""
-        if not len(block := block.take(~np.isnan(block.aggregate))):
-            return np.zeros(len(parents), dtype=bool)
-        parts = Groups.of(block, len(parents))
-        return parts.sum(Sampled.of(picked(self.base.noise, parents), block, parts).ordinary) >= PART_UNITS
-
-    def _leading_covariates(self, block: Block, parents: Array) -> Array:
-        """Returns for each part the few covariates with which its group's centre varies most inside it."""
-        parts, values = Groups.of(block, len(parents)), block.covariates
-        if len(values) <= PART_COVARIATES:
-            return values
-        squares = parts.sum((values - parts.each(parts.sum(values) / parts.sizes)) ** 2)
-        explained = squares * self.base.prior.centre.coefficients[1 : len(values) + 1, parents] ** 2
-        leading = np.argsort(-explained.astype(np.float32), axis=0, kind="stable")[:PART_COVARIATES]
-        return np.take_along_axis(values, leading[:, parts.index], axis=0)
 
     def _refitted(self, block: Block, parents: Array) -> AdaptiveModel:
         """Returns the model of parts, each with its own prior. The regression was learnt on the group's, and goes."""
@@ -228,7 +206,7 @@ class AdaptiveModel(GroupedModel):
 
     def refitted(self, block: Block) -> LiftModel | None:
         parent = np.zeros(1, dtype=int)
-        return self._refitted(block, parent) if self._are_large(block, parent).item() else None
+        return self._refitted(block, parent) if are_large(self.base.noise, block, parent).item() else None
 
     def chances_of_differing(self) -> Array:
         return self.base.prior.effects_differ

@@ -24,8 +24,8 @@ from aurora_spark.methods.adaptive.coefficients import log_odds_of_t
 
 # An effect counts as clear by a single look at this confidence, so that no estimate depends on a run's settings.
 CONFIDENCE = 0.95
-# The units' sum is kept within one standard error of a clear effect, and within this share of it. A barely clear effect
-# is overstated by about as much.
+# The units' sum is kept within one standard error of a clear effect, and within this share of it. One standard error
+# is nearly half of a barely clear effect, which a reader would take for another answer.
 LARGEST_GAP = 0.25
 # The signs of a lower bound and of an upper one, as a column.
 SIDES = np.array([[-1.0], [1.0]])
@@ -75,22 +75,24 @@ def _log_odds(figures: Array, jackknife: Jackknife) -> Array:
 def _solve(problems: Sequence[Problem], sums: OverallSums) -> OverallEffect:
     jackknife = Jackknife.of_tasks(sums.cells, problems)
     effect = rate = jackknife.figures(contrast, jackknife.widening)
-    is_clear, has_mix = _is_clear(effect) | _is_clear(jackknife.lifts()), np.zeros(len(problems), dtype=bool)
-    is_rate_clear = is_clear
+    is_clear = is_rate_clear = _is_clear(effect) | _is_clear(jackknife.lifts())
+    has_mix = np.zeros(len(problems), dtype=bool)
     if sums.rates is not None:
         # No unit's own effect holds the mix, so the units of a ratio add up to its rate.
         whole, left_out = sums.rates.whole.effect, sums.rates.left_out.effect.swapaxes(1, 2)
         rate = jackknife.figures_of(whole, left_out, jackknife.widening)
         has_mix = _is_clear(jackknife.figures_of(effect[0] - whole, jackknife.left_out(contrast) - left_out))
         is_rate_clear = _is_clear(rate)
-    of_whole, of_rate = is_clear & ~has_mix & np.isfinite(rate[1]), is_rate_clear & (is_clear | has_mix)
-    of_rate &= np.isfinite(rate[1])
-    gap = np.minimum(rate[1], LARGEST_GAP * np.abs(rate[0]))
-    bounds = np.where(of_rate, rate[0] + SIDES * gap, np.where(is_rate_clear | of_whole, rate[2:], SIDES * np.inf))
+
+    # A rate that is clear by itself is one more chance for a fluke, so it bounds the sum only by its interval.
+    trusts_effect, trusts_rate = np.isfinite(rate[1]) & [is_clear & ~has_mix, is_rate_clear & (is_clear | has_mix)]
+    bounds = np.where(is_rate_clear | trusts_effect, rate[2:], SIDES * np.inf)
+    bounds = np.where(trusts_rate, rate[0] + SIDES * np.minimum(rate[1], LARGEST_GAP * np.abs(rate[0])), bounds)
     # With no mix to explain a gap, the sum lies well inside the whole effect's interval too, if the rate's allows.
     inside = ((effect[0] + SIDES * effect[1] + effect[2:]) / 2).clip(*rate[2:])
-    bounds = np.where(of_whole, bounds.clip(*inside), bounds)
-    log_odds = np.where([of_whole, of_rate], [_log_odds(one, jackknife) for one in (effect, rate)], -np.inf).max(axis=0)
-    overall = sums.overall
-    volumes = overall.volumes_in_both if len(overall.volumes_in_both) == 2 else overall.totals.denominator
-    return OverallEffect(log_odds, np.where(np.isnan(bounds), SIDES * np.inf, bounds), volumes)
+    bounds = np.where(trusts_effect, bounds.clip(*inside), bounds)
+
+    log_odds = np.where([trusts_effect, trusts_rate], [_log_odds(one, jackknife) for one in (effect, rate)], -np.inf)
+    totals, in_both = sums.overall
+    volumes = in_both if len(in_both) == 2 else totals.denominator
+    return OverallEffect(log_odds.max(axis=0), np.where(np.isnan(bounds), SIDES * np.inf, bounds), volumes)
