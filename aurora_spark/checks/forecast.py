@@ -32,6 +32,7 @@ class Forecast(NamedTuple):
 
     variances: Array
     factors: Array  # by which each may well be off
+    is_building_up: bool  # whether the traffic has risen on each of its first few days, so that its level is unknown
 
     def with_range(self) -> tuple[Array, Array, Array]:
         """Returns the variances, between the least and the greatest that they may well be."""
@@ -99,6 +100,7 @@ def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
     volume = np.abs(cells.numerator.sum(axis=(0, 2))) if is_total else cells.denominator.sum(axis=(0, 2))
     new = np.zeros(len(days)) if timeline.newcomers is None else np.abs(timeline.newcomers[0 if is_total else 1])
     between_days = _between_days((residuals**2).sum(axis=(0, 2)), volume)
+    is_building_up = len(days) < RECENT_DAYS and bool((np.diff(volume) > 0).all())
     volume, arriving = _traffic(volume, new, HORIZON_DAYS)
     now = len(days) - 1
     seen, overlap = np.cumsum(volume)[now:], np.cumsum(volume * _mean_ages(volume, arriving))[now:]
@@ -113,4 +115,4 @@ def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
     factors = np.exp(np.minimum(RANGE_ERRORS * np.sqrt(errors) / variances, WIDEST_LOG))
     # Data that come every week, say, take that long for each step.
     steps = np.arange(HORIZON_DAYS + 1) // int(np.median(np.diff(days)))
-    return Forecast(np.minimum.accumulate(variances)[steps], factors[steps])
+    return Forecast(np.minimum.accumulate(variances)[steps], factors[steps], is_building_up)

@@ -22,6 +22,7 @@ WIDTH_DAYS = (7, 28)
 # A wait and a width are meant to come true to within these factors.
 WAIT_FACTOR, WIDTH_FACTOR = 1.5, 1.25
 TOO_EARLY = "it takes two days of a positive metric to tell how its noise falls"
+BUILDING_UP = "its traffic is still building up, and it takes a week to see how far"
 FEW_SOURCES = "its noise comes from too few users, buckets or days to be measured well"
 TOO_SENSITIVE = "a small error in measuring the noise would change the wait a lot"
 BY_CHANCE = "there are about enough data, and the interval is wide only by chance, which may pass on any day"
@@ -45,6 +46,8 @@ class Outlook(NamedTuple):
         """Returns the wait for the first day on which a series of variances `is_enough`."""
         if self.forecast is None:
             return Finding(DAYS_NEEDED, subject, message=TOO_EARLY)
+        if self.forecast.is_building_up:
+            return Finding(DAYS_NEEDED, subject, message=BUILDING_UP)
         shortest, days, longest = (_first_day(is_enough(variances)) for variances in self.forecast.with_range())
         if days and days / WAIT_FACTOR <= shortest and longest <= days * WAIT_FACTOR:
             return Finding(DAYS_NEEDED, subject, days)

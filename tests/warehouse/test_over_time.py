@@ -153,6 +153,13 @@ def test_forecasts_are_withheld_with_the_reason_where_a_few_users_make_the_noise
     assert summary["answers"][1]["wait"].startswith("There is no telling how long it takes until the overall lift")
 
 
+def test_no_wait_is_given_while_the_first_weeks_traffic_builds_up():
+    log = visits(days=4, returning=False)
+    rising = log[log["user"] // 4 % 4 <= log["user"] % 4]
+    found = said(estimate_effects(rising, user="user", **RATIO), "days_needed", "overall", metric="ctr").iloc[0]
+    assert np.isnan(found["value"]) and "still building up" in found["message"]
+
+
 def test_a_segment_cannot_take_the_name_of_a_curve():
     log = visits(users=100).assign(day=lambda rows: rows["unit"] % 2)
     with pytest.raises(SettingsError, match="always given by 'day'"):
