@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aurora_spark.checks.overall import Jackknife
+from aurora_spark.checks.overall import Jackknife, sign_of
 from aurora_spark.core.block import contrast
 from aurora_spark.core.records import Finding
 
@@ -36,7 +36,7 @@ def findings(jackknife: Jackknife, n_comparisons: Sequence[int]) -> list[list[Fi
         lifts = strict.lifts()
         figures[:, own] = np.where(np.isnan(lifts[0]), strict.figures(contrast, strict.widening), lifts)[:, own]
     found = [[Finding(COMPARISONS, None, float(n))] for n in n_comparisons]
-    for place in np.flatnonzero((figures[2] > 0) | (figures[3] < 0)):
+    for place in np.flatnonzero(sign_of(figures)):
         found[place].append(
             Finding(CLEAR_CHANGE, "up" if figures[0, place] > 0 else "down", *figures[:, place].tolist())
         )

@@ -92,14 +92,15 @@ def forecast(timeline: Timeline, is_total: bool) -> Forecast | None:
     """
     days, cells = timeline.by_day
     residuals = _residuals(cells)
-    by_fold = (residuals**2).sum(axis=1)
-    by_fold = np.array([by_fold, residuals.sum(axis=1) ** 2 - by_fold])
+    squares = residuals**2
+    within_days = squares.sum(axis=1)
+    by_fold = np.array([within_days, residuals.sum(axis=1) ** 2 - within_days])
     whole = float(by_fold.sum())
     if len(days) < 2 or not whole > 0:
         return None
     volume = np.abs(cells.numerator.sum(axis=(0, 2))) if is_total else cells.denominator.sum(axis=(0, 2))
     new = np.zeros(len(days)) if timeline.newcomers is None else np.abs(timeline.newcomers[0 if is_total else 1])
-    between_days = _between_days((residuals**2).sum(axis=(0, 2)), volume)
+    between_days = _between_days(squares.sum(axis=(0, 2)), volume)
     is_building_up = len(days) < RECENT_DAYS and bool((np.diff(volume) > 0).all())
     volume, arriving = _traffic(volume, new, HORIZON_DAYS)
     now = len(days) - 1

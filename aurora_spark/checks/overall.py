@@ -156,6 +156,11 @@ def lift(levels: Array) -> Array:
     return ratio(levels[1], levels[0]) - 1
 
 
+def sign_of(figures: Array) -> Array:
+    """Returns 1 or -1 where the interval of (4, ...) figures lies on that side of zero, and otherwise 0."""
+    return np.asarray(1 * (figures[2] > 0) - (figures[3] < 0))
+
+
 def as_findings(**named: Array) -> list[list[Finding]]:
     """Returns the findings of each of S sets, from each diagnostic's (4, S) figures. One with no value is left out."""
     figures = np.array([*named.values()])

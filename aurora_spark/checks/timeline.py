@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks.overall import Jackknife, lift
+from aurora_spark.checks.overall import Jackknife, lift, sign_of
 from aurora_spark.core.block import Array, Sums, contrast
 from aurora_spark.core.problem import Problem
 
@@ -46,8 +46,7 @@ class Trend(NamedTuple):
 
     def direction(self, sign: int) -> str | None:
         """Returns whether the interval shows a change of this sign to be "fading" or "growing", or None."""
-        change = int(self.difference[2] > 0) - int(self.difference[3] < 0)
-        return {-1: "fading", 0: None, 1: "growing"}[sign * change]
+        return {-1: "fading", 0: None, 1: "growing"}[sign * int(sign_of(self.difference))]
 
 
 class Timeline(NamedTuple):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks.overall import Jackknife
+from aurora_spark.checks.overall import Jackknife, sign_of
 from aurora_spark.checks.overall_sums import OverallSums
 from aurora_spark.core.block import Array, Block, contrast, ratio
 from aurora_spark.core.groups import Groups
@@ -62,7 +62,7 @@ def overall_pass(problems: Sequence[Problem]) -> Pass:
 
 
 def _is_clear(figures: Array) -> Array:
-    return (figures[2] > 0) | (figures[3] < 0)
+    return np.asarray(sign_of(figures) != 0)
 
 
 def _log_odds(figures: Array, jackknife: Jackknife) -> Array:
