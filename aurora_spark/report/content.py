@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from aurora_spark.checks.waits import FORECASTS
 from aurora_spark.errors import SettingsError
 from aurora_spark.packing.labels import label, natural_order
 from aurora_spark.read import formulas
@@ -95,8 +94,7 @@ def _rows(table: pd.DataFrame, names: Sequence[str]) -> Iterable[Key]:
 
 def _messages(run: Run) -> list[Message]:
     """Returns them in an order that does not depend on that of the rows: those about the whole run come first."""
-    # Why a forecast is withheld is told with the waits.
-    rows = run.diagnostics[run.diagnostics["message"].notna() & ~run.diagnostics["diagnostic"].isin(FORECASTS)]
+    rows = run.diagnostics[answer.has_note_or_warning(run.diagnostics)]
     keys, others = _rows(rows, [*run.by, "arm", "metric"]), _rows(rows, ["diagnostic", "message", "warning"])
     found = (Message(key, *rest) for key, rest in zip(keys, others, strict=True))
     return sorted(found, key=lambda one: (title(one.key), one[1:]))

@@ -35,8 +35,7 @@ def _topics(comparison: Comparison) -> str | None:
 
 
 def _over_time(answer: Answer) -> str | None:
-    words = (CHANGES.get((answer.clear_side, direction)) for direction in answer.changing)
-    return next((one.removeprefix("The ") for one in words if one), None)
+    return next((CHANGES[answer.clear_side, direction].removeprefix("The ") for direction in answer.changing), None)
 
 
 def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block]:

@@ -153,6 +153,11 @@ class Answer:
         return [self.count("verdict_count", side) for side in SIDES]
 
 
+def has_note_or_warning(diagnostics: pd.DataFrame) -> pd.Series:
+    """Returns which rows have a note or a warning. Why a forecast is withheld is neither, and goes with the waits."""
+    return diagnostics["message"].notna() & ~diagnostics["diagnostic"].isin(FORECASTS)
+
+
 def segment_columns(by: Sequence[str]) -> list[str]:
     """The names of `segment_column` and `segment_value` beside these group columns."""
     return list(schema.added_names("diagnostics", by).values())

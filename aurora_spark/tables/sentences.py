@@ -27,12 +27,15 @@ LEAST_SHARE = 0.005
 WIDEST_SHARE = 0.25
 # The lead tells of the mix where it is clear, and at least this part of the overall lift.
 LEAST_MIX = 0.1
-# The words for a clear change that is fading or growing, by its side.
+# The words for a clear change that is fading or growing, by its side. A run stored before release 0.8 may have a trend
+# with no clear change, and so with no side.
 CHANGES: dict[tuple[str | None, str], str] = {
     ("up", "fading"): "The rise is fading",
     ("up", "growing"): "The rise is growing",
     ("down", "fading"): "The fall is fading",
     ("down", "growing"): "The fall is deepening",
+    (None, "fading"): "The effect is fading",
+    (None, "growing"): "The effect is growing",
 }
 
 

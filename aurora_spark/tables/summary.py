@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from aurora_spark.checks.waits import DAYS_NEEDED, EXPECTED_WIDTH, FORECASTS
+from aurora_spark.checks.waits import DAYS_NEEDED, EXPECTED_WIDTH
 from aurora_spark.tables import answer, sentences
 from aurora_spark.tables.lead import lead
 from aurora_spark.wording import as_lines
@@ -45,15 +45,14 @@ def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
         ]
 
     is_statement = (diagnostics["diagnostic"] == "design") & (diagnostics["subject"] == "statement")
-    # Why a forecast is withheld is told with the waits.
-    is_note = ~(is_statement | diagnostics["warning"] | diagnostics["diagnostic"].isin(FORECASTS))
+    is_note = answer.has_note_or_warning(diagnostics) & ~(is_statement | diagnostics["warning"])
     return {
         "design": next(iter(diagnostics["message"][is_statement]), None),
         "input_rows": counts("input_rows"),
         "statuses": counts("status_count"),
         "overall_effects": figures("overall_effect", "value", "ci_lower", "ci_upper"),
         "gains": figures("gain_over_aggregate", "value", "std_error"),
-        "notes": messages(diagnostics[diagnostics["message"].notna() & is_note], by),
+        "notes": messages(diagnostics[is_note], by),
         "warnings": warnings(diagnostics, by),
     }
 

@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from aurora_spark.report import scorecard
+from aurora_spark.report.content import Comparison, Metric
 from aurora_spark.tables.answer import Answer, Criteria, Estimate
 from aurora_spark.tables.lead import lead
 from aurora_spark.tables.nouns import Noun
@@ -46,6 +48,15 @@ def test_several_experiments_are_summed_up_by_metric():
         "Of 4 comparisons, cpc clearly rose in 0.04 (+4.0%) and 0.03 (+3.0%), and fell in -0.05 (-5.0%). "
         "Chance alone would give about 0.20 of those."
     ]
+
+
+@pytest.mark.parametrize(("lift", "words"), [(0.01, "effect is fading"), (0.05, "rise is fading")])
+def test_a_run_that_was_stored_with_a_trend_keeps_it_though_its_lift_is_not_clear(lift, words):
+    fading, still = (answer((one, one - 0.02, one + 0.02), test=name) for name, one in (("a", lift), ("b", 0.0)))
+    fading.add("changing_effect", "fading", "The effect is fading.", 0.0, NAN, NAN, NAN)
+    assert lead([fading, still], CRITERIA)[0].endswith(f"The {words} in a.")
+    shown = scorecard.columns([Comparison(one, Metric(), []) for one in (fading, still)], CRITERIA)
+    assert words in str(shown)
 
 
 def test_the_terminal_the_summary_and_the_report_lead_with_the_same_words(cli, traffic_file, tmp_path):
