@@ -74,6 +74,11 @@ def findings(tally: Tally, jackknife: Jackknife) -> list[list[Finding]]:
     )
 
 
+def rate_weights(block: Block, groups: Groups, volumes: Array) -> Array:
+    """Returns each unit's weight (N,) in the rate: its mean share of the (A, G) `volumes`, if every arm saw it."""
+    return ratio(block.totals.denominator, groups.each(volumes)).mean(axis=0) * ~np.isnan(block.aggregate)
+
+
 class Contributions(NamedTuple):
     """Each unit's part (N,) of the overall lift, and of `lift_from_rate`. Over a task's units they add up to those."""
 
@@ -95,6 +100,5 @@ class Overall(NamedTuple):
         """
         (numerator, denominator), levels = block.totals, groups.each(ratio(*self.totals))
         excess = ratio(numerator - levels.mean(axis=0) * denominator, groups.each(self.totals.denominator))
-        shares = ratio(denominator, groups.each(self.volumes_in_both)).mean(axis=0)
-        from_rate = shares * np.nan_to_num(block.aggregate)
+        from_rate = rate_weights(block, groups, self.volumes_in_both) * np.nan_to_num(block.aggregate)
         return Contributions(ratio(contrast(excess), levels[0]), ratio(from_rate, levels[0]))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aurora_spark.checks.decomposition import rate_weights
 from aurora_spark.checks.overall import Jackknife, sign_of
 from aurora_spark.checks.overall_sums import OverallSums
 from aurora_spark.core.block import Array, Block, contrast, ratio
@@ -52,7 +53,7 @@ class OverallEffect(NamedTuple):
         """Returns each unit's weight (N,) in the overall effect: 1 for a total, and otherwise its share of volume."""
         if np.isnan(self.volumes).all():
             return np.ones(len(block))
-        return ratio(block.totals.denominator, groups.each(self.volumes), 0.0).mean(axis=0) * ~np.isnan(block.aggregate)
+        return np.nan_to_num(rate_weights(block, groups, self.volumes))
 
 
 def overall_pass(problems: Sequence[Problem]) -> Pass:
