@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from aurora_spark.engines.base import analyse
+from aurora_spark.engines.choice import analyse
 from aurora_spark.methods.registry import choose
 from aurora_spark.settings import Settings
 from benchmarks import datasets, shared_noise

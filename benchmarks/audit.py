@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark import estimate_effects
-from aurora_spark.checks.guardrails import DOUBTS
+from aurora_spark.lifts.guardrails import DOUBTS
 from benchmarks import warehouses
 from benchmarks.jobs import measure_all
 from benchmarks.tables import markdown

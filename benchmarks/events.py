@@ -7,8 +7,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from aurora_spark import estimate_effects
-from aurora_spark.engines.base import analyse
-from aurora_spark.packing.users import SALT
+from aurora_spark.engines.choice import analyse
+from aurora_spark.packing.user_ids import SALT
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from benchmarks.contenders import MEASURES
 from benchmarks.on_spark import Bench, Job

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from aurora_spark import estimate_effects
-from aurora_spark.checks.raw_lift import LogLevels
 from aurora_spark.core.block import Sums
+from aurora_spark.lifts.raw_lift import LogLevels
 from benchmarks import shared_noise
 from benchmarks.tables import markdown
 

@@ -8,10 +8,10 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from aurora_spark.engines.spark.engine import SparkEngine
-from aurora_spark.read.location import Location
+from aurora_spark.input.files.location import Location
+from aurora_spark.run.inputs import Inputs, Openers
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.simulate.warehouse import Warehouse
-from aurora_spark.warehouse.inputs import Inputs, Openers
 from benchmarks import memory
 from benchmarks.on_spark import Bench, Job
 

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from aurora_spark import estimate_effects
-from aurora_spark.checks.waits import WAIT_FACTOR, WIDTH_DAYS, WIDTH_FACTOR
+from aurora_spark.lifts.waits import WAIT_FACTOR, WIDTH_DAYS, WIDTH_FACTOR
 from aurora_spark.settings import DEFAULT_BUCKETS
 from benchmarks.jobs import measure_all
 from benchmarks.looks import real_logs

@@ -16,14 +16,14 @@ import pyarrow as pa
 from deltalake import DeltaTable, QueryBuilder
 
 from aurora_spark import estimate_means
-from aurora_spark.commands.flag import as_flag
+from aurora_spark.cli.flags.flag import as_flag
 from aurora_spark.engines.local.engine import LocalEngine
+from aurora_spark.input.delimited.dialect import TextOptions
+from aurora_spark.input.files.location import Location
 from aurora_spark.methods.registry import choose
-from aurora_spark.read.dialect import TextOptions
-from aurora_spark.read.location import Location
+from aurora_spark.run.inputs import Inputs, Openers
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.warehouse.inputs import Inputs, Openers
 
 ROOT = Path(__file__).resolve().parents[1]
 JOB = ROOT / "jobs" / "estimate_effects.py"

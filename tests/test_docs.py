@@ -11,9 +11,9 @@ import sys
 import pytest
 
 import aurora_spark
-from aurora_spark import libraries
 from aurora_spark.cli import build_parser
 from aurora_spark.methods.registry import METHODS
+from aurora_spark.runtime import libraries
 from tests.support import ROOT, run
 from tools import reference
 

@@ -6,15 +6,15 @@ import pytest
 from deltalake import DeltaTable
 
 from aurora_spark import DataError
-from aurora_spark.commands.flag import as_flag
+from aurora_spark.cli.flags.flag import as_flag
 from aurora_spark.engines.spark.overrides import temporarily
+from aurora_spark.input.files.location import Location
 from aurora_spark.methods.registry import choose
-from aurora_spark.read.location import Location
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.tables.schema import TABLES
 from tests.engines.local.test_engine import BAD_DATA, TYPED
-from tests.read import exports, typed
+from tests.input import exports, typed
 from tests.support import (
     NASTY,
     assert_same_effects,

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from aurora_spark.result import Result, UnitLookup
+from aurora_spark.api.result import Result, UnitLookup
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 OPENING = """# Python reference

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.input.placeholders import TOTAL
 from aurora_spark.packing import labels
 from aurora_spark.packing.covariates import check_categories
 from aurora_spark.packing.intake import TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Suspects
 from aurora_spark.packing.layout import Layout
-from aurora_spark.read.placeholders import TOTAL
 from aurora_spark.settings import MAX_BUCKETS
 from aurora_spark.wording import listing, setting
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.errors import DataError
-from aurora_spark.read import numbers
-from aurora_spark.read.times import TimeColumn
+from aurora_spark.input import numbers
+from aurora_spark.input.times import TimeColumn
 
 # The slot of a row's time.
 TIME = "micros"

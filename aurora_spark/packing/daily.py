@@ -10,13 +10,13 @@ from zlib import crc32
 import numpy as np
 import pyarrow as pa
 
-from aurora_spark.checks.timeline import Series, Timeline
 from aurora_spark.core.block import Array, Sums, ratio
+from aurora_spark.input import times
+from aurora_spark.lifts.timeline import Series, Timeline
 from aurora_spark.packing import labels
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.grouping import Group, group_value, number_rows
 from aurora_spark.packing.layout import Layout
-from aurora_spark.read import times
 
 # A day's sums are kept for this many folds of the buckets, which is enough to show their noise.
 FOLDS = 20

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.records import Finding
-from aurora_spark.read.placeholders import NULL_KEY_TEXTS
+from aurora_spark.input.placeholders import NULL_KEY_TEXTS
 
 EMPTY, NULL, ROUNDED, UNTIDY = "empty_key", "null_key", "rounded_key", "untidy_key"
 # How a spreadsheet saves a number of twelve digits or more.

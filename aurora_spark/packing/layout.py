@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from aurora_spark.checks.guardrails import DOUBTS
 from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.input import types
+from aurora_spark.input.names import find, matches
+from aurora_spark.input.placeholders import NULL_TEXTS
+from aurora_spark.input.sql.values import Suspect
+from aurora_spark.lifts.guardrails import DOUBTS
 from aurora_spark.packing import labels
 from aurora_spark.packing.metrics import Measure, Metric, find_measures
-from aurora_spark.read import types
-from aurora_spark.read.names import find, matches
-from aurora_spark.read.placeholders import NULL_TEXTS
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
-from aurora_spark.sql.values import Suspect
 from aurora_spark.tables import schema
 from aurora_spark.wording import listing, setting
 

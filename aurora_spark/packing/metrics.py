@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
-from aurora_spark.read import formulas
-from aurora_spark.read.names import EXPOSURES, MICROS, find, matches
+from aurora_spark.input import formulas
+from aurora_spark.input.names import EXPOSURES, MICROS, find, matches
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import listing, setting
 

@@ -13,15 +13,15 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
+from aurora_spark.input import numbers
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.placeholders import TOTAL
 from aurora_spark.packing import daily, labels
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import SUSPECT, Layout
-from aurora_spark.packing.users import bucket_of
-from aurora_spark.read import numbers
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.placeholders import TOTAL
+from aurora_spark.packing.user_ids import bucket_of
 
 CHUNK_ROWS = 1 << 18
 # How many input rows a row stands for.

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from aurora_spark.report.elements import clipped
 from aurora_spark.report.encoding import DIGITS
-from aurora_spark.tables.answer import SIDES, Answer, Estimate
+from aurora_spark.text.answer import SIDES, Answer, Estimate
 
 Block = dict[str, Any]
 # How a column's cells are shown. `scripts/cells.js` has a function for each.

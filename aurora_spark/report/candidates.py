@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.report.query import Locator, Query, Tables, numbers, texts
-from aurora_spark.tables.answer import SIDES
+from aurora_spark.text.answer import SIDES
 
 # Rows of `effects` that a page may hold. More would not fit its size, and these take about 50 MB on the driver.
 MAX_ROWS = 250_000

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aurora_spark.errors import SettingsError
-from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.labels import label
 from aurora_spark.report import candidates
 from aurora_spark.report.content import Content, title
 from aurora_spark.report.details import Details
 from aurora_spark.report.query import Runner
+from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.wording import listing, setting
 
 if TYPE_CHECKING:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from aurora_spark.errors import SettingsError
+from aurora_spark.input import formulas
 from aurora_spark.packing.labels import label, natural_order
-from aurora_spark.read import formulas
 from aurora_spark.report.query import Locator
-from aurora_spark.tables import answer, provenance
-from aurora_spark.tables.answer import Answer, Criteria
+from aurora_spark.tables import provenance
 from aurora_spark.tables.run import Run
+from aurora_spark.text import answer
+from aurora_spark.text.answer import Answer, Criteria
 from aurora_spark.wording import listing, setting
 
 # The terms of `models` that the page draws.

@@ -12,9 +12,10 @@ from aurora_spark.report.blocks import Block, column, estimates, panel, paragrap
 from aurora_spark.report.candidates import Sample
 from aurora_spark.report.chart import Chart
 from aurora_spark.report.content import Comparison
-from aurora_spark.tables import schema, sentences
-from aurora_spark.tables.answer import SIDES, Criteria
-from aurora_spark.tables.number_text import as_lift, as_points, as_setting, as_share, as_size, interval, with_interval
+from aurora_spark.tables import schema
+from aurora_spark.text import sentences
+from aurora_spark.text.answer import SIDES, Criteria
+from aurora_spark.text.number_text import as_lift, as_points, as_setting, as_share, as_size, interval, with_interval
 
 PERCENTILES = (10, 25, 50, 75, 90)
 # Chances of differing, between which the data leave the question open.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from aurora_spark.tables.answer import Criteria
-from aurora_spark.tables.number_text import as_setting
+from aurora_spark.text.answer import Criteria
+from aurora_spark.text.number_text import as_setting
 
 
 def terms(criteria: Criteria, has_verdicts: bool) -> dict[str, str]:

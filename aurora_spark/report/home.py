@@ -11,9 +11,9 @@ from aurora_spark.report.content import Content, Message
 from aurora_spark.report.details import MAX_MESSAGES
 from aurora_spark.report.elements import table, tag
 from aurora_spark.report.notebook import plain_scorecard
-from aurora_spark.tables import sentences
-from aurora_spark.tables.answer import Answer
-from aurora_spark.tables.lead import lead
+from aurora_spark.text import sentences
+from aurora_spark.text.answer import Answer
+from aurora_spark.text.lead import lead
 
 # The warnings after these are folded away, so that they do not bury the lead.
 OPEN_WARNINGS = 5

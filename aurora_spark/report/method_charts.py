@@ -10,8 +10,8 @@ from aurora_spark.core.block import Array
 from aurora_spark.report.candidates import Sample
 from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, Axis, Chart, Mark
 from aurora_spark.report.content import Comparison
-from aurora_spark.tables.answer import Answer
-from aurora_spark.tables.nouns import Noun
+from aurora_spark.text.answer import Answer
+from aurora_spark.text.nouns import Noun
 
 THIRDS = {"small": PALE, "medium": ORANGE, "large": BLUE}
 # The axes of a scatter leave out this share of the units at each end, so that a few wild ones cannot flatten it.

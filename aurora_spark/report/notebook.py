@@ -8,11 +8,11 @@ from xml.etree.ElementTree import Element
 from aurora_spark.report import scorecard
 from aurora_spark.report.content import Content
 from aurora_spark.report.elements import as_html, table, tag
-from aurora_spark.tables import sentences, summary
-from aurora_spark.tables.answer import SIDES, Answer, Criteria
-from aurora_spark.tables.lead import lead
-from aurora_spark.tables.number_text import as_amount, as_lift, with_interval
 from aurora_spark.tables.run import Run
+from aurora_spark.text import sentences, summary
+from aurora_spark.text.answer import SIDES, Answer, Criteria
+from aurora_spark.text.lead import lead
+from aurora_spark.text.number_text import as_amount, as_lift, with_interval
 
 # As many as pandas shows of a frame.
 MAX_ROWS = 60

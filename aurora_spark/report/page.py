@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
-from aurora_spark.read.keys import key_parts
+from aurora_spark.input.keys import key_parts
 from aurora_spark.report import candidates, home, scorecard, unit_rows, unit_store, unit_tables
 from aurora_spark.report.candidates import Candidates
 from aurora_spark.report.content import Comparison, Content

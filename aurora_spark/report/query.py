@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
+from aurora_spark.input import types
 from aurora_spark.packing.grouping import number_rows
 from aurora_spark.packing.keys import unit_ids
 from aurora_spark.packing.rows import column
-from aurora_spark.read import types
 from aurora_spark.tables import schema
 
 Tables = Iterable[pa.Table]

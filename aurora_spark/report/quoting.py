@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aurora_spark.checks.raw_lift import RawLifts
 from aurora_spark.core.block import Array
-from aurora_spark.tables.answer import Criteria
-from aurora_spark.tables.number_text import as_setting
+from aurora_spark.lifts.raw_lift import RawLifts
+from aurora_spark.text.answer import Criteria
+from aurora_spark.text.number_text import as_setting
 
 # An own lift is precise if its interval keeps the unit's treated level within this share of the estimate. A rougher
 # one is mostly noise, and a reader who sees it may quote it all the same.

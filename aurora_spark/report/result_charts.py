@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from aurora_spark.core.block import Array
-from aurora_spark.read.times import day_text
+from aurora_spark.input.times import day_text
 from aurora_spark.report.candidates import Sample
 from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, Axis, Chart, Mark, percent
 from aurora_spark.report.content import Comparison
 from aurora_spark.tables import schema
-from aurora_spark.tables.answer import Answer, Criteria
-from aurora_spark.tables.number_text import as_setting, as_share
+from aurora_spark.text.answer import Answer, Criteria
+from aurora_spark.text.number_text import as_setting, as_share
 
 # An odd number, so that lifts of zero lie in the middle of a bin.
 LIFT_BINS = 51

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from aurora_spark.report import blocks
 from aurora_spark.report.blocks import Block, column, estimates
 from aurora_spark.report.content import Comparison, Content
-from aurora_spark.tables.answer import Answer, Criteria
-from aurora_spark.tables.number_text import as_setting
-from aurora_spark.tables.sentences import CHANGES
+from aurora_spark.text.answer import Answer, Criteria
+from aurora_spark.text.number_text import as_setting
+from aurora_spark.text.sentences import CHANGES
 from aurora_spark.wording import counted
 
 # What a warning is about, by its diagnostic. Any other is about the input.

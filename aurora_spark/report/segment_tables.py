@@ -10,8 +10,8 @@ from aurora_spark.report import blocks
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, table
 from aurora_spark.report.content import Comparison
 from aurora_spark.tables import schema
-from aurora_spark.tables.answer import SIDES, Answer, Criteria
-from aurora_spark.tables.number_text import as_amount, as_setting
+from aurora_spark.text.answer import SIDES, Answer, Criteria
+from aurora_spark.text.number_text import as_amount, as_setting
 
 FIFTHS = {"1": "smallest", "2": "second", "3": "middle", "4": "fourth", "5": "largest"}
 TYPICAL = "lift_quantile", "0.5"

@@ -9,9 +9,9 @@ from aurora_spark.report import quoting
 from aurora_spark.report.blocks import Block, Form, panel, paragraph
 from aurora_spark.report.candidates import LISTED
 from aurora_spark.report.content import Comparison
-from aurora_spark.tables import sentences
-from aurora_spark.tables.answer import SIDES, Answer, Criteria
-from aurora_spark.tables.number_text import as_amount, as_lift, as_setting, with_interval
+from aurora_spark.text import sentences
+from aurora_spark.text.answer import SIDES, Answer, Criteria
+from aurora_spark.text.number_text import as_amount, as_lift, as_setting, with_interval
 
 
 def _column(heading: str, form: Form, *fields: str) -> Block:

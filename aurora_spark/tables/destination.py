@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from aurora_spark.errors import OutputError, SettingsError
-from aurora_spark.read.files import Files, on_disk
-from aurora_spark.read.table_formats import DELTA_LOG
+from aurora_spark.input.files.file_system import Files, on_disk
+from aurora_spark.input.files.table_formats import DELTA_LOG
 from aurora_spark.tables import lock, schema, write_access
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys

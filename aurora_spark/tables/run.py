@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from aurora_spark.tables import answer, provenance, summary
+from aurora_spark.tables import provenance
+from aurora_spark.text import answer, summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.passes import merge_into
+from aurora_spark.engines.interface import Relation
 from aurora_spark.errors import DataError
+from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.packing import labels
 from aurora_spark.packing.census import MAX_ARMS, check_limits
 from aurora_spark.packing.conversion import TIME
@@ -22,9 +24,7 @@ from aurora_spark.packing.grouping import Group, group_value
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import take_notes
-from aurora_spark.packing.users import hash_ids
-from aurora_spark.pipeline.input_table import Relation
-from aurora_spark.read.delimited import NOTE
+from aurora_spark.packing.user_ids import hash_ids
 from aurora_spark.warehouse.experiments import Experiments, Schedule
 from aurora_spark.wording import setting
 

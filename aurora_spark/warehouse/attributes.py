@@ -5,14 +5,14 @@ from __future__ import annotations
 from functools import partial
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import InputTable, Relation, Selection
 from aurora_spark.errors import DataError
+from aurora_spark.fit.earlier import naming
+from aurora_spark.input.names import find
 from aurora_spark.packing.conversion import Conversion
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import ATTRIBUTES, LISTED, Layout
-from aurora_spark.pipeline.earlier import naming
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
-from aurora_spark.pipeline.row_counts import of_other_table, row_counts
-from aurora_spark.read.names import find
+from aurora_spark.packing.row_counts import of_other_table, row_counts
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
 

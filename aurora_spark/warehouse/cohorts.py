@@ -19,9 +19,9 @@ from aurora_spark.checks import sample_ratio
 from aurora_spark.checks.changing_split import change_points
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
+from aurora_spark.fit.shares import PlannedSplit
+from aurora_spark.input import times
 from aurora_spark.packing.labels import arm_key
-from aurora_spark.pipeline.shares import PlannedSplit
-from aurora_spark.read import times
 from aurora_spark.wording import counted, listing, setting
 
 # A message describes this many splits, and names this many cohorts.

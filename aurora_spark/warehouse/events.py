@@ -17,17 +17,17 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
+from aurora_spark.engines.interface import CLOCK, Relation
 from aurora_spark.errors import DataError
+from aurora_spark.input.formulas import COUNT_IF
+from aurora_spark.input.times import DAY
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import SUSPECT, Layout
-from aurora_spark.pipeline.input_table import CLOCK, Relation
-from aurora_spark.read.formulas import COUNT_IF
-from aurora_spark.read.times import DAY
 from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
 from aurora_spark.warehouse.packed_keys import Field, PackedKey
 from aurora_spark.warehouse.precision import MOMENT
-from aurora_spark.warehouse.users import Users
+from aurora_spark.warehouse.user_weights import Users
 
 # The outcomes, whose numbers the cells store. A negative one is a measure's bad value. An event is `outside` its
 # experiment's time, or `elsewhere` if a column that it shares with the assignments names another group.

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import InputTable, Selection
 from aurora_spark.errors import DataError
+from aurora_spark.fit.earlier import naming
+from aurora_spark.input.names import find, matches
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing import labels
 from aurora_spark.packing.grouping import Group, group_value
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import EXPERIMENTS, Layout
 from aurora_spark.packing.rows import take_notes
-from aurora_spark.pipeline.earlier import naming
-from aurora_spark.pipeline.input_table import InputTable, Selection
-from aurora_spark.read.names import find, matches
-from aurora_spark.read.times import TimeColumn
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing
 

@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aurora_spark.checks import crossovers
-from aurora_spark.checks.timeline import Timeline
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
+from aurora_spark.fit.pairing import Pairing, Weighting
+from aurora_spark.fit.shares import PlannedSplit
+from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.metrics import Metric
-from aurora_spark.pipeline.pairing import Pairing, Weighting
-from aurora_spark.pipeline.shares import PlannedSplit
 from aurora_spark.warehouse.events import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED, EventSums
 from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.timelines import Timelines
-from aurora_spark.warehouse.users import GroupUsers
+from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import counted, listing, setting
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import InputTable
 from aurora_spark.errors import DataError
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import ASSIGNMENTS
-from aurora_spark.pipeline.input_table import InputTable
-from aurora_spark.pipeline.row_counts import of_other_table, row_counts
+from aurora_spark.packing.row_counts import of_other_table, row_counts
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import Assignments
 from aurora_spark.warehouse.events import NOW, OUTSIDE, EventSums

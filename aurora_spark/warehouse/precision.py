@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
+from aurora_spark.engines.interface import CLOCK, Relation
+from aurora_spark.input import times
+from aurora_spark.input.times import DAY, HOUR, MINUTE, SECOND
 from aurora_spark.packing.conversion import TIME
-from aurora_spark.pipeline.input_table import CLOCK, Relation
-from aurora_spark.read import times
-from aurora_spark.read.times import DAY, HOUR, MINUTE, SECOND
 
 # The slot of the last moment that a row's time stands for.
 MOMENT = "moment"

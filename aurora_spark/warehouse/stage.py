@@ -11,31 +11,32 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import InputTable, Relation, Selection
+from aurora_spark.fit.earlier import naming, naming_the_period
+from aurora_spark.input import times
+from aurora_spark.input.names import find, matches
+from aurora_spark.packing import suspects
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import label
 from aurora_spark.packing.layout import ASSIGNMENTS, Layout
 from aurora_spark.packing.metrics import Measure
-from aurora_spark.pipeline.earlier import naming, naming_the_period
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection
-from aurora_spark.read import times
-from aurora_spark.read.names import find, matches
+from aurora_spark.packing.selecting import RAW_ID, Input
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse import events, experiments, findings, suspects
+from aurora_spark.warehouse import events, experiments, findings
 from aurora_spark.warehouse.assignments import RESPELT, USER, Assignments
 from aurora_spark.warehouse.audit.evidence import Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
 from aurora_spark.warehouse.audit.probes import days_reached, probed
 from aurora_spark.warehouse.audit.run import audit
-from aurora_spark.warehouse.cell_inputs import log_by_day
-from aurora_spark.warehouse.cells import Cells
+from aurora_spark.warehouse.cells.inputs import log_by_day
+from aurora_spark.warehouse.cells.store import Cells
 from aurora_spark.warehouse.events import EventSums, Grains, Timing
 from aurora_spark.warehouse.experiments import Experiments, naming_the_experiments
 from aurora_spark.warehouse.exposures import GroupExposures
 from aurora_spark.warehouse.precision import MOMENT, SAMPLED_ROWS, Precision
-from aurora_spark.warehouse.selecting import RAW_ID, Input
 from aurora_spark.warehouse.timelines import Timelines
-from aurora_spark.warehouse.users import Users, weighted_users
+from aurora_spark.warehouse.user_weights import Users, weighted_users
 
 naming_the_assignments = partial(naming, findings.PREFIX, "assignments_where")
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from aurora_spark.checks.timeline import Series, Timeline
 from aurora_spark.core.block import Array, Sums
+from aurora_spark.engines.interface import Relation
+from aurora_spark.lifts.timeline import Series, Timeline
 from aurora_spark.packing.metrics import Metric
-from aurora_spark.pipeline.input_table import Relation
 from aurora_spark.warehouse.events import NOW, EventSums, measure_slots
 
 

@@ -6,7 +6,7 @@ from aurora_spark import estimate_effects, estimate_means
 from aurora_spark.checks import noise_support
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import merge
-from tests.noise.test_views import block_of
+from tests.methods.noise.test_views import block_of
 from tests.support import finding, page_text
 
 CTR, CPC = {"ctr": "clicks/impressions"}, {"cpc": "cost/clicks"}

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects, estimate_means
-from aurora_spark.figures import studies
 from aurora_spark.methods.linear import auroral
 from aurora_spark.simulate import paper
+from aurora_spark.simulate.figures import studies
 from tests.support import mse
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import estimate_effects
-from tests.read.exports import ROWS
+from tests.input.exports import ROWS
 from tests.support import assert_same_effects, finding, read_delta, to_pandas
 
 UNIT = ROWS["advertiser_id"]

@@ -8,7 +8,7 @@ import pytest
 
 from aurora_spark import estimate_effects
 from aurora_spark.simulate.users import UserTraffic
-from tests.read import exports
+from tests.input import exports
 from tests.support import assert_same_effects, finding, fit_files, saved, to_pandas
 
 LOG = UserTraffic(60, users=2000, seed=5).events()[0].to_pandas().astype({"advertiser_id": str, "user_id": str})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects
-from aurora_spark.read.formulas import Formula, readings
+from aurora_spark.input.formulas import Formula, readings
 from aurora_spark.simulate.ads import AdTraffic
 from benchmarks import logs
 from benchmarks.inputs import FIFTHS, totals

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency, chisquare
 from xxhash import xxh64_intdigest
 
 from aurora_spark import DataError, SettingsError, estimate_effects, user_buckets
-from aurora_spark.packing import user_sample, users
+from aurora_spark.packing import user_ids, user_sample
 from aurora_spark.simulate.users import UserTraffic
 from tests.support import assert_same_effects, assert_same_small_tables, finding, fit_files
 
@@ -53,7 +53,7 @@ INEXACT_IDS = [
 
 
 def test_an_ids_spellings_share_a_hash_that_no_other_id_has():
-    hashes = [set(users.hash_ids(pa.array(spellings), respelt=True).to_pylist()) for spellings in SPELLINGS]
+    hashes = [set(user_ids.hash_ids(pa.array(spellings), respelt=True).to_pylist()) for spellings in SPELLINGS]
     assert [*map(len, hashes), len(set().union(*hashes))] == [1] * len(SPELLINGS) + [len(SPELLINGS)]
 
 
@@ -97,7 +97,7 @@ def test_the_hash_never_changes():
 
 @pytest.mark.parametrize("ids", SAME_USERS, ids=lambda ids: str(ids.type))
 def test_a_user_is_the_same_in_any_type(ids):
-    assert users.hash_ids(ids) == users.hash_ids(pa.array([7, 1200]))
+    assert user_ids.hash_ids(ids) == user_ids.hash_ids(pa.array([7, 1200]))
 
 
 def test_spark_hashes_alike(spark):
@@ -105,20 +105,22 @@ def test_spark_hashes_alike(spark):
 
     from aurora_spark.engines.spark.driver_rows import as_frame
     from aurora_spark.engines.spark.relation import SparkRelation
-    from aurora_spark.engines.spark.users import hash_ids
+    from aurora_spark.engines.spark.user_hashes import hash_ids
 
     def relation(ids):
         return SparkRelation(as_frame(spark, rows := pa.table({"id": ids}), from_arrow_schema(rows.schema)))
 
     spelt = pa.array([text for spellings in SPELLINGS for text in spellings])
-    assert relation(spelt).hashed({"id": "id"}, True).to_arrow()["id"].combine_chunks() == users.hash_ids(spelt, True)
+    assert relation(spelt).hashed({"id": "id"}, True).to_arrow()["id"].combine_chunks() == user_ids.hash_ids(
+        spelt, True
+    )
     for ids in INEXACT_IDS[:3]:
         with pytest.raises(DataError, match="too large to be exact"):
             relation(ids).hashed({"id": "id"}).to_arrow()
     for ids in SAME_USERS + OTHER_IDS:
         frame = relation(ids).rows
         hashes = frame.select(hash_ids(frame["id"], frame.schema["id"].dataType)).collect()
-        assert [row[0] for row in hashes] == users.hash_ids(ids).to_pylist(), ids
+        assert [row[0] for row in hashes] == user_ids.hash_ids(ids).to_pylist(), ids
 
 
 @pytest.mark.parametrize(

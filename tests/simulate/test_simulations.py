@@ -4,10 +4,10 @@ import pytest
 
 from aurora_spark import SettingsError, estimate_effects
 from aurora_spark.cli import main
-from aurora_spark.engines.base import analyse
-from aurora_spark.figures import studies
+from aurora_spark.engines.choice import analyse
 from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper
+from aurora_spark.simulate.figures import studies
 from aurora_spark.simulate.users import UserTraffic
 from benchmarks import accuracy, datasets, shared_noise
 from benchmarks.baselines import BASELINES

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from aurora_spark import estimate_effects
-from aurora_spark.read.types import as_in_spark
+from aurora_spark.input.types import as_in_spark
 
 METRICS = {
     "cpc": "cost/count_if(event_type = 'click')",

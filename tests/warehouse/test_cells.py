@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from aurora_spark.pipeline.cell_table import CellTable
+from aurora_spark.warehouse.cells.table import CellTable
 from tests.support import assert_same_effects, read_delta
 from tests.warehouse.nights import records, said
 from tests.warehouse.support import DAY, FLAGS, SECOND, START
@@ -261,7 +261,7 @@ def test_the_files_of_the_days_that_are_taken_are_not_read(job, tmp_path, events
 
 
 def test_running_totals_build_on_one_another(nights, tmp_path, monkeypatch):
-    monkeypatch.setattr("aurora_spark.warehouse.cell_days.DAYS_BETWEEN_TOTALS", 3)
+    monkeypatch.setattr("aurora_spark.warehouse.cells.days.DAYS_BETWEEN_TOTALS", 3)
     for night in (6, 8, 9, 14, 14):
         nights(night)
     assert sum(record["has_total"] for record in records(tmp_path)) >= 2

@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 
 from aurora_spark import DataError
+from aurora_spark.engines.interface import Selection
 from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.pipeline.input_table import Selection
-from aurora_spark.read.times import TimeColumn
+from aurora_spark.run.inputs import Inputs, Openers
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse.inputs import Inputs, Openers
 from tests.support import NASTY, assert_same_effects, assert_same_small_tables, engine_named, persisted, read_delta
 from tests.warehouse.support import DAY, FLAGS, LOOSE, METRICS, SECOND, SETTINGS, START, as_spark, doubts, joined, run
 
@@ -70,7 +70,7 @@ def test_text_files_give_the_librarys_result(cli, awkward, tmp_path, ending):
 
 def test_the_engines_agree(spark, awkward, tmp_path):
     from aurora_spark.engines.spark.overrides import temporarily
-    from aurora_spark.read.location import Location
+    from aurora_spark.input.files.location import Location
 
     awkward["events"].to_parquet(tmp_path / "events", index=False)
     awkward["assignments"].to_parquet(tmp_path / "assignments", index=False)

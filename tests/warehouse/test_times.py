@@ -7,10 +7,10 @@ import pytest
 from pyarrow import parquet
 
 from aurora_spark import DataError
+from aurora_spark.engines.interface import Selection
+from aurora_spark.input.files.location import Location
+from aurora_spark.input.times import TimeColumn, end_of, micros_of
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.pipeline.input_table import Selection
-from aurora_spark.read.location import Location
-from aurora_spark.read.times import TimeColumn, end_of, micros_of
 from aurora_spark.settings import Settings
 from tests.support import assert_same_effects, engine_named, saved
 from tests.warehouse.support import assert_post_stratified, run

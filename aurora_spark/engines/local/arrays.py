@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from aurora_spark.checks.survey import STATUSES, Design
 from aurora_spark.core.block import Array, Block, block_size
 from aurora_spark.core.passes import Pass, merge, run_fits
 from aurora_spark.core.problem import Problem
 from aurora_spark.engines.local.frames import as_frame, holds_labels
 from aurora_spark.engines.local.threads import in_threads
 from aurora_spark.errors import DataError
+from aurora_spark.fit.fitting import fit_batch, require_a_fit
+from aurora_spark.fit.survey import STATUSES, Design
 from aurora_spark.methods.registry import Estimator
 from aurora_spark.packing import covariates, labels
-from aurora_spark.pipeline.fitting import fit_batch, require_a_fit
 from aurora_spark.settings import MAX_BUCKETS, Settings
 from aurora_spark.tables import schema
 from aurora_spark.tables.schema import small_table

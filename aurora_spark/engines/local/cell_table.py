@@ -8,17 +8,17 @@ from functools import partial
 import pyarrow as pa
 from deltalake import DeltaTable, write_deltalake
 
+from aurora_spark.engines.interface import Relation
 from aurora_spark.engines.local import delta
 from aurora_spark.engines.local.destination import LocalDestination
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import SlotRows
 from aurora_spark.engines.local.relation import LocalRelation
+from aurora_spark.input import types
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.pipeline.cell_table import COLUMNS, DAY_NUMBER, PROPERTIES, CellTable
-from aurora_spark.pipeline.input_table import Relation
-from aurora_spark.read import types
+from aurora_spark.warehouse.cells.table import COLUMNS, DAY_NUMBER, PROPERTIES, CellTable
 
 
 def _as_stored(rows: pa.Table, columns: pa.Schema) -> pa.Table:

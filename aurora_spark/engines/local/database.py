@@ -12,8 +12,8 @@ from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import SlotRows
 from aurora_spark.engines.local.threads import MAX_THREADS, n_cores
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.libraries import require_libraries
 from aurora_spark.packing.rows import CHUNK_ROWS
+from aurora_spark.runtime.libraries import require_libraries
 
 if TYPE_CHECKING:
     import duckdb

@@ -13,9 +13,9 @@ from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError, DeltaProtocolError
 
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.read import types
-from aurora_spark.read.files import on_disk
-from aurora_spark.read.table_formats import DELTA_LOG
+from aurora_spark.input import types
+from aurora_spark.input.files.file_system import on_disk
+from aurora_spark.input.files.table_formats import DELTA_LOG
 from aurora_spark.wording import first_line, listing
 
 # The table features that it is trusted with. A table with any other is left to Spark.

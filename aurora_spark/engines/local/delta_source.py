@@ -12,18 +12,18 @@ import pyarrow.compute as pc
 from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
 
+from aurora_spark.engines.interface import Snapshot
 from aurora_spark.engines.local import delta
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.opened import Opened
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.input.files import snapshots
+from aurora_spark.input.files.file_system import has_scheme, on_disk
+from aurora_spark.input.files.listing import file_changed
+from aurora_spark.input.files.location import Found, unreadable
+from aurora_spark.input.times import EPOCH, FIRST_POSSIBLE, MICROSECOND, TimeColumn
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.pipeline import snapshots
-from aurora_spark.pipeline.input_table import Snapshot
-from aurora_spark.read.files import has_scheme, on_disk
-from aurora_spark.read.listing import file_changed
-from aurora_spark.read.location import Found, unreadable
-from aurora_spark.read.times import EPOCH, FIRST_POSSIBLE, MICROSECOND, TimeColumn
 from aurora_spark.wording import first_line
 
 

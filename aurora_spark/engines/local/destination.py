@@ -18,8 +18,8 @@ from aurora_spark.engines.local import delta, mapped_columns
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, STREAMED_ROWS, Limits, return_memory
 from aurora_spark.errors import NeedsSparkError, OutputError
-from aurora_spark.read import types
-from aurora_spark.read.files import on_disk
+from aurora_spark.input import types
+from aurora_spark.input.files.file_system import on_disk
 from aurora_spark.tables import schema, write_access
 from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
 from aurora_spark.tables.run import Run

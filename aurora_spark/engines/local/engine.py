@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from aurora_spark.engines.interface import InputTable
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import Frame, as_frame
 from aurora_spark.engines.local.limits import Limits, return_memory
@@ -19,21 +20,20 @@ from aurora_spark.engines.local.report import Rows, run_query
 from aurora_spark.engines.local.simulate import save_traffic
 from aurora_spark.engines.local.sources import FileTable, FrameTable
 from aurora_spark.errors import NeedsSparkError, SettingsError
-from aurora_spark.libraries import require_libraries
+from aurora_spark.input import types
+from aurora_spark.input.files.file_system import Files
+from aurora_spark.input.files.location import Location
+from aurora_spark.input.keys import as_scalar
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.cell_table import CellTable
-from aurora_spark.pipeline.input_table import InputTable
-from aurora_spark.read import types
-from aurora_spark.read.files import Files
-from aurora_spark.read.keys import as_scalar
-from aurora_spark.read.location import Location
 from aurora_spark.report.query import Query
+from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.tables import Simulation
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
+from aurora_spark.warehouse.cells.table import CellTable
 
 # A simulated row in a Parquet file.
 STORED_BYTES_PER_ROW = 12

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from aurora_spark.engines.local import database
 from aurora_spark.errors import NeedsSparkError, SettingsError
-from aurora_spark.libraries import require_libraries
+from aurora_spark.input import types
+from aurora_spark.input.formulas import COUNT_IF, Aggregate
+from aurora_spark.input.sql.values import NotPortable
 from aurora_spark.packing.keys import is_text
-from aurora_spark.read import types
-from aurora_spark.read.formulas import COUNT_IF, Aggregate
-from aurora_spark.sql.values import NotPortable
+from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.wording import first_line, setting
 
 
@@ -37,7 +37,7 @@ class Expressions:
         self._connection.execute("SET GLOBAL disabled_optimizers = 'expression_rewriter'")
 
     def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
-        from aurora_spark.sql.translation import translate
+        from aurora_spark.input.sql.translation import translate
 
         try:
             found = translate(

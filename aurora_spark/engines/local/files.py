@@ -10,9 +10,18 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.libraries import require_libraries
-from aurora_spark.read import whole_files
-from aurora_spark.read.files import CODECS, HADOOP_CODECS, Entry, Files, has_scheme, local_entries, local_head, on_disk
+from aurora_spark.input.files import whole_files
+from aurora_spark.input.files.file_system import (
+    CODECS,
+    HADOOP_CODECS,
+    Entry,
+    Files,
+    has_scheme,
+    local_entries,
+    local_head,
+    on_disk,
+)
+from aurora_spark.runtime.libraries import require_libraries
 
 
 def open_file(path: str) -> pa.NativeFile:

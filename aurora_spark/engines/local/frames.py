@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import DataError
-from aurora_spark.read import schemas, types
+from aurora_spark.input import schemas, types
 
 
 class Frame(ABC):

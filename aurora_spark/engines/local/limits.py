@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from aurora_spark.engines.local.threads import n_cores
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.libraries import require_libraries
+from aurora_spark.runtime.libraries import require_libraries
 
 GB = 10**9
 # `--engine auto` leaves a larger input to Spark, which spills to disk and whose start-up no longer dominates.

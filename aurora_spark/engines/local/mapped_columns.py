@@ -16,7 +16,7 @@ from typing import Any
 from deltalake import DeltaTable, Schema
 from deltalake.exceptions import CommitFailedError
 
-from aurora_spark.read.table_formats import DELTA_LOG
+from aurora_spark.input.files.table_formats import DELTA_LOG
 
 PREFIX = "delta.columnMapping"
 

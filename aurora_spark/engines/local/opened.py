@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from aurora_spark.read import schemas
-from aurora_spark.read.times import EPOCH, MICROSECOND, TimeColumn
+from aurora_spark.input import schemas
+from aurora_spark.input.times import EPOCH, MICROSECOND, TimeColumn
 
 
 class Opened(NamedTuple):

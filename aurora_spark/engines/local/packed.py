@@ -18,6 +18,11 @@ from aurora_spark.engines.local import regroup
 from aurora_spark.engines.local.limits import BYTES_PER_EFFECT, Limits, return_memory
 from aurora_spark.engines.local.scoring import error_sums
 from aurora_spark.engines.local.threads import in_threads, shared_cores
+from aurora_spark.fit import scans
+from aurora_spark.fit.earlier import naming_the_period
+from aurora_spark.fit.plan import Plan
+from aurora_spark.fit.predictor import Predictor
+from aurora_spark.fit.source import ErrorSums, Source
 from aurora_spark.packing import grids, rows, streams
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.grouping import Group
@@ -25,11 +30,6 @@ from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
 from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.pipeline import stages
-from aurora_spark.pipeline.earlier import naming_the_period
-from aurora_spark.pipeline.packed import ErrorSums, Source
-from aurora_spark.pipeline.plan import Plan
-from aurora_spark.pipeline.predictor import Predictor
 from aurora_spark.tables import schema
 
 
@@ -136,7 +136,7 @@ class LocalPacked:
             sizes[plan.batch_of(task)] += task.problem.n_units * len(task.problem.buckets)
 
         def summarise(job: _Job) -> tuple[int, Any]:
-            found = stages.summarise(job.pieces, plan, {job.batch: passes[job.batch].summarise})
+            found = scans.summarise(job.pieces, plan, {job.batch: passes[job.batch].summarise})
             return job.batch, reduce(merge, (statistics for _, statistics in found))
 
         def solve(total: tuple[int, Any]) -> tuple[int, Any]:
@@ -150,7 +150,7 @@ class LocalPacked:
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> pa.Table:
         def predict(job: _Job) -> list[tuple[Array, pa.Table]]:
-            return list(stages.predict(job.pieces, plan, {job.batch: predictors[job.batch]}))
+            return list(scans.predict(job.pieces, plan, {job.batch: predictors[job.batch]}))
 
         with shared_cores:
             parts = _by_task(

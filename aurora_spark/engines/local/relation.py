@@ -12,23 +12,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
+from aurora_spark.engines.interface import CLOCK, Relation
 from aurora_spark.engines.local import database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, SlotRows
 from aurora_spark.engines.local.threads import in_threads
-from aurora_spark.packing import users
+from aurora_spark.fit.source import Packed, Source
+from aurora_spark.input.types import type_name
+from aurora_spark.packing import user_ids
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.input_table import CLOCK, Relation
-from aurora_spark.pipeline.packed import Packed, Source
-from aurora_spark.read.types import type_name
 from aurora_spark.settings import Settings
 
 _numbers = count()
 
 
 def _with_hashes(slots: Mapping[str, str], respelt: bool, chunk: pa.Table) -> pa.Table:
-    hashes = {slot: users.hash_ids(users.without_placeholders(chunk[ids]), respelt) for slot, ids in slots.items()}
+    hashes = {
+        slot: user_ids.hash_ids(user_ids.without_placeholders(chunk[ids]), respelt) for slot, ids in slots.items()
+    }
     return pa.table(dict(zip(chunk.column_names, chunk.columns, strict=True)) | hashes)
 
 

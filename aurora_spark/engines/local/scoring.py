@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.errors import DataError
+from aurora_spark.fit.source import ErrorSums, error_terms
+from aurora_spark.input import types
 from aurora_spark.packing.keys import is_text
-from aurora_spark.pipeline.packed import ErrorSums, error_terms
-from aurora_spark.read import types
 
 
 def _comparable(name: str, one: pa.ChunkedArray, other: pa.ChunkedArray) -> list[pa.ChunkedArray]:

@@ -9,9 +9,9 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from aurora_spark.libraries import require_libraries
+from aurora_spark.input.files.file_system import on_disk
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.read.files import on_disk
+from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.simulate.ads import ROWS_PER_FILE
 from aurora_spark.simulate.tables import Simulation
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.batching import gather
+from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import Frame
@@ -20,17 +21,16 @@ from aurora_spark.engines.local.relation import LocalRelation
 from aurora_spark.engines.local.text_source import open_text
 from aurora_spark.engines.local.typed_source import open_typed
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.libraries import require_libraries
+from aurora_spark.input import types
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.delimited.text_files import TextFiles
+from aurora_spark.input.files import snapshots
+from aurora_spark.input.files.listing import blaming_changes
+from aurora_spark.input.files.location import DELIMITED, Found, Location, find_input, unreadable
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Column
-from aurora_spark.pipeline import snapshots
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection, Snapshot
-from aurora_spark.read import types
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.listing import blaming_changes
-from aurora_spark.read.location import DELIMITED, Found, Location, find_input, unreadable
-from aurora_spark.read.text import TextFiles
-from aurora_spark.read.times import TimeColumn
+from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import Settings
 from aurora_spark.wording import first_line
 

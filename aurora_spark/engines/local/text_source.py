@@ -14,13 +14,14 @@ from aurora_spark.engines.local.files import open_file, text_size
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.opened import Opened
 from aurora_spark.engines.local.threads import in_threads
-from aurora_spark.read import delimited, whole_files
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, row_too_long
-from aurora_spark.read.files import Entry, Files, on_disk
-from aurora_spark.read.folders import folder_table
-from aurora_spark.read.location import Found
-from aurora_spark.read.text import TextFiles, folder_columns, positions_of, roles
+from aurora_spark.input.delimited import parser
+from aurora_spark.input.delimited.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, row_too_long
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.delimited.text_files import TextFiles, folder_columns, positions_of, roles
+from aurora_spark.input.files import whole_files
+from aurora_spark.input.files.file_system import Entry, Files, on_disk
+from aurora_spark.input.files.folders import folder_table
+from aurora_spark.input.files.location import Found
 from aurora_spark.settings import Settings
 
 # What one thread parses at a time: about 100,000 rows.
@@ -94,7 +95,7 @@ def _parse(names: Sequence[str], settings: Settings, wanted: list[str], job: _Jo
     order = dict(zip(names, positions_of(names, job.files.names, paths[0], settings), strict=True))
     return [
         pa.table({name: rows.column(order[name]) for name in wanted} | {NOTE: rows[NOTE]})
-        for rows in delimited.parse(dialect, roles(dialect, settings), slots, [batch])
+        for rows in parser.parse(dialect, roles(dialect, settings), slots, [batch])
     ]
 
 

@@ -14,14 +14,15 @@ from aurora_spark.engines.local.files import open_file, text_size
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.opened import Opened
 from aurora_spark.errors import NeedsSparkError
+from aurora_spark.input import types
+from aurora_spark.input.files import whole_files
+from aurora_spark.input.files.file_system import on_disk
+from aurora_spark.input.files.folders import folder_table
+from aurora_spark.input.files.json_text import read_json
+from aurora_spark.input.files.location import Found
+from aurora_spark.input.schemas import merged, spelling
+from aurora_spark.input.times import DAY, EPOCH, FIRST_POSSIBLE, MICROSECOND
 from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.read import types, whole_files
-from aurora_spark.read.files import on_disk
-from aurora_spark.read.folders import folder_table
-from aurora_spark.read.json_text import read_json
-from aurora_spark.read.location import Found
-from aurora_spark.read.schemas import merged, spelling
-from aurora_spark.read.times import DAY, EPOCH, FIRST_POSSIBLE, MICROSECOND
 from aurora_spark.settings import Settings
 
 # JSON is parsed whole to find its columns, so its text and its values are held together.

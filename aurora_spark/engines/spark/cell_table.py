@@ -6,6 +6,7 @@ from functools import partial
 
 from pyspark.sql import SparkSession
 
+from aurora_spark.engines.interface import Relation
 from aurora_spark.engines.spark import faults, versions
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
@@ -13,8 +14,7 @@ from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.sources import latest_version
 from aurora_spark.engines.spark.sql import identifier
-from aurora_spark.pipeline.cell_table import COLUMNS, DAY_NUMBER, PROPERTIES, CellTable
-from aurora_spark.pipeline.input_table import Relation
+from aurora_spark.warehouse.cells.table import COLUMNS, DAY_NUMBER, PROPERTIES, CellTable
 
 WRITING_SETTINGS = {
     # A night's few days are then written side by side. With fewer writers, Spark first sorts all the rows by day.

@@ -12,10 +12,10 @@ from pyspark.sql import types as T
 
 from aurora_spark.engines.spark.shipping import ship_package
 from aurora_spark.errors import DataError
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.times import DAY, FIRST_POSSIBLE, TimeColumn, as_text
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.streams import gather_batches
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.times import DAY, FIRST_POSSIBLE, TimeColumn, as_text
 
 # The years 1 to 9999, which every type of times can hold.
 FIRST_MOMENT, LAST_MOMENT = -719_162 * DAY, 2_932_896 * DAY

@@ -10,11 +10,11 @@ from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from aurora_spark.engines.interface import Snapshot
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.versions import collect_arrow, is_connect
-from aurora_spark.pipeline import snapshots
-from aurora_spark.pipeline.input_table import Snapshot
-from aurora_spark.read.times import TimeColumn
+from aurora_spark.input.files import snapshots
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.wording import first_line
 
 log = logging.getLogger("aurora_spark")

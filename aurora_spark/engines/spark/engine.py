@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from aurora_spark.engines.interface import InputTable
 from aurora_spark.engines.spark.cell_table import SparkCellTable
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
@@ -18,11 +19,9 @@ from aurora_spark.engines.spark.simulate import simulate
 from aurora_spark.engines.spark.sources import open_table
 from aurora_spark.engines.spark.sql import has_key
 from aurora_spark.engines.spark.versions import require_supported
+from aurora_spark.input.files.file_system import Files
+from aurora_spark.input.files.location import Location
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.cell_table import CellTable
-from aurora_spark.pipeline.input_table import InputTable
-from aurora_spark.read.files import Files
-from aurora_spark.read.location import Location
 from aurora_spark.report.query import Query
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
@@ -30,6 +29,7 @@ from aurora_spark.simulate.tables import Simulation
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination
 from aurora_spark.tables.run import Run
+from aurora_spark.warehouse.cells.table import CellTable
 
 
 class SparkEngine:

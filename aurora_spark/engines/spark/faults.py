@@ -15,7 +15,7 @@ from pyspark.errors import AnalysisException, IllegalArgumentException, NumberFo
 
 from aurora_spark.errors import DataError, ReadError
 from aurora_spark.packing.checksums import CHANGED
-from aurora_spark.packing.users import INEXACT
+from aurora_spark.packing.user_ids import INEXACT
 from aurora_spark.wording import LONGEST_CAUSE, first_line
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)

@@ -9,18 +9,18 @@ from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.rows import in_slots, plain_type
 from aurora_spark.engines.spark.sql import named
 from aurora_spark.errors import SettingsError
-from aurora_spark.libraries import require_libraries
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.delimited.text_files import TextFiles
+from aurora_spark.input.files.location import Found
+from aurora_spark.input.sql.values import NotPortable
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing.layout import Column
-from aurora_spark.pipeline.input_table import InputTable, Relation, Selection, Snapshot
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.location import Found
-from aurora_spark.read.text import TextFiles
-from aurora_spark.read.times import TimeColumn
-from aurora_spark.sql.values import NotPortable
+from aurora_spark.runtime.libraries import require_libraries
 
 
 def _column(field: T.StructField) -> Column:
@@ -80,7 +80,7 @@ class SparkTable(InputTable):
         if self.text is None:
             return sql
         require_libraries("sqlglot")
-        from aurora_spark.sql.translation import translate
+        from aurora_spark.input.sql.translation import translate
 
         try:
             return translate(sql, self.names, lambda name: self._columns[name].type, True, is_condition).spark

@@ -13,13 +13,13 @@ import pyarrow as pa
 from aurora_spark.core.passes import merge, merge_into
 from aurora_spark.engines.spark.udfs import batched
 from aurora_spark.errors import DataError
+from aurora_spark.fit.earlier import naming_the_period
 from aurora_spark.packing import checksums, rows, streams
 from aurora_spark.packing.census import Census
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
 from aurora_spark.packing.user_sample import UserSample
-from aurora_spark.pipeline.earlier import naming_the_period
 
 # Beside the chunks travel rows with no FIRST, which sort ahead of them. Each holds a hash partition's checksum and a
 # census.

@@ -10,11 +10,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from aurora_spark.engines.interface import Selection
 from aurora_spark.engines.spark.sql import named
 from aurora_spark.errors import SettingsError
-from aurora_spark.pipeline.input_table import Selection
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.formulas import COUNT_IF
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.formulas import COUNT_IF
 from aurora_spark.wording import first_line, setting
 
 

@@ -14,7 +14,7 @@ from pyspark.sql import SparkSession
 from aurora_spark.engines.spark import jars, java, versions
 from aurora_spark.engines.spark.configuration import under_spark_submit
 from aurora_spark.errors import SetupError, VersionError
-from aurora_spark.libraries import Version, as_text, parse
+from aurora_spark.runtime.libraries import Version, as_text, parse
 
 DEFAULTS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",

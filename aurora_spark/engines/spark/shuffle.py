@@ -13,10 +13,10 @@ from aurora_spark.engines.spark.overrides import setting_of
 from aurora_spark.engines.spark.packing_udfs import NOTE, PACKED, cut_partition, pack_partition
 from aurora_spark.engines.spark.routes import as_array, routes
 from aurora_spark.engines.spark.sql import arrow_schema
+from aurora_spark.fit.source import Source
 from aurora_spark.packing import streams
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter
 from aurora_spark.packing.layout import Layout
-from aurora_spark.pipeline.packed import Source
 
 # Spark's own default, for a platform that sets the number of partitions to "auto".
 DEFAULT_HASH_PARTITIONS = 200

@@ -16,10 +16,10 @@ from aurora_spark.engines.spark.sql import identifier, named, table_name
 from aurora_spark.engines.spark.text_source import read_text
 from aurora_spark.engines.spark.typed_source import folder_settings, read_typed
 from aurora_spark.errors import SettingsError
-from aurora_spark.pipeline import snapshots
-from aurora_spark.read.listing import blaming_changes
-from aurora_spark.read.location import DELIMITED, Found, Location, find_input, unreadable
-from aurora_spark.read.text import TextFiles
+from aurora_spark.input.delimited.text_files import TextFiles
+from aurora_spark.input.files import snapshots
+from aurora_spark.input.files.listing import blaming_changes
+from aurora_spark.input.files.location import DELIMITED, Found, Location, find_input, unreadable
 from aurora_spark.settings import Settings
 
 

@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 
 from aurora_spark.engines.spark.versions import arrow_type
 from aurora_spark.errors import SettingsError
-from aurora_spark.read.keys import as_scalar
+from aurora_spark.input.keys import as_scalar
 from aurora_spark.wording import setting
 
 _TYPES = {

@@ -11,10 +11,10 @@ from pyspark.sql import types as T
 from aurora_spark.engines.spark.files import escape_glob
 from aurora_spark.engines.spark.shipping import ship_package
 from aurora_spark.engines.spark.sql import named
-from aurora_spark.read import delimited
-from aurora_spark.read.delimited import NOTE
-from aurora_spark.read.dialect import Dialect
-from aurora_spark.read.text import TextFiles, folder_columns, positions_of, roles
+from aurora_spark.input.delimited import parser
+from aurora_spark.input.delimited.dialect import Dialect
+from aurora_spark.input.delimited.parser import NOTE
+from aurora_spark.input.delimited.text_files import TextFiles, folder_columns, positions_of, roles
 from aurora_spark.settings import Settings
 
 
@@ -27,7 +27,7 @@ def _read(spark: SparkSession, paths: list[str], base: str | None, dialect: Dial
     raw = raw.select(F.col(own[-1]).cast("binary"), *map(named, folders))
     slots = [f"f{i}" for i in range(len(types))]
     schema = T.StructType([*map(T.StructField, slots, types), T.StructField(NOTE, T.StringType())])
-    parsed = raw.mapInArrow(partial(delimited.parse, dialect, roles(dialect, settings), slots), schema)
+    parsed = raw.mapInArrow(partial(parser.parse, dialect, roles(dialect, settings), slots), schema)
     return parsed.toDF(*dialect.columns, *folders, NOTE)
 
 

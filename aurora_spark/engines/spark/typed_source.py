@@ -22,10 +22,11 @@ from aurora_spark.engines.spark.frames import with_leaves
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.sql import arrow_schema, named
 from aurora_spark.errors import DataError
-from aurora_spark.read import folders, json_text, schemas, types
-from aurora_spark.read.dialect import HEAD_BYTES
-from aurora_spark.read.location import Found, unreadable
-from aurora_spark.read.names import is_used
+from aurora_spark.input import schemas, types
+from aurora_spark.input.delimited.dialect import HEAD_BYTES
+from aurora_spark.input.files import folders, json_text
+from aurora_spark.input.files.location import Found, unreadable
+from aurora_spark.input.names import is_used
 from aurora_spark.settings import Settings
 from aurora_spark.wording import first_line
 

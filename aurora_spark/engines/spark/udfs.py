@@ -20,11 +20,11 @@ from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engines.spark import pickles
 from aurora_spark.errors import AuroraError
+from aurora_spark.fit import scans
+from aurora_spark.fit.plan import Plan
+from aurora_spark.fit.predictor import Predictor
 from aurora_spark.packing.checksums import Checksums, require_unchanged
 from aurora_spark.packing.pieces import Piece
-from aurora_spark.pipeline import stages
-from aurora_spark.pipeline.plan import Plan
-from aurora_spark.pipeline.predictor import Predictor
 
 PARTIALS = "task int, branch int, payload binary"
 # Small outputs are gathered to about this size, since each batch has a fixed cost.
@@ -63,7 +63,7 @@ def _partials(items: Iterable[tuple[int, int, Any]]) -> Iterator[pd.DataFrame]:
 def summarise_partition(
     plan: Plan, functions: Mapping[int, Callable[[Block], Any]], fitted: Checksums, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    return _partials((task, 0, value) for task, value in stages.summarise(_pieces(fitted, frames), plan, functions))
+    return _partials((task, 0, value) for task, value in scans.summarise(_pieces(fitted, frames), plan, functions))
 
 
 def merge_payloads(payloads: Iterable[bytes]) -> Any:
@@ -90,7 +90,7 @@ def merge_partition(
 def predict_partition(
     plan: Plan, predictors: Mapping[int, Predictor], fitted: Checksums, frames: Iterable[pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
-    tables = (table for _, table in stages.predict(_pieces(fitted, frames), plan, predictors))
+    tables = (table for _, table in scans.predict(_pieces(fitted, frames), plan, predictors))
     for held in batched(tables, lambda table: 150 * len(table)):
         # Arrow-backed columns carry the keys through pandas untouched.
         yield pa.concat_tables(held).combine_chunks().to_pandas(types_mapper=pd.ArrowDtype)

@@ -18,7 +18,7 @@ from pyspark.sql.pandas.types import to_arrow_type
 from pyspark.sql.pandas.utils import require_minimum_pandas_version, require_minimum_pyarrow_version
 
 from aurora_spark.errors import VersionError
-from aurora_spark.libraries import Version, as_text, parse
+from aurora_spark.runtime.libraries import Version, as_text, parse
 from aurora_spark.wording import first_line
 
 log = logging.getLogger("aurora_spark")

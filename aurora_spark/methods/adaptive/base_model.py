@@ -14,8 +14,8 @@ from aurora_spark.core.problem import Problem
 from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
 from aurora_spark.methods.adaptive.prior import Prior, fit_prior
 from aurora_spark.methods.adaptive.tail import Tail
-from aurora_spark.noise.fit import Sampled, fit_noise
-from aurora_spark.noise.model import NoiseModel
+from aurora_spark.methods.noise.fit import Sampled, fit_noise
+from aurora_spark.methods.noise.model import NoiseModel
 
 # Why a unit may be left out of the prior's fit.
 ODD_UNITS = ("no_events", "steady", "wrong_sign")

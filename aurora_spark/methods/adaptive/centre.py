@@ -15,7 +15,7 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.methods.adaptive.coefficients import Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
-from aurora_spark.noise.model import Units
+from aurora_spark.methods.noise.model import Units
 
 TRAIT_TERMS = ("level", "size")
 # With the level, these span a linear spline whose knots lie at its normal scores of -1, 0 and 1.

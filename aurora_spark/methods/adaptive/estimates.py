@@ -17,9 +17,9 @@ from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive.posterior import Posterior
 from aurora_spark.methods.base import Lifts, Prediction, Uncertainty
-from aurora_spark.noise.levels import Level
-from aurora_spark.noise.model import Units
-from aurora_spark.noise.scale import Scale
+from aurora_spark.methods.noise.levels import Level
+from aurora_spark.methods.noise.model import Units
+from aurora_spark.methods.noise.scale import Scale
 
 # The ways of sharing a bound's distance between θ and its factor. The extreme is flat, so a few find it.
 ANGLES = np.radians([0, 25, 50, 75, 90])

@@ -13,7 +13,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.order_statistics import at
 from aurora_spark.methods.adaptive.posterior import Update
-from aurora_spark.noise.model import Units
+from aurora_spark.methods.noise.model import Units
 
 # Standardised evidence is capped softly at this many standard deviations, so that a few far units cannot set a slope.
 SOFT_BOUND = 2.0

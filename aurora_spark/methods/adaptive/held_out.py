@@ -16,8 +16,8 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import features
 from aurora_spark.methods.adaptive.posterior import bayes
 from aurora_spark.methods.adaptive.prior import Prior
-from aurora_spark.noise.model import NoiseModel
-from aurora_spark.noise.views import bucket_inverse_sizes
+from aurora_spark.methods.noise.model import NoiseModel
+from aurora_spark.methods.noise.views import bucket_inverse_sizes
 
 # A unit loses weight once any of its misses is this many standard deviations: beyond any heavy tail, but short of a
 # corrupt value. The whole unit does, in both directions alike, since clipping the miss would bias skewed noise.

@@ -20,7 +20,7 @@ from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.methods.adaptive.centre import Projection
 from aurora_spark.methods.adaptive.coefficients import PRIOR_ERRORS, Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS, normalised
-from aurora_spark.noise.summaries import Summaries
+from aurora_spark.methods.noise.summaries import Summaries
 
 # A bucket counts only if it has data in both arms. So more buckets than this are folded, which costs little.
 FOLDS = 5

@@ -25,7 +25,7 @@ from aurora_spark.methods.base import require_at_least
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.linear.auroral import AuroralPooled
 from aurora_spark.methods.linear.stratified import StratifiedModel
-from aurora_spark.noise.sample import SAMPLE_UNITS, sample_pass
+from aurora_spark.methods.noise.sample import SAMPLE_UNITS, sample_pass
 
 # The base model is fitted on at most this many of a group's replicates: 32 MB on one executor.
 SAMPLE_REPLICATES = 1_000_000

@@ -27,8 +27,8 @@ from aurora_spark.methods.adaptive.posterior import Posterior, Update, bayes
 from aurora_spark.methods.base import LiftModel, Lifts, Prediction
 from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.methods.linear.stratified import StratifiedModel
-from aurora_spark.noise.model import Units
-from aurora_spark.noise.sample import NO_SCATTER
+from aurora_spark.methods.noise.model import Units
+from aurora_spark.methods.noise.sample import NO_SCATTER
 
 
 class Assessed(NamedTuple):

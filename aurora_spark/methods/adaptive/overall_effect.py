@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks.decomposition import rate_weights
-from aurora_spark.checks.overall import Jackknife, sign_of
-from aurora_spark.checks.overall_sums import OverallSums
 from aurora_spark.core.block import Array, Block, contrast, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
+from aurora_spark.lifts.decomposition import rate_weights
+from aurora_spark.lifts.overall import Jackknife, sign_of
+from aurora_spark.lifts.overall_sums import OverallSums
 from aurora_spark.methods.adaptive.coefficients import log_odds_of_t
 
 # An effect counts as clear by a single look at this confidence, so that no estimate depends on a run's settings.

@@ -10,8 +10,8 @@ import numpy as np
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, picked
 from aurora_spark.methods.adaptive.centre import Centre
-from aurora_spark.noise.fit import Sampled
-from aurora_spark.noise.model import NoiseModel
+from aurora_spark.methods.noise.fit import Sampled
+from aurora_spark.methods.noise.model import NoiseModel
 
 # A part with fewer ordinary units says too little of its own prior, and keeps its group's.
 LEAST_UNITS = 30

@@ -12,7 +12,7 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive import centre
 from aurora_spark.methods.adaptive.likelihood import LEAST_DOF, density, update, update_tail
 from aurora_spark.methods.adaptive.prior import Prior
-from aurora_spark.noise.model import Units
+from aurora_spark.methods.noise.model import Units
 
 # A unit with no evidence has this many times the prior's variance as its noise, so its posterior is the prior.
 NO_EVIDENCE = 1e12

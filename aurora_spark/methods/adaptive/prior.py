@@ -22,9 +22,9 @@ from aurora_spark.methods.adaptive.likelihood import LEAST_DOF, update_tail
 from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
 from aurora_spark.methods.adaptive.shapes import Seen, Shape, fit_shape
 from aurora_spark.methods.adaptive.tail import Tail
-from aurora_spark.noise.arms import contributions
-from aurora_spark.noise.fit import Sampled
-from aurora_spark.noise.model import NoiseModel
+from aurora_spark.methods.noise.arms import contributions
+from aurora_spark.methods.noise.fit import Sampled
+from aurora_spark.methods.noise.model import NoiseModel
 
 # The working τ² settles within this many rounds.
 ROUNDS = 5

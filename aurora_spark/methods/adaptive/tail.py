@@ -12,7 +12,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
-from aurora_spark.noise.model import Units
+from aurora_spark.methods.noise.model import Units
 
 # The chance for each of a group's largest units. They are this many, and no more than this share of a small group.
 LARGEST_CHANCE, LARGEST_UNITS, LARGEST_SHARE = 0.15, 20, 0.03

@@ -13,7 +13,7 @@ from aurora_spark.methods.adaptive.base_model import BaseModel
 from aurora_spark.methods.adaptive.centre import OWN_TERMS, TRAIT_TERMS
 from aurora_spark.methods.adaptive.correction import Solved
 from aurora_spark.methods.linear.stratified import StratifiedModel
-from aurora_spark.noise.model import noise_terms
+from aurora_spark.methods.noise.model import noise_terms
 
 
 def _shared(base: BaseModel, solved: Solved) -> Iterator[tuple[str, str, Array]]:

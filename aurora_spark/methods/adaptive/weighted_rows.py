@@ -11,8 +11,8 @@ import numpy as np
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.methods.adaptive.heterogeneity import folded
-from aurora_spark.noise.fit import Sampled
-from aurora_spark.noise.model import NoiseModel
+from aurora_spark.methods.noise.fit import Sampled
+from aurora_spark.methods.noise.model import NoiseModel
 
 # The linear y may differ from the usual one by this many standard errors. One huge order would otherwise swamp it.
 FURTHEST_ERRORS = 2.0

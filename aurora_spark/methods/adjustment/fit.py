@@ -21,8 +21,8 @@ from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.core.sampling import Sample, Sampler
 from aurora_spark.methods.adjustment.model import Adjustment, Habits, SlopeBasis, magnitude, oriented
 from aurora_spark.methods.adjustment.overlap import overlap_warning
-from aurora_spark.noise.scale import Scale
-from aurora_spark.noise.variances import bounded_exp, gamma_regression, trend_weight
+from aurora_spark.methods.noise.scale import Scale
+from aurora_spark.methods.noise.variances import bounded_exp, gamma_regression, trend_weight
 
 # A handful of slopes are well learnt from this many replicates.
 SAMPLE_REPLICATES = 200_000

@@ -14,7 +14,7 @@ from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Term
 from aurora_spark.errors import SettingsError
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
-from aurora_spark.noise.metric_units import MetricNoise, noise_pass
+from aurora_spark.methods.noise.metric_units import MetricNoise, noise_pass
 
 
 @dataclass(frozen=True, eq=False)

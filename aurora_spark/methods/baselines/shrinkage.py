@@ -16,7 +16,7 @@ from aurora_spark.core.moments import Moments
 from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.core.records import Term
 from aurora_spark.methods.base import Method, Model, Prediction, Problem
-from aurora_spark.noise.views import view
+from aurora_spark.methods.noise.views import view
 
 TINY = 1e-300
 

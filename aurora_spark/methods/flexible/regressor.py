@@ -20,10 +20,10 @@ from aurora_spark.core.records import Finding, Term
 from aurora_spark.core.sampling import Sample, Sampler, uniform
 from aurora_spark.core.targets import Target
 from aurora_spark.errors import DataError
-from aurora_spark.libraries import require_libraries
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, require_at_least
 from aurora_spark.methods.linear.auroral import AuroralPooled
 from aurora_spark.methods.targets.regression import TargetRegression
+from aurora_spark.runtime.libraries import require_libraries
 
 
 @dataclass(frozen=True)

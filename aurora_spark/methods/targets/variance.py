@@ -16,8 +16,8 @@ from aurora_spark.core.block import Block, ratio
 from aurora_spark.core.passes import Fit
 from aurora_spark.core.records import Term
 from aurora_spark.methods.base import Method, Model, Prediction, Problem, Uncertainty
-from aurora_spark.noise.metric_units import MetricNoise, noise_pass
-from aurora_spark.noise.views import bucket_inverse_sizes, half_variances
+from aurora_spark.methods.noise.metric_units import MetricNoise, noise_pass
+from aurora_spark.methods.noise.views import bucket_inverse_sizes, half_variances
 
 MIN_HALVES = 100
 

@@ -1,4 +1,4 @@
-// Numbers as people read them. tables/number_text.py writes them in the same way.
+// Numbers as people read them. text/number_text.py writes them in the same way.
 
 // A smaller lift would read as 0.00%, with a sign that means nothing.
 const ROUNDS_TO_ZERO = 0.00005;

@@ -10,10 +10,10 @@ import numpy as np
 from aurora_spark.checks import enrolment
 from aurora_spark.checks.enrolment import Stop, Traffic, busy_days
 from aurora_spark.core.records import Finding
-from aurora_spark.read import times
-from aurora_spark.read.times import HOUR
+from aurora_spark.input import times
+from aurora_spark.input.times import HOUR
 from aurora_spark.warehouse.audit.evidence import Evidence
-from aurora_spark.warehouse.users import GroupUsers
+from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import setting
 
 # A table of assignments is often loaded up to a day after the events.

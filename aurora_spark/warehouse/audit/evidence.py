@@ -11,12 +11,12 @@ import pyarrow as pa
 from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.checks.exposure_timing import AT_ONCE, EDGES, FOLDS, Lags
 from aurora_spark.core.block import Array, ratio
-from aurora_spark.read.times import HOUR, SECOND
+from aurora_spark.input.times import HOUR, SECOND
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.audit.probes import MOST_UNASSIGNED, lag_edges
 from aurora_spark.warehouse.events import NO_TIME, NO_USER, NOW, UNASSIGNED, EventSums
 from aurora_spark.warehouse.precision import Precision
-from aurora_spark.warehouse.users import hash_limit
+from aurora_spark.warehouse.user_weights import hash_limit
 
 # The driver gets about this many pairs of a user and a group, which show a tenth of overlap between small experiments.
 SAMPLED_PAIRS = 100_000

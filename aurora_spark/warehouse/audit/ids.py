@@ -11,8 +11,8 @@ import pyarrow as pa
 from aurora_spark.checks import stray_ids
 from aurora_spark.checks.stray_ids import FEWEST_IDS, LEAST_SHARE
 from aurora_spark.core.records import Finding
-from aurora_spark.packing.users import hash_ids
-from aurora_spark.read import times
+from aurora_spark.input import times
+from aurora_spark.packing.user_ids import hash_ids
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.audit.evidence import Evidence, by_day, columns
 from aurora_spark.wording import setting

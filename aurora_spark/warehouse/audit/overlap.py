@@ -13,7 +13,7 @@ from aurora_spark.packing.grouping import Group
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.audit.evidence import Evidence, columns
 from aurora_spark.warehouse.events import ELSEWHERE, NOW
-from aurora_spark.warehouse.users import GroupUsers
+from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import listing
 
 

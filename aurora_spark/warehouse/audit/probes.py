@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from aurora_spark.checks.exposure_timing import DAILY_EDGES, EDGES, FOLDS, HOUR, SHORT_EDGES
-from aurora_spark.pipeline.input_table import Relation
-from aurora_spark.read.times import DAY, SECOND
+from aurora_spark.engines.interface import Relation
+from aurora_spark.input.times import DAY, SECOND
 from aurora_spark.warehouse.assignments import USER
 from aurora_spark.warehouse.events import EARLIER, NOW, UNASSIGNED, UNEXPOSED
 from aurora_spark.warehouse.precision import MOMENT, Precision
-from aurora_spark.warehouse.users import hash_limit
+from aurora_spark.warehouse.user_weights import hash_limit
 
 # The cells follow at most this share of the users who are in no experiment, who may far outnumber the others.
 MOST_UNASSIGNED = hash_limit(1 / 8)

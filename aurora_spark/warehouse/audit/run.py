@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from aurora_spark.core.records import Finding
-from aurora_spark.read import times
+from aurora_spark.input import times
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.audit import ids, overlap, timing
 from aurora_spark.warehouse.audit.ends import Ends

@@ -9,12 +9,12 @@ import numpy as np
 from aurora_spark.checks import exposure_timing
 from aurora_spark.checks.exposure_timing import DAILY_EDGES, SHORT_EDGES, Lags, Pile
 from aurora_spark.core.records import Finding
+from aurora_spark.input.times import DAY, HOUR
 from aurora_spark.packing.labels import arm_key, find_arm
-from aurora_spark.read.times import DAY, HOUR
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.audit.evidence import Evidence
 from aurora_spark.warehouse.audit.probes import lag_edges
-from aurora_spark.warehouse.users import GroupUsers
+from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import counted, setting
 
 # An arm that lacks the time of a larger share of its events may lack enough of them to bias a lift.

@@ -11,7 +11,7 @@ from deltalake import DeltaTable
 from pyarrow import parquet
 
 from aurora_spark import DataError, OutputError, SettingsError, aa_test, estimate_effects, estimate_means, evaluate
-from aurora_spark.read import types
+from aurora_spark.input import types
 from tests.support import assert_same_effects, assert_same_small_tables, fits, read_delta
 
 KINDS = {

@@ -9,7 +9,7 @@ from deltalake import write_deltalake
 from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.engines.local.limits import Limits, container_room
 from aurora_spark.errors import NeedsSparkError
-from aurora_spark.read.location import Location
+from aurora_spark.input.files.location import Location
 from aurora_spark.settings import Settings
 from tests.support import open_files, run, saved
 

@@ -9,11 +9,12 @@ from importlib import metadata
 import pytest
 from pyspark.errors import AnalysisException
 
-from aurora_spark import SetupError, estimate_effects, libraries
+from aurora_spark import SetupError, estimate_effects
 from aurora_spark.engines.spark import java, versions
 from aurora_spark.engines.spark.destination import lone_writer_warning
 from aurora_spark.engines.spark.overrides import setting_of
-from aurora_spark.libraries import parse
+from aurora_spark.runtime import libraries
+from aurora_spark.runtime.libraries import parse
 from tests.support import JOB, ROOT, fits, run
 
 

@@ -4,7 +4,7 @@ import pytest
 from aurora_spark.core.passes import in_memory
 from aurora_spark.core.problem import Problem
 from aurora_spark.methods.adaptive.method import Auto
-from tests.noise.test_views import block_of
+from tests.methods.noise.test_views import block_of
 
 
 def prices(seed, units=40, buckets=4, centre=0.0, spread=0.0):

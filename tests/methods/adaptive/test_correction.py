@@ -7,7 +7,7 @@ from aurora_spark.methods.adaptive import correction, features
 from aurora_spark.methods.adaptive.held_out import GramSums, Labels
 from aurora_spark.methods.adaptive.posterior import bayes
 from tests.methods.adaptive.conftest import prices
-from tests.noise.test_views import block_of
+from tests.methods.noise.test_views import block_of
 
 
 def test_order_gaps_are_those_of_the_other_buckets_and_then_their_mean():

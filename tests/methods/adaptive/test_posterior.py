@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from aurora_spark.core.groups import Groups
+from aurora_spark.lifts.rollup.verdicts import Judge
 from aurora_spark.methods.adaptive import estimates, likelihood
 from aurora_spark.methods.adaptive.posterior import Posterior, quantile
-from aurora_spark.noise.levels import Level
-from aurora_spark.rollup.verdicts import Judge
+from aurora_spark.methods.noise.levels import Level
 from tests.methods.adaptive.conftest import fit, prices
-from tests.noise.test_views import block_of
+from tests.methods.noise.test_views import block_of
 
 
 @pytest.mark.parametrize(("gap", "variance"), [(0.5, 0.2), (2.0, 1.0), (3.0, 5.0), (20.0, 400.0)])

@@ -8,9 +8,9 @@ from aurora_spark.methods.adaptive.centre import Projection
 from aurora_spark.methods.adaptive.coefficients import shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
 from aurora_spark.methods.adaptive.heterogeneity import Heterogeneity
-from aurora_spark.noise.arms import contributions
+from aurora_spark.methods.noise.arms import contributions
 from tests.methods.adaptive.conftest import fit
-from tests.noise.test_views import block_of
+from tests.methods.noise.test_views import block_of
 
 
 def test_the_projection_is_each_groups_weighted_least_squares_without_repeated_terms():

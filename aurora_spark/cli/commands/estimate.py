@@ -1,0 +1,83 @@
+"""Estimate each unit's effect, and write the Delta tables."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from contextlib import ExitStack
+from functools import partial
+
+from aurora_spark.cli import engine_choice
+from aurora_spark.cli.commands.report import check_report, write_report
+from aurora_spark.cli.engine_choice import Choice, run_on_engine
+from aurora_spark.cli.flags import cell_flags, input_flags, shared_flags
+from aurora_spark.cli.flags.flag import Flag, as_flag, of_section
+from aurora_spark.errors import DataError
+from aurora_spark.methods.registry import Estimator, choose
+from aurora_spark.tables.publish import publish
+from aurora_spark.tables.schema import TABLES
+from aurora_spark.text import summary
+from aurora_spark.wording import without_secrets
+
+log = logging.getLogger("aurora_spark")
+
+FLAGS = {
+    "input": [shared_flags.CONFIG, *shared_flags.INPUT],
+    "other tables, and time": input_flags.WAREHOUSE,
+    "daily sums": cell_flags.FLAGS,
+    "earlier period": input_flags.BEFORE,
+    "columns": shared_flags.COLUMNS,
+    "model": [shared_flags.METHOD, *shared_flags.MODEL],
+    "output": [
+        *shared_flags.TABLES,
+        *of_section("output"),
+        Flag("--report", "FILE", "Also write an HTML report."),
+        Flag("--summary-json", "FILE", "Write the outcome as JSON, whether or not the run succeeds."),
+        Flag("--dry-run", None, "Check the settings, the data and the output, and write no tables."),
+        Flag("--fail-on-warning", None, "Exit with status 2 and publish nothing if a check warns."),
+    ],
+    "engine": engine_choice.FLAGS,
+}
+
+
+def run(args: Namespace) -> None:
+    settings = shared_flags.settings_from(args)
+    inputs = input_flags.Locations.of(args, settings)
+    args.summary["run_id"] = settings.run_id
+    estimator = choose(settings)
+    shared_flags.exactly_one(args, "output", "output_schema")
+    cell_flags.check(args, inputs)
+    check_report(args)
+    run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator))
+
+
+def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: Estimator, choice: Choice) -> None:
+    outcome = args.summary
+    destination = choice.engine.destination(args.output or None, args.output_schema or None)
+    opened = inputs.open(choice.engine)
+    outcome |= opened.record
+    destination.check(opened.keys, inputs.settings.run_id)
+
+    log.info("Reading %s", opened.record["input"])
+    with ExitStack() as stack:
+        cells = stack.enter_context(cell_flags.opened(args, choice.engine))
+        analysis = opened.analyse(as_flag, cells)
+        stack.callback(analysis.packed.release)
+        result = analysis.run(estimator)
+        analysis.require_unchanged()
+        outcome |= result.summary()
+        if args.fail_on_warning and result.warnings:
+            print(summary.as_text(outcome))
+            raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
+        if args.dry_run:
+            print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
+            outcome["status"] = "checked"
+            return
+        if cells is not None:
+            cells.save()
+        publish(result, destination, outcome.update)
+    outcome["tables"] = {table: destination.address(table) for table in TABLES}
+    print(summary.as_text(outcome))
+    if args.report is not None:
+        write_report(choice.engine, destination.cheapest_copy(result), args.report)
+        outcome["report"] = without_secrets(args.report)

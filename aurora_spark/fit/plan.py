@@ -1,0 +1,222 @@
+"""Turns the census into tasks, one per group, treated arm and metric, and pieces into their blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.block import Array, Block, Sums, block_size, contrast, ratio
+from aurora_spark.core.problem import Problem, Weights
+from aurora_spark.errors import DataError
+from aurora_spark.fit import pairing
+from aurora_spark.fit.arms import Arms
+from aurora_spark.lifts.rollup.segments import Segmentation
+from aurora_spark.packing import covariates, grids
+from aurora_spark.packing.census import Census
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.labels import natural_order
+from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.pieces import Piece
+from aurora_spark.packing.row_counts import row_counts
+from aurora_spark.settings import Settings
+from aurora_spark.wording import listing, setting
+
+
+class Task(NamedTuple):
+    """`arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows.
+
+    In an A/A test, `deal` (2, k, K) sends the control's buckets to two arms, and `split` numbers that deal.
+    """
+
+    number: int
+    group: Group
+    arm_keys: tuple[str | None, ...]
+    arm: str | None
+    metric_index: int
+    metric: str
+    pairing: pairing.Pairing
+    problem: Problem
+    deal: Array | None = None
+    split: int = 0
+    per_user: bool = False
+
+
+class GroupPlan(NamedTuple):
+    encoders: list[covariates.Encoder]
+    segmentations: list[Segmentation]
+    tasks: list[Task]
+
+
+def _targets(piece: Piece, task: Task, period: int) -> Array:
+    """For each cell of the piece's grids, the cell of the task's blocks that it goes into, or -1."""
+    targets = np.full((piece.n_periods, len(piece.arms), len(piece.buckets)), -1)
+    for row, (arm, places) in enumerate(zip(task.arm_keys, task.pairing.places, strict=True)):
+        if arm in piece.arms:
+            first = row * len(task.pairing.buckets)
+            targets[period, piece.arms.index(arm)] = [first + places[b] if b in places else -1 for b in piece.buckets]
+    return targets.ravel()
+
+
+def _cells(task: Task, span: slice, targets: Array, grid: grids.Grid) -> Array:
+    """(A, K, n) a grid's sums for some units."""
+    return grids.fold(grid, targets, task.pairing.traffic.size, span).reshape(*task.pairing.traffic.shape, -1)
+
+
+def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
+    """A total's denominator is its cell's users, or its share of the traffic, so that its ratio stands for all."""
+    (top, bottom), paired = piece.metrics[task.metric_index], task.pairing
+    numerator = _cells(task, span, targets, top)
+    if task.problem.factor != 1:
+        numerator *= task.problem.factor
+    if bottom is not None:
+        sums = Sums(numerator, _cells(task, span, targets, bottom))
+    else:
+        traffic = paired.users if task.per_user and paired.users is not None else paired.traffic
+        traffic = traffic * np.array([[arm is not None] for arm in task.arm_keys])
+        sums = Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
+    for values in sums if paired.weighting else ():
+        values *= paired.weighting.scales[:, None, None]  # type: ignore[union-attr]
+    return sums
+
+
+def _dealt(deal: Array, block: Block) -> Block:
+    cells = Sums(*(deal @ one[0] for one in block.arms))
+    before = None if block.before is None else Sums(*(deal @ one[0] for one in block.before))
+    return replace(block, z=contrast(ratio(*cells)), cells=cells, before=before, exposure=None)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`places` gives each task that is fitted with others the number of their batch, and its own position in it.
+
+    A batch has the number of its first task. A task that has no place is a batch of its own.
+    """
+
+    groups: dict[Group, GroupPlan]
+    known_variances: bool
+    places: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+
+    def batch_of(self, task: Task) -> int:
+        """Returns the number of a task's batch."""
+        return self.places[task.number][0] if task.number in self.places else task.number
+
+    @property
+    def tasks(self) -> list[Task]:
+        return [task for group in self.groups.values() for task in group.tasks]
+
+    def without_before(self) -> Plan:
+        """Returns the plan whose tasks ignore any earlier period."""
+
+        def plain(task: Task) -> Task:
+            return task._replace(problem=replace(task.problem, has_before=False))
+
+        return replace(
+            self, groups={key: one._replace(tasks=[*map(plain, one.tasks)]) for key, one in self.groups.items()}
+        )
+
+    def blocks(self, piece: Piece, wanted: Container[int]) -> Iterator[tuple[Task, slice, Block]]:
+        """Yields the blocks of each task of the `wanted` batches, with their span of the piece's units."""
+        encoders, segmentations, tasks = self.groups[piece.group]
+        side = covariates.design(encoders, piece.attributes, len(piece.ids))
+        labelled = zip(segmentations, piece.attributes[len(encoders) :], strict=False)
+        segments = np.array([one.number(given.values, given.categories or []) for one, given in labelled])
+        variances = piece.attributes[-1].values if self.known_variances else None
+        for task in (task for task in tasks if self.batch_of(task) in wanted):
+            now, *earlier = map(partial(_targets, piece, task), range(piece.n_periods))
+            size = block_size(len(task.pairing.buckets))
+            # The split is the same for every metric, so the first one checks it.
+            exposure = None if task.metric_index else piece.exposure
+            for span in (slice(start, start + size) for start in range(0, len(piece.ids), size)):
+                sums = _sums(piece, task, span, now)
+                block = Block(
+                    z=contrast(ratio(*sums)),
+                    ids=piece.ids[span],
+                    covariates=side[:, span],
+                    cells=sums if len(task.arm_keys) == 2 else None,
+                    exposure=None if exposure is None else _cells(task, span, now, exposure),
+                    variances=None if variances is None else variances[span],
+                    before=_sums(piece, task, span, earlier[0]) if earlier else None,
+                    segments=segments[:, span] if segmentations else None,
+                    groups=np.full(sums.numerator.shape[-1], self.places[task.number][1])
+                    if task.number in self.places
+                    else None,
+                )
+                yield task, span, block if task.deal is None else _dealt(task.deal, block)
+
+
+def check_census(census: Census, layout: Layout, settings: Settings) -> None:
+    """Raises a DataError for input that no plan can be made for."""
+    if census.errors:
+        raise DataError(min(census.errors))
+    census.settle_totals(layout)
+    if not census.groups:
+        if left_out := [finding.message for _, finding in row_counts(census.intake) if finding.warning]:
+            raise DataError(f"No input rows are left. {left_out[0]}")
+        cause = (
+            f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
+        )
+        raise DataError(f"{cause}: it is empty of values for {listing(layout.unit)}. Check the input.")
+    for group in census.groups.values():
+        group.check(layout)
+    if all(len(group.buckets) < 2 for group in census.groups.values()):
+        if layout.user:
+            raise DataError(
+                f"The column {layout.user!r} has too few users to fill two buckets. Check {setting('user')}."
+            )
+        only = min(next(iter(census.groups.values())).buckets)
+        raise DataError(
+            f"The column {layout.bucket!r} has a single bucket, {only!r}{' per group' * bool(layout.by)}. "
+            f"Aurora needs at least two: split users into random buckets, or check {setting('bucket')}."
+        )
+
+
+def make_plan(
+    census: Census,
+    layout: Layout,
+    arms: Arms,
+    settings: Settings,
+    has_before: bool,
+    exposures: pairing.Exposures | None,
+) -> Plan:
+    """From a census that `check_census` has passed."""
+    ordered = {key: census.groups[key] for key in sorted(census.groups)}
+    widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
+    groups: dict[Group, GroupPlan] = {}
+    common = Problem(
+        0, (), (), settings.level, settings.seed, has_before=has_before, sequential=bool(settings.sequential)
+    )
+    number = 0
+    for key, group in ordered.items():
+        encoders = [
+            covariates.Encoder.learn(attribute.name, tally, group.units)
+            for attribute, tally in zip(layout.covariates, group.attributes, strict=False)
+        ]
+        names = tuple(name for encoder in encoders for name in encoder.names)
+        nested = None if layout.user else pairing.nesting(group.cells, widest, len(ordered) == 1)
+        segmentations = [
+            Segmentation.learn(attribute.name, {text: tally[text] for text in natural_order(tally)}, group.units)
+            for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
+        ]
+        groups[key] = GroupPlan(encoders, segmentations, [])
+        comparisons = [*arms.comparisons(group.cells)]
+        for arm_keys in comparisons:
+            paired = pairing.pair(group.cells, arm_keys, nested, arms.shares.fixed(key), layout)
+            if exposures is not None:
+                paired = exposures.pair(key, arm_keys, paired, arms.shares.splits(key))
+            paired = replace(
+                paired, design=paired.design._replace(n_comparisons=len(comparisons) * len(layout.metrics))
+            )
+            arm = arms.name(arm_keys[1]) if len(arm_keys) == 2 else None
+            problem = replace(common, n_units=group.units, buckets=paired.buckets, covariates=names)
+            for index, metric in enumerate(layout.metrics):
+                own = replace(problem, factor=metric.factor, is_total=layout.is_total(metric))
+                if weights := paired.weighting:
+                    own = replace(own, weights=Weights(weights.design_effect, metric.numerator in weights.whole))
+                task = Task(number, key, arm_keys, arm, index, metric.name, paired, own, per_user=metric.per_user)
+                groups[key].tasks.append(task)
+                number += 1
+    return Plan(groups, layout.variances is not None)

@@ -1,0 +1,72 @@
+"""The whole fit of a batch of tasks, as a run and an A/A test both make it: the method, and then its roll-up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aurora_spark.core.passes import Fit, together
+from aurora_spark.core.problem import Problem
+from aurora_spark.fit.batches import Batches
+from aurora_spark.fit.fitting import Fitted, fit_batch
+from aurora_spark.fit.plan import Task
+from aurora_spark.fit.survey import Design
+from aurora_spark.lifts.rollup.roll_up import RollUp, Rules
+from aurora_spark.lifts.rollup.rows import FIGURES
+from aurora_spark.lifts.rollup.segments import Segmentation, Sizes, sizes_pass
+from aurora_spark.methods.registry import Estimator
+from aurora_spark.settings import Settings
+from aurora_spark.text.nouns import Noun
+
+
+class Job(NamedTuple):
+    """All that a batch's fit needs. Lists are by task. Without `rules` there is no roll-up."""
+
+    estimator: Estimator
+    problems: list[Problem]
+    designs: list[Design]
+    segmentations: list[Sequence[Segmentation]]
+    pooled: Any
+    rules: Rules | None
+
+    def fit(self) -> Fit[Fitted]:
+        """Yields the method's passes, and one more. The sizes that it needs are measured in the method's first."""
+        fit = fit_batch(self.estimator, self.problems, self.designs, self.pooled)
+        if self.rules is None:
+            return (yield from fit)
+        (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
+        model, trusted = predictor.lift_model, predictor.gives_intervals
+        roll_up = RollUp(self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
+        judge, notes, rows = yield roll_up.as_pass()
+        rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
+        outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]
+        return Fitted(replace(predictor, judge=judge), outcomes, rows)
+
+
+def _measure_sizes(problems: Sequence[Problem]) -> Fit[Sizes]:
+    return (yield sizes_pass(problems))
+
+
+def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: bool) -> Callable[[list[Task]], Job]:
+    """Returns the function that gives each batch its job. If groups are pooled, they first teach each other."""
+    pooled = batches.pooled() if settings.pool else lambda task: None
+    has_arms = settings.value is None
+    rules = Rules(settings.threshold, settings.fdr, settings.covariates, Noun.of(settings.unit))
+    rolls_up = rolled_up and has_arms and bool(estimator.method.gives_lifts or settings.segments)
+
+    def job(tasks: list[Task]) -> Job:
+        # Every metric has the same units in the same cells, so the first one checks how they were assigned.
+        checks = has_arms and not tasks[0].metric_index and tasks[0].deal is None
+        return Job(
+            estimator,
+            [task.problem for task in tasks],
+            [task.pairing.design._replace(checks_assignment=checks) for task in tasks],
+            [batches.plan.groups[task.group].segmentations for task in tasks],
+            pooled(tasks[0]),
+            rules if rolls_up else None,
+        )
+
+    return job

@@ -1,0 +1,1 @@
+"""Finds the files that hold an input's rows, and their format."""

@@ -1,0 +1,176 @@
+"""The effect and the lift of many units pooled, with jackknife intervals over buckets. They need no model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtri, ndtr, stdtrit
+
+from aurora_spark.core.block import Array, Sums, contrast, ratio
+from aurora_spark.core.problem import Problem
+from aurora_spark.core.records import Finding
+from aurora_spark.lifts.critical_values import critical_value, welch_inverse_dof
+
+# An upper bound beyond this on the log scale, a factor of 150, comes of too few buckets. The plain interval stands.
+WIDEST_LOG = 5.0
+# A control with no noise counts as this many events, which is as good as infinite and keeps a quantile computable.
+MOST_EVENTS = 1e9
+
+
+def _variance(without: Array, used: Array) -> Array:
+    """Returns the jackknife variances (...), from a statistic without each bucket (..., K)."""
+    k, without = used.sum(axis=-1), np.where(used, without, 0.0)
+    squares = ((without - ratio(without.sum(axis=-1), k)[..., None]) ** 2 * used).sum(axis=-1)
+    return np.where(k > 1, ratio(k - 1, k) * squares, np.nan)
+
+
+class Jackknife(NamedTuple):
+    """The metric of A arms in S sets of units. Any axes between those two are periods, which share their buckets.
+
+    One look leaves out a bucket from both arms at once. A `sequential` interval leaves out each arm's apart, since its
+    far tail needs the degrees of freedom of both.
+    """
+
+    levels: Array  # (A, ..., S)
+    without: Array  # (A, ..., S, K) the same without each bucket
+    sizes: Array  # (A, S, K) the denominators
+    confidence: float
+    sequential: bool
+
+    @classmethod
+    def of(cls, cells: Sums, problem: Problem) -> Jackknife:
+        """Returns that of (S, A, ..., K) sums."""
+        numerator, denominator = (np.moveaxis(values, 0, -2) for values in cells)
+        total, weight = numerator.sum(axis=-1, keepdims=True), denominator.sum(axis=-1, keepdims=True)
+        sizes = denominator.sum(axis=tuple(range(1, denominator.ndim - 2)))
+        without = ratio(total - numerator, weight - denominator)
+        return cls(ratio(total, weight)[..., 0], without, sizes, problem.level, problem.sequential)
+
+    @classmethod
+    def of_tasks(cls, cells: Sums, problems: Sequence[Problem]) -> Jackknife:
+        """Returns that of (A, K, G) sums over all the units of G tasks."""
+        numerator, denominator = (np.moveaxis(values, -1, 0) for values in cells)
+        # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
+        repeats = np.array([one.n_units if one.is_total else 1 for one in problems])
+        return cls.of(Sums(numerator, denominator / repeats[:, None, None]), problems[0])
+
+    @property
+    def dof(self) -> Array:
+        """The degrees of freedom (S,) of a single look."""
+        return np.maximum(np.count_nonzero(self.sizes.sum(axis=0), axis=1) - 1, 1)
+
+    @property
+    def critical_values(self) -> Array:
+        """The multiples (S,) of a standard error that the intervals reach each way."""
+        if self.sequential:
+            # The arms' sizes stand for their variances, whose own noise would make the boundary waver.
+            dof = np.maximum(np.count_nonzero(self.sizes, axis=2) - 1, 1)
+            inverse_dof = welch_inverse_dof(ratio(np.ones(dof.shape), self.sizes.sum(axis=2), 0.0), dof)
+            return critical_value(inverse_dof, self.confidence, sequential=True)
+        dof, place = np.unique(self.dof, return_inverse=True)
+        return stdtrit(dof, (1 + self.confidence) / 2)[place]
+
+    def left_out(self, statistic: Callable[[Array], Array]) -> Array:
+        """Returns (R, S, K) a statistic of the levels without each bucket: of both arms at once, or of each in turn."""
+        if not self.sequential:
+            return statistic(self.without)[None]
+        found = []
+        for arm, without in enumerate(self.without):
+            levels = np.repeat(self.levels[..., None], without.shape[-1], axis=-1)
+            levels[arm] = without
+            found.append(statistic(levels))
+        return np.array(found)
+
+    def figures_of(self, value: Array, left_out: Array, widening: Array | float = 1.0) -> Array:
+        """Returns (4, S) a statistic, its standard error and its bounds. The last three may be NaN.
+
+        `widening` (2, S) multiplies the margins below the statistic and above it.
+        """
+        sizes = self.sizes if self.sequential else self.sizes.sum(axis=0, keepdims=True)
+        error = np.sqrt(_variance(left_out, sizes > 0).sum(axis=0))
+        margins = self.critical_values * error * np.array([[-1], [1]]) * widening
+        return np.array([value, error, *(value + margins)])
+
+    def figures(self, statistic: Callable[[Array], Array], widening: Array | float = 1.0) -> Array:
+        """Returns the `figures_of` a statistic of the levels."""
+        return self.figures_of(statistic(self.levels), self.left_out(statistic), widening)
+
+    @property
+    def _is_positive(self) -> Array:
+        """Whether (S,) both levels are positive, whichever bucket is left out."""
+        return ((self.without > 0) | (self.sizes.sum(axis=0) == 0)).all(axis=(0, 2))
+
+    @property
+    def widening(self) -> Array | float:
+        """The factors (2, S) on a comparison's lower and upper margins that allow for skew under an uneven split.
+
+        A small arm that happens to lack the heaviest users has both a low level and a low variance. So on the side
+        where its level would be higher, the variance is at least the pooled one, as in Student's test. That takes the
+        arms' relative noise to be alike. With an even split the two variances are equal, and nothing changes.
+        """
+        if len(self.levels) < 2:
+            return 1.0
+        variances, sizes = ratio(_variance(self.without, self.sizes > 0), self.levels**2), self.sizes.sum(axis=2)
+        pooled = (variances * ratio(sizes, sizes[::-1])).sum(axis=0)
+        factor = np.sqrt(np.fmax(ratio(pooled, variances.sum(axis=0)), 1))
+        return np.where(self._is_positive & (sizes < sizes[::-1]), factor, 1.0)
+
+    def figures_of_lift(self, value: Array, left_out: Array) -> Array:
+        """Returns the `figures_of` a lift, or of its part within units."""
+        widening = self.widening
+        plain = self.figures_of(value, left_out, widening)
+        # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), widening)[2:]
+        as_log = self._is_positive & (in_logs[1] <= WIDEST_LOG)
+        plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+        return plain
+
+    def lifts(self) -> Array:
+        """Returns the `figures` of each set's lift. It needs two arms and a positive control."""
+        if len(self.levels) < 2:
+            return np.full((4, self.sizes.shape[1]), np.nan)
+        found = self.figures_of_lift(lift(self.levels), self.left_out(lift))
+        # Where all the treated arm's events lie in one bucket, or it has none, its buckets say nothing of its noise.
+        if (is_rare := (self.without[1] == 0).any(axis=1) & (self.levels[1] >= 0)).any():
+            found[3, is_rare] = np.maximum(found[3], self._bound_on_rare_events())[is_rare]
+        return found
+
+    def _bound_on_rare_events(self) -> Array:
+        """Returns (S,) the upper bound on a ratio of Poisson rates, less one, if the treated arm has no event or one.
+
+        The control counts as the number of events that would give it its noise.
+        """
+        used, weights = self.sizes[0] > 0, self.sizes.sum(axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            n_events = np.minimum(self.levels[0] ** 2 / _variance(self.without[0], used), MOST_EVENTS)
+            per_event = weights[0] / (n_events * weights[1])
+        quantile = fdtri(2 * (self.levels[1] > 0) + 2, 2 * n_events, ndtr(self.critical_values))
+        return (lift(self.levels) + 1 + per_event) * quantile - 1
+
+
+def lift(levels: Array) -> Array:
+    """Returns the lift of two arms' levels, which is NaN unless the control's is positive."""
+    return ratio(levels[1], levels[0]) - 1
+
+
+def sign_of(figures: Array) -> Array:
+    """Returns 1 or -1 where the interval of (4, ...) figures lies on that side of zero, and otherwise 0."""
+    return np.asarray(1 * (figures[2] > 0) - (figures[3] < 0))
+
+
+def as_findings(**named: Array) -> list[list[Finding]]:
+    """Returns the findings of each of S sets, from each diagnostic's (4, S) figures. One with no value is left out."""
+    figures = np.array([*named.values()])
+    by_set = np.where(np.isnan(figures), None, figures).transpose(2, 0, 1).tolist()  # type: ignore[call-overload]
+    return [
+        [Finding(name, None, *row) for name, row in zip(named, rows, strict=True) if row[0] is not None]
+        for rows in by_set
+    ]
+
+
+def findings(jackknife: Jackknife) -> list[list[Finding]]:
+    """Returns each set's `overall_effect` and `overall_lift`, where they exist."""
+    return as_findings(overall_effect=jackknife.figures(contrast, jackknife.widening), overall_lift=jackknife.lifts())

@@ -1,0 +1,50 @@
+"""Counts the rows that the SQL of metrics and filters passes over in silence."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import InputTable, Selection
+from aurora_spark.fit.input_findings import of_suspect
+from aurora_spark.input.formulas import COUNT_IF, Aggregate
+from aurora_spark.input.sql.values import Suspect
+from aurora_spark.packing.layout import SUSPECT
+from aurora_spark.packing.metrics import Measure
+from aurora_spark.runtime.libraries import require_libraries
+
+
+def _found(table: InputTable, texts: Collection[str], summed: Collection[str]) -> tuple[Suspect, ...]:
+    if not texts:
+        return ()
+    require_libraries("sqlglot")
+    from aurora_spark.input.sql import suspects
+
+    def holds_text(name: str) -> bool:
+        return any(table.holds_text(own) for own in table.names if own.lower() == name.lower())
+
+    return *suspects.other_spellings(texts, holds_text), *suspects.null_terms(summed)
+
+
+def of_measures(table: InputTable, measures: Sequence[Measure]) -> tuple[Suspect, ...]:
+    """Returns the suspects of the metrics' SQL. They are counted as the rows are read."""
+    aggregates = [measure.aggregate for measure in measures if measure.aggregate]
+    return _found(table, [one.sql for one in aggregates], [one.sql for one in aggregates if one.function != COUNT_IF])
+
+
+def numbering(suspects: Sequence[Suspect]) -> dict[str, Aggregate]:
+    """Returns the slot SUSPECT, which has the position of the first suspect that a row is, or null."""
+    whens = " ".join(f"WHEN {suspect.condition} THEN {position}" for position, suspect in enumerate(suspects))
+    return {SUSPECT: Aggregate("sum", f"CASE {whens} END")} if suspects else {}
+
+
+def of_filter(table: InputTable, where: str | None, column: str, most: int | None) -> Iterator[Finding]:
+    """Yields a warning for each suspect of a filter, among a table's first `most` rows. Any of its columns is read."""
+    if not (suspects := _found(table, [where] if where else [], [])):
+        return
+    rows = table.select(Selection({"k0": column}, numbering(suspects), (), None, summed=True))
+    found = (rows if most else rows.where(f"{SUSPECT} IS NOT NULL").select(SUSPECT)).to_arrow(most)
+    among = f" of the first {most:,}" if len(found) == most else ""
+    for position, n_rows in Counter(found[SUSPECT].drop_null().to_pylist()).items():
+        yield of_suspect(suspects[position], n_rows, among)

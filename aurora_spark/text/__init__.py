@@ -1,0 +1,1 @@
+"""A run's results in sentences, for the terminal, the report and a notebook."""

@@ -1,0 +1,67 @@
+"""Numbers as people read them. `report/scripts/numbers.js` writes them in the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from aurora_spark.text.answer import Estimate
+
+# A smaller lift would read as 0.00%, with a sign that means nothing.
+ROUNDS_TO_ZERO = 0.00005
+# A bound this small beside its estimate is what floating-point sums have left of a zero.
+ROUNDING_ERROR = 1e-9
+
+
+def as_lift(value: float) -> str:
+    """Signed, in percent, with the digits that its size calls for."""
+    if abs(value) < ROUNDS_TO_ZERO:
+        return "0%"
+    if math.isinf(value):
+        return "no limit"
+    digits = 0 if abs(value) >= 0.9995 else 2 if abs(value) < 0.00095 else 1
+    return f"{value:+,.{digits}%}"
+
+
+def as_size(value: float) -> str:
+    """As a lift, without the sign."""
+    return as_lift(value).lstrip("+-")
+
+
+def as_points(value: float) -> str:
+    """Returns a part of a lift, signed, in percentage points."""
+    return f"{as_lift(value).removesuffix('%')} points"
+
+
+def as_share(value: float) -> str:
+    """In whole percent, but near the ends, where that would hide the difference from none or all."""
+    return f"{value:.{1 if 0.0005 <= min(value, 1 - value) < 0.0095 else 0}%}"
+
+
+def as_setting(value: float) -> str:
+    """In percent, as exactly as it was given."""
+    return f"{100 * value:g}%"
+
+
+def as_limit(value: float) -> str:
+    """Returns a guardrail's limit, signed, and as exactly as it was given."""
+    return f"{100 * value:+g}%"
+
+
+def as_amount(value: float) -> str:
+    """Signed, in a metric's own units."""
+    if not value:
+        return "0"
+    return f"{value:+,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:+.3g}"
+
+
+def interval(estimate: Estimate, form: Callable[[float], str]) -> str:
+    """As in "2% to 5%", or "" if there is none."""
+    least = ROUNDING_ERROR * abs(estimate.value)
+    bounds = (0.0 if abs(bound) < least else bound for bound in (estimate.lower, estimate.upper))
+    return " to ".join(map(form, bounds)) if estimate.has_interval else ""
+
+
+def with_interval(estimate: Estimate, form: Callable[[float], str]) -> str:
+    """As in "3% (2% to 5%)"."""
+    return form(estimate.value) + (f" ({interval(estimate, form)})" if estimate.has_interval else "")

@@ -1,0 +1,140 @@
+"""A run in a few lines, from its diagnostics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from aurora_spark.lifts.waits import DAYS_NEEDED, EXPECTED_WIDTH
+from aurora_spark.text import answer, sentences
+from aurora_spark.text.lead import lead
+from aurora_spark.wording import as_lines
+
+# A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
+MAX_LINES = 8
+
+
+def scope(row: Mapping[str, Any], by: Sequence[str]) -> str:
+    """The group, arm and metric that a row is about, or "" for the whole run."""
+    parts = [f"{name}={row[name]}" for name in by if not pd.isna(row[name])]
+    return ", ".join(parts + [row[name] for name in ("arm", "metric") if not pd.isna(row[name])])
+
+
+def messages(rows: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    return [": ".join(filter(None, (scope(row, by), row["message"]))) for row in rows.to_dict("records")]
+
+
+def warnings(diagnostics: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    return messages(diagnostics[diagnostics["warning"]], by)
+
+
+def digest(diagnostics: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
+    def rows(diagnostic: str) -> pd.DataFrame:
+        return diagnostics[diagnostics["diagnostic"] == diagnostic]
+
+    def counts(diagnostic: str) -> dict[str, int]:
+        return {name: int(n) for name, n in rows(diagnostic).groupby("subject", sort=False)["value"].sum().items()}
+
+    def figures(diagnostic: str, *names: str) -> list[dict[str, Any]]:
+        return [
+            {"scope": scope(row, by)} | {name: None if pd.isna(row[name]) else row[name] for name in names}
+            for row in rows(diagnostic).to_dict("records")
+        ]
+
+    is_statement = (diagnostics["diagnostic"] == "design") & (diagnostics["subject"] == "statement")
+    is_note = answer.has_note_or_warning(diagnostics) & ~(is_statement | diagnostics["warning"])
+    return {
+        "design": next(iter(diagnostics["message"][is_statement]), None),
+        "input_rows": counts("input_rows"),
+        "statuses": counts("status_count"),
+        "overall_effects": figures("overall_effect", "value", "ci_lower", "ci_upper"),
+        "gains": figures("gain_over_aggregate", "value", "std_error"),
+        "notes": messages(diagnostics[is_note], by),
+        "warnings": warnings(diagnostics, by),
+    }
+
+
+def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str]) -> dict[str, Any]:
+    """Returns the kind of look, the `lead`, and each comparison's words and figures in `answers`, largest first."""
+    answers, criteria = answer.headlines(diagnostics, by), answer.Criteria.of(models)
+
+    def figure(estimate: answer.Estimate | None) -> dict[str, float | None] | None:
+        values = (None if pd.isna(value) else value for value in estimate or ())
+        return dict(zip(("value", "ci_lower", "ci_upper"), values, strict=False)) or None
+
+    def entry(one: answer.Answer) -> dict[str, Any]:
+        found: dict[str, Any] = {"scope": scope(one.scope, by), "sentence": sentences.sentence(one, criteria)}
+        found |= {name: figure(one.get(name)) for name in ("overall_lift", "lift_from_rate", "lift_from_mix")}
+        found["clear_change"], found["guardrail"] = one.clear_side, one.guardrail
+        for side, n_called in zip(answer.SIDES, one.calls, strict=True):
+            found[f"share_{side}"] = figure(one.get("share_of_units", side))
+            found[f"called_{side}"] = n_called if one.has_verdicts else None
+        found[answer.OWN_CALLS] = one.count(answer.OWN_CALLS) if one.get(answer.OWN_CALLS) else None
+        found["trend"], found["direction"] = figure(one.get("trend")), next(iter(one.changing), None)
+        waits = {subject: days.value for (name, subject), days in one.figures.items() if name == DAYS_NEEDED}
+        found["days_needed"] = {subject: None if math.isinf(days) else round(days) for subject, days in waits.items()}
+        found["expected_width"] = {
+            key[1]: width.value for key, width in one.figures.items() if key[0] == EXPECTED_WIDTH
+        }
+        found["wait"] = sentences.waits(one, criteria) or None
+        found["largest_units"] = sentences.largest_units(one, criteria) or None
+        return found
+
+    kind = {"sequential": criteria.sequential, "looks": sentences.looks(criteria)}
+    return kind | {"lead": lead(answers, criteria), "answers": [*map(entry, answers)]}
+
+
+def first_lines(lines: list[str]) -> list[str]:
+    """With a count of the rest."""
+    more = [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (len(lines) > MAX_LINES)
+    return lines[:MAX_LINES] + more
+
+
+def _capped(title: str, lines: list[str]) -> list[str]:
+    return [f"  {title:<10}{line}" for line in first_lines(lines)]
+
+
+def _effect(row: Mapping[str, Any]) -> str:
+    interval = "" if row["ci_lower"] is None else f" ({row['ci_lower']:+.3g} to {row['ci_upper']:+.3g})"
+    return f"{row['scope']}: {row['value']:+.3g}{interval}"
+
+
+def _gain(row: Mapping[str, Any]) -> str:
+    return f"{row['scope']}: {row['value']:.1%} ± {row['std_error']:.1%} less held-out error than the aggregate"
+
+
+def engine_line(summary: Mapping[str, Any]) -> str:
+    """Which engine ran a command, and why."""
+    return f"{summary['engine']}, since {summary['engine_reason']}"
+
+
+def as_text(summary: Mapping[str, Any]) -> str:
+    """The lines that a run prints."""
+
+    def counted(name: str) -> list[str]:
+        return [", ".join(f"{n:,} {kind}" for kind, n in summary[name].items() if n)]
+
+    def of_answers(name: str) -> list[str]:
+        return [f"{one['scope']}: {one[name]}" for one in summary["answers"] if one[name]]
+
+    return as_lines(
+        [
+            *first_lines(summary["lead"]),
+            f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
+            *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
+            *_capped("design", [summary["design"]] if summary["design"] else []),
+            *_capped("looks", [summary["looks"]]),
+            *_capped("rows", counted("input_rows")),
+            *_capped("statuses", counted("statuses")),
+            *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),
+            *_capped("gain", [_gain(row) for row in summary["gains"]]),
+            *_capped("largest", of_answers("largest_units")),
+            *_capped("wait", of_answers("wait")),
+            *_capped("note", summary["notes"]),
+            *_capped("WARNING", summary["warnings"]),
+            *_capped("table", list(summary.get("tables", {}).values())),
+        ]
+    )

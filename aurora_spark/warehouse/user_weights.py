@@ -1,0 +1,265 @@
+"""Gives each user, in each group, a weight, a stratum and a fold.
+
+A stratum is one arm's users in one set of cohorts, during one phase: the time between the ends of two arms.
+A fold is a random part of a bucket: fold f is in bucket f modulo K.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import groupby
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.engines.interface import Relation
+from aurora_spark.errors import DataError
+from aurora_spark.fit.shares import PlannedShares
+from aurora_spark.input.times import DAY, HOUR, MICROSECOND
+from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.labels import arm_key
+from aurora_spark.packing.layout import Layout
+from aurora_spark.settings import Settings
+from aurora_spark.warehouse.assignments import USER, Assignments
+from aurora_spark.warehouse.cohorts import Cohorts
+from aurora_spark.warehouse.experiments import Schedule
+from aurora_spark.wording import setting
+
+# About this many users are followed through the join, which shows to within a point what share of all have events.
+SAMPLED_USERS = 2500
+# A date in the era of the data, at which a zone's offset gives the minutes at which its hours start.
+_MODERN_DAY = datetime(2020, 1, 1)
+# With times, each bucket has this many folds. A forecast needs a far steadier variance than ten buckets give.
+FOLDS_PER_BUCKET = 128
+# The driver gets up to about this many sums by stratum, fold and day. With more strata or days, it gets fewer folds.
+MOST_DAILY_SUMS, USUAL_DAYS = 400_000, 28
+# A user's term in a checksum. The two primes are under 2³¹, so the product cannot overflow.
+CHECKSUM_PRIME = 2147483647
+CHECKSUM = f"exact_id % {CHECKSUM_PRIME} * (exposed % 2147483629 + 1) % {CHECKSUM_PRIME}"
+# Spellings of one id are in different arms only as often as any user is. This much more shows different people.
+CHANCE_OF_CLASH = 0.01
+
+
+class GroupUsers(NamedTuple):
+    """One group's users, whose A arms have these `numbers` among all. Arrays by hour are (H, A).
+
+    `strata` (P × S, A) are those of the S sets of cohorts in each of the schedule's P phases. The users themselves
+    belong to the first phase. `is_open` says which strata have users and have not ended.
+    """
+
+    cohorts: Cohorts
+    schedule: Schedule
+    numbers: list[int]
+    strata: Array
+    is_open: Array
+    checksums: Array  # which users each hour and arm has, and when each was exposed
+    n_mixed: list[int]  # the users of each arm who were later in another
+    n_tied: int  # the users who are left out, since they are in several arms and none came first
+    earliest: Array  # (A,) each arm's first exposure
+
+    def shared(self, pair: Sequence[int]) -> Array:
+        """Returns the rows of `strata` in which these arms are compared."""
+        return np.flatnonzero(self.is_open[:, pair].all(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Users:
+    """`rows` has those of `Assignments.by_user` that the events need, and the columns that weigh and place each user.
+
+    A user who is left out has no `stratum`. Just one of a user's rows `is_first`, and in a sample that one has the
+    user's hash in `sampled`. `strata` has each `stratum`'s group, its arm, and the `first_label` of its buckets.
+    """
+
+    rows: Relation
+    by_hour: Relation  # the rows of `Assignments.by_user`, with each user's `hour_start`
+    assignments: Assignments
+    groups: dict[Group, GroupUsers]
+    strata: pa.Table
+    weights: Array  # (strata, F) the sum of the users' weights, in the folds that the driver gets
+    earliest: int  # the start of the first hour with an exposure
+    sample_limit: int  # the size of the largest hash in the sample
+    respelt: bool  # whether ids that differ in spelling are one user's
+
+
+def hash_limit(share: float) -> int:
+    """Returns the size of the largest hash in a sample of this share. A bucket takes the hash's low bits instead."""
+    return int(min(share, 1) * (2**63 - 1024))
+
+
+def _with_hours(users: Relation, assignments: Assignments, zone: str, is_log: bool) -> Relation:
+    """Adds the start of each user's hour, which the end of an arm divides, and marks one row of each user.
+
+    The events of a log each belong to one group, so they meet only one row anyway.
+    """
+    offset = ZoneInfo(zone).utcoffset(_MODERN_DAY) // MICROSECOND % HOUR  # type: ignore[operator]
+    starts = [f"CAST(floor((exposed + {offset}) / {HOUR}e0) AS BIGINT) * {HOUR} - {offset}"]
+    starts += [f"CASE WHEN exposed >= {name} THEN {name} END" for name in users.types if name.startswith("break_")]
+    meets_one = is_log or len(assignments.schedules) == 1
+    first = "TRUE" if meets_one else f"group_number = min(group_number) OVER (PARTITION BY {USER})"
+    hour_start = f"greatest({', '.join(starts)})" if len(starts) > 1 else starts[0]
+    return users.select(*users.types, is_first=first, hour_start=hour_start)
+
+
+def _counted(users: Relation) -> pa.Table:
+    tests = {"n_first": "is_first", "n_mixed": "is_mixed", "n_respelt": "is_respelt"}
+    tests["n_clashing"] = "is_respelt AND is_mixed"
+    return users.group(
+        ["arm_number", "is_tied", "hour_start"],
+        n_users="count(*)",
+        checksum=f"CAST(sum({CHECKSUM}) AS BIGINT)",
+        earliest="min(exposed)",
+        **{name: f"count(CASE WHEN {test} THEN 1 END)" for name, test in tests.items()},
+    ).to_arrow()
+
+
+def _spellings_differ(counts: pa.Table) -> bool:
+    """Says whether ids that differ only in spelling are different people's, as those in base 64 may be."""
+    names = "n_users", "n_mixed", "n_respelt", "n_clashing"
+    n_users, n_mixed, n_respelt, n_clashing = (counts[name].to_numpy().sum() for name in names)
+    usual_share = (n_mixed - n_clashing) / max(n_users - n_respelt, 1)
+    return bool(n_clashing > (2 * usual_share + CHANCE_OF_CLASH) * n_respelt)
+
+
+def _group_users(
+    counts: Mapping[str, Array],
+    labels: list[str],
+    numbers: list[int],
+    schedule: Schedule,
+    first_stratum: int,
+    **how: Any,
+) -> GroupUsers:
+    """Returns a group's users from its rows of the counts. `how` has the last arguments of `Cohorts.of`."""
+    is_own = ~counts["is_tied"]
+    own = {name: values[is_own] for name, values in counts.items()}
+    (hours, position), arm = np.unique(own["hour_start"], return_inverse=True), own["arm_number"] - numbers[0]
+    n_users, checksums = tables = np.zeros((2, len(hours), len(numbers)), np.int64)
+    tables[:, position, arm] = own["n_users"], own["checksum"]
+    cohorts = Cohorts.of(labels, hours, n_users.astype(float), **how)
+    goes_on = [[end is None or start < end for end in schedule.ends] for start in (0, *schedule.breaks)]
+    is_open = (np.array(goes_on)[:, None] & cohorts.has_arm).reshape(-1, len(numbers))
+    strata = first_stratum + np.arange(is_open.size).reshape(is_open.shape)
+    n_mixed, earliest = np.bincount(arm, own["n_mixed"], len(numbers)), np.full(len(numbers), np.iinfo(np.int64).max)
+    np.minimum.at(earliest, arm, own["earliest"])
+    n_tied = int(counts["n_users"][~is_own].sum())
+    return GroupUsers(cohorts, schedule, numbers, strata, is_open, checksums, [*map(int, n_mixed)], n_tied, earliest)
+
+
+def _require_one_start(own: GroupUsers) -> None:
+    """Raises a DataError if an arm has users from before a start of its own, which the other arms do not share."""
+    for label, period, earliest in zip(own.cohorts.arms, own.schedule.arm_periods, own.earliest.tolist(), strict=True):
+        if period and period.start is not None and period.start > max(own.schedule.start or 0, earliest):
+            raise DataError(
+                f"The arm {label!r} has users from before its start in {setting('experiments')}, and the other arms "
+                "start earlier. Give all arms one start, or leave those users out of the assignments."
+            )
+
+
+def _by_group(counts: pa.Table, assignments: Assignments, settings: Settings, is_log: bool) -> dict[Group, GroupUsers]:
+    arms, counts = assignments.arms, counts.sort_by("arm_number")
+    columns = {name: counts[name].to_numpy() for name in counts.column_names}
+    plan = PlannedShares.of(settings, {arm_key(arm.label) for arm in arms}, assignments.schedules)
+    groups, n_strata = {}, 0
+    for group, members in groupby(range(len(arms)), key=lambda number: arms[number].group):
+        numbers, schedule = list(members), assignments.schedules[group]
+        rows = slice(*np.searchsorted(columns["arm_number"], [numbers[0], numbers[-1] + 1]))
+        planned = sorted({*(start for start, _ in plan.splits(group) if start is not None), *schedule.breaks})
+        how = {"zone": settings.time_zone, "planned": planned, "only_if_changing": is_log}
+        own, labels = {name: values[rows] for name, values in columns.items()}, [arms[n].label for n in numbers]
+        groups[group] = _group_users(own, labels, numbers, schedule, n_strata, **how)
+        n_strata += groups[group].strata.size
+        if settings.exposed_at is not None:
+            _require_one_start(groups[group])
+    return groups
+
+
+def _hourly_weights(groups: Iterable[GroupUsers]) -> pa.Table:
+    """Returns the weight and the stratum of the users of each arm and hour, and the step to their next phase's."""
+    parts = []
+    for own in groups:
+        cohorts = own.cohorts
+        hour, arm = np.nonzero((cohorts.users > 0) & (cohorts.sets >= 0)[:, None])
+        placed = (
+            own.strata[cohorts.sets[hour], arm],
+            cohorts.weights[hour, arm],
+            np.full(len(arm), cohorts.has_arm.size),
+        )
+        parts.append((own.numbers[0] + arm, cohorts.hours[hour], cohorts.clocks[hour] // DAY, *placed))
+    names = ["arm_number", "hour_start", "exposed_day", "stratum", "weight", "phase_step"]
+    return pa.table([*map(np.concatenate, zip(*parts, strict=True))], names)
+
+
+def _strata(groups: Iterable[GroupUsers], assignments: Assignments, layout: Layout) -> pa.Table:
+    found = [(assignments.arms[n], row) for own in groups for row in range(len(own.strata)) for n in own.numbers]
+    names = assignments.labels.take(pa.array([arm.row for arm, _ in found], pa.int32()))
+    return pa.table(
+        {slot: names[slot] for slot in layout.group_slots}
+        | {"arm": pa.array([arm.label for arm, _ in found], pa.string())}
+        | {"first_label": pa.array([row * (layout.n_buckets or 0) for _, row in found], pa.int32())}
+        | {"stratum": np.arange(len(found), dtype=np.int32)}
+    )
+
+
+def _fold_weights(rows: Relation, n_strata: int, n_folds: int) -> Array:
+    """Returns the sums (strata, F) of the users' weights."""
+    rows = rows.where("stratum IS NOT NULL").select("weight", place=f"stratum * {n_folds} + fold % {n_folds}")
+    places = rows.group(["place"], weight="sum(weight)").to_arrow()
+    return np.bincount(places["place"].to_numpy(), places["weight"].to_numpy(), n_strata * n_folds).reshape(-1, n_folds)
+
+
+def _weigh(
+    users: Relation,
+    counts: pa.Table,
+    assignments: Assignments,
+    layout: Layout,
+    settings: Settings,
+    is_log: bool,
+    respelt: bool,
+) -> Users:
+    if not len(counts):
+        raise DataError(f"Every exposure is from its experiment's end on. Check the ends in {setting('experiments')}.")
+    groups, k = _by_group(counts, assignments, settings, is_log), layout.n_buckets or 0
+    weights, strata = _hourly_weights(groups.values()), _strata(groups.values(), assignments, layout)
+    limit = hash_limit(SAMPLED_USERS / counts["n_first"].to_numpy().sum())
+    per_bucket = 1 if settings.time is None else FOLDS_PER_BUCKET
+    tested = [name for name in users.types if name.startswith(("starts_at", "ends_at", "break_", "value_"))]
+    rows = users.join(weights, ["arm_number", "hour_start"], "left").select(
+        USER,
+        "group_number",
+        "exposed",
+        "weight",
+        "is_first",
+        *tested,
+        *["phase_step"] * ("break_0" in tested),
+        exposed_day="CAST(exposed_day AS INTEGER)",
+        stratum="CAST(CASE WHEN NOT is_tied THEN stratum END AS INTEGER)",
+        fold=f"CAST((exact_id % {k * per_bucket} + {k * per_bucket}) % {k * per_bucket} AS INTEGER)",
+        sampled=f"CASE WHEN is_first AND {USER} BETWEEN -{limit} AND {limit} THEN {USER} END",
+    )
+    # Users may all be exposed on one day, and the events' days are not yet known.
+    n_days = max(len(np.unique(weights["exposed_day"].to_numpy())), USUAL_DAYS)
+    while per_bucket > 1 and len(strata) * k * per_bucket * n_days > MOST_DAILY_SUMS:
+        per_bucket //= 2
+    sums, earliest = _fold_weights(rows, len(strata), k * per_bucket), int(counts["hour_start"].to_numpy().min())
+    return Users(rows, users, assignments, groups, strata, sums, earliest, limit, respelt)
+
+
+@contextmanager
+def weighted_users(
+    assignments: Assignments, layout: Layout, settings: Settings, is_log: bool, shared: Collection[str]
+) -> Iterator[Users]:
+    """Gives the users of assignments that have any. The events also have the groups' slots that are `shared`.
+
+    `is_log` says that the assignments are the events' own rows. A log shows only the users who did something, which a
+    treatment may change. So its counts of users stand in for the planned split only where that changed.
+    """
+    for respelt in (False,) if is_log else (True, False):
+        with _with_hours(assignments.by_user(respelt, shared), assignments, settings.time_zone, is_log).kept() as users:
+            if not _spellings_differ(counts := _counted(users)):
+                yield _weigh(users, counts, assignments, layout, settings, is_log, respelt)
+                return
