@@ -24,7 +24,7 @@ CONSEQUENCE = (
 )
 
 
-class Tally(NamedTuple):
+class UnitCounts(NamedTuple):
     """Counts of units. Each array ends with an axis of groups, until one is picked."""
 
     by_buckets: Array  # (K + 1,) by the number of buckets in which they have data
@@ -32,17 +32,17 @@ class Tally(NamedTuple):
     volume: Array  # (2,) the sum of each arm's data
 
 
-def summarise(data: Array, groups: Groups) -> Tally:
+def summarise(data: Array, groups: Groups) -> UnitCounts:
     """Tallies (2, K, N) sums, which are zero where a cell has no data."""
     filled = data != 0
     n_buckets, length = filled.any(axis=0).sum(axis=0), data.shape[1] + 1
     by_buckets, in_both = groups.counts(n_buckets, length), filled.any(axis=1).all(axis=0)
-    return Tally(
+    return UnitCounts(
         by_buckets, groups.take(in_both).counts(n_buckets[in_both], length), groups.sum(np.abs(data).sum(axis=1))
     )
 
 
-def findings(tally: Tally, treated_share: float) -> list[Finding]:
+def findings(tally: UnitCounts, treated_share: float) -> list[Finding]:
     """Returns a warning if far too few units are in both arms, or none is in two buckets."""
     if not tally.volume.all():
         return []

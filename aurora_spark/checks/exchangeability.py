@@ -44,7 +44,7 @@ class Scores(NamedTuple):
     covariance: Array
 
 
-class Tally(NamedTuple):
+class BucketSums(NamedTuple):
     """The sums of G groups, which lie along the last axis."""
 
     mean: Scores
@@ -59,7 +59,7 @@ def _scores(groups: Groups, values: Array, present: Array, count: Array) -> Scor
     return Scores(groups.sum(values), np.eye(len(values))[..., None] * groups.sum(present * variance) - shared)
 
 
-def summarise(block: Block, groups: Groups) -> Tally:
+def summarise(block: Block, groups: Groups) -> BucketSums:
     """Returns the sums of the units whose replicates vary."""
     varies = block.sample_variance > 1e-24 * block.mean**2
     block, groups = block.take(varies), groups.take(varies)
@@ -70,10 +70,10 @@ def summarise(block: Block, groups: Groups) -> Tally:
     neighbours = np.einsum("kn,kn->n", present[1:], present[:-1])
     serial = (np.einsum("kn,kn->n", scaled[1:], scaled[:-1]) + neighbours / count) * (count > 2)
     scores = (_scores(groups, values, present, count) for values in (scaled, size))
-    return Tally(next(scores), next(scores), groups.sum(present), groups.sum(np.array([serial, serial**2])))
+    return BucketSums(next(scores), next(scores), groups.sum(present), groups.sum(np.array([serial, serial**2])))
 
 
-def findings(tally: Tally, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
+def findings(tally: BucketSums, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
     """Returns the tests of one group's sums.
 
     Buckets that were folded to unequal sizes are meant to differ in their spread. Hashed ones raise no warning.

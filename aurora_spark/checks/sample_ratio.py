@@ -48,7 +48,7 @@ def of_users(control: int, treated: int, share: float, during: str = "") -> Find
     return Finding("sample_ratio", "treated_share", treated / n_users, error).warn_if(p_value < ALARM, message)
 
 
-class Tally(NamedTuple):
+class ExposureSums(NamedTuple):
     """Each array ends with an axis of groups, until one is picked."""
 
     by_bucket: Array  # (2, K) exposure
@@ -58,7 +58,7 @@ class Tally(NamedTuple):
     beyond_plain: Array  # the same by z² alone
 
 
-def summarise(exposure: Array, groups: Groups, shares: Array) -> Tally:
+def summarise(exposure: Array, groups: Groups, shares: Array) -> ExposureSums:
     """Tallies `exposure` (2, K, N) against the planned `shares` (G,). Units absent from an arm are skipped."""
     arms = exposure.sum(axis=1)
     testable = (arms.min(axis=0) > 0) & (arms.sum(axis=0) * groups.each(np.minimum(shares, 1 - shares)) >= MIN_EXPECTED)
@@ -83,10 +83,10 @@ def summarise(exposure: Array, groups: Groups, shares: Array) -> Tally:
         return np.moveaxis(counts.reshape(groups.n, SIZE_BANDS, width), 0, -1)
 
     own_z2 = z2 / np.maximum(ratio(pearson, dof, 1.0), 1)
-    return Tally(groups.sum(exposure), by_band(pearson), by_band(dof), histogram(own_z2), histogram(z2))
+    return ExposureSums(groups.sum(exposure), by_band(pearson), by_band(dof), histogram(own_z2), histogram(z2))
 
 
-def findings(tally: Tally, share: float, subject: str) -> list[Finding]:
+def findings(tally: ExposureSums, share: float, subject: str) -> list[Finding]:
     """Returns the treated share of the exposure under this subject, and the share of lopsided units."""
     units = int(tally.beyond.sum())
     if not units:
@@ -116,5 +116,5 @@ def findings(tally: Tally, share: float, subject: str) -> list[Finding]:
     ]
 
 
-def _band_exposure(tally: Tally) -> Array:
+def _band_exposure(tally: ExposureSums) -> Array:
     return tally.beyond.sum(axis=1) * 4.0 ** np.arange(SIZE_BANDS)

@@ -63,7 +63,7 @@ def likelihoods(centres: Array, variances: Array, y: Array, noise: Array) -> Arr
     return np.exp(np.maximum(-0.5 * (y - centres[:, None]) ** 2 / total, -200)) / np.sqrt(total)
 
 
-class Posterior(NamedTuple):
+class NormalMixture(NamedTuple):
     """A normal mixture for each of N units. Arrays are (J, N)."""
 
     weights: Array
@@ -91,7 +91,7 @@ class Mixture:
         for name, values in (("weight", self.weights), ("centre", self.centres), ("variance", self.variances)):
             yield from (Term(component, f"{name}[{j + 1}]", value) for j, value in enumerate(values.tolist()))
 
-    def posterior(self, y: Array, noise: Array) -> Posterior:
+    def posterior(self, y: Array, noise: Array) -> NormalMixture:
         """Given observations (N,) and their noise variances (N,)."""
         gap, precision = y - self.centres[:, None], 1 / (self.variances[:, None] + noise)
         exponent = gap * gap * precision
@@ -99,4 +99,4 @@ class Mixture:
         weights = np.exp(-0.5 * np.minimum(exponent, 1000)) * np.sqrt(precision) * self.weights[:, None]
         weights /= weights.sum(axis=0)
         pull = self.variances[:, None] * precision
-        return Posterior(weights, self.centres[:, None] + pull * gap, pull * noise)
+        return NormalMixture(weights, self.centres[:, None] + pull * gap, pull * noise)

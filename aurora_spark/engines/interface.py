@@ -14,33 +14,33 @@ from aurora_spark.fit.source import Packed, Source
 from aurora_spark.input import numbers
 from aurora_spark.input.delimited.text_files import TextFiles
 from aurora_spark.input.files.listing import Listing
-from aurora_spark.input.formulas import Aggregate
+from aurora_spark.input.formulas import SqlAggregate
 from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing.conversion import Conversion
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings
 
-# The slot of a row's time on a zone's clocks.
+# The alias of a row's time on a zone's clocks.
 CLOCK = "clock"
 
 
 class Selection(NamedTuple):
-    """The rows that pass `where`, with a slot for each of these columns and for each aggregate's term.
+    """The rows that pass `where`, with an alias for each of these columns and for each aggregate's term.
 
-    The slots in `keys` keep their types exactly. Rows that are `summed` as they are read need not fit in memory.
+    The aliases in `keys` keep their types exactly. Rows that are `summed` as they are read need not fit in memory.
     """
 
     columns: Mapping[str, str]
-    aggregates: Mapping[str, Aggregate]
+    aggregates: Mapping[str, SqlAggregate]
     keys: Collection[str]
     where: str | None
     summed: bool
-    ids: Collection[str] = ()  # the slots that will be hashed
+    ids: Collection[str] = ()  # the aliases that will be hashed
     since: tuple[TimeColumn, int] | None = None  # a reader may skip the rows from before this time
 
 
 class Relation(Protocol):
-    """Rows that are still to be computed, whose columns have slot names.
+    """Rows that are still to be computed, whose columns have aliases.
 
     The SQL in these calls is ours, never a user's, and means the same to Spark and to DuckDB.
     """
@@ -68,8 +68,8 @@ class Relation(Protocol):
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         """Returns a row for each value of the keys."""
 
-    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
-        """Returns the rows with each of these slots set to the hash of the ids in another, or null for no id.
+    def hashed(self, aliases: Mapping[str, str], respelt: bool = False) -> Relation:
+        """Returns the rows with each of these aliases set to the hash of the ids in another, or null for no id.
 
         If `respelt`, ids that differ only in spelling get one hash.
         """

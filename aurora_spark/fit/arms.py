@@ -12,8 +12,8 @@ from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.fit.shares import PlannedShares
 from aurora_spark.packing import labels
-from aurora_spark.packing.census import MAX_ARMS, Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.profile import MAX_ARMS, Profile
 from aurora_spark.settings import Settings
 from aurora_spark.wording import counted, listing, setting
 
@@ -45,10 +45,10 @@ class Arms:
     named_control: bool  # whether the settings name it
 
     @classmethod
-    def of(cls, census: Census, layout: Layout, settings: Settings) -> Arms:
+    def of(cls, profile: Profile, layout: Layout, settings: Settings) -> Arms:
         """Raises a DataError if no arm is a control, and a SettingsError if some have planned shares and some none."""
         by_text: Counter[str] = Counter()
-        for group in census.groups.values():
+        for group in profile.groups.values():
             by_text.update({text: int(count) for text, count in group.spellings.items()})
         spellings: dict[str, list[str]] = {}
         for text in sorted(by_text, key=lambda text: (-by_text[text], text.swapcase())):
@@ -62,9 +62,9 @@ class Arms:
                 f"The column {layout.arm!r} has no control arm {wanted}. It has {found}. "
                 f"Name one with {setting('control')}."
             )
-        shares = PlannedShares.of(settings, spellings, census.groups)
+        shares = PlannedShares.of(settings, spellings, profile.groups)
         shares.require_every_arm(
-            {key: {arm: spellings[arm][0] for arm in group.cells} for key, group in census.groups.items()}
+            {key: {arm: spellings[arm][0] for arm in group.cells} for key, group in profile.groups.items()}
         )
         if shares.is_dated and not (settings.user and settings.time):
             raise SettingsError(

@@ -11,9 +11,9 @@ from typing import Any
 from aurora_spark.core.records import Finding
 from aurora_spark.errors import DataError, NeedsSparkError, SettingsError
 from aurora_spark.fit.source import Source
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.row_counts import of_other_table, row_counts
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.settings import DEFAULT_METRICS, Settings
 from aurora_spark.wording import setting
 
@@ -44,16 +44,16 @@ def earlier_settings(settings: Settings, layout: Layout, where: str | None) -> S
 
 
 def require_same_metrics(layout: Layout, earlier: Layout) -> None:
-    """Raises a DataError unless each metric's measures are in the same slots in both periods."""
+    """Raises a DataError unless each metric's measures are in the same aliases in both periods."""
     if layout.metrics != earlier.metrics:
         raise DataError("The metrics' columns are not the experiment's. Give both periods the same columns.")
 
 
-def check_intake(intake: Intake, layout: Layout) -> None:
+def check_row_stats(row_stats: RowStats, layout: Layout) -> None:
     """Raises a DataError for an earlier period with keyless rows that are no total, or with no rows."""
     with naming_the_period():
-        intake.settle_keyless(layout)
-        if not intake.counts.get(("rows", None)):
+        row_stats.settle_keyless(layout)
+        if not row_stats.counts.get(("rows", None)):
             raise DataError("There are no rows. Check the input and its filter.")
 
 
@@ -62,7 +62,7 @@ def record(before: Source) -> dict[str, Any]:
     return {f"before_{name}": value for name, value in before.record.items()}
 
 
-def findings(intake: Intake, before: Source) -> Iterator[tuple[str | None, Finding]]:
+def findings(row_stats: RowStats, before: Source) -> Iterator[tuple[str | None, Finding]]:
     """Its counts of rows and its notes, each with its metric if it has one."""
-    for metric, one in [*row_counts(intake), *((None, note) for note in before.notes)]:
+    for metric, one in [*row_counts(row_stats), *((None, note) for note in before.notes)]:
         yield from ((metric, named) for named in of_other_table([one], "before", PREFIX))

@@ -14,10 +14,10 @@ from aurora_spark.core.records import Finding
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.source import Packed
 from aurora_spark.input.formulas import aggregate
-from aurora_spark.input.sql.values import Suspect
 from aurora_spark.packing import keys
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import LISTED
+from aurora_spark.packing.suspects import of_suspect
 from aurora_spark.wording import counted
 
 
@@ -27,9 +27,9 @@ def _among(ids: Array, block: Block) -> list[int]:
 
 def _damaged_keys(packed: Packed, plan: Plan) -> Iterator[Finding]:
     """Only an input with untidy keys pays for a pass, which looks for their tidy twins."""
-    suspects: keys.Suspects = reduce(merge, (group.suspects for group in packed.census.groups.values()), {})
+    suspects: keys.Suspects = reduce(merge, (group.suspects for group in packed.profile.groups.values()), {})
     yield from keys.merged_keys(suspects)
-    yield from keys.split_keys("group", packed.census.groups)
+    yield from keys.split_keys("group", packed.profile.groups)
     if twins := keys.tidy_twins(suspects):
         search = Pass(partial(_among, np.array([*twins], dtype=np.uint64)))
         found = packed.scan(plan, {group.tasks[0].number: search for group in plan.groups.values()})
@@ -47,16 +47,10 @@ def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
     yield from (Finding("input", "exposure", message=note) for note in packed.layout.notes)
 
 
-def of_suspect(suspect: Suspect, n_rows: int, among: str = "") -> Finding:
-    """Returns the warning for so many rows that some SQL passes over."""
-    message = suspect.message.replace("ROWS", counted(n_rows, "row") + among, 1)
-    return Finding("input", suspect.subject, n_rows, warning=True, message=message)
-
-
 def of_metrics(packed: Packed) -> Iterator[tuple[str, Finding]]:
     """Yields a warning for each metric whose SQL passes over some of the rows."""
     layout = packed.layout
-    for position, n_rows in sorted(packed.census.intake.suspects.items()):
+    for position, n_rows in sorted(packed.profile.row_stats.suspects.items()):
         for metric in layout.metrics:
             parts = (
                 layout.measures[index].name for index in (metric.numerator, metric.denominator) if index is not None
@@ -67,7 +61,7 @@ def of_metrics(packed: Packed) -> Iterator[tuple[str, Finding]]:
 
 def of_group(packed: Packed, key: Group) -> Iterator[Finding]:
     """Yields a group's count of units that have no attributes, and a warning if its split changed over the days."""
-    group, layout = packed.census.groups[key], packed.layout
+    group, layout = packed.profile.groups[key], packed.layout
     if layout.has_attributes:
         listed = group.attributes[layout.attributes.index(LISTED)]
         n_absent = group.units - (0 if listed is None else int(listed.n))
@@ -77,6 +71,6 @@ def of_group(packed: Packed, key: Group) -> Iterator[Finding]:
             f"attributes are taken to be missing.{' Check that both tables use the same ids.' * is_most}"
         )
         yield Finding("attributes", "units_without", n_absent, warning=is_most, message=message if n_absent else None)
-    if daily := packed.census.intake.daily.get(key):
+    if daily := packed.profile.row_stats.daily.get(key):
         arms = (arm for arm in sorted(group.cells) if arm in daily)
         yield from changing_split.of_volume({arm: {n: day.volume for n, day in daily[arm].items()} for arm in arms})

@@ -50,7 +50,7 @@ class OverTime(NamedTuple):
         if exposures is not None:
             timeline = exposures.timeline(task.group, arms, metric, task.pairing)
         else:
-            labels, sums = packed.census.groups[task.group].cells, packed.census.intake.daily.get(task.group, {})
+            labels, sums = packed.profile.groups[task.group].cells, packed.profile.row_stats.daily.get(task.group, {})
             shares = task.pairing.traffic.sum(axis=1) if task.problem.is_total else None
             timeline = daily.timeline(sums, labels, arms, task.metric_index, shares)
         return timeline and cls(task.problem, timeline, task.pairing.design.n_comparisons)

@@ -18,17 +18,17 @@ from aurora_spark.core.records import Finding
 from aurora_spark.fit.shares import PlannedSplit
 from aurora_spark.fit.survey import Design
 from aurora_spark.lifts.timeline import Timeline
-from aurora_spark.packing.census import too_many_buckets
 from aurora_spark.packing.grouping import Group
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.metrics import Metric
+from aurora_spark.packing.profile import too_many_buckets
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.settings import DEFAULT_BUCKETS, MAX_BUCKETS
 from aurora_spark.wording import setting
 
 # Rows by arm key, then by bucket label.
-Cells = Mapping[str, Mapping[str, float]]
+CellVolumes = Mapping[str, Mapping[str, float]]
 
 # Arms still own their labels if under this share of each one's rows lie under another's.
 STRAY_ROWS = 0.01
@@ -67,7 +67,7 @@ class Exposures(Protocol):
         """Each group's count of users by arm label, of which some may have no events."""
 
     @property
-    def intake(self) -> Intake:
+    def row_stats(self) -> RowStats:
         """The counts of the events' rows."""
 
     @property
@@ -96,7 +96,7 @@ def _is_ample(rows: Mapping[str, float]) -> bool:
     return sum(rows.values()) >= AMPLE_ROWS * len(rows)
 
 
-def nested_labels(cells: Cells) -> dict[str, list[str]] | None:
+def nested_labels(cells: CellVolumes) -> dict[str, list[str]] | None:
     """Each arm's own labels, or None if arms share labels. An arm too small to own one has none."""
     labels = natural_order({label for rows in cells.values() for label in rows})
     owner = {label: max(sorted(cells), key=lambda arm: cells[arm].get(label, 0)) for label in labels}
@@ -110,7 +110,7 @@ def nested_labels(cells: Cells) -> dict[str, list[str]] | None:
 
 
 def nesting(
-    cells: Cells, widest: Mapping[str, Sequence[str]] | None, alone: bool
+    cells: CellVolumes, widest: Mapping[str, Sequence[str]] | None, alone: bool
 ) -> Mapping[str, Sequence[str]] | None:
     """As `nested_labels`, but for a group with few rows, in which labels may be missing or lie apart by chance.
 
@@ -152,7 +152,7 @@ def _nested_findings(counts: Sequence[int], n_buckets: int, n_strays: float, sha
 
 
 def pair(
-    cells: Cells,
+    cells: CellVolumes,
     arms: Sequence[str | None],
     nested: Mapping[str, Sequence[str]] | None,
     shares: Mapping[str, float],

@@ -1,4 +1,4 @@
-"""Turns the census into tasks, one per group, treated arm and metric, and pieces into their blocks."""
+"""Turns the profile into tasks, one per group, treated arm and metric, and pieces into their blocks."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from aurora_spark.fit import pairing
 from aurora_spark.fit.arms import Arms
 from aurora_spark.lifts.rollup.segments import Segmentation
 from aurora_spark.packing import covariates, grids
-from aurora_spark.packing.census import Census
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece
+from aurora_spark.packing.profile import Profile
 from aurora_spark.packing.row_counts import row_counts
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting
@@ -148,26 +148,26 @@ class Plan:
                 yield task, span, block if task.deal is None else _dealt(task.deal, block)
 
 
-def check_census(census: Census, layout: Layout, settings: Settings) -> None:
+def check_profile(profile: Profile, layout: Layout, settings: Settings) -> None:
     """Raises a DataError for input that no plan can be made for."""
-    if census.errors:
-        raise DataError(min(census.errors))
-    census.settle_totals(layout)
-    if not census.groups:
-        if left_out := [finding.message for _, finding in row_counts(census.intake) if finding.warning]:
+    if profile.errors:
+        raise DataError(min(profile.errors))
+    profile.settle_totals(layout)
+    if not profile.groups:
+        if left_out := [finding.message for _, finding in row_counts(profile.row_stats) if finding.warning]:
             raise DataError(f"No input rows are left. {left_out[0]}")
         cause = (
             f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
         )
         raise DataError(f"{cause}: it is empty of values for {listing(layout.unit)}. Check the input.")
-    for group in census.groups.values():
+    for group in profile.groups.values():
         group.check(layout)
-    if all(len(group.buckets) < 2 for group in census.groups.values()):
+    if all(len(group.buckets) < 2 for group in profile.groups.values()):
         if layout.user:
             raise DataError(
                 f"The column {layout.user!r} has too few users to fill two buckets. Check {setting('user')}."
             )
-        only = min(next(iter(census.groups.values())).buckets)
+        only = min(next(iter(profile.groups.values())).buckets)
         raise DataError(
             f"The column {layout.bucket!r} has a single bucket, {only!r}{' per group' * bool(layout.by)}. "
             f"Aurora needs at least two: split users into random buckets, or check {setting('bucket')}."
@@ -175,15 +175,15 @@ def check_census(census: Census, layout: Layout, settings: Settings) -> None:
 
 
 def make_plan(
-    census: Census,
+    profile: Profile,
     layout: Layout,
     arms: Arms,
     settings: Settings,
     has_before: bool,
     exposures: pairing.Exposures | None,
 ) -> Plan:
-    """From a census that `check_census` has passed."""
-    ordered = {key: census.groups[key] for key in sorted(census.groups)}
+    """From a profile that `check_profile` has passed."""
+    ordered = {key: profile.groups[key] for key in sorted(profile.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
     common = Problem(

@@ -68,7 +68,7 @@ def predict(
 ) -> Iterator[tuple[Array, pa.Table]]:
     """Yields rows of `effects`, each table after the numbers of its rows' tasks.
 
-    They lack the run columns, and have the keys under their slot names. Small tasks wait for others of their batch.
+    They lack the run columns, and have the keys under their aliases. Small tasks wait for others of their batch.
     """
     waiting: dict[int, list[_Part]] = {}
     n_units: Counter[int] = Counter()

@@ -12,8 +12,8 @@ from aurora_spark.fit.pairing import Exposures
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
 from aurora_spark.input.files.listing import Listing
-from aurora_spark.packing.census import Census
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.profile import Profile
 from aurora_spark.tables.schema import Keys
 
 
@@ -39,7 +39,7 @@ class Packed(Protocol):
     """An input's pieces, wherever they are kept. Frames are the engine's own: Spark DataFrames, or Arrow tables."""
 
     layout: Layout
-    census: Census
+    profile: Profile
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
         """Returns each batch's result of its pass."""

@@ -51,16 +51,16 @@ class Survey:
     overall: decomposition.Overall
 
 
-class Tally(NamedTuple):
+class SurveySums(NamedTuple):
     """What the survey sums over units. Each array ends with an axis of groups, until one is picked."""
 
     counts: Array  # units by status
     sums: OverallSums
-    exchange: exchangeability.Tally
+    exchange: exchangeability.BucketSums
     variation: noise_support.Variation
     likeness: noise_support.Likeness
-    exposure: sample_ratio.Tally | None
-    assignment: assignment.Tally | None
+    exposure: sample_ratio.ExposureSums | None
+    assignment: assignment.UnitCounts | None
 
 
 def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
@@ -73,11 +73,11 @@ def survey_pass(problems: Sequence[Problem], designs: Sequence[Design]) -> Pass:
 
 def _summarise(
     problems: Sequence[Problem], checks_assignment: bool, rates: Array, shares: Array, block: Block
-) -> Tally:
+) -> SurveySums:
     problem, (numerator, denominator) = problems[0], block.arms
     groups, kept = Groups.of(block, len(rates)), in_sample(block, rates, problem.seed)
     sampled = block.take(kept), groups.take(kept)
-    return Tally(
+    return SurveySums(
         groups.counts(status_codes(block), len(STATUSES)),
         OverallSums.of(problems, block),
         exchangeability.summarise(*sampled),
@@ -102,7 +102,7 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
     return [Finding("sample_ratio", "total_share", share, warning=True, message=message)]
 
 
-def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally) -> list[Survey]:
+def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: SurveySums) -> list[Survey]:
     tallies = [picked(tally, place) for place in range(len(problems))]
     jackknife = overall.Jackknife.of_tasks(tally.sums.cells, problems)
     findings = overall.findings(jackknife)
@@ -112,7 +112,7 @@ def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: Tally)
     return [*map(_survey, problems, designs, tallies, findings)]
 
 
-def _survey(problem: Problem, design: Design, tally: Tally, findings: list[Finding]) -> Survey:
+def _survey(problem: Problem, design: Design, tally: SurveySums, findings: list[Finding]) -> Survey:
     findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
     if tally.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.

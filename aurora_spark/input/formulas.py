@@ -28,7 +28,7 @@ _ROWS = r"count\s*\(\s*[*1]\s*\)"
 _STRING_OR_NAME = rf"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|{_QUOTED}"""
 
 
-class Aggregate(NamedTuple):
+class SqlAggregate(NamedTuple):
     """`count_if` or `sum` of an expression in Spark SQL, which an engine evaluates for each row."""
 
     function: str
@@ -58,14 +58,14 @@ def counts_users(name: str) -> bool:
     return re.fullmatch(r"count\s*\(\s*users\s*\)", name, re.IGNORECASE) is not None
 
 
-def aggregate(name: str) -> Aggregate | None:
+def aggregate(name: str) -> SqlAggregate | None:
     """Returns the aggregate that is the whole of the name, or None. The sum of a bare column is none."""
     if not (call := re.fullmatch(r"(count_if|sum)\s*\((.*\S.*)\)", name, re.IGNORECASE | re.DOTALL)):
         return None
     function, sql = call[1].lower(), call[2].strip()
     depths = [0, *accumulate({"(": 1, ")": -1}.get(mark, 0) for mark in re.sub(_STRING_OR_NAME, "", sql))]
     is_bare = function != COUNT_IF and re.fullmatch(rf"[^\W\d][\w.]*|{_QUOTED}", sql)
-    return Aggregate(function, sql) if min(depths) == depths[-1] == 0 and not is_bare else None
+    return SqlAggregate(function, sql) if min(depths) == depths[-1] == 0 and not is_bare else None
 
 
 def is_function(name: str) -> bool:

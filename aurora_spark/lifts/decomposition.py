@@ -44,7 +44,7 @@ class RateSums(NamedTuple):
         return ratio(self.changes, self.volumes).mean(axis=0)
 
 
-class Tally(NamedTuple):
+class JackknifedRateSums(NamedTuple):
     """The sums of all buckets, and those with each one left out, as `Jackknife.left_out` orders them."""
 
     whole: RateSums  # each (2, G)
@@ -55,16 +55,16 @@ def _arms(sums: Sums) -> list[Sums]:
     return [Sums(*arm) for arm in zip(*sums, strict=True)]
 
 
-def summarise(block: Block, groups: Groups, sequential: bool) -> Tally:
+def summarise(block: Block, groups: Groups, sequential: bool) -> JackknifedRateSums:
     """Returns the sums of a ratio's block, which has two arms."""
     whole = _arms(block.totals)
     without = _arms(Sums(*(total[:, None] - cells for total, cells in zip(block.totals, block.arms, strict=True))))
     pairs = [(without[0], whole[1]), (whole[0], without[1])] if sequential else [(without[0], without[1])]
     left_out = np.stack([RateSums.of(*pair, groups) for pair in pairs], axis=2)
-    return Tally(RateSums.of(whole[0], whole[1], groups), RateSums(*left_out))
+    return JackknifedRateSums(RateSums.of(whole[0], whole[1], groups), RateSums(*left_out))
 
 
-def findings(tally: Tally, jackknife: Jackknife) -> list[list[Finding]]:
+def findings(tally: JackknifedRateSums, jackknife: Jackknife) -> list[list[Finding]]:
     """Returns each group's `lift_from_rate` and `lift_from_mix`, if it has an overall lift."""
     rate = ratio(tally.whole.effect, jackknife.levels[0])
     left_out = ratio(tally.left_out.effect.swapaxes(1, 2), jackknife.left_out(lambda levels: levels[0]))

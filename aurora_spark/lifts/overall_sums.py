@@ -17,7 +17,7 @@ class OverallSums(NamedTuple):
     """The sums of G tasks. Only a ratio of two arms has `rates`."""
 
     cells: Sums  # each (A, K, G)
-    rates: decomposition.Tally | None
+    rates: decomposition.JackknifedRateSums | None
 
     @classmethod
     def of(cls, problems: Sequence[Problem], block: Block) -> OverallSums:

@@ -58,13 +58,13 @@ def of_run(run: SortedRun, order: str, layout: Layout) -> dict[int, Checksum]:
     rows, weights = run.rows, column(run.rows, WEIGHT).to_numpy()
     attributes = {f"a{i}": one.categorical for i, one in enumerate(layout.attributes)}
     numbers = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
-    numbers += [column(rows, slot).to_numpy() * weights for slot, is_label in attributes.items() if not is_label]
+    numbers += [column(rows, alias).to_numpy() * weights for alias, is_label in attributes.items() if not is_label]
 
     hashes = column(rows, order).to_numpy().astype(np.uint64)
-    for slot in rows.column_names:
-        if slot in ("bucket", "arm", BEFORE) or attributes.get(slot):
+    for alias in rows.column_names:
+        if alias in ("bucket", "arm", BEFORE) or attributes.get(alias):
             hashes *= _BASE
-            hashes += _label_hashes(column(rows, slot))
+            hashes += _label_hashes(column(rows, alias))
     for i, values in enumerate(numbers):
         if (empty := np.isnan(values)).any():
             hashes[empty] += mixed(np.array([i + 1]))

@@ -54,7 +54,7 @@ def summed(
     rows: pa.Table, arm_codes: pa.Array, arms: list[str], measures: Sequence[Array], layout: Layout
 ) -> Iterator[tuple[Group, Days]]:
     """Yields each group's sums for one arm and day at a time. `arm_codes` point into `arms`."""
-    by = [rows[slot].combine_chunks() for slot in layout.group_slots]
+    by = [rows[alias].combine_chunks() for alias in layout.group_aliases]
     days = times.on_clock(rows[TIME].to_numpy(), layout.time_zone) // times.DAY
     buckets, names = labels.encode(rows["bucket"].combine_chunks())
     keys = number_rows([*by, arm_codes, pa.array(days)], len(rows))

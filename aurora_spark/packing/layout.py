@@ -24,7 +24,7 @@ from aurora_spark.wording import listing, setting
 # What messages call the tables beside the input.
 ASSIGNMENTS, ATTRIBUTES = "table of assignments", "table of attributes"
 EXPERIMENTS = "table of experiments"
-# The slot that says which of a layout's `suspects` a row is.
+# The alias that says which of a layout's `suspects` a row is.
 SUSPECT = "suspect"
 
 
@@ -65,7 +65,7 @@ LISTED = Attribute("listed", "listed", False, joined=True)
 class Layout:
     """Roles of the input's columns. Engines see them under the positional names in `sources`.
 
-    With `by_user`, `bucket` is the column of user ids, and its slot holds their hashes until the rows are cleaned.
+    With `by_user`, `bucket` is the column of user ids, and its alias holds their hashes until the rows are cleaned.
     `user` names that column even once the warehouse stage has summed its rows.
     """
 
@@ -96,18 +96,18 @@ class Layout:
         return self.by + self.unit
 
     @property
-    def key_slots(self) -> list[str]:
+    def key_aliases(self) -> list[str]:
         return [f"k{i}" for i in range(len(self.keys))]
 
     @property
-    def group_slots(self) -> list[str]:
-        """The slots of the `by` columns."""
-        return self.key_slots[: len(self.by)]
+    def group_aliases(self) -> list[str]:
+        """The aliases of the `by` columns."""
+        return self.key_aliases[: len(self.by)]
 
     @property
-    def unit_slots(self) -> list[str]:
-        """The slots of the unit's key."""
-        return self.key_slots[len(self.by) :]
+    def unit_aliases(self) -> list[str]:
+        """The aliases of the unit's key."""
+        return self.key_aliases[len(self.by) :]
 
     @property
     def attributes(self) -> tuple[Attribute, ...]:
@@ -128,13 +128,13 @@ class Layout:
 
     @property
     def identifiers(self) -> dict[str, str]:
-        """Slot to input name, for the columns that identify a cell."""
+        """Alias to input name, for the columns that identify a cell."""
         arm = {} if self.arm is None else {"arm": self.arm}
-        return dict(zip(self.key_slots, self.key_sources, strict=True)) | {"bucket": self.bucket} | arm
+        return dict(zip(self.key_aliases, self.key_sources, strict=True)) | {"bucket": self.bucket} | arm
 
     @property
     def sources(self) -> dict[str, str]:
-        """Slot to input name, for every column that is read."""
+        """Alias to input name, for every column that is read."""
         measures = {f"m{i}": one.source for i, one in enumerate(self.measures) if one.source is not None}
         return self.identifiers | measures | {f"a{i}": a.source for i, a in enumerate(self.attributes)}
 

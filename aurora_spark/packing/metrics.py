@@ -17,7 +17,7 @@ class Measure(NamedTuple):
 
     source: str | None
     divisor: float = 1.0
-    aggregate: formulas.Aggregate | None = None
+    aggregate: formulas.SqlAggregate | None = None
 
     @property
     def name(self) -> str:

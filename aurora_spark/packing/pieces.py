@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.packing import keys, labels
-from aurora_spark.packing.census import GroupCensus, check_limits
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
 from aurora_spark.packing.grouping import Group, group_value, number_rows, split_by
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.profile import GroupProfile, check_limits
 from aurora_spark.packing.rows import WEIGHT, column, refuse
 from aurora_spark.packing.streams import BEFORE
 from aurora_spark.wording import setting
@@ -59,14 +59,14 @@ class _Chunk:
 
     def __init__(self, rows: pa.Table, layout: Layout) -> None:
         self.rows, self.layout = rows, layout
-        self.keys = [column(rows, slot) for slot in layout.key_slots]
+        self.keys = [column(rows, alias) for alias in layout.key_aliases]
         self.groups = number_rows(self.keys[: len(layout.by)], len(rows))
         self.units = number_rows(self.keys, len(rows))
         self.first_row = np.empty(self.units.max() + 1, dtype=np.int64)
         self.first_row[self.units] = np.arange(len(rows))
         self.unit_keys = [values.take(self.first_row) for values in self.keys]
         self.ids = keys.unit_ids(self.unit_keys[len(layout.by) :])
-        # They are about the whole input, so the first piece's census carries them all.
+        # They are about the whole input, so the first piece's profile carries them all.
         self.suspects = keys.suspects(self.unit_keys, layout.key_sources, len(layout.by))
         self.buckets = labels.recode(*self._bucket_labels(), keys.tidy)
         self.spellings = labels.encode(column(rows, "arm")) if layout.arm else (np.zeros(len(rows), np.int32), [""])
@@ -86,7 +86,7 @@ class _Chunk:
             refuse(codes == names.index(""), self.rows, self.layout, self.layout.bucket, "has an empty key", remedy)
         return codes, names
 
-    def pieces(self) -> Iterator[tuple[Piece, GroupCensus]]:
+    def pieces(self) -> Iterator[tuple[Piece, GroupProfile]]:
         local = np.empty(len(self.first_row), dtype=np.int64)
         for rows, units in zip(split_by(self.groups), split_by(self.groups[self.first_row]), strict=True):
             members = np.arange(units.start, units.stop) if isinstance(units, slice) else units
@@ -114,12 +114,12 @@ class _Chunk:
             own = members[number * size : (number + 1) * size]
             places = Places(cell[part], unit[part] - number * size, (n_cells, len(own)))
             metrics, exposure = self._sum_cells(rows if len(parts) == 1 else positions[part], places)
-            own_keys = pa.table([values.take(own) for values in self.unit_keys], self.layout.key_slots)
+            own_keys = pa.table([values.take(own) for values in self.unit_keys], self.layout.key_aliases)
             attributes = [values.take(own) for values in self.attributes]
             names = None if self.labels is None else self.labels.take(own)
             sums = n_periods, arms, buckets, metrics, exposure
             piece = Piece(group, own_keys, self.ids[own], *sums, attributes, names)
-            yield piece, GroupCensus(len(own), cells, seen, tuple(one.tally() for one in attributes), self.suspects)
+            yield piece, GroupProfile(len(own), cells, seen, tuple(one.tally() for one in attributes), self.suspects)
             cells, seen, self.suspects = {}, {}, {}
 
     def _sum_cells(self, rows: Array | slice, places: Places) -> tuple[Any, Any]:
@@ -154,12 +154,12 @@ class _Chunk:
 
 def _of_experiment(rows: pa.Table, layout: Layout) -> pa.Table:
     """Without the units that have rows only from before the experiment."""
-    units = number_rows([column(rows, slot) for slot in layout.key_slots], len(rows))
+    units = number_rows([column(rows, alias) for alias in layout.key_aliases], len(rows))
     return rows.filter((np.bincount(units, ~column(rows, BEFORE).to_numpy(False)) > 0)[units])
 
 
-def pack(rows: pa.Table, layout: Layout) -> Iterator[tuple[Piece, GroupCensus]]:
-    """Pieces from clean rows that hold whole units, each with its share of the census."""
+def pack(rows: pa.Table, layout: Layout) -> Iterator[tuple[Piece, GroupProfile]]:
+    """Pieces from clean rows that hold whole units, each with its share of the profile."""
     if BEFORE in rows.column_names:
         rows = _of_experiment(rows, layout)
     return _Chunk(rows, layout).pieces() if len(rows) else iter(())

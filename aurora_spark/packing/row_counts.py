@@ -8,7 +8,7 @@ from typing import NamedTuple
 from aurora_spark.core.records import Finding
 from aurora_spark.input.delimited.other_rows import TOTAL_USER
 from aurora_spark.input.times import FIRST_YEAR
-from aurora_spark.packing.intake import Intake
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.wording import counted, listing, setting
 
 # A message quotes this many footers.
@@ -64,10 +64,10 @@ KINDS = {
 }
 
 
-def _total_users(intake: Intake) -> Iterator[Finding]:
+def _total_users(row_stats: RowStats) -> Iterator[Finding]:
     """Yields a warning if a user called "Total" is in several arms, as a real one would not be."""
-    if TOTAL_USER in intake.examples and len(intake.examples[TOTAL_USER].keys) > 1:
-        n_rows = intake.counts[TOTAL_USER, None]
+    if TOTAL_USER in row_stats.examples and len(row_stats.examples[TOTAL_USER].keys) > 1:
+        n_rows = row_stats.counts[TOTAL_USER, None]
         message = (
             f"A user called 'Total' has {counted(n_rows, 'row')}, in several arms, and they are taken for data. "
             "If they are sums of other rows, remove them."
@@ -75,15 +75,15 @@ def _total_users(intake: Intake) -> Iterator[Finding]:
         yield Finding("input", TOTAL_USER, n_rows, warning=True, message=message)
 
 
-def row_counts(intake: Intake) -> Iterator[tuple[str | None, Finding]]:
+def row_counts(row_stats: RowStats) -> Iterator[tuple[str | None, Finding]]:
     """Yields the count of each kind of row, with its metric if it has one."""
-    for (name, metric), n_rows in sorted(intake.counts.items(), key=str):
+    for (name, metric), n_rows in sorted(row_stats.counts.items(), key=str):
         if n_rows and name != TOTAL_USER:
-            kind, lines = KINDS[name], intake.examples[name].keys if name in intake.examples else ()
+            kind, lines = KINDS[name], row_stats.examples[name].keys if name in row_stats.examples else ()
             examples = listing((line for (line,) in lines), QUOTED_FOOTERS)
             message = kind.message and kind.message.format(rows=counted(n_rows, "row"), examples=examples)
             yield metric, Finding("input_rows", kind.subject, n_rows, warning=kind.warning, message=message)
-    yield from ((None, finding) for finding in _total_users(intake))
+    yield from ((None, finding) for finding in _total_users(row_stats))
 
 
 def of_other_table(findings: Iterable[Finding], name: str, prefix: str) -> Iterator[Finding]:

@@ -18,9 +18,9 @@ from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.placeholders import TOTAL
 from aurora_spark.packing import daily, labels
 from aurora_spark.packing.conversion import TIME
-from aurora_spark.packing.intake import KEYLESS, TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import SUSPECT, Layout
+from aurora_spark.packing.row_stats import KEYLESS, TOTAL_ARM, RowStats
 from aurora_spark.packing.user_ids import bucket_of
 
 CHUNK_ROWS = 1 << 18
@@ -30,15 +30,15 @@ WEIGHT = "weight"
 ARM_CODE = "arm_code"
 
 
-def column(rows: pa.Table, slot: str) -> pa.Array:
-    values = rows[slot]
+def column(rows: pa.Table, alias: str) -> pa.Array:
+    values = rows[alias]
     return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
 
 
 def describe(rows: pa.Table, row: int, layout: Layout) -> str:
     """A row, by its keys. A user's id is gone by now."""
-    shown = {slot: name for slot, name in layout.identifiers.items() if not (layout.by_user and slot == "bucket")}
-    return ", ".join(f"{name}={rows[slot][row].as_py()!r}" for slot, name in shown.items())
+    shown = {alias: name for alias, name in layout.identifiers.items() if not (layout.by_user and alias == "bucket")}
+    return ", ".join(f"{name}={rows[alias][row].as_py()!r}" for alias, name in shown.items())
 
 
 def refuse(bad: Array, rows: pa.Table, layout: Layout, source: str, fault: str, remedy: str) -> None:
@@ -48,10 +48,10 @@ def refuse(bad: Array, rows: pa.Table, layout: Layout, source: str, fault: str, 
         raise DataError(f"The column {source!r} {fault}, for example in the row with {example}. {remedy}")
 
 
-def _floats(rows: pa.Table, slot: str, layout: Layout) -> Array:
-    source = layout.sources[slot]
+def _floats(rows: pa.Table, alias: str, layout: Layout) -> Array:
+    source = layout.sources[alias]
     try:
-        out = numbers.as_floats(column(rows, slot), source, layout.decimal)
+        out = numbers.as_floats(column(rows, alias), source, layout.decimal)
     except numbers.Unreadable as error:
         where = describe(rows, error.row, layout)
         raise DataError(f"In the row with {where}, the column {source!r} holds {error}") from None
@@ -59,18 +59,18 @@ def _floats(rows: pa.Table, slot: str, layout: Layout) -> Array:
     return out
 
 
-def _measures(rows: pa.Table, layout: Layout, kind: str, intake: Intake) -> list[Array]:
+def _measures(rows: pa.Table, layout: Layout, kind: str, row_stats: RowStats) -> list[Array]:
     """NaN where empty. The rows are counted and summed as this `kind`."""
     measures = [
         np.ones(len(rows)) if measure.source is None else _floats(rows, f"m{i}", layout)
         for i, measure in enumerate(layout.measures)
     ]
-    merge_into(intake.counts, (kind, None), len(rows))
-    merge_into(intake.sums, kind, np.array([np.nansum(values) for values in measures]))
+    merge_into(row_stats.counts, (kind, None), len(rows))
+    merge_into(row_stats.sums, kind, np.array([np.nansum(values) for values in measures]))
     return measures
 
 
-def take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
+def take_notes(rows: pa.Table, row_stats: RowStats) -> pa.Table:
     """Returns the rows that hold data. It counts what a reader's notes say was skipped, and raises their errors."""
     if NOTE not in rows.column_names:
         return rows
@@ -79,23 +79,23 @@ def take_notes(rows: pa.Table, intake: Intake) -> pa.Table:
         if kind == "error":
             raise DataError(detail)
         count, _, example = detail.partition(":")
-        merge_into(intake.counts, (kind, None), int(count))
+        merge_into(row_stats.counts, (kind, None), int(count))
         if example:
-            merge_into(intake.examples, kind, Examples.of([(example,)]))
+            merge_into(row_stats.examples, kind, Examples.of([(example,)]))
     return rows.filter(rows[NOTE].is_null()).drop_columns(NOTE)
 
 
-def _take_keyless(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
+def _take_keyless(rows: pa.Table, layout: Layout, row_stats: RowStats) -> pa.Table:
     """Sets aside rows with no unit and no bucket or arm, which is how some exports write a total."""
-    unit = layout.unit_slots
+    unit = layout.unit_aliases
     if not (rows[unit[0]].null_count or pa.types.is_floating(rows[unit[0]].type)):
         return rows
-    empty = {slot: rows[slot].is_null(nan_is_null=True) for slot in layout.identifiers}
+    empty = {alias: rows[alias].is_null(nan_is_null=True) for alias in layout.identifiers}
     unplaced = pc.or_(empty["bucket"], empty.get("arm", False))
-    keyless = reduce(pc.and_, (empty[slot] for slot in unit), unplaced)
+    keyless = reduce(pc.and_, (empty[alias] for alias in unit), unplaced)
     if not pc.any(keyless).as_py():
         return rows
-    _measures(rows.filter(keyless), layout, KEYLESS, intake)
+    _measures(rows.filter(keyless), layout, KEYLESS, row_stats)
     return rows.filter(pc.invert(keyless))
 
 
@@ -113,82 +113,82 @@ def _arms_where(rows: pa.Table, arms: list[str], test: Callable[[str], object]) 
     return pa.array(passes).take(rows[ARM_CODE]) if any(passes) else None
 
 
-def _lacking(rows: pa.Table, slots: list[str]) -> pa.ChunkedArray | None:
+def _lacking(rows: pa.Table, aliases: list[str]) -> pa.ChunkedArray | None:
     """Returns which rows have a null in any of these columns, or None if none can."""
-    slots = [slot for slot in slots if rows[slot].null_count or pa.types.is_floating(rows[slot].type)]
-    return reduce(pc.or_, (rows[slot].is_null(nan_is_null=True) for slot in slots)) if slots else None
+    aliases = [alias for alias in aliases if rows[alias].null_count or pa.types.is_floating(rows[alias].type)]
+    return reduce(pc.or_, (rows[alias].is_null(nan_is_null=True) for alias in aliases)) if aliases else None
 
 
-def _leave_out(rows: pa.Table, which: pa.ChunkedArray | None, kind: str, intake: Intake) -> pa.Table:
+def _leave_out(rows: pa.Table, which: pa.ChunkedArray | None, kind: str, row_stats: RowStats) -> pa.Table:
     if which is None or not (n_rows := pc.sum(which).as_py()):
         return rows
-    merge_into(intake.counts, (kind, None), n_rows)
+    merge_into(row_stats.counts, (kind, None), n_rows)
     return rows.filter(pc.invert(which))
 
 
-def _take_incomplete(rows: pa.Table, arms: list[str], layout: Layout, intake: Intake) -> pa.Table:
+def _take_incomplete(rows: pa.Table, arms: list[str], layout: Layout, row_stats: RowStats) -> pa.Table:
     """Leaves out the rows that have no arm, and in a log of users those that lack any key."""
-    rows = _leave_out(rows, _arms_where(rows, arms, layout.null_arms.__contains__), "no_arm", intake)
+    rows = _leave_out(rows, _arms_where(rows, arms, layout.null_arms.__contains__), "no_arm", row_stats)
     if TIME in rows.column_names:
-        rows = _leave_out(rows, _lacking(rows, [TIME]), "no_time", intake)
+        rows = _leave_out(rows, _lacking(rows, [TIME]), "no_time", row_stats)
     if not layout.by_user:
         return rows
-    by, unit = layout.group_slots, layout.unit_slots
-    for kind, slots in (("no_user", ["bucket"]), ("no_group", by)):
-        rows = _leave_out(rows, _lacking(rows, slots), kind, intake)
+    by, unit = layout.group_aliases, layout.unit_aliases
+    for kind, aliases in (("no_user", ["bucket"]), ("no_group", by)):
+        rows = _leave_out(rows, _lacking(rows, aliases), kind, row_stats)
     # A user who met no unit is in the experiment all the same.
     if len(rows):
-        hashes, codes = (column(rows, slot).to_numpy() for slot in ("bucket", ARM_CODE))
-        intake.users.add_rows(hashes, codes, arms, [column(rows, slot) for slot in by])
-    return _leave_out(rows, _lacking(rows, unit), "no_unit", intake)
+        hashes, codes = (column(rows, alias).to_numpy() for alias in ("bucket", ARM_CODE))
+        row_stats.users.add_rows(hashes, codes, arms, [column(rows, alias) for alias in by])
+    return _leave_out(rows, _lacking(rows, unit), "no_unit", row_stats)
 
 
 def _require_keys(rows: pa.Table, layout: Layout) -> None:
-    for slot, source in layout.identifiers.items():
-        if (empty := _lacking(rows, [slot])) is not None:
+    for alias, source in layout.identifiers.items():
+        if (empty := _lacking(rows, [alias])) is not None:
             refuse(empty.to_numpy(), rows, layout, source, "has a null or empty key", "Fill in or remove such rows.")
 
 
-def _sum_total_arm(rows: pa.Table, arms: list[str], measures: list[Array], intake: Intake) -> None:
+def _sum_total_arm(rows: pa.Table, arms: list[str], measures: list[Array], row_stats: RowStats) -> None:
     if (called_total := _arms_where(rows, arms, re.compile(TOTAL).match)) is not None:
         which = called_total.to_numpy()
-        merge_into(intake.sums, TOTAL_ARM, np.array([np.nansum(values[which]) for values in measures]))
+        merge_into(row_stats.sums, TOTAL_ARM, np.array([np.nansum(values[which]) for values in measures]))
 
 
-def _count_empty(measures: list[Array], layout: Layout, intake: Intake) -> None:
+def _count_empty(measures: list[Array], layout: Layout, row_stats: RowStats) -> None:
     for metric in layout.metrics:
         used = [index for index in (metric.numerator, metric.denominator) if index is not None]
         if not (empty := reduce(np.logical_or, (np.isnan(measures[index]) for index in used))).any():
             continue
         dropped = layout.drops_empty_rows(metric)
-        merge_into(intake.counts, ("empty" if dropped else "zero", metric.name), int(empty.sum()))
+        merge_into(row_stats.counts, ("empty" if dropped else "zero", metric.name), int(empty.sum()))
         if len(used) == 2 and all(layout.measures[index].is_column for index in used):
             other_part = sum(np.nan_to_num(measures[index][empty]) for index in used)
             kind = "half_empty" if dropped else "half_zero"
-            merge_into(intake.counts, (kind, metric.name), int(np.count_nonzero(other_part)))
+            merge_into(row_stats.counts, (kind, metric.name), int(np.count_nonzero(other_part)))
 
 
-def clean(rows: pa.Table, layout: Layout, intake: Intake) -> pa.Table:
-    """Valid rows with float measures, NaN where empty. Adds what it saw to `intake`."""
-    rows = take_notes(rows, intake)
-    rows, arms = _with_arm_codes(_take_keyless(rows, layout, intake).combine_chunks(), layout)
-    rows = _take_incomplete(rows, arms, layout, intake)
+def clean(rows: pa.Table, layout: Layout, row_stats: RowStats) -> pa.Table:
+    """Valid rows with float measures, NaN where empty. Adds what it saw to `row_stats`."""
+    rows = take_notes(rows, row_stats)
+    rows, arms = _with_arm_codes(_take_keyless(rows, layout, row_stats).combine_chunks(), layout)
+    rows = _take_incomplete(rows, arms, layout, row_stats)
     _require_keys(rows, layout)
-    measures = _measures(rows, layout, "rows", intake)
-    _sum_total_arm(rows, arms, measures, intake)
+    measures = _measures(rows, layout, "rows", row_stats)
+    _sum_total_arm(rows, arms, measures, row_stats)
     for index in {metric.denominator for metric in layout.metrics} | {layout.exposure}:
         if index is not None and (negative := measures[index] < 0).any():
             fault = f"has a negative denominator ({measures[index][negative.argmax()]:g})"
             refuse(negative, rows, layout, layout.measures[index].name, fault, "Correct or remove such rows.")
-    _count_empty(measures, layout, intake)
+    _count_empty(measures, layout, row_stats)
 
     if TIME in rows.column_names and len(rows):
         for group, sums in daily.summed(rows, column(rows, ARM_CODE), arms, measures, layout):
-            merge_into(intake.daily, group, sums)
+            merge_into(row_stats.daily, group, sums)
 
     if SUSPECT in rows.column_names:
         for found in pc.value_counts(rows[SUSPECT].drop_null()).to_pylist():
-            merge_into(intake.suspects, found["values"], found["counts"])
+            merge_into(row_stats.suspects, found["values"], found["counts"])
 
     out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME, SUSPECT)}
     if layout.by_user:

@@ -5,24 +5,23 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-import pyarrow as pa
-
 from aurora_spark.engines.interface import InputTable, Relation, Selection
 from aurora_spark.input import numbers, times
 from aurora_spark.input.names import find, matches
 from aurora_spark.packing import suspects
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout, resolve
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse import precision
-from aurora_spark.warehouse.precision import Precision
 
-# The slot of a user's id as it is written.
-RAW_ID = "raw_id"
+
+def renamed(rows: Relation, old: str, new: str) -> Relation:
+    """Returns the rows with one column under a new name, if they have it."""
+    return rows.select(*(name for name in rows.types if name != old), **{new: old}) if old in rows.types else rows
 
 
 @dataclass(frozen=True)
-class Input:
+class MappedTable:
     """A table of rows to be summed, and the roles that the settings give its columns."""
 
     table: InputTable
@@ -36,7 +35,7 @@ class Input:
         settings: Settings,
         assignments: InputTable | None = None,
         attributes: InputTable | None = None,
-    ) -> Input:
+    ) -> MappedTable:
         """Raises a DataError for a column that is absent. A covariate or a segment is first sought in `attributes`."""
         labelled = []
         for name in settings.covariates:
@@ -66,9 +65,11 @@ class Input:
 
     @property
     def shared_groups(self) -> dict[str, str]:
-        """The `by` columns that this table has itself, under the groups' slots."""
-        found = zip(self.layout.group_slots, (matches(name, self.table.names) for name in self.layout.by), strict=True)
-        return {slot: names[0] for slot, names in found if len(names) == 1}
+        """The `by` columns that this table has itself, under the groups' aliases."""
+        found = zip(
+            self.layout.group_aliases, (matches(name, self.table.names) for name in self.layout.by), strict=True
+        )
+        return {alias: names[0] for alias, names in found if len(names) == 1}
 
     def times(self, start: int | None = None, also: Mapping[str, str] | None = None) -> Relation:
         """Returns just the time of each row that passes the filter, from `start` on, and `also` these columns."""
@@ -77,13 +78,6 @@ class Input:
         since = None if time is None or start is None else (time, start)
         rows = self.table.select(Selection(columns, {}, (), self.settings.where, True, [*columns], since))
         return rows.converted(Conversion({}, self.layout.decimal, time, start))
-
-    def head(self, with_ids: bool, start: int | None = None) -> tuple[pa.Table, Precision]:
-        """Returns the first rows from `start` on, with their times and if asked their RAW_ID, and their precision."""
-        if self.time is None and not with_ids:
-            return pa.table({}), Precision()
-        head = self.times(start, {RAW_ID: self.layout.bucket} if with_ids else {}).to_arrow(precision.SAMPLED_ROWS)
-        return head, Precision() if self.time is None else precision.of_rows(self.times(start), head, self.time.zone)
 
     def _select(
         self,
@@ -96,7 +90,7 @@ class Input:
         layout, settings, time = self.layout, self.settings, self.time
         aggregates = {f"m{i}": one.aggregate for i, one in enumerate(layout.measures) if one.aggregate}
         absent = {*without, *aggregates, *(f"a{i}" for i, one in enumerate(layout.attributes) if one.joined)}
-        columns = {slot: name for slot, name in layout.sources.items() if slot not in absent}
+        columns = {alias: name for alias, name in layout.sources.items() if alias not in absent}
         if time is not None:
             columns[TIME] = time.name
         columns |= hashed
@@ -104,9 +98,11 @@ class Input:
         ids = {"bucket": "bucket"} if layout.by_user else {}
         since = None if time is None or start is None else (time, start)
         selection = Selection(
-            columns, aggregates, layout.key_slots, settings.where, layout.by_user, [*ids, *hashed], since
+            columns, aggregates, layout.key_aliases, settings.where, layout.by_user, [*ids, *hashed], since
         )
-        rows = self.table.select(selection).hashed(ids, respelt).hashed({slot: slot for slot in hashed}, respelt=True)
+        rows = (
+            self.table.select(selection).hashed(ids, respelt).hashed({alias: alias for alias in hashed}, respelt=True)
+        )
         return rows.converted(Conversion(floats, layout.decimal, time, start, self.end))
 
     def rows(self) -> Relation:
@@ -114,11 +110,12 @@ class Input:
         return self._select((), {}, None, {})
 
     def events(self, own_groups: bool, own_arms: bool, start: int | None = None, respelt: bool = False) -> Relation:
-        """Returns the stage's rows from `start` on, with float measures, and their groups and arms if asked.
+        """Returns the stage's rows from `start` on, with USER_HASH, float measures, and groups and arms if asked.
 
-        Rows without their own groups have the hash of each of the `shared_groups`, in the slot own_SLOT.
+        Rows without their own groups have the hash of each of the `shared_groups`, in the alias own_ALIAS.
         """
-        hashed = {} if own_groups else {f"own_{slot}": name for slot, name in self.shared_groups.items()}
-        by = [] if own_groups else self.layout.group_slots
+        hashed = {} if own_groups else {f"own_{alias}": name for alias, name in self.shared_groups.items()}
+        by = [] if own_groups else self.layout.group_aliases
         floats = {f"m{i}": one.name for i, one in enumerate(self.layout.measures) if one.source is not None}
-        return self._select(by + ["arm"] * (not own_arms), floats, start, hashed, respelt)
+        rows = self._select(by + ["arm"] * (not own_arms), floats, start, hashed, respelt)
+        return renamed(rows, "bucket", USER_HASH)

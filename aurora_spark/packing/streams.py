@@ -35,19 +35,19 @@ def _sum_cells(rows: pa.Table, layout: Layout) -> pa.Table:
     """Sum rows of the same cell. Rows with different empty measures stay apart."""
     summed = [f"m{i}" for i in range(len(layout.measures))]
     names = rows.column_names
-    for slot in summed:
-        if pc.any(empty := pc.is_nan(rows[slot])).as_py():
-            rows = rows.append_column(f"{slot}_empty", empty)
+    for alias in summed:
+        if pc.any(empty := pc.is_nan(rows[alias])).as_py():
+            rows = rows.append_column(f"{alias}_empty", empty)
     summed.append(WEIGHT)
     keys = [name for name in rows.column_names if name not in summed]
-    folded = rows.group_by(keys, use_threads=False).aggregate([(slot, "sum") for slot in summed])
+    folded = rows.group_by(keys, use_threads=False).aggregate([(alias, "sum") for alias in summed])
     return pa.table({name: folded[f"{name}_sum" if name in summed else name] for name in names})
 
 
 def _with_labels(rows: pa.Table) -> pa.Table:
     """Buckets and arms as text, which is the same whatever their types in either period."""
-    text = {slot: labels.as_text(column(rows, slot)) for slot in ("bucket", "arm")}
-    return pa.table({slot: text.get(slot, rows[slot]) for slot in rows.column_names})
+    text = {alias: labels.as_text(column(rows, alias)) for alias in ("bucket", "arm")}
+    return pa.table({alias: text.get(alias, rows[alias]) for alias in rows.column_names})
 
 
 def in_period(rows: pa.Table, before: bool) -> pa.Table:
@@ -55,16 +55,18 @@ def in_period(rows: pa.Table, before: bool) -> pa.Table:
     return rows.append_column(BEFORE, pa.repeat(before, len(rows)))
 
 
-def clean_schema(slots: pa.Schema, layout: Layout, is_summed: bool) -> pa.Schema:
+def clean_schema(aliases: pa.Schema, layout: Layout, is_summed: bool) -> pa.Schema:
     """That of clean rows, or of what `summed` makes of them, from that of the rows before they are cleaned."""
-    kinds = {slot: slots.field(slot).type for slot in (*layout.identifiers, ORDER) if slot in slots.names}
+    kinds = {alias: aliases.field(alias).type for alias in (*layout.identifiers, ORDER) if alias in aliases.names}
     if is_summed:
         kinds |= {"bucket": pa.string(), "arm": pa.string()}
     kinds |= {f"m{i}": pa.float64() for i in range(len(layout.measures))}
     categories = [f"a{i}" for i, attribute in enumerate(layout.attributes) if attribute.categorical]
-    for slot in (f"a{i}" for i in range(len(layout.attributes))):
-        kinds[slot] = slots.field(slot).type if slot in categories else pa.float64()
-    return pa.schema(pa.field(slot, kind, slot in categories) for slot, kind in (kinds | {WEIGHT: pa.int64()}).items())
+    for alias in (f"a{i}" for i in range(len(layout.attributes))):
+        kinds[alias] = aliases.field(alias).type if alias in categories else pa.float64()
+    return pa.schema(
+        pa.field(alias, kind, alias in categories) for alias, kind in (kinds | {WEIGHT: pa.int64()}).items()
+    )
 
 
 def as_experiment(rows: pa.Table, schema: pa.Schema, layout: Layout) -> pa.Table:
@@ -117,7 +119,7 @@ def whole_units(chunks: Iterable[pa.Table], layout: Layout, size: int = CHUNK_RO
     for rows in filter(len, chunks):
         if carried is not None:
             rows = pa.concat_tables([carried, rows])
-        order = rows[ORDER if ORDER in rows.column_names else layout.key_slots[0]].to_numpy()
+        order = rows[ORDER if ORDER in rows.column_names else layout.key_aliases[0]].to_numpy()
         cut = int(np.searchsorted(order, order[-1]))
         if cut:
             yield rows.slice(0, cut), True

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator, Sequence
 
 from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import InputTable, Selection
-from aurora_spark.fit.input_findings import of_suspect
-from aurora_spark.input.formulas import COUNT_IF, Aggregate
+from aurora_spark.input.formulas import COUNT_IF, SqlAggregate
 from aurora_spark.input.sql.values import Suspect
 from aurora_spark.packing.layout import SUSPECT
 from aurora_spark.packing.metrics import Measure
 from aurora_spark.runtime.libraries import require_libraries
+from aurora_spark.wording import counted
 
 
 def _found(table: InputTable, texts: Collection[str], summed: Collection[str]) -> tuple[Suspect, ...]:
@@ -33,10 +33,16 @@ def of_measures(table: InputTable, measures: Sequence[Measure]) -> tuple[Suspect
     return _found(table, [one.sql for one in aggregates], [one.sql for one in aggregates if one.function != COUNT_IF])
 
 
-def numbering(suspects: Sequence[Suspect]) -> dict[str, Aggregate]:
-    """Returns the slot SUSPECT, which has the position of the first suspect that a row is, or null."""
+def numbering(suspects: Sequence[Suspect]) -> dict[str, SqlAggregate]:
+    """Returns the alias SUSPECT, which has the position of the first suspect that a row is, or null."""
     whens = " ".join(f"WHEN {suspect.condition} THEN {position}" for position, suspect in enumerate(suspects))
-    return {SUSPECT: Aggregate("sum", f"CASE {whens} END")} if suspects else {}
+    return {SUSPECT: SqlAggregate("sum", f"CASE {whens} END")} if suspects else {}
+
+
+def of_suspect(suspect: Suspect, n_rows: int, among: str = "") -> Finding:
+    """Returns the warning for so many rows that some SQL passes over."""
+    message = suspect.message.replace("ROWS", counted(n_rows, "row") + among, 1)
+    return Finding("input", suspect.subject, n_rows, warning=True, message=message)
 
 
 def of_filter(table: InputTable, where: str | None, column: str, most: int | None) -> Iterator[Finding]:

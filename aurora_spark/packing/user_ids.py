@@ -18,6 +18,8 @@ from aurora_spark.input.placeholders import NO_USER_TEXTS
 from aurora_spark.packing.keys import is_text
 from aurora_spark.runtime.libraries import require_libraries
 
+# The alias of the hash of a user's id, in the rows that the warehouse stage joins.
+USER_HASH = "user_hash"
 # Arms are often assigned by a hash of the same id. No assignment uses this salt, so none lines up with the buckets.
 # Changing it would move every user to another bucket.
 SALT = "aurora-spark buckets"

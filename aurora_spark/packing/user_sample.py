@@ -31,7 +31,7 @@ def _distinct(parts: Iterable[Array]) -> Array:
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
-class GroupUsers:
+class UserHashes:
     """The hashes, by arm key, of all of a group's users whose hash is at most `limit`. They may repeat."""
 
     def __init__(self, limit: int = 2**63 - 1) -> None:
@@ -55,10 +55,10 @@ class GroupUsers:
 
 
 class UserSample:
-    """The `GroupUsers` of every group. It merges, as statistics do."""
+    """The `UserHashes` of every group. It merges, as statistics do."""
 
     def __init__(self) -> None:
-        self.groups: dict[Group, GroupUsers] = {}
+        self.groups: dict[Group, UserHashes] = {}
 
     @property
     def _users_per_group(self) -> int:
@@ -66,7 +66,7 @@ class UserSample:
 
     def _add(self, group: Group, arm: str, hashes: Array) -> None:
         if (users := self.groups.get(group)) is None:
-            users = self.groups[group] = GroupUsers()
+            users = self.groups[group] = UserHashes()
         users.add(arm, hashes)
         # Waiting for twice as many as it keeps in each arm bounds the work of sorting them again.
         if users.n_held > 2 * self._users_per_group * len(users.parts):
@@ -85,7 +85,7 @@ class UserSample:
         total = UserSample()
         for group in self.groups | other.groups:
             sides = [side.groups[group] for side in (self, other) if group in side.groups]
-            total.groups[group] = GroupUsers(min(side.limit for side in sides))
+            total.groups[group] = UserHashes(min(side.limit for side in sides))
         for side in (self, other):
             for group, users in side.groups.items():
                 for arm, parts in users.parts.items():
@@ -108,5 +108,5 @@ class UserSample:
             for arm, hashes in by_arm.items():
                 for offset, rows in enumerate(split_by(hashes % per_group) if len(hashes) else [slice(0)]):
                     part = parts[(number * per_group + offset) % n_parts]
-                    part.groups.setdefault(group, GroupUsers(self.groups[group].limit)).add(arm, hashes[rows])
+                    part.groups.setdefault(group, UserHashes(self.groups[group].limit)).add(arm, hashes[rows])
         return parts

@@ -61,7 +61,7 @@ def ranks(comparison: Array, scores: Array, most: int) -> Array:
     return found
 
 
-class Sample(NamedTuple):
+class PlottedUnits(NamedTuple):
     """Some units of one comparison, in a random order. Each array is (N,)."""
 
     unit_size: Array
@@ -97,12 +97,12 @@ class Candidates(NamedTuple):
         priority = np.where(rows["is_asked"].to_numpy(), -1, np.min(listed, axis=0))
         return cls(rows, priority, by_hash < min(most, SAMPLE_UNITS))
 
-    def sample(self, comparison: int, n_units: int) -> Sample:
+    def sample(self, comparison: int, n_units: int) -> PlottedUnits:
         """Returns all of a comparison's units if they are here, and otherwise its random sample."""
         start, end = np.searchsorted(self.rows["comparison"].to_numpy(), [comparison, comparison + 1])
         own = self.rows[start:end]
         own = own if len(own) == n_units else own.filter(self.is_sampled[start:end])
-        return Sample(*(numbers(own, name) for name in Sample._fields))
+        return PlottedUnits(*(numbers(own, name) for name in PlottedUnits._fields))
 
     def in_order(self, groups: Array) -> pd.DataFrame:
         """Returns the `group` and `unit` of as many units as fit a page, the most wanted first.

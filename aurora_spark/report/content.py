@@ -45,7 +45,7 @@ def title(key: Key) -> str:
     return " / ".join(str(value) for value in key if value is not None)
 
 
-class Metric(NamedTuple):
+class MetricDescription(NamedTuple):
     """A metric's formula, what its units' sizes count, and how a total's level is scaled."""
 
     formula: str = ""
@@ -53,7 +53,7 @@ class Metric(NamedTuple):
     basis: str = ""
 
     @classmethod
-    def of(cls, text: str | None) -> Metric:
+    def of(cls, text: str | None) -> MetricDescription:
         """Returns the metric with this formula. Ready-made replicates have none."""
         if text is None:
             return cls(size="the count of its replicates")
@@ -73,7 +73,7 @@ class Comparison:
     """One group, arm and metric, with its rows of `diagnostics` and `models`."""
 
     answer: Answer
-    metric: Metric
+    metric: MetricDescription
     messages: list[Message]  # those about it, about its group or arm, and about the whole run
     parts: dict[str, list[Answer]] = field(default_factory=dict)  # of each segment or day, by `segment_column`
     terms: list[tuple[str, str, float]] = field(default_factory=list)  # the component, the term and its value
@@ -196,7 +196,9 @@ class Content:
         """Returns all that the small tables say of these comparisons."""
         run, names = self.run, [*self.run.by, "arm", "metric"]
         formulas_by_name, messages = self.settings.get("metrics") or {}, defaultdict(list)
-        metrics = {name: Metric.of(formulas_by_name.get(name)) for name in {one.scope["metric"] for one in chosen}}
+        metrics = {
+            name: MetricDescription.of(formulas_by_name.get(name)) for name in {one.scope["metric"] for one in chosen}
+        }
         for message in self.messages:
             messages[message.key].append(message)
         found = {}

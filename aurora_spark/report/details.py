@@ -9,7 +9,7 @@ import numpy as np
 
 from aurora_spark.report import method_charts, result_charts, segment_tables, unit_tables
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
-from aurora_spark.report.candidates import Sample
+from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import Chart
 from aurora_spark.report.content import Comparison
 from aurora_spark.tables import schema
@@ -31,7 +31,7 @@ class Details:
     """A comparison with its units' `sample`, on a page that has `n_comparisons`."""
 
     comparison: Comparison
-    sample: Sample
+    sample: PlottedUnits
     criteria: Criteria
     n_comparisons: int = 1
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from aurora_spark.core.block import Array
-from aurora_spark.report.candidates import Sample
+from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, Axis, Chart, Mark
 from aurora_spark.report.content import Comparison
 from aurora_spark.text.answer import Answer
@@ -22,12 +22,12 @@ BANDS, BAND_UNITS = 10, 10
 BAR, BARS = 16, 200
 
 
-def _with_both(sample: Sample) -> Sample:
+def _with_both(sample: PlottedUnits) -> PlottedUnits:
     has_both = np.isfinite(sample.estimate + sample.raw_estimate)
-    return Sample(*(values[has_both] for values in sample))
+    return PlottedUnits(*(values[has_both] for values in sample))
 
 
-def raw_against_denoised(sample: Sample, most: int, noun: Noun) -> Chart | None:
+def raw_against_denoised(sample: PlottedUnits, most: int, noun: Noun) -> Chart | None:
     """Returns the scatter of up to `most` units' effects, before and after the noise is removed."""
     size, estimate, raw, *_ = (values[:most] for values in _with_both(sample))
     if not len(size):
@@ -48,7 +48,7 @@ def raw_against_denoised(sample: Sample, most: int, noun: Noun) -> Chart | None:
     return Chart("Raw against denoised effects", caption, x, y, [*marks, Mark("dashed", ends, ends, GREY, 1)])
 
 
-def shrinkage_by_size(sample: Sample) -> Chart | None:
+def shrinkage_by_size(sample: PlottedUnits) -> Chart | None:
     """Returns the chart of how widely raw and denoised effects vary, in bands of size."""
     size, estimate, raw, *_ = _with_both(sample)
     if (n_bands := min(BANDS, len(size) // BAND_UNITS)) < 2:

@@ -149,5 +149,5 @@ def render(content: Content, run_query: Runner, unit_keys: Iterable[object] = ()
     room = MAX_BYTES - len(_markup(content, shown, absent_keys, data | {"units": ""}).encode())
     is_whole = len(rows) == sum(one.answer.n_units for one in shown)
     return _markup(
-        content, shown, absent_keys, data | {"units": unit_store.encode(rows, locator.key_slots, room, is_whole)}
+        content, shown, absent_keys, data | {"units": unit_store.encode(rows, locator.key_aliases, room, is_whole)}
     )

@@ -81,25 +81,25 @@ class Locator(NamedTuple):
     scopes: list[tuple[Any, ...]]  # the group, arm and metric of each comparison that is wanted
 
     @property
-    def _scope_slots(self) -> list[str]:
+    def _scope_aliases(self) -> list[str]:
         return [*(f"by{place}" for place in range(len(self.by))), "arm", "metric"]
 
     @property
-    def key_slots(self) -> list[str]:
+    def key_aliases(self) -> list[str]:
         """The names that the columns of the unit's key take, which no figure has."""
         return [f"key{place}" for place in range(len(self.unit))]
 
     def columns(self, names: Iterable[str]) -> dict[str, str]:
         """Returns the `columns` of a query that reads these too."""
         added = schema.added_names("effects", [*self.by, *self.unit])
-        own = zip([*self._scope_slots, *self.key_slots], [*self.by, "arm", "metric", *self.unit], strict=True)
+        own = zip([*self._scope_aliases, *self.key_aliases], [*self.by, "arm", "metric", *self.unit], strict=True)
         return dict(own) | {name: added.get(name, name) for name in names}
 
     def locate(self, chunk: pa.Table) -> tuple[pa.Table, Array, Array]:
         """Returns the rows of the wanted comparisons, each one's position in `scopes`, and its `key_hashes`."""
         together = []
-        for slot, wanted in zip(self._scope_slots, zip(*self.scopes, strict=True), strict=True):
-            values = column(chunk, slot)
+        for alias, wanted in zip(self._scope_aliases, zip(*self.scopes, strict=True), strict=True):
+            values = column(chunk, alias)
             values = types.cast(values, types.plain(values.type))
             together.append(pa.concat_arrays([pa.array(wanted, values.type), values]))
         codes = number_rows(together, len(self.scopes) + len(chunk))
@@ -107,4 +107,4 @@ class Locator(NamedTuple):
         places[codes[: len(self.scopes)]] = np.arange(len(self.scopes))
         comparison = places[codes[len(self.scopes) :]]
         chunk = chunk.filter(comparison >= 0)
-        return chunk, comparison[comparison >= 0], key_hashes([texts(chunk, slot) for slot in self.key_slots])
+        return chunk, comparison[comparison >= 0], key_hashes([texts(chunk, alias) for alias in self.key_aliases])

@@ -6,7 +6,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array
 from aurora_spark.input.times import day_text
-from aurora_spark.report.candidates import Sample
+from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, Axis, Chart, Mark, percent
 from aurora_spark.report.content import Comparison
 from aurora_spark.tables import schema
@@ -77,7 +77,7 @@ def _steps(edges: Array, heights: Array) -> tuple[Array, Array]:
     return np.repeat(edges, 2), np.pad(np.repeat(heights, 2), 1)
 
 
-def spread_of_lifts(answer: Answer, sample: Sample, criteria: Criteria) -> Chart | None:
+def spread_of_lifts(answer: Answer, sample: PlottedUnits, criteria: Criteria) -> Chart | None:
     """Returns the histogram of the units' own lifts, over that of the model's quantiles."""
     found = {float(str(key[1])): one.value for key, one in answer.figures.items() if key[0] == "lift_quantile"}
     if not found or not len(own := sample.own_lifts):

@@ -34,7 +34,7 @@ def _extract(locator: Locator, groups: Array, wanted: Array, output: pa.Schema, 
     place = pc.index_in(pa.array(_pair_hashes(groups[comparison], unit)), pa.array(wanted))
     kept = place.is_valid()
     chunk, positions = chunk.filter(kept), (pa.array(values).filter(kept) for values in (comparison, unit))
-    words = (_clipped(texts(chunk, name)) for name in (*locator.key_slots, "label", "verdict"))
+    words = (_clipped(texts(chunk, name)) for name in (*locator.key_aliases, "label", "verdict"))
     return pa.table(
         [place.filter(kept), *positions, *words, *(numbers(chunk, name) for name in FIGURES)], schema=output
     )
@@ -47,7 +47,7 @@ def query(locator: Locator, groups: Array, units: pd.DataFrame) -> Query:
     """
     output = pa.schema(
         {"place": pa.int32(), "comparison": pa.int32(), "unit": pa.int64()}
-        | dict.fromkeys((*locator.key_slots, "label", "verdict"), pa.string())
+        | dict.fromkeys((*locator.key_aliases, "label", "verdict"), pa.string())
         | dict.fromkeys(FIGURES, pa.float64())
     )
     wanted = _pair_hashes(units["group"].to_numpy(), units["unit"].to_numpy())

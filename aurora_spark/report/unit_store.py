@@ -30,15 +30,15 @@ def _figures(rows: pa.Table) -> dict[str, Array]:
     return figures | {name: np.where(is_listed, figures[name], np.nan) for name in CONTRIBUTIONS}
 
 
-def _encoded(rows: pa.Table, key_slots: list[str], digits: int) -> str:
+def _encoded(rows: pa.Table, key_aliases: list[str], digits: int) -> str:
     # In the order of their keys, units compress best.
-    lengths = {f"{slot} length": pc.utf8_length(rows[slot]) for slot in key_slots}
-    order = [name for pair in zip(lengths, key_slots, strict=True) for name in pair] + ["label", "comparison"]
-    sortable = pa.table(lengths | {name: rows[name] for name in (*key_slots, "label", "comparison")})
+    lengths = {f"{alias} length": pc.utf8_length(rows[alias]) for alias in key_aliases}
+    order = [name for pair in zip(lengths, key_aliases, strict=True) for name in pair] + ["label", "comparison"]
+    sortable = pa.table(lengths | {name: rows[name] for name in (*key_aliases, "label", "comparison")})
     rows = rows.take(pc.sort_indices(sortable, [(name, "ascending") for name in order])).combine_chunks()
     units = number_rows([column(rows, name) for name in ("unit", "label")], len(rows))
     _, firsts, units = np.unique(units, return_index=True, return_inverse=True)
-    names = rows.select([*key_slots, "label"]).take(np.sort(firsts))
+    names = rows.select([*key_aliases, "label"]).take(np.sort(firsts))
     units = np.argsort(np.argsort(firsts))[units]
 
     by_comparison = np.argsort(rows["comparison"].to_numpy(), kind="stable")
@@ -58,16 +58,16 @@ def _encoded(rows: pa.Table, key_slots: list[str], digits: int) -> str:
     return as_json(store | {"columns": packed_columns(exact, DIGITS[0]) | packed_columns(figures, digits)})
 
 
-def encode(rows: pa.Table, key_slots: list[str], room: int, is_whole: bool) -> str:
+def encode(rows: pa.Table, key_aliases: list[str], room: int, is_whole: bool) -> str:
     """Returns JSON of at most `room` bytes, from the rows that `unit_rows.query` gives.
 
     If they are the whole run, digits are given up before any unit is. Then the least wanted units go.
     """
     for digits in DIGITS if is_whole else DIGITS[-1:]:
-        if len(text := _encoded(rows, key_slots, digits)) <= room:
+        if len(text := _encoded(rows, key_aliases, digits)) <= room:
             return text
     while len(text) > room and len(rows):
         places = np.sort(rows["place"].to_numpy())
         rows = rows.filter(pc.less(rows["place"], places[int(len(rows) * MARGIN * max(room, 0) / len(text))]))
-        text = _encoded(rows, key_slots, DIGITS[-1])
+        text = _encoded(rows, key_aliases, DIGITS[-1])
     return text

@@ -19,7 +19,7 @@ from aurora_spark.fit.arms import Arms
 from aurora_spark.fit.batches import Batches
 from aurora_spark.fit.fitting import require_a_fit
 from aurora_spark.fit.over_time import OverTime
-from aurora_spark.fit.plan import Task, check_census, make_plan
+from aurora_spark.fit.plan import Task, check_profile, make_plan
 from aurora_spark.fit.rolling_up import jobs
 from aurora_spark.fit.source import Source
 from aurora_spark.input.files.listing import blaming_changes
@@ -69,24 +69,26 @@ class Analysis:
             self.packed = packed = source.pack(before)
         try:
             self.require_unchanged()
-            check_census(packed.census, packed.layout, settings)
+            check_profile(packed.profile, packed.layout, settings)
             if before is not None:
-                earlier.check_intake(packed.census.earlier, before.layout)
+                earlier.check_row_stats(packed.profile.earlier, before.layout)
                 if before.exposures is not None:
-                    packed.census.earlier.replace_counts(before.exposures.intake)
+                    packed.profile.earlier.replace_counts(before.exposures.row_stats)
             if source.exposures is not None:
-                packed.census.intake.replace_counts(source.exposures.intake)
-                packed.census.take_arms(source.exposures.users)
-            self.arms = Arms.of(packed.census, packed.layout, settings)
+                packed.profile.row_stats.replace_counts(source.exposures.row_stats)
+                packed.profile.take_arms(source.exposures.users)
+            self.arms = Arms.of(packed.profile, packed.layout, settings)
             self.plan = make_plan(
-                packed.census, packed.layout, self.arms, settings, before is not None, source.exposures
+                packed.profile, packed.layout, self.arms, settings, before is not None, source.exposures
             )
         except BaseException:
             packed.release()
             raise
-        self._users = dict(packed.census.intake.users.by_group())
-        self.n_units = sum(group.units for group in packed.census.groups.values())
-        log.info("Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.census.intake.counts['rows', None]:,}")
+        self._users = dict(packed.profile.row_stats.users.by_group())
+        self.n_units = sum(group.units for group in packed.profile.groups.values())
+        log.info(
+            "Packed %s units from %s rows", f"{self.n_units:,}", f"{packed.profile.row_stats.counts['rows', None]:,}"
+        )
 
     @property
     def controls(self) -> list[str | None]:
@@ -168,7 +170,7 @@ class Analysis:
     def _last_day(self) -> str | None:
         """Returns the last day on which the input has events, or None if they have no times."""
         volumes: dict[int, float] = {}
-        for days in (days for by_arm in self.packed.census.intake.daily.values() for days in by_arm.values()):
+        for days in (days for by_arm in self.packed.profile.row_stats.daily.values() for days in by_arm.values()):
             volumes |= {number: volumes.get(number, 0) + float(day.volume.sum()) for number, day in days.items()}
         last = self.source.exposures.last_day if self.source.exposures else max(busy_days(volumes), default=None)
         return None if last is None else day_text(last)
@@ -186,7 +188,7 @@ class Analysis:
     def input_findings(self) -> Iterator[tuple[str | None, Finding]]:
         """Findings about the whole input, each with its metric if it has one."""
         yield None, Finding("input", "units", self.n_units)
-        yield from row_counts(self.packed.census.intake)
+        yield from row_counts(self.packed.profile.row_stats)
         yield from input_findings.of_metrics(self.packed)
         notes = [*self.arms.findings(), *input_findings.of_columns(self.packed, self.plan), *self.source.notes]
         if (layout := self.packed.layout).arm is not None:
@@ -195,7 +197,7 @@ class Analysis:
             notes.append(design.users_in_several_arms(self._users, layout.bucket))
         yield from ((None, note) for note in notes)
         if self.before is not None:
-            yield from earlier.findings(self.packed.census.earlier, self.before)
+            yield from earlier.findings(self.packed.profile.earlier, self.before)
 
     def _group_findings(self) -> Iterator[tuple[Group, Finding]]:
         """Yields the findings that hold for all of a group's comparisons. Those of the whole run have nulls for it."""
@@ -217,7 +219,7 @@ class Analysis:
     def _comparison_findings(self, task: Task) -> Iterator[Scoped]:
         """Yields the findings that hold for every metric of a comparison, if the task is that of the first."""
         if not task.metric_index:
-            of_control = self.arms.control_findings(self.packed.census.groups[task.group].cells)
+            of_control = self.arms.control_findings(self.packed.profile.groups[task.group].cells)
             for finding in (*of_control, *task.pairing.findings, *design.split_of_users(task, self._users)):
                 yield (*task.group, task.arm, None), finding
 

@@ -13,17 +13,17 @@ from aurora_spark.errors import SettingsError
 from aurora_spark.fit import earlier
 from aurora_spark.fit.pairing import Exposures
 from aurora_spark.fit.source import Source
+from aurora_spark.input.column_types import SAMPLED_ROWS
 from aurora_spark.input.files.listing import blaming_changes
 from aurora_spark.packing import suspects
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.selecting import Input
+from aurora_spark.packing.selecting import MappedTable
 from aurora_spark.run.analysis import Analysis
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import Keys
 from aurora_spark.warehouse.attributes import Attributes, naming_the_attributes
-from aurora_spark.warehouse.cells.store import Cells
+from aurora_spark.warehouse.cells.store import CellStore
 from aurora_spark.warehouse.experiments import END, START, naming_the_experiments
-from aurora_spark.warehouse.precision import SAMPLED_ROWS
 from aurora_spark.warehouse.stage import Stage, naming_the_assignments
 from aurora_spark.wording import Spelling, as_keyword, setting
 
@@ -82,13 +82,13 @@ class Inputs:
                 # A row with no end is still a row, so the reader is given the groups' columns for its key.
                 own = replace(settings.without_attributes(), time=END, exposed_at=START)
                 experiments = openers.experiments(_keyed_by(own, (*settings.by, END), None))
-        self._events = Input.of(table, settings, assignments, attributes)
+        self._events = MappedTable.of(table, settings, assignments, attributes)
         self._attributes = None if attributes is None else Attributes(attributes, self.layout, settings)
         if openers.before is not None or settings.before_days:
             own = earlier.earlier_settings(settings, self.layout, openers.before_where)
         if openers.before is not None:
             with earlier.naming_the_period():
-                self._earlier = Input.of(openers.before(own), own, assignments)
+                self._earlier = MappedTable.of(openers.before(own), own, assignments)
                 earlier.require_same_metrics(self.layout, self._earlier.layout)
 
         named = {"assignments_": assignments, "attributes_": attributes, "experiments_": experiments, "": table}
@@ -108,7 +108,7 @@ class Inputs:
         else:
             self._rows = self._events.rows()
             types = dict(self._rows.types)
-        by_name = {name: types[slot] for name, slot in zip(self.layout.keys, self.layout.key_slots, strict=True)}
+        by_name = {name: types[alias] for name, alias in zip(self.layout.keys, self.layout.key_aliases, strict=True)}
         self.keys = Keys.among(by_name, self.layout.by, self.layout.unit)
 
     @property
@@ -134,7 +134,7 @@ class Inputs:
         )
 
     @contextmanager
-    def sources(self, cells: Cells | None = None) -> Iterator[tuple[Source, Source | None]]:
+    def sources(self, cells: CellStore | None = None) -> Iterator[tuple[Source, Source | None]]:
         """Gives the experiment's source and any earlier period's, which must be packed within this context."""
         if self._stage is not None:
             with self._stage.run(cells) as (now, summed):
@@ -147,7 +147,7 @@ class Inputs:
                 before = self._before(untimed.rows(), untimed.layout)
         yield self._source(self._rows, self.layout), before
 
-    def analyse(self, spelling: Spelling = as_keyword, cells: Cells | None = None) -> Analysis:
+    def analyse(self, spelling: Spelling = as_keyword, cells: CellStore | None = None) -> Analysis:
         """Reads, checks and packs the rows. Any `cells` stand for the first days of the events.
 
         A run that keeps cells is one of many looks, so it is sequential unless the settings say otherwise.

@@ -32,7 +32,7 @@ class Advertisers(NamedTuple):
     dispersion: Array  # the squared coefficient of variation of a click's price
 
 
-class Cells(NamedTuple):
+class SimulatedCells(NamedTuple):
     """Each (n, K, 2)."""
 
     impressions: Array
@@ -140,14 +140,14 @@ class AdTraffic:
         prices = np.column_stack([price, price * self._lift(rng, n, -0.01, 0.06)])
         return Advertisers(traffic, rates, prices, price_variation**2)
 
-    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[SimulatedCells, Advertisers]:
         """The cells, and the advertisers as they were used, which are the truth."""
         traffic, rates, prices, dispersion = (values.reshape(len(values), 1, -1) for values in advertisers)
         shares = np.array([1 - self.treated_share, self.treated_share])
         impressions = rng.poisson(traffic * shares / self.buckets, (len(traffic), self.buckets, 2))
         clicks = rng.binomial(impressions, rates)
         # Each click costs a gamma amount, so a cell's total is gamma too.
-        return Cells(impressions, clicks, rng.gamma(clicks / dispersion, prices * dispersion)), advertisers
+        return SimulatedCells(impressions, clicks, rng.gamma(clicks / dispersion, prices * dispersion)), advertisers
 
     def _keys(self, ids: Array) -> dict[str, Array]:
         experiment = {"experiment_id": ids * self.experiments // self.units} if self.experiments > 1 else {}

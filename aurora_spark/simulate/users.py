@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import SettingsError
-from aurora_spark.simulate.ads import AdTraffic, Advertisers, Cells
+from aurora_spark.simulate.ads import AdTraffic, Advertisers, SimulatedCells
 from aurora_spark.wording import setting
 
 # The log standard deviation of activity: the top 1% of users make a fifth of the visits.
@@ -44,7 +44,7 @@ class Visits(NamedTuple):
     unit: Array
     user: Array
     cell: Array
-    sums: Cells
+    sums: SimulatedCells
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,9 @@ class UserTraffic(AdTraffic):
         clicks = rng.binomial(impressions, advertisers.rates[unit, cell % 2] * users.click_habit[user, topic])
         price = advertisers.prices[unit, cell % 2] * users.price_habit[user, topic]
         cost = rng.gamma(clicks / advertisers.dispersion[unit], price * advertisers.dispersion[unit])
-        return Visits(unit, user, cell, Cells(impressions, clicks, cost)), advertisers
+        return Visits(unit, user, cell, SimulatedCells(impressions, clicks, cost)), advertisers
 
-    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[Cells, Advertisers]:
+    def _draw(self, rng: np.random.Generator, advertisers: Advertisers) -> tuple[SimulatedCells, Advertisers]:
         visits, advertisers = self._visit(rng, advertisers)
         n = len(advertisers.traffic)
 
@@ -114,4 +114,4 @@ class UserTraffic(AdTraffic):
             sums = np.bincount(visits.unit * 2 * self.buckets + visits.cell, values, n * 2 * self.buckets)
             return sums.reshape(n, self.buckets, 2).astype(values.dtype)
 
-        return Cells(*map(summed, visits.sums)), advertisers
+        return SimulatedCells(*map(summed, visits.sums)), advertisers

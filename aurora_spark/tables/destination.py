@@ -20,7 +20,7 @@ from aurora_spark.tables.schema import Columns, Keys
 from aurora_spark.wording import setting, without_secrets
 
 # The rows of a table that have these values in some columns of text, such as `run_id` and `fit_id`.
-Selection = dict[str, str]
+RowFilter = dict[str, str]
 APPEND_ONLY = "delta.appendOnly"
 KNOWN_VERSIONS = [str(version) for version in range(1, schema.FORMAT_VERSION + 1)]
 # The tables that describe a run. Their rows count only while `effects` holds the same fit.
@@ -102,11 +102,11 @@ class Destination(ABC):
         """One commit that sets a Delta property."""
 
     @abstractmethod
-    def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+    def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
         """One commit that adds the run's rows, and removes those that it is `replacing`."""
 
     @abstractmethod
-    def delete(self, table: str, rows: Selection) -> None:
+    def delete(self, table: str, rows: RowFilter) -> None:
         """One commit that removes rows."""
 
     @abstractmethod
@@ -150,14 +150,14 @@ class Destination(ABC):
         """Returns, for each run id that has files in a table, when the newest was written, in milliseconds."""
 
     @abstractmethod
-    def read(self, table: str, rows: Selection) -> Any:
+    def read(self, table: str, rows: RowFilter) -> Any:
         """Rows in the engine's own kind of frame."""
 
-    def stream(self, table: str, rows: Selection) -> Any:
+    def stream(self, table: str, rows: RowFilter) -> Any:
         """Returns rows for `Engine.query`, which reads them a chunk at a time."""
         return self.read(table, rows)
 
-    def read_small(self, table: str, rows: Selection) -> pa.Table:
+    def read_small(self, table: str, rows: RowFilter) -> pa.Table:
         """Rows of `models` or `diagnostics`, in this process."""
         return self.read(table, rows)
 

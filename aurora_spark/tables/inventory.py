@@ -22,7 +22,7 @@ _ABOUT_THE_RUN = f"component = '{provenance.COMPONENT}' OR (component = 'setting
 _UNITS_AND_WARNINGS = "warning OR (diagnostic = 'input' AND subject = 'units')"
 
 
-class Record(NamedTuple):
+class FitRecord(NamedTuple):
     """What `models` says of a fit. Release 0.1 recorded only the method, and a fit with no rows there has nothing."""
 
     published_at: str | None = None
@@ -42,7 +42,7 @@ class Inventory(NamedTuple):
 
     published: list[FitKey]
     described: dict[str, set[FitKey]]
-    records: dict[FitKey, Record]
+    records: dict[FitKey, FitRecord]
 
     @property
     def leftovers(self) -> set[FitKey]:
@@ -82,12 +82,12 @@ def _day_in(run_id: str) -> str | None:
     return found and "-".join(found.groups())
 
 
-def _records(destination: Destination) -> dict[FitKey, Record]:
+def _records(destination: Destination) -> dict[FitKey, FitRecord]:
     terms: dict[FitKey, dict[str, Any]] = defaultdict(dict)
     for fit, row in _rows(destination, "models", ["method", "term", "setting"], _ABOUT_THE_RUN):
         terms[fit] |= {row["term"]: json.loads(row["setting"])} | {"method": row["method"]}
     return {
-        fit: Record(
+        fit: FitRecord(
             found.get(provenance.PUBLISHED_AT),
             found.get(provenance.RELEASE_TERM),
             found["method"],
@@ -97,13 +97,13 @@ def _records(destination: Destination) -> dict[FitKey, Record]:
     }
 
 
-def _in_order(destination: Destination, fits: set[FitKey], records: dict[FitKey, Record]) -> list[FitKey]:
+def _in_order(destination: Destination, fits: set[FitKey], records: dict[FitKey, FitRecord]) -> list[FitKey]:
     """Returns the fits, the one published last first.
 
     Runs of release 0.1 have no time, and follow the others. Their files in `models` stand in for it, since there is
     one for each run, which compaction leaves alone. A run whose `models` are gone comes last.
     """
-    times = {fit: records.get(fit, Record()).published_at or "" for fit in fits}
+    times = {fit: records.get(fit, FitRecord()).published_at or "" for fit in fits}
     needs_files = sum(not time for time in times.values()) > 1 and destination.has("models")
     written = destination.file_times("models") if needs_files else {}
     return sorted(fits, key=lambda fit: (times[fit], written.get(fit.run_id, 0), fit), reverse=True)
@@ -135,10 +135,10 @@ def as_frame(destination: Destination, found: Inventory) -> pd.DataFrame:
             units[fit] += int(row["value"])
     # Without its diagnostics, a run must not seem to have had no warnings.
     rows = [
-        (*fit, *found.records.get(fit, Record()), *((units[fit], warnings[fit]) if fit in units else (None, None)))
+        (*fit, *found.records.get(fit, FitRecord()), *((units[fit], warnings[fit]) if fit in units else (None, None)))
         for fit in found.published
     ]
-    frame = pd.DataFrame(rows, columns=[*FitKey._fields, *Record._fields, "units", "warnings"], dtype=object)
+    frame = pd.DataFrame(rows, columns=[*FitKey._fields, *FitRecord._fields, "units", "warnings"], dtype=object)
     frame["published_at"] = pd.to_datetime(frame["published_at"], utc=True)
     frame["last_day"] = frame.pop("last_day")
     return frame.astype({"units": "Int64", "warnings": "Int64"})

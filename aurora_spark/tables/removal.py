@@ -20,7 +20,7 @@ from typing import NamedTuple
 from aurora_spark.errors import AuroraError
 from aurora_spark.tables import inventory, provenance
 from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
-from aurora_spark.tables.inventory import Inventory, Record
+from aurora_spark.tables.inventory import FitRecord, Inventory
 from aurora_spark.tables.publish import retrying
 from aurora_spark.wording import first_line
 
@@ -53,7 +53,7 @@ def _newest(found: Inventory, keep: int) -> set[str]:
     The runs whose last day is known change places so that the later day comes first, since a backfill is published
     after runs on later data. The others keep their places in the order of publishing.
     """
-    days = {fit: day for fit in found.published if (day := found.records.get(fit, Record()).last_day)}
+    days = {fit: day for fit in found.published if (day := found.records.get(fit, FitRecord()).last_day)}
     by_day = sorted(days, key=days.__getitem__, reverse=True)
     dated = iter(by_day)
     ordered = [next(dated) if fit in days else fit for fit in found.published]
@@ -71,7 +71,7 @@ def _chosen_runs(destination: Destination, found: Inventory, delete: Sequence[st
 
 def _written_since(destination: Destination, found: Inventory, since: float) -> set[FitKey]:
     """Returns the leftovers that are newer than a time in milliseconds, by their records or else by their files."""
-    times = {fit: found.records.get(fit, Record()).published_at for fit in found.leftovers}
+    times = {fit: found.records.get(fit, FitRecord()).published_at for fit in found.leftovers}
     recent = {fit for fit, text in times.items() if text and provenance.in_milliseconds(text) > since}
     for table, fits in found.described.items():
         if untimed := [fit for fit in fits & found.leftovers if not times[fit]]:

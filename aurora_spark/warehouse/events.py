@@ -22,9 +22,10 @@ from aurora_spark.errors import DataError
 from aurora_spark.input.formulas import COUNT_IF
 from aurora_spark.input.times import DAY
 from aurora_spark.packing.conversion import TIME
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import SUSPECT, Layout
-from aurora_spark.warehouse.assignments import USER, is_missing, notes_of, without_notes
+from aurora_spark.packing.row_stats import RowStats
+from aurora_spark.packing.user_ids import USER_HASH
+from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
 from aurora_spark.warehouse.packed_keys import Field, PackedKey
 from aurora_spark.warehouse.precision import MOMENT
 from aurora_spark.warehouse.user_weights import Users
@@ -48,7 +49,7 @@ OUTCOMES = (
 NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP, OUTSIDE, ELSEWHERE = range(
     len(OUTCOMES)
 )
-# These outcomes are kinds of row in an `Intake`. The events of the others are among its rows that were read.
+# These outcomes are kinds of row in an `RowStats`. The events of the others are among its rows that were read.
 LEFT_OUT = range(UNASSIGNED, OUTSIDE)
 # A 64-bit mask tells, for this many measures, which have a value that is not whole.
 MASK_BITS = 62
@@ -73,15 +74,15 @@ class Timing(NamedTuple):
     is_earlier: str
 
 
-def measure_slots(layout: Layout) -> list[str]:
-    """Returns the slots of the measures."""
+def measure_aliases(layout: Layout) -> list[str]:
+    """Returns the aliases of the measures."""
     return [f"m{i}" for i in range(len(layout.measures))]
 
 
-def carried_slots(layout: Layout) -> list[str]:
-    """Returns the slots of the unit's key, and of the attributes that the events have themselves."""
+def carried_aliases(layout: Layout) -> list[str]:
+    """Returns the aliases of the unit's key, and of the attributes that the events have themselves."""
     own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
-    return layout.unit_slots + own
+    return layout.unit_aliases + own
 
 
 class Grains(NamedTuple):
@@ -106,7 +107,7 @@ class EventSums:
     by_fold: Relation
     layout: Layout
     users: Users
-    intake: Intake
+    row_stats: RowStats
     n_rows: Array  # (outcomes, strata) pairs, of the users who have a stratum
     moments: Array  # (3, strata) the sums of 1, the weight and its square, over the pairs that count now
     whole: frozenset[int]  # the measures that are whole in every event
@@ -115,9 +116,9 @@ class EventSums:
     @classmethod
     def of(cls, sums: Grains, layout: Layout, users: Users) -> EventSums:
         """Returns the sums with their tallies. Raises a DataError for a bad value."""
-        intake, n_strata = Intake.empty(), len(users.strata)
+        row_stats, n_strata = RowStats.empty(), len(users.strata)
         tally = sums.overall.group(["outcome", "stratum", "day_number", SUSPECT, *notes_of(sums.overall)], **TALLIES)
-        tally = without_notes(tally.to_arrow(), intake)
+        tally = without_notes(tally.to_arrow(), row_stats)
         outcome, stratum, n_rows, n_repeats, weights, squares, fractions = (
             tally[name].fill_null(-1 if name == "stratum" else 0).to_numpy()
             for name in ("outcome", "stratum", *TALLIES)
@@ -129,10 +130,10 @@ class EventSums:
             )
         # An event that counts for several groups is one row. So is one that lacks a key.
         for number, n_events in enumerate(np.bincount(outcome, n_rows - n_repeats, len(OUTCOMES)).astype(int).tolist()):
-            merge_into(intake.counts, (OUTCOMES[number] if number in LEFT_OUT else "rows", None), n_events)
+            merge_into(row_stats.counts, (OUTCOMES[number] if number in LEFT_OUT else "rows", None), n_events)
         suspect = tally[SUSPECT].fill_null(-1).to_numpy()
         for number in np.unique(suspect[(suspect >= 0) & (outcome == NOW)]).tolist():
-            intake.suspects[number] = int((n_rows - n_repeats)[suspect == number].sum())
+            row_stats.suspects[number] = int((n_rows - n_repeats)[suspect == number].sum())
 
         pairs, moments, is_placed = np.zeros((len(OUTCOMES), n_strata)), np.zeros((n_strata, 3)), stratum >= 0
         np.add.at(pairs, (outcome[is_placed], stratum[is_placed]), n_rows[is_placed])
@@ -140,14 +141,16 @@ class EventSums:
         np.add.at(moments, stratum[counts], np.array([n_rows, weights, squares]).T[counts])
         mask = int(np.bitwise_or.reduce(fractions[counts]))
         whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
-        return cls(*sums, layout, users, intake, pairs, moments.T, whole, tally.filter(tally["day_number"].is_valid()))
+        return cls(
+            *sums, layout, users, row_stats, pairs, moments.T, whole, tally.filter(tally["day_number"].is_valid())
+        )
 
     def cells(self, outcome: int) -> Relation:
-        """Returns one period's sums under the slots of the layout. A set of cohorts has K bucket labels of its own."""
-        values = [*carried_slots(self.layout), *measure_slots(self.layout)]
+        """Returns one period's sums under the layout's aliases. A set of cohorts has K bucket labels of its own."""
+        values = [*carried_aliases(self.layout), *measure_aliases(self.layout)]
         rows = self.by_unit.where(f"outcome = {outcome}").select(*values, "stratum", "fold")
         return rows.join(self.users.strata, ["stratum"]).select(
-            *self.layout.group_slots, *values, "arm", bucket="first_label + fold"
+            *self.layout.group_aliases, *values, "arm", bucket="first_label + fold"
         )
 
 
@@ -165,10 +168,10 @@ def _checked(events: Relation, layout: Layout) -> Relation:
     counts = {i for i, one in enumerate(layout.measures) if one.aggregate and one.aggregate.function == COUNT_IF}
     given = {i: f"m{i}" for i, measure in enumerate(layout.measures) if measure.source is not None and i not in counts}
     sizes = {metric.denominator for metric in layout.metrics} | {layout.exposure}
-    faults = [(is_missing(slot, events), NO_UNIT) for slot in layout.unit_slots]
-    for i, slot in given.items():
-        faults.append((f"abs({slot}) > {sys.float_info.max!r}" + f" OR {slot} < 0" * (i in sizes), -1 - i))
-    fractions = (f"CASE WHEN {slot} % 1 <> 0 THEN {2**i} ELSE 0 END" for i, slot in given.items() if i < MASK_BITS)
+    faults = [(is_missing(alias, events), NO_UNIT) for alias in layout.unit_aliases]
+    for i, alias in given.items():
+        faults.append((f"abs({alias}) > {sys.float_info.max!r}" + f" OR {alias} < 0" * (i in sizes), -1 - i))
+    fractions = (f"CASE WHEN {alias} % 1 <> 0 THEN {2**i} ELSE 0 END" for i, alias in given.items() if i < MASK_BITS)
     events = with_day(events, layout.time_zone)
     return events.select(
         *events.types,
@@ -184,20 +187,20 @@ def _joined(
 
     The events of a log have a group of their own, which these `labels` number. They meet only that group's users.
     """
-    tests = [(f"{USER} IS NULL", NO_USER), *[(f"{TIME} IS NULL", NO_TIME)] * (TIME in events.types)]
+    tests = [(f"{USER_HASH} IS NULL", NO_USER), *[(f"{TIME} IS NULL", NO_TIME)] * (TIME in events.types)]
     if labels is None:
-        for slot in (slot for slot in by if f"own_{slot}" in events.types and f"value_{slot}" in users.rows.types):
-            values = users.assignments.arm_columns([slot])[f"value_{slot}"].unique().drop_null()
-            known = pa.table({f"own_{slot}": values, f"known_{slot}": values})
-            events = events.join(known, [f"own_{slot}"], "left")
-        return events.join(users.rows, [USER], "left"), tests
-    tests += [(is_missing(slot, events), NO_GROUP) for slot in by]
+        for alias in (alias for alias in by if f"own_{alias}" in events.types and f"value_{alias}" in users.rows.types):
+            values = users.assignments.arm_columns([alias])[f"value_{alias}"].unique().drop_null()
+            known = pa.table({f"own_{alias}": values, f"known_{alias}": values})
+            events = events.join(known, [f"own_{alias}"], "left")
+        return events.join(users.rows, [USER_HASH], "left"), tests
+    tests += [(is_missing(alias, events), NO_GROUP) for alias in by]
     if "arm" in events.types:
         events = events.join(labels.drop_columns("group_number"), [*by, "arm"], "left")
     if not by:
-        return events.join(users.rows, [USER], "left"), tests
+        return events.join(users.rows, [USER_HASH], "left"), tests
     events = events.join(labels.group_by([*by, "group_number"]).aggregate([]), by, "left")
-    return events.join(users.rows, [USER, "group_number"], "left"), tests
+    return events.join(users.rows, [USER_HASH, "group_number"], "left"), tests
 
 
 def _outcome(pairs: Relation, tests: list[tuple[str, int]], timing: Timing) -> str:
@@ -205,7 +208,7 @@ def _outcome(pairs: Relation, tests: list[tuple[str, int]], timing: Timing) -> s
         tests.append((f"arm_number IS NULL AND NOT coalesce({timing.precedes} AND {timing.is_earlier}, FALSE)", NO_ARM))
     tests += [("exposed IS NULL", UNASSIGNED), ("stratum IS NULL", UNPLACED)]
     shared = (name.removeprefix("known_") for name in pairs.types if name.startswith("known_"))
-    tests += [(f"known_{slot} <> value_{slot}", ELSEWHERE) for slot in shared]
+    tests += [(f"known_{alias} <> value_{alias}", ELSEWHERE) for alias in shared]
     tests.append((f"{timing.precedes} AND NOT ({timing.is_earlier})", UNEXPOSED))
     if MOMENT in pairs.types:
         bounds = {"starts_at": f"{MOMENT} < starts_at", "ends_at": f"{MOMENT} >= ends_at"}
@@ -239,16 +242,16 @@ def summed(
     probed: Callable[[Relation], Relation] = lambda pairs: pairs,
     by_day: bool = False,
 ) -> Relation:
-    """Returns the sums of events with the layout's slots, hashed users and float measures. `labels` are a log's own.
+    """Returns the sums of events with the layout's aliases, hashed users and float measures. `labels` are a log's own.
 
     Those BY_FOLD have an `age` only if it is zero. The others have the bucket for their `fold`. Those BY_UNIT have a
     `day_number` only if asked for `by_day`. In the earlier period that is the day of first exposure, since only then
     is it known that an event counts. The OVERALL sums are also divided by those of the DETAILS that
     the `probed` pairs have.
     """
-    pairs, tests = _joined(_checked(events, layout), layout.group_slots, users, labels)
-    carried, notes = carried_slots(layout), notes_of(events)
-    given = [slot for slot in measure_slots(layout) if slot in events.types]
+    pairs, tests = _joined(_checked(events, layout), layout.group_aliases, users, labels)
+    carried, notes = carried_aliases(layout), notes_of(events)
+    given = [alias for alias in measure_aliases(layout) if alias in events.types]
     pairs = probed(pairs.select(*pairs.types, outcome=_outcome(pairs, tests, timing)))
     age = f"CASE WHEN outcome = {NOW} THEN event_day - exposed_day END"
     of_pair = {"age": age} | {name: name for name in DETAILS.fields if name in pairs.types}
@@ -272,7 +275,7 @@ def summed(
         "day_number": f"CASE WHEN grain = {BY_UNIT} THEN {unit_day} ELSE event_day END",
         "details": f"CASE WHEN grain = {OVERALL} THEN overall_details WHEN {is_new} THEN {newcomer} END",
         "sampled": f"CASE WHEN grain = {OVERALL} THEN overall_sample END",
-        **{slot: f"CASE WHEN grain = {BY_UNIT} THEN {slot} END" for slot in carried},
+        **{alias: f"CASE WHEN grain = {BY_UNIT} THEN {alias} END" for alias in carried},
     }
     # Every pair has a period. For an inner join, Spark would work out the outcome once more to test that.
     copies = pairs.join(_copies(TIME in events.types), ["period"], "left").select(*kept, *terms, "grain", **keys)
@@ -283,7 +286,7 @@ def summed(
         weights="sum(weight)",
         squares="sum(weight * weight)",
         fractions="bit_or(fractions)",
-        **{slot: f"coalesce(sum(weighted_{slot}), 0)" for slot in given},
+        **{alias: f"coalesce(sum(weighted_{alias}), 0)" for alias in given},
     )
-    counted = {slot: "weights" for slot in measure_slots(layout) if slot not in given}
+    counted = {alias: "weights" for alias in measure_aliases(layout) if alias not in given}
     return sums.select(*(name for name in sums.types if name != "details"), **DETAILS.unpacked("details"), **counted)

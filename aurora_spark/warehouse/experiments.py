@@ -17,8 +17,8 @@ from aurora_spark.input.names import find, matches
 from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing import labels
 from aurora_spark.packing.grouping import Group, group_value
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import EXPERIMENTS, Layout
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.packing.rows import take_notes
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing
@@ -74,15 +74,15 @@ class Experiments:
             wanted = listing([*layout.by, END])
             raise DataError(f"It needs the columns {wanted}, and has {listing(table.names)}. Rename them.")
         named = {f"k{place}": layout.by[place] for place in places} | {"arm": settings.arm, "t0": START, "t1": END}
-        columns = {slot: find(name, table.names, "by") for slot, name in named.items() if matches(name, table.names)}
+        columns = {alias: find(name, table.names, "by") for alias, name in named.items() if matches(name, table.names)}
         rows = table.select(Selection(columns, {}, (), None, summed=True)).to_arrow(MOST_ROWS + 1)
-        if len(rows := take_notes(rows, Intake.empty())) > MOST_ROWS:
+        if len(rows := take_notes(rows, RowStats.empty())) > MOST_ROWS:
             raise DataError(f"It has over {MOST_ROWS:,} rows. Give it one for each experiment.")
         starts, ends = (
-            TimeColumn(columns[slot], settings.time_zone, False).micros(rows[slot].combine_chunks()).to_pylist()
-            if slot in columns
+            TimeColumn(columns[alias], settings.time_zone, False).micros(rows[alias].combine_chunks()).to_pylist()
+            if alias in columns
             else [None] * len(rows)
-            for slot in ("t0", "t1")
+            for alias in ("t0", "t1")
         )
         arms = [*map(labels.label, (rows["arm"] if "arm" in columns else pa.nulls(len(rows))).to_pylist())]
         found = cls({}, places)

@@ -14,8 +14,8 @@ from aurora_spark.fit.pairing import Pairing, Weighting
 from aurora_spark.fit.shares import PlannedSplit
 from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.packing.grouping import Group
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.metrics import Metric
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.warehouse.events import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED, EventSums
 from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.timelines import Timelines
@@ -33,7 +33,7 @@ class GroupExposures:
     n_rows: Array
     moments: Array
     whole: frozenset[int]
-    intake: Intake
+    row_stats: RowStats
     has_times: bool
     audit: Audit
     timelines: Timelines | None
@@ -41,7 +41,7 @@ class GroupExposures:
     @classmethod
     def of(cls, sums: EventSums, has_times: bool, audit: Audit, timelines: Timelines | None = None) -> GroupExposures:
         """Returns what is needed of the sums, with none of the engine's frames."""
-        users, tallies = sums.users, (sums.n_rows, sums.moments, sums.whole, sums.intake)
+        users, tallies = sums.users, (sums.n_rows, sums.moments, sums.whole, sums.row_stats)
         return cls(users.groups, users.weights, sums.layout.n_buckets or 0, *tallies, has_times, audit, timelines)
 
     @property

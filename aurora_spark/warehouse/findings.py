@@ -9,9 +9,9 @@ from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import InputTable
 from aurora_spark.errors import DataError
 from aurora_spark.packing.grouping import Group
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import ASSIGNMENTS
 from aurora_spark.packing.row_counts import of_other_table, row_counts
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import Assignments
 from aurora_spark.warehouse.events import NOW, OUTSIDE, EventSums
@@ -47,34 +47,34 @@ class Audit:
         return [*{finding.subject: finding for finding in reversed(found)}.values()][::-1]
 
 
-def of_assignments(intake: Intake, table: InputTable, of_filter: Iterable[Finding]) -> Iterator[Finding]:
+def of_assignments(row_stats: RowStats, table: InputTable, of_filter: Iterable[Finding]) -> Iterator[Finding]:
     """Yields the counts of the assignments' rows, their reader's notes, and the findings about their filter."""
-    found = [*(finding for _, finding in row_counts(intake)), *table.notes, *of_filter]
+    found = [*(finding for _, finding in row_counts(row_stats)), *table.notes, *of_filter]
     return of_other_table(found, "assignments", PREFIX)
 
 
-def of_log(intake: Intake, settings: Settings) -> Iterator[Finding]:
+def of_log(row_stats: RowStats, settings: Settings) -> Iterator[Finding]:
     """Yields the count of a log's rows that have no time of exposure. The events' own counts hold the rest."""
-    untimed = [one for _, one in row_counts(intake) if one.subject == "no_time" and settings.exposed_at]
+    untimed = [one for _, one in row_counts(row_stats) if one.subject == "no_time" and settings.exposed_at]
     return of_other_table(untimed, "assignments", f"In the column {settings.exposed_at!r}: ")
 
 
-def _first_warning(intake: Intake) -> str:
-    return next((f" {finding.message}" for _, finding in row_counts(intake) if finding.warning), "")
+def _first_warning(row_stats: RowStats) -> str:
+    return next((f" {finding.message}" for _, finding in row_counts(row_stats) if finding.warning), "")
 
 
 def require_assignments(assignments: Assignments) -> None:
     """Raises a DataError if no row assigns a user."""
     if not assignments.arms:
         remedy = f"Check them, any filter, and {setting('until')}."
-        raise DataError(f"No rows are left. {remedy}{_first_warning(assignments.intake)}")
+        raise DataError(f"No rows are left. {remedy}{_first_warning(assignments.row_stats)}")
 
 
 def require_events(sums: EventSums) -> None:
     """Raises a DataError, with the likeliest cause, if no event counts for any group."""
     if sums.n_rows[NOW].any():
         return
-    counts = sums.intake.counts
+    counts = sums.row_stats.counts
     if not sums.users.weights.any():
         cause = "Every user is in several arms, or in a cohort of first exposure that has only one arm."
     elif sums.n_rows[OUTSIDE].any():
@@ -88,4 +88,4 @@ def require_events(sums: EventSums) -> None:
         )
     else:
         cause = f"None is left from the first exposure on. Check the input, its times and {setting('where')}."
-    raise DataError(f"No event counts. {cause}{_first_warning(sums.intake)}")
+    raise DataError(f"No event counts. {cause}{_first_warning(sums.row_stats)}")

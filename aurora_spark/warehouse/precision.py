@@ -14,15 +14,17 @@ import pyarrow as pa
 from aurora_spark.core.block import Array
 from aurora_spark.engines.interface import CLOCK, Relation
 from aurora_spark.input import times
+from aurora_spark.input.column_types import SAMPLED_ROWS
 from aurora_spark.input.times import DAY, HOUR, MINUTE, SECOND
 from aurora_spark.packing.conversion import TIME
+from aurora_spark.packing.selecting import MappedTable
 
-# The slot of the last moment that a row's time stands for.
+# The alias of the last moment that a row's time stands for.
 MOMENT = "moment"
+# The alias of a user's id as it is written.
+RAW_ID = "raw_id"
 # The spans to which times are cut, each a multiple of the one before.
 STEPS = (1, 1000, SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, DAY)
-# The precision is judged on this many rows.
-SAMPLED_ROWS = 20_000
 # A table has a precision if this share of its times do, and so a few strays change nothing.
 NEARLY_ALL = 0.9
 # Rows of whole seconds or days may be mixed with finer ones. They must be this share, and this far above chance.
@@ -34,7 +36,7 @@ FEWEST_TIMES = 3
 class Precision(NamedTuple):
     """`step` is that of nearly all times. Each of the `spans` is a step to which some were cut, the longest first.
 
-    Beside each is the slot in which such a time is a multiple of it, or None for days that start at no known midnight.
+    Beside each is the alias in which such a time is a multiple of it, or None for days that start at no known midnight.
     """
 
     step: int = 1
@@ -50,12 +52,14 @@ class Precision(NamedTuple):
         found = cls()
         for step in STEPS[1:]:
             multiples = {TIME: micros % step == 0} | ({CLOCK: clocks % step == 0} if zone != "UTC" else {})
-            slot = max(multiples, key=lambda slot: (shares[multiples[slot]].sum(), (slot == CLOCK) == (step == DAY)))
-            share, is_varied = shares[multiples[slot]].sum(), multiples[slot].sum() >= FEWEST_TIMES
+            alias = max(
+                multiples, key=lambda alias: (shares[multiples[alias]].sum(), (alias == CLOCK) == (step == DAY))
+            )
+            share, is_varied = shares[multiples[alias]].sum(), multiples[alias].sum() >= FEWEST_TIMES
             if share >= NEARLY_ALL:
-                found = cls(step, ((step, slot),))
+                found = cls(step, ((step, alias),))
             elif step in (SECOND, DAY) and is_varied and share >= max(LEAST_PART, OVER_CHANCE * found.step / step):
-                found = found._replace(spans=((step, slot), *found.spans))
+                found = found._replace(spans=((step, alias), *found.spans))
         # Daylight saving moves another zone's midnight by an hour.
         by_hour = np.bincount(micros % DAY // HOUR, shares, DAY // HOUR)
         is_once_a_day = (by_hour + np.roll(by_hour, 1)).max() >= NEARLY_ALL and len(micros) >= FEWEST_TIMES
@@ -76,10 +80,10 @@ class Precision(NamedTuple):
     def with_moment(self, events: Relation, zone: str) -> Relation:
         """Returns converted rows with their MOMENT."""
         kept, whens = [*events.types], []
-        for step, slot in self.spans:
-            length = _day_length(zone) if (step, slot) == (DAY, CLOCK) else step
-            whens.append(f"WHEN {f'{slot} % {step} = 0' if slot else 'TRUE'} THEN {TIME} + {length} - 1")
-        events = events.with_clock(zone) if any(slot == CLOCK for _, slot in self.spans) else events
+        for step, alias in self.spans:
+            length = _day_length(zone) if (step, alias) == (DAY, CLOCK) else step
+            whens.append(f"WHEN {f'{alias} % {step} = 0' if alias else 'TRUE'} THEN {TIME} + {length} - 1")
+        events = events.with_clock(zone) if any(alias == CLOCK for _, alias in self.spans) else events
         return events.select(*kept, **{MOMENT: f"CASE {' '.join(whens)} ELSE {TIME} END" if whens else TIME})
 
 
@@ -95,7 +99,7 @@ def _day_length(zone: str) -> str:
     return f"CASE {' '.join(whens)} ELSE {DAY} END" if whens else str(DAY)
 
 
-def of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
+def _of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
     """Returns that of converted rows, of which `head` holds the first. Only if those cannot tell are all read."""
     micros, n_rows = np.unique(head[TIME].drop_null().to_numpy(), return_counts=True)
     found = Precision.of(micros, n_rows, zone)
@@ -105,3 +109,11 @@ def of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
         )
         return Precision.of(counted[TIME].to_numpy(), counted["n_rows"].to_numpy(), zone)
     return found
+
+
+def sample_head(events: MappedTable, with_ids: bool, start: int | None = None) -> tuple[pa.Table, Precision]:
+    """Returns the first rows from `start` on, with their times and if asked their RAW_ID, and their precision."""
+    if events.time is None and not with_ids:
+        return pa.table({}), Precision()
+    head = events.times(start, {RAW_ID: events.layout.bucket} if with_ids else {}).to_arrow(SAMPLED_ROWS)
+    return head, Precision() if events.time is None else _of_rows(events.times(start), head, events.time.zone)

@@ -14,27 +14,29 @@ from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import InputTable, Relation, Selection
 from aurora_spark.fit.earlier import naming, naming_the_period
 from aurora_spark.input import times
+from aurora_spark.input.column_types import SAMPLED_ROWS
 from aurora_spark.input.names import find, matches
 from aurora_spark.packing import suspects
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.labels import label
 from aurora_spark.packing.layout import ASSIGNMENTS, Layout
 from aurora_spark.packing.metrics import Measure
-from aurora_spark.packing.selecting import RAW_ID, Input
+from aurora_spark.packing.row_stats import RowStats
+from aurora_spark.packing.selecting import MappedTable
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse import events, experiments, findings
-from aurora_spark.warehouse.assignments import RESPELT, USER, Assignments
+from aurora_spark.warehouse.assignments import RESPELT, Assignments
 from aurora_spark.warehouse.audit.evidence import Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
 from aurora_spark.warehouse.audit.probes import days_reached, probed
 from aurora_spark.warehouse.audit.run import audit
 from aurora_spark.warehouse.cells.inputs import log_by_day
-from aurora_spark.warehouse.cells.store import Cells
+from aurora_spark.warehouse.cells.store import CellStore
 from aurora_spark.warehouse.events import EventSums, Grains, Timing
 from aurora_spark.warehouse.experiments import Experiments, naming_the_experiments
 from aurora_spark.warehouse.exposures import GroupExposures
-from aurora_spark.warehouse.precision import MOMENT, SAMPLED_ROWS, Precision
+from aurora_spark.warehouse.precision import MOMENT, RAW_ID, Precision, sample_head
 from aurora_spark.warehouse.timelines import Timelines
 from aurora_spark.warehouse.user_weights import Users, weighted_users
 
@@ -66,8 +68,8 @@ class Stage:
     A log has no table of assignments, and is its own.
     """
 
-    events: Input
-    earlier: Input | None
+    events: MappedTable
+    earlier: MappedTable | None
     table: InputTable | None
     where: str | None
     experiments: InputTable | None
@@ -85,24 +87,28 @@ class Stage:
     def _in_assignments(self) -> AbstractContextManager[None]:
         return nullcontext() if self.table is None else naming_the_assignments()
 
-    def assigned(self, cells: Cells | None = None) -> Relation:
-        """Returns the assignments' rows up to the last day, with the slots of the groups, the arm, USER and TIME.
+    def assigned(self, cells: CellStore | None = None) -> Relation:
+        """Returns the assignments' rows up to the last day, with their groups, their arm, USER_HASH and TIME.
 
         A log with `cells` takes those of its first days from there.
         """
         settings, layout, table = self.settings, self.events.layout, self.table or self.events.table
         called = "input" if self.table is None else ASSIGNMENTS
-        by = dict(zip(layout.group_slots, layout.key_sources, strict=False))
-        columns = by | {"arm": str(layout.arm), USER: find(str(settings.user), table.names, "user", called)}
+        by = dict(zip(layout.group_aliases, layout.key_sources, strict=False))
+        columns = by | {"arm": str(layout.arm), USER_HASH: find(str(settings.user), table.names, "user", called)}
         if self._has_times:
             keyword = "time" if settings.exposed_at is None else "exposed_at"
             columns[TIME] = find(getattr(settings, keyword), table.names, keyword, called)
         where = settings.where if self.table is None else self.where
-        selection = Selection(columns, {}, by, where, summed=True, ids=[USER])
+        selection = Selection(columns, {}, by, where, summed=True, ids=[USER_HASH])
         with self._in_assignments():
             if cells is None or self.table is not None:
-                is_text = self.table is not None and table.holds_text(columns[USER])
-                rows = table.select(selection).hashed({RESPELT: USER} if is_text else {}, True).hashed({USER: USER})
+                is_text = self.table is not None and table.holds_text(columns[USER_HASH])
+                rows = (
+                    table.select(selection)
+                    .hashed({RESPELT: USER_HASH} if is_text else {}, True)
+                    .hashed({USER_HASH: USER_HASH})
+                )
             else:
                 rows = log_by_day(self.events, selection, cells.first_moment)
         if not self._has_times:
@@ -122,10 +128,10 @@ class Stage:
         if self.experiments is not None:
             yield from experiments.findings(assignments.schedules)
         if self.table is None:
-            yield from findings.of_log(assignments.intake, self.settings)
+            yield from findings.of_log(assignments.row_stats, self.settings)
             return
         of_filter = suspects.of_filter(self.table, self.where, str(self.events.layout.arm), None)
-        yield from findings.of_assignments(assignments.intake, self.table, of_filter)
+        yield from findings.of_assignments(assignments.row_stats, self.table, of_filter)
         if not self._has_times:
             yield findings.NO_EXPOSURE_TIME
 
@@ -143,18 +149,18 @@ class Stage:
         timing = Timing(f"{MOMENT} < exposed", f"{MOMENT} >= exposed - {span}" if span else "FALSE")
         return timing, users.earliest - span - precision.longest
 
-    def _earlier_sums(self, earlier: Input, users: Users, labels: pa.Table | None) -> Relation:
+    def _earlier_sums(self, earlier: MappedTable, users: Users, labels: pa.Table | None) -> Relation:
         """Returns the sums of an earlier period's own table. Its rows from a user's first exposure on do not count."""
         if not (self._has_times and matches(str(self.settings.time), earlier.table.names)):
             earlier = replace(earlier, settings=replace(earlier.settings, time=None, exposed_at=None, until=None))
         rows, timing = earlier.events(self.table is None, False, None, users.respelt), Timing("TRUE", "TRUE")
         if TIME in rows.types:
-            rows = earlier.head(with_ids=False)[1].with_moment(rows, self.settings.time_zone)
+            rows = sample_head(earlier, with_ids=False)[1].with_moment(rows, self.settings.time_zone)
             timing = Timing(f"{MOMENT} < exposed", "TRUE")
         return events.summed(rows, earlier.layout, users, labels, timing)
 
     def _sums(
-        self, users: Users, labels: pa.Table | None, precision: Precision, cells: Cells | None, stack: ExitStack
+        self, users: Users, labels: pa.Table | None, precision: Precision, cells: CellStore | None, stack: ExitStack
     ) -> Grains:
         """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
         layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users, precision)
@@ -174,11 +180,11 @@ class Stage:
         return Grains.of(stack.enter_context(sums.kept())) if cells is None else cells.with_stored_sums(sums, layout)
 
     @contextmanager
-    def run(self, cells: Cells | None = None) -> Iterator[tuple[Summed, Summed | None]]:
+    def run(self, cells: CellStore | None = None) -> Iterator[tuple[Summed, Summed | None]]:
         """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
         layout, settings, is_log, listed = self.events.layout, self.settings, self.table is None, self._experiments()
         with_ids = not is_log and self.events.table.holds_text(layout.bucket)
-        head, precision = self.events.head(with_ids) if cells is None else cells.head(self.events, with_ids)
+        head, precision = sample_head(self.events, with_ids) if cells is None else cells.head(self.events, with_ids)
         shared = {} if is_log else self.events.shared_groups
         if cells is not None and is_log:
             cells.start(self.events, self.assigned().types, None, [precision])
@@ -207,7 +213,7 @@ class Stage:
             if self.earlier is not None or settings.before_days:
                 exposures = GroupExposures.of(sums, self._has_times, findings.Audit())
                 if self.earlier is None:
-                    exposures = replace(exposures, intake=Intake.empty())
+                    exposures = replace(exposures, row_stats=RowStats.empty())
                 own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)
                 before = Summed(sums.cells(events.EARLIER).select(*own.sources), own, exposures)
             yield now, before

@@ -12,7 +12,7 @@ from aurora_spark.core.block import Array, Sums
 from aurora_spark.engines.interface import Relation
 from aurora_spark.lifts.timeline import Series, Timeline
 from aurora_spark.packing.metrics import Metric
-from aurora_spark.warehouse.events import NOW, EventSums, measure_slots
+from aurora_spark.warehouse.events import NOW, EventSums, measure_aliases
 
 
 class _Rows(NamedTuple):
@@ -25,16 +25,16 @@ class _Rows(NamedTuple):
     sums: Array
 
     @classmethod
-    def collected(cls, rows: Relation, slots: list[str], step: str, n_folds: int) -> _Rows:
-        """Returns the experiment's sums of the measures in these slots, by the values of the column `step`."""
+    def collected(cls, rows: Relation, aliases: list[str], step: str, n_folds: int) -> _Rows:
+        """Returns the experiment's sums of the measures in these aliases, by the values of the column `step`."""
         rows = rows.where(f"outcome = {NOW} AND stratum IS NOT NULL AND {step} >= 0").select(
-            "stratum", *slots, own_fold=f"fold % {n_folds}", step=step, is_new="coalesce(age = 0, FALSE)"
+            "stratum", *aliases, own_fold=f"fold % {n_folds}", step=step, is_new="coalesce(age = 0, FALSE)"
         )
         keys = ["stratum", "own_fold", "step", "is_new"]
-        found: pa.Table = rows.group(keys, **{slot: f"sum({slot})" for slot in slots}).to_arrow()
+        found: pa.Table = rows.group(keys, **{alias: f"sum({alias})" for alias in aliases}).to_arrow()
         found = found.sort_by([(key, "ascending") for key in keys])
         return cls._make(
-            [*(found[key].to_numpy() for key in keys), np.array([found[slot].to_numpy() for slot in slots]).T]
+            [*(found[key].to_numpy() for key in keys), np.array([found[alias].to_numpy() for alias in aliases]).T]
         )
 
     def of_strata(self, strata: Array) -> _Rows:
@@ -70,10 +70,10 @@ class Timelines:
     @classmethod
     def of(cls, sums: EventSums, has_ages: bool) -> Timelines:
         """Returns those of events with times."""
-        slots, n_buckets = measure_slots(sums.layout), sums.layout.n_buckets or 0
-        by_age = _Rows.collected(sums.overall, slots, "age", n_buckets) if has_ages else None
+        aliases, n_buckets = measure_aliases(sums.layout), sums.layout.n_buckets or 0
+        by_age = _Rows.collected(sums.overall, aliases, "age", n_buckets) if has_ages else None
         n_folds = sums.users.weights.shape[1]
-        return cls(_Rows.collected(sums.by_fold, slots, "day_number", n_folds), by_age, n_buckets)
+        return cls(_Rows.collected(sums.by_fold, aliases, "day_number", n_folds), by_age, n_buckets)
 
     def timeline(self, strata: Array, metric: Metric, traffic: Array) -> Timeline | None:
         """Returns that of two arms' strata (2, S), or None if they have no events. A total needs `traffic` (2, F)."""

@@ -25,8 +25,9 @@ from aurora_spark.input.times import DAY, HOUR, MICROSECOND
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import arm_key
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse.assignments import USER, Assignments
+from aurora_spark.warehouse.assignments import Assignments
 from aurora_spark.warehouse.cohorts import Cohorts
 from aurora_spark.warehouse.experiments import Schedule
 from aurora_spark.wording import setting
@@ -101,7 +102,7 @@ def _with_hours(users: Relation, assignments: Assignments, zone: str, is_log: bo
     starts = [f"CAST(floor((exposed + {offset}) / {HOUR}e0) AS BIGINT) * {HOUR} - {offset}"]
     starts += [f"CASE WHEN exposed >= {name} THEN {name} END" for name in users.types if name.startswith("break_")]
     meets_one = is_log or len(assignments.schedules) == 1
-    first = "TRUE" if meets_one else f"group_number = min(group_number) OVER (PARTITION BY {USER})"
+    first = "TRUE" if meets_one else f"group_number = min(group_number) OVER (PARTITION BY {USER_HASH})"
     hour_start = f"greatest({', '.join(starts)})" if len(starts) > 1 else starts[0]
     return users.select(*users.types, is_first=first, hour_start=hour_start)
 
@@ -198,7 +199,7 @@ def _strata(groups: Iterable[GroupUsers], assignments: Assignments, layout: Layo
     found = [(assignments.arms[n], row) for own in groups for row in range(len(own.strata)) for n in own.numbers]
     names = assignments.labels.take(pa.array([arm.row for arm, _ in found], pa.int32()))
     return pa.table(
-        {slot: names[slot] for slot in layout.group_slots}
+        {alias: names[alias] for alias in layout.group_aliases}
         | {"arm": pa.array([arm.label for arm, _ in found], pa.string())}
         | {"first_label": pa.array([row * (layout.n_buckets or 0) for _, row in found], pa.int32())}
         | {"stratum": np.arange(len(found), dtype=np.int32)}
@@ -229,7 +230,7 @@ def _weigh(
     per_bucket = 1 if settings.time is None else FOLDS_PER_BUCKET
     tested = [name for name in users.types if name.startswith(("starts_at", "ends_at", "break_", "value_"))]
     rows = users.join(weights, ["arm_number", "hour_start"], "left").select(
-        USER,
+        USER_HASH,
         "group_number",
         "exposed",
         "weight",
@@ -239,7 +240,7 @@ def _weigh(
         exposed_day="CAST(exposed_day AS INTEGER)",
         stratum="CAST(CASE WHEN NOT is_tied THEN stratum END AS INTEGER)",
         fold=f"CAST((exact_id % {k * per_bucket} + {k * per_bucket}) % {k * per_bucket} AS INTEGER)",
-        sampled=f"CASE WHEN is_first AND {USER} BETWEEN -{limit} AND {limit} THEN {USER} END",
+        sampled=f"CASE WHEN is_first AND {USER_HASH} BETWEEN -{limit} AND {limit} THEN {USER_HASH} END",
     )
     # Users may all be exposed on one day, and the events' days are not yet known.
     n_days = max(len(np.unique(weights["exposed_day"].to_numpy())), USUAL_DAYS)
@@ -253,7 +254,7 @@ def _weigh(
 def weighted_users(
     assignments: Assignments, layout: Layout, settings: Settings, is_log: bool, shared: Collection[str]
 ) -> Iterator[Users]:
-    """Gives the users of assignments that have any. The events also have the groups' slots that are `shared`.
+    """Gives the users of assignments that have any. The events also have the groups' aliases that are `shared`.
 
     `is_log` says that the assignments are the events' own rows. A log shows only the users who did something, which a
     treatment may change. So its counts of users stand in for the planned split only where that changed.

@@ -12,7 +12,7 @@ from aurora_spark import SettingsError, estimate_effects
 from aurora_spark.engines.interface import Selection
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.files.location import Location
-from aurora_spark.input.formulas import Aggregate
+from aurora_spark.input.formulas import SqlAggregate
 from aurora_spark.settings import Settings
 from tests.support import assert_same_effects, engine_named
 
@@ -121,7 +121,7 @@ def files(tmp_path_factory):
 
 def evaluate(engine, path, conditions=(), terms=(), where=None):
     """The rows that pass each condition, and each term's values."""
-    aggregates = [Aggregate("count_if", sql) for sql in conditions] + [Aggregate("sum", sql) for sql in terms]
+    aggregates = [SqlAggregate("count_if", sql) for sql in conditions] + [SqlAggregate("sum", sql) for sql in terms]
     table = engine_named(engine).open(Location(str(path)), Settings(unit="row", arm="id"))
     selection = Selection({"k0": "row"}, {f"m{i}": one for i, one in enumerate(aggregates)}, ["k0"], where, True)
     rows = table.select(selection).to_arrow().sort_by("k0")

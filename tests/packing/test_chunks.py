@@ -80,7 +80,7 @@ class TestChecksums:
         assert [found[hash_partition].matches(fitted[hash_partition]) for hash_partition in (0, 1)] == [True, True]
 
     @pytest.mark.parametrize(
-        ("slot", "changes"),
+        ("alias", "changes"),
         [
             ("k0", {9: 2}),
             ("bucket", {9: 7}),
@@ -91,8 +91,8 @@ class TestChecksums:
             ("weight", {9: 2}),
         ],
     )
-    def test_any_change_breaks_one(self, slot, changes):
+    def test_any_change_breaks_one(self, alias, changes):
         rows = self.ROWS.to_pydict()
-        rows[slot] = [changes.get(place, value) for place, value in enumerate(rows[slot])]
+        rows[alias] = [changes.get(place, value) for place, value in enumerate(rows[alias])]
         with pytest.raises(ReadError):
             checksums.require_unchanged(self.found_checksums(pa.table(rows)), self.found_checksums(self.ROWS))

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from aurora_spark.report import scorecard
-from aurora_spark.report.content import Comparison, Metric
+from aurora_spark.report.content import Comparison, MetricDescription
 from aurora_spark.text.answer import Answer, Criteria, Estimate
 from aurora_spark.text.lead import lead
 from aurora_spark.text.nouns import Noun
@@ -55,7 +55,7 @@ def test_a_run_that_was_stored_with_a_trend_keeps_it_though_its_lift_is_not_clea
     fading, still = (answer((one, one - 0.02, one + 0.02), test=name) for name, one in (("a", lift), ("b", 0.0)))
     fading.add("changing_effect", "fading", "The effect is fading.", 0.0, NAN, NAN, NAN)
     assert lead([fading, still], CRITERIA)[0].endswith(f"The {words} in a.")
-    shown = scorecard.columns([Comparison(one, Metric(), []) for one in (fading, still)], CRITERIA)
+    shown = scorecard.columns([Comparison(one, MetricDescription(), []) for one in (fading, still)], CRITERIA)
     assert words in str(shown)
 
 

@@ -11,7 +11,7 @@ from aurora_spark.cli.overwriting import INPUTS, overlap
 from aurora_spark.engines.choice import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.warehouse.cells.store import Cells
+from aurora_spark.warehouse.cells.store import CellStore
 
 FLAGS = [
     Flag(
@@ -56,8 +56,8 @@ def check(args: Namespace, inputs: Locations) -> None:
             raise SettingsError(f"--cells {args.cells!r} and {flag} overlap. Give the cells a folder of their own.")
 
 
-def opened(args: Namespace, engine: Engine) -> AbstractContextManager[Cells | None]:
+def opened(args: Namespace, engine: Engine) -> AbstractContextManager[CellStore | None]:
     """Returns the context of the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
     if args.cells is None:
         return nullcontext()
-    return Cells(engine.cell_table(args.cells), args.lookback or 0, bool(args.drop_expired))
+    return CellStore(engine.cell_table(args.cells), args.lookback or 0, bool(args.drop_expired))

@@ -13,7 +13,7 @@ from aurora_spark.engines.local import delta
 from aurora_spark.engines.local.destination import LocalDestination
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.packed import SlotRows
+from aurora_spark.engines.local.packed import RowStream
 from aurora_spark.engines.local.relation import LocalRelation
 from aurora_spark.input import types
 from aurora_spark.packing.rows import CHUNK_ROWS
@@ -42,7 +42,7 @@ class LocalCellTable(CellTable):
         def chunks() -> Iterator[pa.Table]:
             return (_as_stored(chunk, columns) for chunk in gather_batches(delta.scan(table), CHUNK_ROWS))
 
-        return LocalRelation.of(SlotRows(columns, chunks), self._limits)
+        return LocalRelation.of(RowStream(columns, chunks), self._limits)
 
     def _create(self) -> None:
         form = {"partition_by": DAY_NUMBER, "configuration": PROPERTIES, "raise_if_key_not_exists": False}

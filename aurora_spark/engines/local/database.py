@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.packed import SlotRows
+from aurora_spark.engines.local.packed import RowStream
 from aurora_spark.engines.local.threads import MAX_THREADS, n_cores
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.packing.rows import CHUNK_ROWS
@@ -48,7 +48,7 @@ class _Stream:
     DuckDB reads a PyArrow reader through a scanner that runs ahead without bound. It reads this class directly.
     """
 
-    def __init__(self, rows: SlotRows, errors: list[BaseException]) -> None:
+    def __init__(self, rows: RowStream, errors: list[BaseException]) -> None:
         self._rows, self._errors = rows, errors
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
@@ -71,11 +71,11 @@ def schema(sql: str, tables: Mapping[str, pa.Schema]) -> pa.Schema:
     """Returns the columns of a query's result. Opening a database takes far longer, so these queries share one."""
     with _for_types().cursor() as connection:
         for name, columns in tables.items():
-            connection.register(name, _Stream(SlotRows.of(columns.empty_table()), []))
+            connection.register(name, _Stream(RowStream.of(columns.empty_table()), []))
         return connection.sql(sql).to_arrow_reader(CHUNK_ROWS).schema
 
 
-def query(sql: str, tables: Mapping[str, SlotRows], limits: Limits) -> Iterable[pa.Table]:
+def query(sql: str, tables: Mapping[str, RowStream], limits: Limits) -> Iterable[pa.Table]:
     """Yields the result in chunks, of which the first is empty. Raises a NeedsSparkError if memory runs out."""
     memory = None if limits.memory is None else limits.memory * MEMORY_SHARE
     errors: list[BaseException] = []

@@ -21,7 +21,7 @@ from aurora_spark.errors import NeedsSparkError, OutputError
 from aurora_spark.input import types
 from aurora_spark.input.files.file_system import on_disk
 from aurora_spark.tables import schema, write_access
-from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
+from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, RowFilter, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 
@@ -34,7 +34,7 @@ def _literal(text: str) -> str:
     return "'{}'".format(text.replace("'", "''"))
 
 
-def _condition(rows: Selection) -> str:
+def _condition(rows: RowFilter) -> str:
     return " AND ".join(f"{name} = {_literal(value)}" for name, value in rows.items())
 
 
@@ -142,7 +142,7 @@ class LocalDestination(Destination):
         self._open(table).alter.set_table_properties({name: value}, raise_if_not_exists=False)
         delta.drop_stale_checksum(self._path(table))
 
-    def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+    def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
         target = self._open(table)
         columns = delta.schema_of(delta.column_types(delta.arrow_schema(target)))
         rows = pa.table([_typed(getattr(run, table), field) for field in columns], schema=columns)
@@ -153,7 +153,7 @@ class LocalDestination(Destination):
             write_deltalake(target, rows, mode="overwrite", predicate=_condition(replacing))
         delta.drop_stale_checksum(self._path(table))
 
-    def delete(self, table: str, rows: Selection) -> None:
+    def delete(self, table: str, rows: RowFilter) -> None:
         self._open(table).delete(_condition(rows))
         delta.drop_stale_checksum(self._path(table))
 
@@ -219,7 +219,7 @@ class LocalDestination(Destination):
         times = oldest_first["modification_time"].cast(pa.int64())
         return dict(zip(oldest_first["partition.run_id"].to_pylist(), times.to_pylist(), strict=True))
 
-    def _count_rows(self, opened: DeltaTable, rows: Selection) -> int:
+    def _count_rows(self, opened: DeltaTable, rows: RowFilter) -> int:
         """Returns the number of a run's rows, from the log. Raises a NeedsSparkError if its files are too large."""
         if "run_id" not in rows or not len(files := delta.data_files(opened)):
             return 0
@@ -227,13 +227,13 @@ class LocalDestination(Destination):
         self._limits.require_size(pc.sum(files["size_bytes"]).as_py() or 0)
         return pc.sum(files["num_records"]).as_py() or 0
 
-    def read(self, table: str, rows: Selection) -> pa.Table:
+    def read(self, table: str, rows: RowFilter) -> pa.Table:
         opened = self._open(table)
         if n_rows := self._count_rows(opened, rows):
             self._limits.require_memory(n_rows * BYTES_PER_EFFECT, f"the run's {n_rows:,} rows")
         return _plain(delta.scan(opened, condition=_condition(rows)))
 
-    def stream(self, table: str, rows: Selection) -> delta.StoredRows:
+    def stream(self, table: str, rows: RowFilter) -> delta.StoredRows:
         opened = self._open(table)
         # Only a report's bounded choice of the rows is held, whatever their number.
         n_rows = min(self._count_rows(opened, rows), STREAMED_ROWS)

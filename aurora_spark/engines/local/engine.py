@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from aurora_spark.engines.interface import InputTable
 from aurora_spark.engines.local.files import LocalFiles
-from aurora_spark.engines.local.frames import Frame, as_frame
+from aurora_spark.engines.local.frames import FrameAdapter, as_frame
 from aurora_spark.engines.local.limits import Limits, return_memory
 from aurora_spark.engines.local.report import Rows, run_query
 from aurora_spark.engines.local.simulate import save_traffic
@@ -41,7 +41,7 @@ STORED_BYTES_PER_ROW = 12
 SIMULATED_COLUMNS = 12
 
 
-def _frame(given: Any) -> Frame:
+def _frame(given: Any) -> FrameAdapter:
     if (frame := as_frame(given)) is None:
         raise SettingsError(f"Expected a Spark, pandas, Polars or Arrow frame, not {type(given).__name__}.")
     return frame

@@ -10,7 +10,7 @@ import pyarrow as pa
 from aurora_spark.engines.local import database
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.input import types
-from aurora_spark.input.formulas import COUNT_IF, Aggregate
+from aurora_spark.input.formulas import COUNT_IF, SqlAggregate
 from aurora_spark.input.sql.values import NotPortable
 from aurora_spark.packing.keys import is_text
 from aurora_spark.runtime.libraries import require_libraries
@@ -54,7 +54,7 @@ class Expressions:
         found = self._translate(sql, True, "where")
         return found._replace(sql=f"coalesce({found.sql}, FALSE)")
 
-    def term(self, aggregate: Aggregate) -> Expression:
+    def term(self, aggregate: SqlAggregate) -> Expression:
         """Returns what each row adds to an aggregate."""
         found = self._translate(aggregate.sql, aggregate.function == COUNT_IF, "metrics")
         if aggregate.function == COUNT_IF:
@@ -66,7 +66,7 @@ class Expressions:
         import duckdb
 
         columns = {f"c{i}": chunk[name] for i, name in enumerate(expression.columns)}
-        columns = {slot: values.cast(types.as_in_spark(values.type), safe=False) for slot, values in columns.items()}
+        columns = {alias: values.cast(types.as_in_spark(values.type), safe=False) for alias, values in columns.items()}
         try:
             with self._connection.cursor() as cursor:
                 cursor.register("chunk", pa.table(columns or {"c0": pa.repeat(True, len(chunk))}))
@@ -79,14 +79,14 @@ class Expressions:
     def evaluate_all(self, expressions: Mapping[str, Expression], chunk: pa.Table) -> dict[str, pa.ChunkedArray]:
         """Returns `evaluate` for each. One over a single column of text is evaluated once for each value."""
         found, encoded = {}, {}
-        for slot, expression in expressions.items():
+        for alias, expression in expressions.items():
             name, *others = {*expression.columns} or [None]
             if others or name is None or not is_text(chunk[name].type):
-                found[slot] = self.evaluate(expression, chunk)
+                found[alias] = self.evaluate(expression, chunk)
                 continue
             if name not in encoded:
                 encoded[name] = chunk[name].combine_chunks().dictionary_encode(null_encoding="encode")
-            found[slot] = self.evaluate(expression, pa.table({name: encoded[name].dictionary})).take(
+            found[alias] = self.evaluate(expression, pa.table({name: encoded[name].dictionary})).take(
                 encoded[name].indices
             )
         return found

@@ -15,7 +15,7 @@ from aurora_spark.errors import DataError
 from aurora_spark.input import schemas, types
 
 
-class Frame(ABC):
+class FrameAdapter(ABC):
     """A caller's frame. Only the columns that are asked for are converted, so the rest may hold anything."""
 
     # Whether the rows are computed anew each time, and so may come in another order.
@@ -49,7 +49,7 @@ class Frame(ABC):
         return pa.table(columns)
 
 
-class PandasFrame(Frame):
+class PandasFrame(FrameAdapter):
     """A pandas DataFrame."""
 
     def _series(self, name: str) -> pd.Series:
@@ -79,7 +79,7 @@ class PandasFrame(Frame):
         return frame
 
 
-class ArrowFrame(Frame):
+class ArrowFrame(FrameAdapter):
     """A Table or a RecordBatch."""
 
     def holds_labels(self, name: str) -> bool:
@@ -96,7 +96,7 @@ class ArrowFrame(Frame):
         return pa.table(columns).combine_chunks().to_batches()[0]
 
 
-class PolarsFrame(Frame):
+class PolarsFrame(FrameAdapter):
     """A DataFrame or a LazyFrame. Polars is not a dependency: whoever has such a frame has imported it."""
 
     def __init__(self, given: Any, names: Sequence[object]) -> None:
@@ -142,7 +142,7 @@ def _polars_with_leaves(given: Any) -> Any:
     return given.with_columns(found) if found else given
 
 
-def as_frame(given: Any) -> Frame | None:
+def as_frame(given: Any) -> FrameAdapter | None:
     """None for anything that is not one of these frames."""
     if isinstance(given, pd.DataFrame):
         return PandasFrame(given, given.columns)

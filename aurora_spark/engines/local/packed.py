@@ -24,11 +24,11 @@ from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
 from aurora_spark.fit.source import ErrorSums, Source
 from aurora_spark.packing import grids, rows, streams
-from aurora_spark.packing.census import Census
 from aurora_spark.packing.grouping import Group
-from aurora_spark.packing.intake import Intake
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
+from aurora_spark.packing.profile import Profile
+from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.tables import schema
 
@@ -64,34 +64,34 @@ def _by_task(parts: Iterable[tuple[Array, pa.Table]]) -> list[pa.Table]:
     return [table for _, table in sorted(slices, key=lambda part: part[0])]
 
 
-class SlotRows(NamedTuple):
-    """Rows that each call of `chunks` reads, whose columns have their slot names and the types in `schema`."""
+class RowStream(NamedTuple):
+    """Rows that each call of `chunks` reads, whose columns have their aliases and the types in `schema`."""
 
     schema: pa.Schema
     chunks: Callable[[], Iterable[pa.Table]]
 
     @classmethod
-    def of(cls, table: pa.Table) -> SlotRows:
+    def of(cls, table: pa.Table) -> RowStream:
         """Returns the rows of a table that is in memory."""
         return cls(table.schema, lambda: (table.slice(start, CHUNK_ROWS) for start in range(0, len(table), CHUNK_ROWS)))
 
 
-def _cleaned(given: SlotRows, layout: Layout, intake: Intake) -> Iterator[pa.Table]:
-    return filter(len, (rows.clean(chunk, layout, intake) for chunk in filter(len, given.chunks())))
+def _cleaned(given: RowStream, layout: Layout, row_stats: RowStats) -> Iterator[pa.Table]:
+    return filter(len, (rows.clean(chunk, layout, row_stats) for chunk in filter(len, given.chunks())))
 
 
 class LocalPacked:
     """A `Packed`, from the experiment's rows and any from before it."""
 
-    def __init__(self, given: SlotRows, layout: Layout, limits: Limits, before: Source | None = None) -> None:
-        self.layout, self.census, self._limits = layout, Census.empty(), limits
+    def __init__(self, given: RowStream, layout: Layout, limits: Limits, before: Source | None = None) -> None:
+        self.layout, self.profile, self._limits = layout, Profile.empty(), limits
         self._pieces: dict[Group, list[Piece]] = {}
         self._pack(self._hold(self._clean(given, before)))
         return_memory()
 
-    def _clean(self, given: SlotRows, before: Source | None) -> Iterator[pa.Table]:
+    def _clean(self, given: RowStream, before: Source | None) -> Iterator[pa.Table]:
         """Events are summed as they are read, so that a long log takes no more memory than its cells."""
-        chunks = _cleaned(given, self.layout, self.census.intake)
+        chunks = _cleaned(given, self.layout, self.profile.row_stats)
         if before is None:
             yield from streams.summed(chunks, self.layout) if self.layout.by_user else chunks
             return
@@ -99,7 +99,7 @@ class LocalPacked:
         for chunk in streams.summed(chunks, self.layout):
             yield streams.in_period(chunk.select(kinds.names), before=False)
         with naming_the_period():
-            for chunk in streams.summed(_cleaned(before.rows, before.layout, self.census.earlier), before.layout):
+            for chunk in streams.summed(_cleaned(before.rows, before.layout, self.profile.earlier), before.layout):
                 yield streams.in_period(streams.as_experiment(chunk, kinds, self.layout), before=True)
 
     def _hold(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:
@@ -116,7 +116,7 @@ class LocalPacked:
         for table in regroup.whole_units(chunks, self.layout):
             for piece, part in pack(table, self.layout):
                 self._pieces.setdefault(piece.group, []).append(piece)
-                self.census.add(piece.group, part, self.layout)
+                self.profile.add(piece.group, part, self.layout)
                 n_effects = part.units * max(len(piece.arms) - 1, 1) * len(piece.metrics)
                 n_bytes, n_units = n_bytes + _bytes(piece) + n_effects * BYTES_PER_EFFECT, n_units + part.units
                 self._limits.require_memory(n_bytes, f"the first {n_units:,} units")

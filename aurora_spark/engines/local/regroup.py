@@ -18,8 +18,8 @@ from aurora_spark.packing.pieces import PIECE_CELLS
 GROWTH = 1.5
 
 
-def _key(chunks: deque[pa.Table], slot: str) -> pa.Array:
-    values = pa.chunked_array([part for chunk in chunks for part in chunk[slot].chunks])
+def _key(chunks: deque[pa.Table], alias: str) -> pa.Array:
+    values = pa.chunked_array([part for chunk in chunks for part in chunk[alias].chunks])
     if is_text(values.type):
         # Codes take far less room than a second copy of the text.
         values = pa.chunked_array([part.indices for part in values.dictionary_encode().chunks])
@@ -28,7 +28,7 @@ def _key(chunks: deque[pa.Table], slot: str) -> pa.Array:
 
 def _bins(chunks: deque[pa.Table], layout: Layout) -> Array:
     """Each row's bin. Units fill the bins a group at a time, in the order in which they first appear."""
-    keys, n_rows = [_key(chunks, slot) for slot in layout.key_slots], sum(map(len, chunks))
+    keys, n_rows = [_key(chunks, alias) for alias in layout.key_aliases], sum(map(len, chunks))
     units = number_rows(keys, n_rows)
     sizes = np.bincount(units)
     groups = np.zeros(len(sizes), dtype=np.int64)

@@ -15,7 +15,7 @@ from aurora_spark.core.block import cached
 from aurora_spark.engines.interface import CLOCK, Relation
 from aurora_spark.engines.local import database
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.packed import LocalPacked, SlotRows
+from aurora_spark.engines.local.packed import LocalPacked, RowStream
 from aurora_spark.engines.local.threads import in_threads
 from aurora_spark.fit.source import Packed, Source
 from aurora_spark.input.types import type_name
@@ -27,9 +27,9 @@ from aurora_spark.settings import Settings
 _numbers = count()
 
 
-def _with_hashes(slots: Mapping[str, str], respelt: bool, chunk: pa.Table) -> pa.Table:
+def _with_hashes(aliases: Mapping[str, str], respelt: bool, chunk: pa.Table) -> pa.Table:
     hashes = {
-        slot: user_ids.hash_ids(user_ids.without_placeholders(chunk[ids]), respelt) for slot, ids in slots.items()
+        alias: user_ids.hash_ids(user_ids.without_placeholders(chunk[ids]), respelt) for alias, ids in aliases.items()
     }
     return pa.table(dict(zip(chunk.column_names, chunk.columns, strict=True)) | hashes)
 
@@ -47,22 +47,22 @@ class LocalRelation:
     """`sql` can follow FROM. It is a query over the named `streams`, or the name of the only one."""
 
     sql: str
-    streams: Mapping[str, SlotRows]
+    streams: Mapping[str, RowStream]
     limits: Limits
 
     @classmethod
-    def of(cls, rows: SlotRows, limits: Limits) -> LocalRelation:
+    def of(cls, rows: RowStream, limits: Limits) -> LocalRelation:
         """Returns the relation of a stream, which needs no database."""
         name = f"stream_{next(_numbers)}"
         return cls(name, {name: rows}, limits)
 
     @cached
-    def rows(self) -> SlotRows:
+    def rows(self) -> RowStream:
         if self.sql in self.streams:
             return self.streams[self.sql]
         sql = f"SELECT * FROM {self.sql}"
         schema = database.schema(sql, {name: rows.schema for name, rows in self.streams.items()})
-        return SlotRows(schema, partial(database.query, sql, self.streams, self.limits))
+        return RowStream(schema, partial(database.query, sql, self.streams, self.limits))
 
     @property
     def types(self) -> Mapping[str, str]:
@@ -78,7 +78,7 @@ class LocalRelation:
         return self._query(f"SELECT * FROM {self.sql} WHERE {condition}")
 
     def _own(self, other: Relation | pa.Table) -> LocalRelation:
-        return other if isinstance(other, LocalRelation) else LocalRelation.of(SlotRows.of(other), self.limits)
+        return other if isinstance(other, LocalRelation) else LocalRelation.of(RowStream.of(other), self.limits)
 
     def union(self, other: Relation | pa.Table) -> Relation:
         other = self._own(other)
@@ -96,13 +96,13 @@ class LocalRelation:
     def mapped(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> LocalRelation:
         """Returns the rows that a function makes of each chunk, in threads."""
         chunks = self.rows.chunks
-        return LocalRelation.of(SlotRows(schema, lambda: in_threads(function, filter(len, chunks()))), self.limits)
+        return LocalRelation.of(RowStream(schema, lambda: in_threads(function, filter(len, chunks()))), self.limits)
 
-    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
-        if not slots:
+    def hashed(self, aliases: Mapping[str, str], respelt: bool = False) -> Relation:
+        if not aliases:
             return self
-        kinds = {field.name: field.type for field in self.rows.schema} | dict.fromkeys(slots, pa.int64())
-        return self.mapped(partial(_with_hashes, slots, respelt), pa.schema(kinds))
+        kinds = {field.name: field.type for field in self.rows.schema} | dict.fromkeys(aliases, pa.int64())
+        return self.mapped(partial(_with_hashes, aliases, respelt), pa.schema(kinds))
 
     def converted(self, conversion: Conversion) -> Relation:
         if not (conversion.floats or conversion.time):
@@ -114,7 +114,7 @@ class LocalRelation:
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:
-        yield LocalRelation.of(SlotRows.of(self.to_arrow()), self.limits)
+        yield LocalRelation.of(RowStream.of(self.to_arrow()), self.limits)
 
     def to_arrow(self, most: int | None = None) -> pa.Table:
         is_whole = most is None or self.sql in self.streams

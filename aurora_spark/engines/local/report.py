@@ -28,7 +28,7 @@ class Rows(Protocol):
 
 def run_query(effects: Rows, query: Query) -> pa.Table:
     """Returns the query's result. It holds one chunk of `effects` at a time."""
-    columns = {slot: name for slot, name in query.columns.items() if name in effects.column_names}
+    columns = {alias: name for alias, name in query.columns.items() if name in effects.column_names}
     batches = effects.select([*columns.values()]).to_batches(CHUNK_ROWS)
     chunks = (chunk.rename_columns([*columns]) for chunk in gather_batches(batches))
     return pa.concat_tables([query.schema.empty_table(), *query.over(chunks)])

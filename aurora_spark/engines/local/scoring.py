@@ -32,11 +32,11 @@ def error_sums(effects: pa.Table, truth: pa.Table, keys: Sequence[str], column: 
     """As `Packed.error_sums`."""
     found = {name: effects[name] for name in ("arm", "metric", "estimate", "raw_estimate")}
     known = {"arm": truth["arm"], "metric": truth["metric"], "truth": truth[column]}
-    slots = [f"k{i}" for i in range(len(keys))]
-    for slot, name in zip(slots, keys, strict=True):
-        found[slot], known[slot] = _comparable(name, effects[name], truth[name])
+    aliases = [f"k{i}" for i in range(len(keys))]
+    for alias, name in zip(aliases, keys, strict=True):
+        found[alias], known[alias] = _comparable(name, effects[name], truth[name])
     # Unlike Arrow's join, this one matches the null arm of ready-made replicates.
-    joined = pa.table(found).to_pandas().merge(pa.table(known).to_pandas(), on=[*slots, "arm", "metric"])
+    joined = pa.table(found).to_pandas().merge(pa.table(known).to_pandas(), on=[*aliases, "arm", "metric"])
     sums = []
     for (arm, metric), rows in joined.dropna(subset=["raw_estimate", "truth"]).groupby(["arm", "metric"], dropna=False):
         own, base = ((rows[name] - rows["truth"]) ** 2 for name in ("estimate", "raw_estimate"))

@@ -14,9 +14,9 @@ from aurora_spark.core.batching import gather
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
-from aurora_spark.engines.local.frames import Frame
+from aurora_spark.engines.local.frames import FrameAdapter
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.packed import SlotRows
+from aurora_spark.engines.local.packed import RowStream
 from aurora_spark.engines.local.relation import LocalRelation
 from aurora_spark.engines.local.text_source import open_text
 from aurora_spark.engines.local.typed_source import open_typed
@@ -54,7 +54,7 @@ def _reading(name: str) -> Iterator[None]:
 
 
 class _LocalTable(InputTable):
-    """What files and frames have in common: their columns are read, then filtered and put under their slot names."""
+    """What files and frames have in common: their columns are read, then filtered and put under their aliases."""
 
     limits: Limits
 
@@ -63,7 +63,7 @@ class _LocalTable(InputTable):
         """Returns a column's type."""
 
     @abstractmethod
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
         """Returns these columns under their own names, and NOTE for delimited text."""
 
     def holds_text(self, name: str) -> bool:
@@ -74,24 +74,24 @@ class _LocalTable(InputTable):
         if selection.where is not None or selection.aggregates:
             sql = Expressions(self.names, self._type_of, self.text is not None)
             where = None if selection.where is None else sql.condition(selection.where)
-            terms = {slot: sql.term(aggregate) for slot, aggregate in selection.aggregates.items()}
+            terms = {alias: sql.term(aggregate) for alias, aggregate in selection.aggregates.items()}
         computed = [name for one in (where, *terms.values()) if one is not None for name in one.columns]
-        keys = [name for slot, name in selection.columns.items() if slot in selection.keys]
+        keys = [name for alias, name in selection.columns.items() if alias in selection.keys]
         names = list(dict.fromkeys([*selection.columns.values(), *computed]))
         rows = self._read(names, keys, selection)
         columns = dict(selection.columns) | ({} if self.text is None else {NOTE: NOTE})
 
-        def in_slots(chunk: pa.Table) -> pa.Table:
+        def aliased(chunk: pa.Table) -> pa.Table:
             if where is not None:
                 passes = sql.evaluate(where, chunk)
                 chunk = chunk.filter(pc.or_(passes, chunk[NOTE].is_valid()) if NOTE in columns else passes)
-            found = {slot: chunk[name] for slot, name in columns.items()}
+            found = {alias: chunk[name] for alias, name in columns.items()}
             return pa.table(found | (sql.evaluate_all(terms, chunk) if terms else {}))
 
-        schema = in_slots(rows.schema.empty_table()).schema
+        schema = aliased(rows.schema.empty_table()).schema
         if where is None and not terms:
-            return LocalRelation.of(SlotRows(schema, lambda: map(in_slots, rows.chunks())), self.limits)
-        return LocalRelation.of(rows, self.limits).mapped(in_slots, schema)
+            return LocalRelation.of(RowStream(schema, lambda: map(aliased, rows.chunks())), self.limits)
+        return LocalRelation.of(rows, self.limits).mapped(aliased, schema)
 
 
 class FileTable(_LocalTable):
@@ -141,7 +141,7 @@ class FileTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return types.is_numeric(self._type_of(name))
 
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
         for name in names:
             Column.of_arrow(self._opened.columns.field(name)).require_plain()
         if not selection.summed and selection.where is None:
@@ -160,13 +160,13 @@ class FileTable(_LocalTable):
                 typed = (pa.table({name: cast(name, one[name]) for name in kinds}) for one in opened.read([*names]))
                 yield from (pa.concat_tables(run).combine_chunks() for run in gather(typed, len, FEWEST_ROWS))
 
-        return SlotRows(pa.schema(kinds), chunks)
+        return RowStream(pa.schema(kinds), chunks)
 
 
 class FrameTable(_LocalTable):
     """A caller's frame. Only the columns that are used are converted."""
 
-    def __init__(self, frame: Frame, limits: Limits) -> None:
+    def __init__(self, frame: FrameAdapter, limits: Limits) -> None:
         self._frame, self.names, self.limits = frame, frame.names, limits
         self._converted_columns: dict[tuple[object, ...], pa.Table] = {}
 
@@ -186,5 +186,5 @@ class FrameTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return not self._frame.holds_labels(name)
 
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> SlotRows:
-        return SlotRows.of(self._converted(names, keys))
+    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
+        return RowStream.of(self._converted(names, keys))

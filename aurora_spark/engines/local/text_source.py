@@ -91,11 +91,11 @@ def _parse(names: Sequence[str], settings: Settings, wanted: list[str], job: _Jo
     raw = pa.concat_arrays([pa.array(lines, pa.large_binary()) for lines in texts])
     owners = np.repeat([position for position, _ in job.blocks], [*map(len, texts)])
     batch = pa.record_batch([raw, *(values.take(owners) for values in folders.values())], ["raw", *folders])
-    slots = [f"f{i}" for i in range(len(job.files.names))]
+    aliases = [f"f{i}" for i in range(len(job.files.names))]
     order = dict(zip(names, positions_of(names, job.files.names, paths[0], settings), strict=True))
     return [
         pa.table({name: rows.column(order[name]) for name in wanted} | {NOTE: rows[NOTE]})
-        for rows in parser.parse(dialect, roles(dialect, settings), slots, [batch])
+        for rows in parser.parse(dialect, roles(dialect, settings), aliases, [batch])
     ]
 
 

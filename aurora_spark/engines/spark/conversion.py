@@ -76,10 +76,10 @@ def _micros(kind: T.DataType, ends_day: bool) -> str:
 def converted(rows: DataFrame, conversion: Conversion) -> DataFrame:
     """Returns the converted rows. They have NOTE if any went through Python."""
     kinds = {field.name: field.dataType for field in rows.schema.fields}
-    plain = [slot for slot in conversion.floats if isinstance(kinds[slot], T.NumericType | T.BooleanType)]
+    plain = [alias for alias in conversion.floats if isinstance(kinds[alias], T.NumericType | T.BooleanType)]
     if plain:
-        rows = rows.withColumns({slot: F.nanvl(F.col(slot).cast("double"), F.lit(None)) for slot in plain})
-    left = conversion._replace(floats={slot: name for slot, name in conversion.floats.items() if slot not in plain})
+        rows = rows.withColumns({alias: F.nanvl(F.col(alias).cast("double"), F.lit(None)) for alias in plain})
+    left = conversion._replace(floats={alias: name for alias, name in conversion.floats.items() if alias not in plain})
     if (time := conversion.time) and isinstance(kinds[TIME], T.TimestampType | T.TimestampNTZType | T.DateType):
         rows = _near_window(rows, conversion, kinds[TIME])
         if isinstance(kinds[TIME], T.TimestampType) or time.zone == "UTC":

@@ -26,7 +26,7 @@ from aurora_spark.engines.spark.overrides import setting_of, temporarily
 from aurora_spark.engines.spark.sql import identifier, literal, named, struct_fields, table_name
 from aurora_spark.errors import OutputError, SettingsError
 from aurora_spark.tables import schema
-from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, Selection, any_of
+from aurora_spark.tables.destination import RECENT_COMMITS, Commit, Destination, FitKey, RowFilter, any_of
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import Columns, Keys
 from aurora_spark.wording import first_line, setting
@@ -67,7 +67,7 @@ CONFLICT = re.compile(
 )
 
 
-def _condition(rows: Selection) -> str:
+def _condition(rows: RowFilter) -> str:
     return " AND ".join(f"{name} = {literal(value)}" for name, value in rows.items())
 
 
@@ -190,7 +190,7 @@ class SparkDestination(Destination):
         rows = pa.Table.from_pandas(getattr(run, table), kinds, preserve_index=False)
         return as_frame(self.spark, rows.replace_schema_metadata(), columns)
 
-    def write(self, table: str, run: Run, replacing: Selection | None) -> None:
+    def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
         versions.activate(self.spark)
         rows, stored = self._rows(table, run), self.columns(table)
         # A key may be stored in a wider type than this run's.
@@ -198,7 +198,7 @@ class SparkDestination(Destination):
             rows = rows.withColumns({name: named(name).cast(stored[name]) for name in narrower})
         self._save(table, rows, replacing)
 
-    def _save(self, table: str, rows: DataFrame, replacing: Selection | None) -> None:
+    def _save(self, table: str, rows: DataFrame, replacing: RowFilter | None) -> None:
         writer = rows.write.format("delta").mode("append" if replacing is None else "overwrite")
         if replacing is not None:
             writer = writer.option("replaceWhere", _condition(replacing)).option("partitionOverwriteMode", "static")
@@ -209,7 +209,7 @@ class SparkDestination(Destination):
             else:
                 writer.save(f"{self.folder}/{table}")
 
-    def delete(self, table: str, rows: Selection) -> None:
+    def delete(self, table: str, rows: RowFilter) -> None:
         self.spark.sql(f"DELETE FROM {self._name(table)} WHERE {_condition(rows)}")
 
     def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
@@ -253,10 +253,10 @@ class SparkDestination(Destination):
         files = self._table(table).select("run_id", F.unix_millis("_metadata.file_modification_time").alias("written"))
         return {row[0]: row[1] for row in files.groupBy("run_id").agg(F.max("written")).collect()}
 
-    def read(self, table: str, rows: Selection) -> DataFrame:
+    def read(self, table: str, rows: RowFilter) -> DataFrame:
         return self._table(table).where(reduce(and_, (F.col(name) == value for name, value in rows.items())))
 
-    def read_small(self, table: str, rows: Selection) -> pa.Table:
+    def read_small(self, table: str, rows: RowFilter) -> pa.Table:
         return versions.collect_arrow(self.read(table, rows))
 
     def cheapest_copy(self, run: Run) -> Run:

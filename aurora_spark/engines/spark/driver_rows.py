@@ -24,6 +24,6 @@ def as_frame(spark: SparkSession, rows: pa.Table, columns: T.StructType) -> Data
     ship_package(spark)
     typed = rows.cast(pa.schema((field.name, arrow_type(field.dataType)) for field in columns.fields), safe=False)
     # By position, since a user's names may hold dots.
-    slots = T.StructType([T.StructField(f"c{i}", field.dataType) for i, field in enumerate(columns.fields)])
-    generate = partial(_batches, typed.rename_columns(slots.names))
-    return spark.range(1, numPartitions=1).mapInArrow(generate, slots).toDF(*columns.names)
+    aliases = T.StructType([T.StructField(f"c{i}", field.dataType) for i, field in enumerate(columns.fields)])
+    generate = partial(_batches, typed.rename_columns(aliases.names))
+    return spark.range(1, numPartitions=1).mapInArrow(generate, aliases).toDF(*columns.names)

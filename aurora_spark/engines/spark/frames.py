@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.spark.relation import SparkRelation
-from aurora_spark.engines.spark.rows import in_slots, plain_type
+from aurora_spark.engines.spark.rows import aliased, plain_type
 from aurora_spark.engines.spark.sql import named
 from aurora_spark.errors import SettingsError
 from aurora_spark.input.delimited.parser import NOTE
@@ -90,4 +90,4 @@ class SparkTable(InputTable):
     def select(self, selection: Selection) -> Relation:
         for name in selection.columns.values():
             self._columns[name].require_plain()
-        return SparkRelation(in_slots(self._frame, selection, self._as_read))
+        return SparkRelation(aliased(self._frame, selection, self._as_read))

@@ -22,9 +22,9 @@ from aurora_spark.engines.spark.tree import reduce_partials
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
 from aurora_spark.fit.source import ErrorSums, Source, error_terms
-from aurora_spark.packing.census import Census
 from aurora_spark.packing.checksums import Checksums
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.profile import Profile
 from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
 from aurora_spark.wording import setting
@@ -48,23 +48,23 @@ class SparkPacked:
 
     def __init__(self, rows: DataFrame, layout: Layout, settings: Settings, before: Source | None = None) -> None:
         self.layout, spark = layout, rows.sparkSession
-        self._key_fields = rows.select(*layout.key_slots).schema.fields
+        self._key_fields = rows.select(*layout.key_aliases).schema.fields
         ship_package(spark)
         pieces = packed_pieces(rows, layout, before, settings.partitions)
         with reading_rows(f"Check it and {setting('where')}."), temporarily(spark, PACKING_SETTINGS):
             self._kept = keep(pieces)
-            notes = self._kept.frame.where(F.col("census").isNotNull())
-            partials = notes.select(F.lit(0).alias("task"), F.lit(0).alias("branch"), F.col("census").alias("payload"))
+            notes = self._kept.frame.where(F.col("profile").isNotNull())
+            partials = notes.select(F.lit(0).alias("task"), F.lit(0).alias("branch"), F.col("profile").alias("payload"))
             try:
                 totals = reduce_partials(partials, self._kept.n_partitions, {0: unchanged}, light=True)
             except BaseException:
                 self.release()
                 raise
-        self.census: Census = totals[0][0]
+        self.profile: Profile = totals[0][0]
         self._checksums: Checksums = totals[0][1]
 
     def _over_pieces(self, function: Any, output: T.StructType | str) -> DataFrame:
-        pieces = self._kept.frame.where(F.col("census").isNull()).drop("census")
+        pieces = self._kept.frame.where(F.col("profile").isNull()).drop("profile")
         return pieces.mapInPandas(partial(function, self._checksums), output)
 
     def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
@@ -78,19 +78,19 @@ class SparkPacked:
 
     def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> DataFrame:
         keys = [T.StructField(field.name, field.dataType) for field in self._key_fields]
-        output = T.StructType(keys + struct_fields(schema.own_columns("effects", self.layout.key_slots)))
+        output = T.StructType(keys + struct_fields(schema.own_columns("effects", self.layout.key_aliases)))
         rows = self._over_pieces(partial(udfs.predict_partition, parcel(plan), parcel(predictors)), output)
         names = [*self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
         renamed = [F.col(field.name).alias(name) for field, name in zip(output, names, strict=True)]
         return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *renamed)
 
     def error_sums(self, effects: DataFrame, truth: DataFrame, column: str) -> list[ErrorSums]:
-        slots = self.layout.key_slots
-        on = [named(key).alias(slot) for key, slot in zip(self.layout.keys, slots, strict=True)]
+        aliases = self.layout.key_aliases
+        on = [named(key).alias(alias) for key, alias in zip(self.layout.keys, aliases, strict=True)]
         # Ready-made replicates have a null arm, which would join with nothing.
         on += [F.coalesce("arm", F.lit("")).alias("arm"), F.col("metric")]
         known = truth.select(*on, F.col(column).alias("truth"))
-        joined = effects.select(*on, "estimate", "raw_estimate").join(known, [*slots, "arm", "metric"]).dropna()
+        joined = effects.select(*on, "estimate", "raw_estimate").join(known, [*aliases, "arm", "metric"]).dropna()
         own, base = ((F.col(name) - F.col("truth")) ** 2 for name in ("estimate", "raw_estimate"))
         sums = joined.groupBy("arm", "metric").agg(F.count("*"), *map(F.sum, error_terms(own, base)))
         with reading_rows():

@@ -15,18 +15,18 @@ from aurora_spark.engines.spark.udfs import batched
 from aurora_spark.errors import DataError
 from aurora_spark.fit.earlier import naming_the_period
 from aurora_spark.packing import checksums, rows, streams
-from aurora_spark.packing.census import Census
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
+from aurora_spark.packing.profile import Profile
 from aurora_spark.packing.user_sample import UserSample
 
 # Beside the chunks travel rows with no FIRST, which sort ahead of them. Each holds a hash partition's checksum and a
-# census.
+# profile.
 NOTE = "note"
-# A partition's first row holds its checksums, and its last the census. Between them lie the parts of pickled pieces.
-PACKED = "part binary, ends boolean, checksums binary, census binary"
-_PACKED = pa.schema({"part": pa.binary(), "ends": pa.bool_(), "checksums": pa.binary(), "census": pa.binary()})
+# A partition's first row holds its checksums, and its last the profile. Between them lie the parts of pickled pieces.
+PACKED = "part binary, ends boolean, checksums binary, profile binary"
+_PACKED = pa.schema({"part": pa.binary(), "ends": pa.bool_(), "checksums": pa.binary(), "profile": pa.binary()})
 # Chunks are merged this many at a time, which is about one chunk of narrow rows.
 MERGED_CHUNKS = 4096
 
@@ -39,11 +39,11 @@ def _filled(schema: pa.Schema, **given: object) -> list[pa.RecordBatch]:
 
 
 def _clean_runs(
-    cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch], census: Census
+    cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch], profile: Profile
 ) -> Iterator[pa.Table]:
-    own, intake = (earlier, census.earlier) if earlier else (layout, census.intake)
+    own, row_stats = (earlier, profile.earlier) if earlier else (layout, profile.row_stats)
     with naming_the_period() if earlier else nullcontext():
-        clean = (rows.clean(chunk, own, intake) for chunk in streams.gather_batches(batches))
+        clean = (rows.clean(chunk, own, row_stats) for chunk in streams.gather_batches(batches))
         for run in streams.summed(clean, own) if cutter.weighted else filter(len, clean):
             if streams.BEFORE in cutter.kinds.names:
                 run = streams.in_period(run, earlier is not None)
@@ -51,15 +51,17 @@ def _clean_runs(
             yield run.cast(cutter.kinds)
 
 
-def _notes(census: Census, found_checksums: checksums.Checksums, hash_partitions: Sequence[int]) -> dict[int, bytes]:
+def _notes(profile: Profile, found_checksums: checksums.Checksums, hash_partitions: Sequence[int]) -> dict[int, bytes]:
     """Returns each hash partition's note.
 
-    The census goes to the first, but for its users, who are many and go to all.
+    The profile goes to the first, but for its users, who are many and go to all.
     """
     notes = {}
-    for hash_partition, users in zip(hash_partitions, census.intake.users.split(len(hash_partitions)), strict=True):
-        own = census if hash_partition == hash_partitions[0] else Census.empty()
-        own = own._replace(intake=own.intake._replace(users=users), earlier=own.earlier._replace(users=UserSample()))
+    for hash_partition, users in zip(hash_partitions, profile.row_stats.users.split(len(hash_partitions)), strict=True):
+        own = profile if hash_partition == hash_partitions[0] else Profile.empty()
+        own = own._replace(
+            row_stats=own.row_stats._replace(users=users), earlier=own.earlier._replace(users=UserSample())
+        )
         if hash_partition in found_checksums or users.groups:
             notes[hash_partition] = pickle.dumps((found_checksums.get(hash_partition), own))
     return notes
@@ -68,24 +70,24 @@ def _notes(census: Census, found_checksums: checksums.Checksums, hash_partitions
 def cut_partition(
     cutter: Cutter, layout: Layout, earlier: Layout | None, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Chunks of clean rows, then notes. Bad data is reported in the census.
+    """Chunks of clean rows, then notes. Bad data is reported in the profile.
 
     `earlier` is the rows' own layout, if they are from before the experiment.
     """
     schema = pa.schema(
         {HASH_PARTITION: pa.int32(), FIRST: pa.int64()} | dict.fromkeys([NOTE, *cutter.names], pa.binary())
     )
-    census, found_checksums = Census.empty(), dict.fromkeys(cutter.hash_partitions[:1])
+    profile, found_checksums = Profile.empty(), dict.fromkeys(cutter.hash_partitions[:1])
     try:
-        for run in map(cutter.sort, _clean_runs(cutter, layout, earlier, batches, census)):
+        for run in map(cutter.sort, _clean_runs(cutter, layout, earlier, batches, profile)):
             found_checksums = merge(found_checksums, checksums.of_run(run, cutter.order, layout))
             chunks = cutter.cut(run)
             yield from _filled(schema, **dict(zip(chunks.column_names, chunks.columns, strict=True)))
     except DataError as error:
-        census.errors.append(error.template)
+        profile.errors.append(error.template)
         for _ in batches:
             pass
-    notes = _notes(census, found_checksums, cutter.hash_partitions)
+    notes = _notes(profile, found_checksums, cutter.hash_partitions)
     yield from _filled(schema, **{HASH_PARTITION: list(notes), NOTE: list(notes.values())})
 
 
@@ -98,8 +100,8 @@ def _in_parts(payloads: list[bytes]) -> list[pa.RecordBatch]:
 
 
 def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Rows in the schema PACKED, from notes and chunks that are sorted on FIRST. Bad data is reported in the census."""
-    census = Census.empty()
+    """Yields rows in the schema PACKED, from notes and chunks that are sorted on FIRST. The profile has any fault."""
+    profile = Profile.empty()
     found_checksums: dict[int, checksums.Checksum | None] = {}
     slices = (batch.slice(at, MERGED_CHUNKS) for batch in batches for at in range(0, len(batch), MERGED_CHUNKS))
     tables, first_chunks = streams.gather_batches(slices, MERGED_CHUNKS), []
@@ -108,11 +110,11 @@ def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBa
         for hash_partition, note in zip(notes[HASH_PARTITION].to_pylist(), notes[NOTE].to_pylist(), strict=True):
             checksum, part = (None, None) if note is None else pickle.loads(note)
             merge_into(found_checksums, hash_partition, checksum)
-            census = merge(census, part)
+            profile = merge(profile, part)
         if len(notes) < len(table):
             first_chunks.append(table.slice(len(notes)))
             break
-    census.intake.users.reduce()
+    profile.row_stats.users.reduce()
     yield from _filled(_PACKED, checksums=[pickle.dumps(found_checksums)])
 
     def pieces() -> Iterator[bytes]:
@@ -120,13 +122,13 @@ def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBa
             for chunk, final in streams.whole_units(cutter.merge(chain(first_chunks, tables)), layout):
                 for piece, part in pack(chunk, layout):
                     if final:
-                        census.add(piece.group, part, layout)
+                        profile.add(piece.group, part, layout)
                         yield pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
         except DataError as error:
-            census.errors.append(error.template)
+            profile.errors.append(error.template)
             for _ in tables:
                 pass
 
     for held in batched(pieces(), len):
         yield from _in_parts(held)
-    yield from _filled(_PACKED, census=[pickle.dumps((census, found_checksums))])
+    yield from _filled(_PACKED, profile=[pickle.dumps((profile, found_checksums))])

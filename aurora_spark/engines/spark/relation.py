@@ -34,7 +34,7 @@ def _named(computed: Mapping[str, str]) -> list[Column]:
 
 @dataclass(frozen=True, eq=False)
 class SparkRelation:
-    """A DataFrame whose columns have slot names."""
+    """A DataFrame whose columns have aliases."""
 
     rows: DataFrame
 
@@ -62,8 +62,8 @@ class SparkRelation:
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         return SparkRelation(self.rows.groupBy(*keys).agg(*_named(aggregates)))
 
-    def hashed(self, slots: Mapping[str, str], respelt: bool = False) -> Relation:
-        return SparkRelation(with_hashes(self.rows, slots, respelt))
+    def hashed(self, aliases: Mapping[str, str], respelt: bool = False) -> Relation:
+        return SparkRelation(with_hashes(self.rows, aliases, respelt))
 
     def converted(self, conversion: Conversion) -> Relation:
         return SparkRelation(converted(self.rows, conversion))

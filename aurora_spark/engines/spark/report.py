@@ -25,7 +25,7 @@ def _apply(step: Callable[[Tables], Tables], batches: Iterable[pa.RecordBatch]) 
 def run_query(effects: DataFrame, query: Query) -> pa.Table:
     """Returns the query's result. Its limit is applied in each partition, and then by one task to what they kept."""
     ship_package(effects.sparkSession)
-    columns = (named(name).alias(slot) for slot, name in query.columns.items() if name in effects.columns)
+    columns = (named(name).alias(alias) for alias, name in query.columns.items() if name in effects.columns)
     output = from_arrow_schema(query.schema)
     rows = effects.select(*columns).mapInArrow(partial(_apply, query.over), output)
     if query.limit is not None:

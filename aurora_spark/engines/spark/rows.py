@@ -1,4 +1,4 @@
-"""An input's rows on their way to the one shuffle: filtered, and under their slot names."""
+"""An input's rows on their way to the one shuffle: filtered, and under their aliases."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ def plain_type(kind: T.DataType) -> T.DataType:
     return T.StringType() if _is_collated(kind) or isinstance(kind, T.NullType) else kind
 
 
-def _one_spelling(rows: DataFrame, slot: str) -> DataFrame:
+def _one_spelling(rows: DataFrame, alias: str) -> DataFrame:
     """Keys that their collation holds equal all take the least of their spellings. That costs a scan and a join."""
-    plain = F.col(slot).cast("binary").cast("string")
-    spellings = rows.groupBy(slot).agg(F.min(plain).alias("spelling"))
-    joined = rows.join(spellings, slot, "left")
-    return joined.select(*(F.col("spelling").alias(slot) if name == slot else name for name in rows.columns))
+    plain = F.col(alias).cast("binary").cast("string")
+    spellings = rows.groupBy(alias).agg(F.min(plain).alias("spelling"))
+    joined = rows.join(spellings, alias, "left")
+    return joined.select(*(F.col("spelling").alias(alias) if name == alias else name for name in rows.columns))
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def _checking(keyword: str, sql: str) -> Iterator[None]:
         raise SettingsError(f"{setting(keyword)} {sql!r} is not valid here: {first_line(error)}") from None
 
 
-def in_slots(frame: DataFrame, selection: Selection, as_read: Callable[[str, bool], str]) -> DataFrame:
+def aliased(frame: DataFrame, selection: Selection, as_read: Callable[[str, bool], str]) -> DataFrame:
     """Returns the selected rows. `as_read` gives the SQL to run for a user's, which may be a condition."""
     notes = [NOTE] if NOTE in frame.columns else []
     if selection.where is not None:
@@ -52,20 +52,20 @@ def in_slots(frame: DataFrame, selection: Selection, as_read: Callable[[str, boo
             frame = frame.where(F.col(NOTE).isNotNull() | passes if notes else passes)
             frame.schema  # noqa: B018 - Spark Connect analyses lazily
 
-    given = {slot: (named(name), frame.schema[name].dataType) for slot, name in selection.columns.items()}
-    for slot, (function, sql) in selection.aggregates.items():
+    given = {alias: (named(name), frame.schema[name].dataType) for alias, name in selection.columns.items()}
+    for alias, (function, sql) in selection.aggregates.items():
         with _checking("metrics", sql):
             term = F.expr(as_read(sql, function == COUNT_IF))
             term = F.when(term, 1.0).otherwise(0.0) if function == COUNT_IF else term
             # Beside a column, an aggregate function is refused, and cannot turn the rows into one.
-            given[slot] = term, frame.select(term, named(next(iter(selection.columns.values())))).schema[0].dataType
+            given[alias] = term, frame.select(term, named(next(iter(selection.columns.values())))).schema[0].dataType
 
-    def read(slot: str, values: Column, kind: T.DataType) -> Column:
-        if isinstance(kind, T.DecimalType) and slot not in (*selection.keys, "bucket", "arm"):
+    def read(alias: str, values: Column, kind: T.DataType) -> Column:
+        if isinstance(kind, T.DecimalType) and alias not in (*selection.keys, "bucket", "arm"):
             return values.cast("double")
         return values.cast("string") if isinstance(kind, T.NullType) else values
 
-    rows = frame.select(*[read(slot, *one).alias(slot) for slot, one in given.items()], *notes)
+    rows = frame.select(*[read(alias, *one).alias(alias) for alias, one in given.items()], *notes)
     for field in rows.schema.fields:
         if _is_collated(field.dataType) and field.name not in selection.ids:
             rows = _one_spelling(rows, field.name)

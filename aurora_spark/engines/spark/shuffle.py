@@ -28,7 +28,7 @@ def _n_hash_partitions(spark: SparkSession) -> int:
 
 
 def _with_order(rows: DataFrame, layout: Layout) -> DataFrame:
-    keys = layout.key_slots
+    keys = layout.key_aliases
     if len(keys) == 1 and isinstance(rows.schema[keys[0]].dataType, T.IntegralType):
         return rows
     # Units whose hashes collide are told apart when they are packed.
@@ -45,10 +45,10 @@ def packed_pieces(rows: DataFrame, layout: Layout, before: Source | None, partit
     kinds = streams.clean_schema(arrow_schema(rows), layout, is_summed)
     periods: list[tuple[DataFrame, Layout | None]] = [(rows, None)]
     if before is not None:
-        earlier = before.rows.withColumns({k: F.col(k).cast(rows.schema[k].dataType) for k in layout.key_slots})
+        earlier = before.rows.withColumns({k: F.col(k).cast(rows.schema[k].dataType) for k in layout.key_aliases})
         periods.append((_with_order(earlier, layout), before.layout))
         kinds = kinds.append(pa.field(streams.BEFORE, pa.bool_(), nullable=False))
-    order = streams.ORDER if streams.ORDER in kinds.names else layout.key_slots[0]
+    order = streams.ORDER if streams.ORDER in kinds.names else layout.key_aliases[0]
     cutter = Cutter(kinds, order, routes(partitions or _n_hash_partitions(spark)), is_summed)
 
     output = ", ".join(

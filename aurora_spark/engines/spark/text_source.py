@@ -25,9 +25,9 @@ def _read(spark: SparkSession, paths: list[str], base: str | None, dialect: Dial
     folders = folder_columns(dialect, [name for name in raw.columns if name not in own])
     types = [T.StringType()] * len(dialect.columns) + [raw.schema[name].dataType for name in folders]
     raw = raw.select(F.col(own[-1]).cast("binary"), *map(named, folders))
-    slots = [f"f{i}" for i in range(len(types))]
-    schema = T.StructType([*map(T.StructField, slots, types), T.StructField(NOTE, T.StringType())])
-    parsed = raw.mapInArrow(partial(parser.parse, dialect, roles(dialect, settings), slots), schema)
+    aliases = [f"f{i}" for i in range(len(types))]
+    schema = T.StructType([*map(T.StructField, aliases, types), T.StructField(NOTE, T.StringType())])
+    parsed = raw.mapInArrow(partial(parser.parse, dialect, roles(dialect, settings), aliases), schema)
     return parsed.toDF(*dialect.columns, *folders, NOTE)
 
 
@@ -35,8 +35,8 @@ def _align(frame: DataFrame, first: DataFrame, path: str, settings: Settings) ->
     """A later file's columns in the order of the first's. An unused one that it lacks is null."""
     order = positions_of(first.columns[:-1], frame.columns[:-1], path, settings)
     # By position, since unused columns may share a name.
-    slots = [f"f{i}" for i in range(len(frame.columns) - 1)]
-    chosen = frame.toDF(*slots, NOTE).select(*(F.lit(None) if i is None else F.col(slots[i]) for i in order), NOTE)
+    aliases = [f"f{i}" for i in range(len(frame.columns) - 1)]
+    chosen = frame.toDF(*aliases, NOTE).select(*(F.lit(None) if i is None else F.col(aliases[i]) for i in order), NOTE)
     return chosen.toDF(*first.columns)
 
 

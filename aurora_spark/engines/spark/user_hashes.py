@@ -63,23 +63,23 @@ def _checked(ids: Column) -> Column:
     return F.when(is_inexact, F.raise_error(INEXACT)).when(~ids.isin(*NO_USER_TEXTS), ids)
 
 
-def _respelt(rows: DataFrame, slot: str) -> DataFrame:
+def _respelt(rows: DataFrame, alias: str) -> DataFrame:
     """Respells a column of text. Each step is a column of its own, which Spark then computes only once."""
-    text = F.col(slot)
-    rows = rows.withColumn(slot, F.lower(F.btrim(text, F.lit(WRAPPING))))
+    text = F.col(alias)
+    rows = rows.withColumn(alias, F.lower(F.btrim(text, F.lit(WRAPPING))))
     for mark, whole, removed in RESPELLINGS:
         may_fit = F.octet_length(text) == UUID_LENGTH if mark == "-" else text.contains(mark)
         shorter = F.replace(text, F.lit(removed)) if len(removed) == 1 else F.regexp_replace(text, removed, "")
-        rows = rows.withColumn(slot, F.when(may_fit & text.rlike(whole), shorter).otherwise(text))
+        rows = rows.withColumn(alias, F.when(may_fit & text.rlike(whole), shorter).otherwise(text))
     return rows
 
 
-def with_hashes(rows: DataFrame, slots: Mapping[str, str], respelt: bool) -> DataFrame:
-    """Returns the rows with each of these slots set to the hash of the ids in another, or null for no id."""
-    for slot, source in slots.items():
+def with_hashes(rows: DataFrame, aliases: Mapping[str, str], respelt: bool) -> DataFrame:
+    """Returns the rows with each of these aliases set to the hash of the ids in another, or null for no id."""
+    for alias, source in aliases.items():
         ids, kind = F.col(source), rows.schema[source].dataType
         if isinstance(kind, T.StringType):
-            rows = rows.withColumn(slot, _checked(_as_text(ids, kind)))
-            rows, ids, kind = _respelt(rows, slot) if respelt else rows, F.col(slot), T.StringType()
-        rows = rows.withColumn(slot, hash_ids(ids, kind))
+            rows = rows.withColumn(alias, _checked(_as_text(ids, kind)))
+            rows, ids, kind = _respelt(rows, alias) if respelt else rows, F.col(alias), T.StringType()
+        rows = rows.withColumn(alias, hash_ids(ids, kind))
     return rows

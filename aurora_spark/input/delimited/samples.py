@@ -23,13 +23,13 @@ def _without_percent(values: pa.Array) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class Sample:
+class FirstRows:
     """The first values under each simplified column name."""
 
     columns: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, files: Iterable[Sniffed]) -> Sample:
+    def of(cls, files: Iterable[Sniffed]) -> FirstRows:
         """Pools the first rows of some files."""
         sample = cls()
         for file in files:
@@ -71,7 +71,7 @@ class Sample:
 
 def _readings(pool: Sequence[tuple[str, Sniffed]], summed: Collection[str]) -> Iterator[tuple[str, str]]:
     """Yields each path's reading. The files have one delimiter, and share a reading unless they contradict it."""
-    sample = Sample.of(file for _, file in pool)
+    sample = FirstRows.of(file for _, file in pool)
     if len(pool) > 1 and sample.shows_both_marks():
         for one in pool:
             yield from _readings([one], summed)

@@ -20,7 +20,7 @@ from aurora_spark.input.delimited.dialect import (
     sniff,
 )
 from aurora_spark.input.delimited.other_rows import Roles
-from aurora_spark.input.delimited.samples import Marks, Sample
+from aurora_spark.input.delimited.samples import FirstRows, Marks
 from aurora_spark.input.files import whole_files
 from aurora_spark.input.files.file_system import CODECS, Entry, Files, on_disk
 from aurora_spark.input.files.location import Found
@@ -84,12 +84,12 @@ class TextFiles:
     """The paths that have each dialect, and a sample of their values."""
 
     by_dialect: dict[Dialect, list[str]]
-    sample: Sample
+    sample: FirstRows
 
     @classmethod
     def sniff(cls, found: Found, settings: Settings, options: TextOptions) -> TextFiles:
         """Reads the start of each file, and all of a workbook. Blank files are left out."""
-        expected, sample, marks, dialects = expected_names(settings), Sample(), Marks(summed_names(settings)), {}
+        expected, sample, marks, dialects = expected_names(settings), FirstRows(), Marks(summed_names(settings)), {}
         for entry in found.entries:
             if (file := _sniff_file(found.files, entry, expected, options)) is None:
                 continue

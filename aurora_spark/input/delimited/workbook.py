@@ -28,7 +28,7 @@ HEAD_ROWS = 2000
 LARGEST_EXACT = 1e15
 
 # A row's text, by the number of its column.
-Cells = dict[int, str]
+Row = dict[int, str]
 
 
 class Head(NamedTuple):
@@ -79,7 +79,7 @@ def _rows(sheet: Any, width: int | None = None) -> Iterator[tuple[Any, ...]]:
     return sheet.iter_rows(max_col=width, values_only=True)
 
 
-def _filled(row: tuple[Any, ...]) -> Cells:
+def _filled(row: tuple[Any, ...]) -> Row:
     """Returns a row's cells that hold something. A format alone can stretch a row over 16,384 columns."""
     places = compress(range(len(row)), map(is_not, row, repeat(None)))
     return {place: text for place in places if (text := _text(row[place]))}
@@ -94,7 +94,7 @@ def _as_csv(rows: Iterable[list[str]]) -> bytes:
 def first_rows(content: bytes, name: str, expected: Collection[str], wanted: str | None) -> Head:
     """Returns the start of the `wanted` sheet, or else of the one whose header has most of the `expected` names."""
 
-    def score(row: Cells) -> tuple[int, bool]:
+    def score(row: Row) -> tuple[int, bool]:
         return len(set(map(simplify, row.values())).intersection(expected)), len(row) > 1
 
     with _opened(content, name) as book:

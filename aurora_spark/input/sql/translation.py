@@ -101,15 +101,15 @@ class _Translator:
             raise SettingsError(
                 f"there is {'more than one' if found else 'no'} column {wanted!r} among {listing(self.names)}"
             )
-        stored, slot = self.type_of(found[0]), f"c{len(self.columns)}"
+        stored, alias = self.type_of(found[0]), f"c{len(self.columns)}"
         self.columns.append(found[0])
         if stored.startswith(v.DECIMAL):
-            return Value(slot, v.DECIMAL)
+            return Value(alias, v.DECIMAL)
         if stored not in _COLUMN_TYPES:
             raise NotPortable(f"the column {found[0]!r} has the type {stored}")
         kind, span = _COLUMN_TYPES[stored], Span(node.parts[0].meta["start"], node.parts[-1].meta["end"] + 1)
         return Value(
-            f"CAST({slot} AS {v.SQL_TYPES[kind]})", kind, span=span if self.is_delimited and kind == v.STRING else None
+            f"CAST({alias} AS {v.SQL_TYPES[kind]})", kind, span=span if self.is_delimited and kind == v.STRING else None
         )
 
     def _literal(self, node: exp.Literal) -> Value:

@@ -11,7 +11,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, mapped, picked
 from aurora_spark.core.problem import Problem
-from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
+from aurora_spark.methods.adaptive.pooling import GroupEvidence, Hyperprior
 from aurora_spark.methods.adaptive.prior import Prior, fit_prior
 from aurora_spark.methods.adaptive.tail import Tail
 from aurora_spark.methods.noise.fit import Sampled, fit_noise
@@ -50,7 +50,7 @@ class BaseModel(NamedTuple):
 
 def fit_base_model(
     problems: Sequence[Problem], pooled: Hyperpriors | None, block: Block, overall_log_odds: Array = NO_OVERALL_EFFECT
-) -> tuple[BaseModel, Evidence]:
+) -> tuple[BaseModel, GroupEvidence]:
     """Returns the model of a sample, and what its groups have to teach. Groups that are `pooled` share their noise."""
     groups, n_units = Groups.of(block, len(problems)), np.array([problem.n_units for problem in problems])
     if pooled is not None:

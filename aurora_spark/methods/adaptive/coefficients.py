@@ -24,7 +24,7 @@ class Learnt(NamedTuple):
     variance: Array | float = 1.0
 
 
-class Shrunk(NamedTuple):
+class ShrunkCoefficient(NamedTuple):
     """The posterior of a coefficient, and of the common shock in its estimate. Each array is (G,)."""
 
     mean: Array
@@ -48,7 +48,7 @@ def shrink(
     widest: Array | float,
     chance: float,
     learnt: Learnt | None = None,
-) -> Shrunk:
+) -> ShrunkCoefficient:
     """Returns the posterior of a coefficient that, with prior `chance`, is Cauchy with a scale of at most `widest`.
 
     `variances` (E, G) are the estimate's at each design effect, which has those `chances`. What they add to the first
@@ -73,6 +73,6 @@ def shrink(
         mean = (weights * means).sum(axis=(0, 1))
         return mean, (weights * (part * rest / total + (means - mean) ** 2)).sum(axis=(0, 1))
 
-    return Shrunk(
+    return ShrunkCoefficient(
         *moments(centres, prior, variances), *moments(0.0, variances - variances[0], prior + variances[0]), log_odds
     )

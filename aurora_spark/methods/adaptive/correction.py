@@ -64,7 +64,7 @@ class Correction(NamedTuple):
         return posterior._replace(means=means, variances=variances)
 
 
-class Rule(NamedTuple):
+class LinearCorrection(NamedTuple):
     """Coefficients (G, Q) on the columns. `optimism` is how much fitting them here flatters them (Mallows' Cp)."""
 
     coefficients: Array
@@ -98,8 +98,10 @@ class Scorer:
         self.by_unit = sums.by_unit - self.cross[:, None] * ratio(self.cross, sums.n_units[:, None], 0.0)[..., None]
         # Auroral was fitted on these buckets, which flatters it by one unit of noise for each coefficient.
         self.cross[:, -2] -= auroral_size
-        self.base = Rule(np.zeros_like(self.cross))
-        self.auroral, self.aggregate = (Rule(self.base.coefficients + row) for row in np.eye(self.cross.shape[1])[-2:])
+        self.base = LinearCorrection(np.zeros_like(self.cross))
+        self.auroral, self.aggregate = (
+            LinearCorrection(self.base.coefficients + row) for row in np.eye(self.cross.shape[1])[-2:]
+        )
 
     def variance(self, coefficients: Array) -> Array:
         """Returns that of `coefficients` @ `cross`: as for independent units, times the design effect."""
@@ -113,7 +115,7 @@ class Scorer:
         measured = design_effect.measure(between, within, np.maximum(used - 1, 0), self.sums.n_units)
         return within * np.maximum(design_effect.typical(measured), self.least_effect)
 
-    def fit(self) -> Rule:
+    def fit(self) -> LinearCorrection:
         """Returns the ridge regression on all columns but the aggregate's, with one learnt penalty for each family."""
         families = np.unique([*next(iter(self.sums.labels)).families, "auroral"], return_inverse=True)[1]
         gram, together = self.sums.gram[:, :-1, :-1], families[:, None] == families
@@ -122,9 +124,9 @@ class Scorer:
         widest = np.full(len(families), WIDEST_COEFFICIENT)
         ridge = learn_ridge(gram, self.cross[:, :-1], families, widest, CAUTION * noise)
         coefficients = np.column_stack([_last_within_bounds(ridge, gram), np.zeros(len(gram))])
-        return Rule(coefficients, (ridge.dof * noise).sum(axis=1))
+        return LinearCorrection(coefficients, (ridge.dof * noise).sum(axis=1))
 
-    def fall(self, rule: Rule) -> Array:
+    def fall(self, rule: LinearCorrection) -> Array:
         """Returns the fall in error from the base model's."""
         return 2 * ((rule.coefficients * self.cross).sum(axis=1) - rule.optimism) - _quadratic(
             rule.coefficients, self.sums.gram
@@ -134,13 +136,13 @@ class Scorer:
         """Returns the standard error of the fall in error that these coefficients bring."""
         return 2 * np.sqrt(self.variance(coefficients))
 
-    def gated(self, rule: Rule) -> Rule:
+    def gated(self, rule: LinearCorrection) -> LinearCorrection:
         """Returns the rule, scaled down to nothing where its gain could be chance."""
         errors = ratio(self.fall(rule), self.error(rule.coefficients), 0.0)
         kept = ramp(errors, *GATE) * (self.sums.n_units >= REGRESSION_UNITS)
-        return Rule(kept[:, None] * rule.coefficients, kept * rule.optimism)
+        return LinearCorrection(kept[:, None] * rule.coefficients, kept * rule.optimism)
 
-    def correction(self, rule: Rule) -> Correction:
+    def correction(self, rule: LinearCorrection) -> Correction:
         """Returns the rule with its effect on intervals. The error that remains is the larger of two estimates."""
         fall, stated = self.fall(rule), np.maximum(self.sums.stated_error, 1e-300)
         assured = (fall - NARROWING_ERRORS * self.error(rule.coefficients) - self.sums.level_error).clip(min=0)
@@ -153,7 +155,7 @@ class Scorer:
             normal_share=ratio(stated, self.sums.normal_error, 1.0),
         )
 
-    def findings(self, rules: dict[str, Rule], narrowing: Array) -> list[list[Finding]]:
+    def findings(self, rules: dict[str, LinearCorrection], narrowing: Array) -> list[list[Finding]]:
         """Returns each rule's error over the aggregate's, by group. The last rule is the one that is used.
 
         The aggregate's error is measured on the view that noise falls as the denominator grows. Where it does not,

@@ -81,7 +81,7 @@ def effects(theta: Interval, positive: Array, level: Level, sign: Array, confide
     return Prediction(mean, Uncertainty(*uncertainty, np.where(sign > 0, positive, 1 - positive)))  # type: ignore[call-arg]
 
 
-class Conversion(NamedTuple):
+class LiftScale(NamedTuple):
     """Turns θ into lifts. Arrays are (N,), and all but `share` are arbitrary where the level is not `positive`."""
 
     positive: Array
@@ -92,7 +92,7 @@ class Conversion(NamedTuple):
     floor: Array  # the least lift that there can be, or NaN where the level is not positive
 
     @classmethod
-    def of(cls, block: Block, groups: Groups, units: Units, scale: Scale, has_control: Array) -> Conversion:
+    def of(cls, block: Block, groups: Groups, units: Units, scale: Scale, has_control: Array) -> LiftScale:
         """Returns that of a prepared block. A group's control may have no events at all, and then it has no lifts."""
         own, level = units.own, units.true_level
         relative, sign, offset, _, adjusted = map(groups.each, scale)

@@ -20,7 +20,7 @@ from aurora_spark.methods.adaptive.base_model import BaseModel, Hyperpriors, fit
 from aurora_spark.methods.adaptive.held_out import GramSums
 from aurora_spark.methods.adaptive.model import AdaptiveModel
 from aurora_spark.methods.adaptive.overall_effect import overall_pass
-from aurora_spark.methods.adaptive.pooling import Evidence
+from aurora_spark.methods.adaptive.pooling import GroupEvidence
 from aurora_spark.methods.base import require_at_least
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.linear.auroral import AuroralPooled
@@ -70,7 +70,7 @@ class Adaptive(GroupedMethod):
     def evidence(self, problems: Sequence[Problem]) -> Fit[Any]:
         return (yield _sample_pass(problems, partial(_evidence, problems)))
 
-    def pool(self, evidence: Sequence[dict[tuple[bool, float], Evidence]]) -> Hyperpriors:
+    def pool(self, evidence: Sequence[dict[tuple[bool, float], GroupEvidence]]) -> Hyperpriors:
         by_scale = defaultdict(list)
         for scale, found in (item for batch in evidence for item in batch.items()):
             by_scale[scale].append(found)
@@ -107,7 +107,7 @@ def _base_model(
     return AdaptiveModel.of(fit_base_model(problems, pooled, sample, overall.log_odds)[0], overall, problems[0])
 
 
-def _evidence(problems: Sequence[Problem], block: Block) -> dict[tuple[bool, float], Evidence]:
+def _evidence(problems: Sequence[Problem], block: Block) -> dict[tuple[bool, float], GroupEvidence]:
     base, evidence = fit_base_model(problems, {}, block)
     members = defaultdict(list)
     for group, scale in enumerate(base.scales()):

@@ -20,7 +20,7 @@ from aurora_spark.methods.adaptive.adding_up import EffectSums, Shift
 from aurora_spark.methods.adaptive.base_model import ODD_UNITS, BaseModel
 from aurora_spark.methods.adaptive.correction import Solved
 from aurora_spark.methods.adaptive.draws import draw_effects
-from aurora_spark.methods.adaptive.estimates import Conversion
+from aurora_spark.methods.adaptive.estimates import LiftScale
 from aurora_spark.methods.adaptive.overall_effect import OverallEffect, overall_pass
 from aurora_spark.methods.adaptive.parts import are_large, leading_covariates
 from aurora_spark.methods.adaptive.posterior import Posterior, Update, bayes
@@ -179,8 +179,8 @@ class AdaptiveModel(GroupedModel):
         sign = found.groups.each(self.base.noise.scale.sign)
         return estimates.effects(theta, positive, found.units.true_level, sign, self.confidence)
 
-    def _conversion(self, found: Assessed) -> Conversion:
-        return Conversion.of(found.block, found.groups, found.units, self.base.noise.scale, self.base.has_control)
+    def _conversion(self, found: Assessed) -> LiftScale:
+        return LiftScale.of(found.block, found.groups, found.units, self.base.noise.scale, self.base.has_control)
 
     def draw_parts(self, block: Block, parents: Array, n_draws: int, rng: Generator) -> tuple[Array, Array]:
         parts, lifts = Groups.of(block, len(parents)), np.empty((n_draws, len(block)), np.float32)

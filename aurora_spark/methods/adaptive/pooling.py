@@ -24,7 +24,7 @@ UNLIKE = 0.05
 ROUNDS = 100
 
 
-class Evidence(NamedTuple):
+class GroupEvidence(NamedTuple):
     """What G groups say of their priors. Every array has the groups along its last axis."""
 
     mean: Array  # of y
@@ -49,7 +49,7 @@ def _normal(means: Array, variances: Array, weights: Array, imagined: float) -> 
     return mean, float((weights @ ((means - mean) ** 2 + variances) + imagined) / (weights.sum() + 1))
 
 
-def learn(batches: Sequence[Evidence]) -> Hyperprior:
+def learn(batches: Sequence[GroupEvidence]) -> Hyperprior:
     """Returns the hyperprior of the groups in these batches, which are all on one scale."""
     y, noise, log_working, log_likelihood, shapes = mapped(lambda *parts: np.concatenate(parts, axis=-1), *batches)
     n_groups, grid = len(y), log_working + np.log(MULTIPLES)

@@ -19,7 +19,7 @@ from aurora_spark.methods.adaptive.coefficients import Learnt
 from aurora_spark.methods.adaptive.design_effect import normalised
 from aurora_spark.methods.adaptive.heterogeneity import MULTIPLES, Folds, Heterogeneity, Moment
 from aurora_spark.methods.adaptive.likelihood import LEAST_DOF, update_tail
-from aurora_spark.methods.adaptive.pooling import Evidence, Hyperprior
+from aurora_spark.methods.adaptive.pooling import GroupEvidence, Hyperprior
 from aurora_spark.methods.adaptive.shapes import Seen, Shape, fit_shape
 from aurora_spark.methods.adaptive.tail import Tail
 from aurora_spark.methods.noise.arms import contributions
@@ -130,7 +130,7 @@ def _spread_posterior(
 
 def fit_prior(
     model: NoiseModel, sample: Sampled, groups: Groups, tail: Tail, overall_log_odds: Array, hyperprior: Hyperprior
-) -> tuple[Prior, Evidence]:
+) -> tuple[Prior, GroupEvidence]:
     """Returns the priors of groups with these tails, and what they have to teach each other.
 
     `overall_log_odds` (G,) is the evidence of each clear overall effect, and is otherwise minus infinity.
@@ -150,7 +150,7 @@ def fit_prior(
         log_odds = _spread_posterior(model, plain_spread, plain_moment, hyperprior)[2]
     differing = np.maximum(log_odds, with_terms)
     no_effect = expit(hyperprior.no_effect_log_odds - np.maximum(mean.log_odds + differing, overall_log_odds))
-    evidence = Evidence(mean.estimate, mean.estimate_variance, np.log(spread.variance), log_likelihood, shapes)
+    evidence = GroupEvidence(mean.estimate, mean.estimate_variance, np.log(spread.variance), log_likelihood, shapes)
     return Prior(mean, spread, shape, tail, no_effect, expit(differing), moment.design_effect), evidence
 
 

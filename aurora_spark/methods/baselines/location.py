@@ -17,7 +17,7 @@ from aurora_spark.methods.base import Method, Model, Prediction, Problem
 from aurora_spark.methods.linear import fallback
 
 
-class Location(Method):
+class LocationEstimator(Method):
     stands_alone = True
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Location(Method):
 class LocationModel(Model):
     """The statistic; failing that the aggregate; failing that the centre of the other units."""
 
-    method: Location
+    method: LocationEstimator
     centre: float
 
     def predict(self, block: Block) -> Prediction:
@@ -47,31 +47,31 @@ class LocationModel(Model):
 
 
 @dataclass(frozen=True)
-class Aggregate(Location):
+class Aggregate(LocationEstimator):
     def statistic(self, block: Block) -> Array:
         return block.aggregate
 
 
 @dataclass(frozen=True)
-class Mean(Location):
+class Mean(LocationEstimator):
     def statistic(self, block: Block) -> Array:
         return block.mean
 
 
 @dataclass(frozen=True)
-class Median(Location):
+class Median(LocationEstimator):
     def statistic(self, block: Block) -> Array:
         return (at(block.ordered, (block.count - 1) // 2) + at(block.ordered, block.count // 2)) / 2
 
 
 @dataclass(frozen=True)
-class Midrange(Location):
+class Midrange(LocationEstimator):
     def statistic(self, block: Block) -> Array:
         return (block.ordered[0] + at(block.ordered, block.count - 1)) / 2
 
 
 @dataclass(frozen=True)
-class TrimmedMean(Location):
+class TrimmedMean(LocationEstimator):
     """Drops floor(trim × count) replicates from each end."""
 
     trim: float = 0.25
@@ -88,7 +88,7 @@ class TrimmedMean(Location):
 
 
 @dataclass(frozen=True)
-class ParetoMLE(Location):
+class ParetoMLE(LocationEstimator):
     """The Pareto mean, scale / (1 - 1/α), at the maximum likelihood scale and tail index α.
 
     Where the fitted α is at most 1 the mean is infinite, and the aggregate stands in.

@@ -27,7 +27,7 @@ from aurora_spark.runtime.libraries import require_libraries
 
 
 @dataclass(frozen=True)
-class Design:
+class FeatureMatrix:
     """Columns: the K - r sorted others, their mean if asked, their count, and the covariates.
 
     A unit with fewer replicates has its order statistics interpolated to the same K - r quantiles.
@@ -53,7 +53,7 @@ def _fold_of(ids: Array, seed: int, folds: int) -> Array:
     return (uniform(ids, seed + 2) * folds).astype(int)
 
 
-def _gather(sampler: Sampler, design: Design, block: Block) -> Sample | None:
+def _gather(sampler: Sampler, design: FeatureMatrix, block: Block) -> Sample | None:
     block = sampler(block)
     parts = [(block.ids[units], features, response) for units, features, response in design.rows(block)]
     return Sample(list(parts)) if parts else None
@@ -61,7 +61,7 @@ def _gather(sampler: Sampler, design: Design, block: Block) -> Sample | None:
 
 @dataclass(frozen=True, eq=False)
 class RegressorModel(Model):
-    design: Design
+    design: FeatureMatrix
     fits: list[Any]
     n_rows: int
     seed: int
@@ -110,12 +110,12 @@ class Regressor(Method):
         return clone(self.regressor, safe=False)
 
     def fit(self, problem: Problem) -> Fit[Model]:
-        design = Design(self.target, self.with_mean)
+        design = FeatureMatrix(self.target, self.with_mean)
         simple = AuroralPooled() if self.target == targets.MEAN else TargetRegression(self.target)
         (fits, n_rows), rest = yield from together(self._train(problem, design), simple.fit(problem))
         return RegressorModel(design, fits, n_rows, problem.seed, rest)
 
-    def _train(self, problem: Problem, design: Design) -> Fit[tuple[list[Any], int]]:
+    def _train(self, problem: Problem, design: FeatureMatrix) -> Fit[tuple[list[Any], int]]:
         per_unit = len(targets.subsets(max(len(problem.buckets), self.target.arity), self.target.arity))
         gather = partial(_gather, problem.sampler(self.max_rows / per_unit), design)
         return (yield Pass(gather, partial(self._solve, problem), bulky=True))

@@ -36,7 +36,7 @@ def contributions(block: Block) -> Array:
     return ratio(residuals, np.sqrt(total * np.maximum(total - denominator, 0)), 0.0) * signs
 
 
-class Arms(NamedTuple):
+class ArmNoise(NamedTuple):
     """Each array is (G,). The first two run from 0 to 1."""
 
     paired: Array  # how far the noise is read from the differences between a bucket's arms
@@ -44,7 +44,7 @@ class Arms(NamedTuple):
     dispersion_ratio: Array  # the treated arm's variance for each unit of denominator, over the control's
 
     @classmethod
-    def fit(cls, block: Block, groups: Groups, scale: Scale, problems: Sequence[Problem]) -> Arms:
+    def fit(cls, block: Block, groups: Groups, scale: Scale, problems: Sequence[Problem]) -> ArmNoise:
         """Returns the relations that an oriented block shows."""
         if block.cells is None:
             return cls(np.zeros(groups.n), np.zeros(groups.n), np.ones(groups.n))

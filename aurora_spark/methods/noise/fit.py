@@ -10,12 +10,12 @@ import numpy as np
 from aurora_spark.core.block import Array, Block, ramp
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.problem import Problem
-from aurora_spark.methods.noise.arms import Arms
+from aurora_spark.methods.noise.arms import ArmNoise
 from aurora_spark.methods.noise.levels import LevelModel
 from aurora_spark.methods.noise.model import (
     OFF_TREND,
-    Axis,
     NoiseModel,
+    TraitScale,
     Units,
     on_relative_scale,
     place_level,
@@ -33,7 +33,7 @@ TREND_PENALTIES = np.array([0, 2, 0.5, 30, 30, 30])
 LEAST_SIZE_WIDTH = 0.5
 
 
-def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[Axis, Axis]:
+def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[TraitScale, TraitScale]:
     """Returns the axes of size and level. Ready-made replicates have no level, so theirs is infinitely wide."""
     log_size, everyone = safe_log(own.denominator), np.ones(len(own.y), dtype=bool)
     spread = np.sqrt(groups.mean((log_size - groups.each(groups.mean(log_size, everyone))) ** 2, everyone))
@@ -41,8 +41,8 @@ def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tupl
     width = np.where(has_level & (width > 1e-9 * groups.mean(np.abs(own.pooled), everyone)), width, np.inf)
     values = np.where(groups.each(scale.relative), safe_log(own.pooled), own.pooled)
     return (
-        Axis.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
-        Axis.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
+        TraitScale.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
+        TraitScale.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
     )
 
 
@@ -78,7 +78,7 @@ def fit_noise(block: Block, groups: Groups, problems: Sequence[Problem]) -> tupl
     """Returns the model of a sample whose units all have data in both arms, and the sample as it reads them."""
     scale = Scale.choose(block, groups, problems)
     block = scale.orient(block, groups)
-    arms = Arms.fit(block, groups, scale, problems)
+    arms = ArmNoise.fit(block, groups, scale, problems)
     block = arms.effective(block, groups)
     own, relative = Summaries.of(block, groups, scale, arms.paired), groups.each(scale.relative)
     blind, wrong_sign = BlindVariance.of(block, own, groups.each(arms.paired)), _wrong_sign(block, groups, scale)

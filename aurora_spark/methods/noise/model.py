@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from aurora_spark.core.block import Array, Block, ramp, ratio
 from aurora_spark.core.groups import Groups
-from aurora_spark.methods.noise.arms import Arms
+from aurora_spark.methods.noise.arms import ArmNoise
 from aurora_spark.methods.noise.levels import Level, LevelModel
 from aurora_spark.methods.noise.scale import Scale
 from aurora_spark.methods.noise.summaries import Summaries
@@ -35,11 +35,11 @@ OVERRULED = 3.0
 
 
 def safe_log(values: Array) -> Array:
-    """Returns the log, with zero taken as a tiny number that an Axis then clips."""
+    """Returns the log, with zero taken as a tiny number that an TraitScale then clips."""
     return np.log(np.maximum(values, 1e-300))
 
 
-class Axis(NamedTuple):
+class TraitScale(NamedTuple):
     """Centres and scales a trait, within the range that the sample covers. Each array is (G,)."""
 
     low: Array
@@ -48,7 +48,7 @@ class Axis(NamedTuple):
     width: Array
 
     @classmethod
-    def of(cls, groups: Groups, values: Array, among: Array, width: Array) -> Axis:
+    def of(cls, groups: Groups, values: Array, among: Array, width: Array) -> TraitScale:
         """Returns the axis of the units that the mask `among` picks."""
         low, centre, high = groups.quantiles(values, (TRUSTED[0], 0.5, TRUSTED[1]), among)
         return cls(low, centre, high, width)
@@ -110,9 +110,9 @@ class NoiseModel(NamedTuple):
     """The noise of G groups. Every array has the groups along its last axis."""
 
     scale: Scale
-    arms: Arms
-    size: Axis
-    level: Axis
+    arms: ArmNoise
+    size: TraitScale
+    level: TraitScale
     coefficients: Array  # (P, G) of TREND_TERMS
     prior: VariancePrior
     levels: LevelModel
@@ -173,7 +173,7 @@ def on_relative_scale(own: Summaries, relative: Array) -> Summaries:
     return own._replace(pooled=np.where(relative, own.pooled, 1.0), own_variance=own.own_variance * relative)
 
 
-def place_level(own: Summaries, groups: Groups, scale: Scale, axis: Axis) -> Array:
+def place_level(own: Summaries, groups: Groups, scale: Scale, axis: TraitScale) -> Array:
     """Returns the pooled metric about its median: as a log on the relative scale, and otherwise as an arcsinh."""
     relative = groups.each(scale.relative)
     place = axis.place(groups, np.where(relative, safe_log(own.pooled), own.pooled))

@@ -12,7 +12,7 @@ from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.checks.exposure_timing import AT_ONCE, EDGES, FOLDS, Lags
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.input.times import HOUR, SECOND
-from aurora_spark.warehouse.assignments import USER
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.audit.probes import MOST_UNASSIGNED, lag_edges
 from aurora_spark.warehouse.events import NO_TIME, NO_USER, NOW, UNASSIGNED, EventSums
 from aurora_spark.warehouse.precision import Precision
@@ -103,12 +103,12 @@ class Evidence:
 
     @cached_property
     def sampled_users(self) -> pa.Table:
-        """USER, `arm_number`, `hour_start` and `is_first` for a sample of the users, in each of their groups."""
+        """USER_HASH, `arm_number`, `hour_start` and `is_first` for a sample of the users, in each of their groups."""
         users = self.sums.users
         n_pairs = sum(own.cohorts.users.sum() for own in users.groups.values())
         limit = max(self.sample_limit, hash_limit(SAMPLED_PAIRS / max(n_pairs, 1)) * (len(users.groups) > 1))
-        rows = users.by_hour.where(f"{USER} BETWEEN -{limit} AND {limit} AND NOT is_tied")
-        return rows.select(USER, "arm_number", "hour_start", "is_first").to_arrow()
+        rows = users.by_hour.where(f"{USER_HASH} BETWEEN -{limit} AND {limit} AND NOT is_tied")
+        return rows.select(USER_HASH, "arm_number", "hour_start", "is_first").to_arrow()
 
     @cached_property
     def users_with_events(self) -> tuple[Array, Array]:

@@ -12,8 +12,7 @@ from aurora_spark.checks import stray_ids
 from aurora_spark.checks.stray_ids import FEWEST_IDS, LEAST_SHARE
 from aurora_spark.core.records import Finding
 from aurora_spark.input import times
-from aurora_spark.packing.user_ids import hash_ids
-from aurora_spark.warehouse.assignments import USER
+from aurora_spark.packing.user_ids import USER_HASH, hash_ids
 from aurora_spark.warehouse.audit.evidence import Evidence, by_day, columns
 from aurora_spark.wording import setting
 
@@ -32,8 +31,12 @@ class IdSamples(NamedTuple):
 def _are_assigned(evidence: Evidence, ids: Sequence[str]) -> list[bool]:
     users = evidence.sums.users
     hashes = hash_ids(pa.array(ids, pa.string()), users.respelt)
-    found = users.rows.where("is_first").join(pa.table({USER: hashes.unique().drop_null()}), [USER]).select(USER)
-    known = set(found.to_arrow()[USER].to_pylist())
+    found = (
+        users.rows.where("is_first")
+        .join(pa.table({USER_HASH: hashes.unique().drop_null()}), [USER_HASH])
+        .select(USER_HASH)
+    )
+    known = set(found.to_arrow()[USER_HASH].to_pylist())
     return [one in known for one in hashes.to_pylist()]
 
 
@@ -77,7 +80,7 @@ def _with_enrolment(evidence: Evidence) -> str | None:
 
 def _without_visits(evidence: Evidence, unassigned_share: float) -> str | None:
     """Returns a clause if assigned users lack the visits that exposed them. Only days that have events can tell."""
-    user, hour = columns(evidence.sampled_users.filter(evidence.sampled_users["is_first"]), USER, "hour_start")
+    user, hour = columns(evidence.sampled_users.filter(evidence.sampled_users["is_first"]), USER_HASH, "hour_start")
     is_covered = np.isin(times.on_clock(hour, evidence.zone) // times.DAY, evidence.days[:-1])
     user = user[is_covered & (np.abs(user) <= evidence.sample_limit)]
     n_with_events, n_with_visit = (int(np.isin(user, own).sum()) for own in evidence.users_with_events)
@@ -91,11 +94,11 @@ def findings(evidence: Evidence, samples: IdSamples, is_filtered: bool) -> Itera
 
     If the events are filtered, users may rightly have none.
     """
-    counts, name = evidence.sums.intake.counts, evidence.sums.layout.user
+    counts, name = evidence.sums.row_stats.counts, evidence.sums.layout.user
     n_events = counts["rows", None] + counts["no_unit", None] + counts["unassigned", None]
     n_unassigned = sum(evidence.n_unassigned.values()) if evidence.days else counts["unassigned", None]
     unassigned = n_unassigned / max(n_events, 1)
-    user, is_first = (evidence.sampled_users[name].to_numpy() for name in (USER, "is_first"))
+    user, is_first = (evidence.sampled_users[name].to_numpy() for name in (USER_HASH, "is_first"))
     sampled = user[is_first & (np.abs(user) <= evidence.sample_limit)]
     with_events = np.isin(sampled, evidence.users_with_events[0]).sum() / max(len(sampled), 1)
 

@@ -10,7 +10,7 @@ from aurora_spark.checks import arm_overlap
 from aurora_spark.core.block import ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
-from aurora_spark.warehouse.assignments import USER
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.audit.evidence import Evidence, columns
 from aurora_spark.warehouse.events import ELSEWHERE, NOW
 from aurora_spark.warehouse.user_weights import GroupUsers
@@ -24,17 +24,17 @@ def _time_span(own: GroupUsers) -> tuple[float, float]:
 def _share_events(evidence: Evidence, one: Group, other: Group, shared: Collection[str]) -> bool:
     """Says whether two groups count the same events. They do not if they ran apart, or many events name just one."""
     starts, ends = zip(*(_time_span(evidence.sums.users.groups[group]) for group in (one, other)), strict=True)
-    values = zip(evidence.sums.layout.group_slots, one, other, strict=True)
+    values = zip(evidence.sums.layout.group_aliases, one, other, strict=True)
     strata = (evidence.sums.users.groups[group].strata.ravel() for group in (one, other))
     n_elsewhere, n_counted = np.array([evidence.sums.n_rows[[ELSEWHERE, NOW]][:, own].sum(axis=1) for own in strata]).T
-    are_named = any(slot in shared and left != right for slot, left, right in values)
+    are_named = any(alias in shared and left != right for alias, left, right in values)
     return max(starts) < min(ends) and not (are_named and (n_elsewhere > n_counted / 4).any())
 
 
 def findings(evidence: Evidence, shared: Collection[str]) -> Iterator[tuple[Group, Finding]]:
-    """Yields a warning for each group whose arms go together with another's. The events have the `shared` slots."""
+    """Yields a warning for each group whose arms go together with another's. The events have the `shared` aliases."""
     users = evidence.sums.users
-    hashes, arm, hour = columns(evidence.sampled_users.sort_by("arm_number"), USER, "arm_number", "hour_start")
+    hashes, arm, hour = columns(evidence.sampled_users.sort_by("arm_number"), USER_HASH, "arm_number", "hour_start")
     user, parts = np.unique(hashes, return_inverse=True)[1], []
     for own in (own for own in users.groups.values() if own.strata.size):
         rows, cohorts = slice(*np.searchsorted(arm, [own.numbers[0], own.numbers[-1] + 1])), own.cohorts

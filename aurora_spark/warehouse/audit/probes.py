@@ -5,7 +5,7 @@ from __future__ import annotations
 from aurora_spark.checks.exposure_timing import DAILY_EDGES, EDGES, FOLDS, HOUR, SHORT_EDGES
 from aurora_spark.engines.interface import Relation
 from aurora_spark.input.times import DAY, SECOND
-from aurora_spark.warehouse.assignments import USER
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.events import EARLIER, NOW, UNASSIGNED, UNEXPOSED
 from aurora_spark.warehouse.precision import MOMENT, Precision
 from aurora_spark.warehouse.user_weights import hash_limit
@@ -46,7 +46,7 @@ def probed(precision: Precision | None, sample_limit: int | None, pairs: Relatio
     """
     if sample_limit is not None:
         limit = min(sample_limit, MOST_UNASSIGNED)
-        is_followed = f"outcome = {UNASSIGNED} AND {USER} BETWEEN -{limit} AND {limit}"
+        is_followed = f"outcome = {UNASSIGNED} AND {USER_HASH} BETWEEN -{limit} AND {limit}"
         others = (name for name in pairs.types if name != "sampled")
-        pairs = pairs.select(*others, sampled=f"CASE WHEN {is_followed} THEN {USER} ELSE sampled END")
+        pairs = pairs.select(*others, sampled=f"CASE WHEN {is_followed} THEN {USER_HASH} ELSE sampled END")
     return pairs if precision is None else _with_lags(pairs, lag_edges(precision))

@@ -17,7 +17,7 @@ from aurora_spark.wording import listing
 
 def _of_shared_columns(evidence: Evidence, shared: Collection[str]) -> Finding:
     layout = evidence.sums.layout
-    names = listing(name for slot, name in zip(layout.group_slots, layout.by, strict=True) if slot in shared)
+    names = listing(name for alias, name in zip(layout.group_aliases, layout.by, strict=True) if alias in shared)
     message = (
         f"The events have {names} too, so an event that names one group there counts for no other. To count all of a "
         "user's events for each of the user's groups, rename that column in the assignments."

@@ -20,7 +20,7 @@ from aurora_spark.engines.interface import CLOCK, Snapshot
 from aurora_spark.input import times
 from aurora_spark.input.times import DAY, HOUR
 from aurora_spark.packing.conversion import TIME
-from aurora_spark.packing.selecting import Input
+from aurora_spark.packing.selecting import MappedTable
 
 # SQL with one of these can give other rows from the same files.
 _UNSTEADY = re.compile(
@@ -71,7 +71,7 @@ class Changes:
     cause: str | None = None  # why nothing is known of the changes
 
 
-def _counted(events: Input, since: int | None) -> Counts:
+def _counted(events: MappedTable, since: int | None) -> Counts:
     zone = events.settings.time_zone
     rows = events.times(None if since is None else times.start_of(since, zone))
     rows, clock = (rows, TIME) if zone == "UTC" else (rows.with_clock(zone), CLOCK)
@@ -97,7 +97,7 @@ def _kept_every_row(snapshot: Snapshot, known: InputState) -> bool:
     return all(operation in _KEEPING or (operation in _WRITING and mode == "Append") for operation, mode in commits)
 
 
-def _since_known(events: Input, snapshot: Snapshot, known: InputState) -> tuple[Counts, float]:
+def _since_known(events: MappedTable, snapshot: Snapshot, known: InputState) -> tuple[Counts, float]:
     """Returns the counts now, and the day from which they do not show every change."""
     new, is_whole = snapshot.files.keys() - known.files, _kept_every_row(snapshot, known)
     if not new:
@@ -119,7 +119,7 @@ def _since_known(events: Input, snapshot: Snapshot, known: InputState) -> tuple[
     return earlier | _counted(events, first), math.inf
 
 
-def changes(events: Input, known: InputState | None, since: int | None, reading: object) -> Changes:
+def changes(events: MappedTable, known: InputState | None, since: int | None, reading: object) -> Changes:
     """Returns how the events have changed from a `known` state, on the days from `since` on."""
     assert events.time is not None, "cells need times"
     sql = [events.settings.where or "", *(one.aggregate.sql for one in events.layout.measures if one.aggregate)]

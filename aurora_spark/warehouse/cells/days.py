@@ -18,7 +18,7 @@ from aurora_spark.input.times import day_text
 from aurora_spark.warehouse.cells.changes import Changes, InputState
 from aurora_spark.warehouse.cells.expiry import DAYS_BEFORE, Expired, expired, n_rows
 from aurora_spark.warehouse.cells.identities import Identities
-from aurora_spark.warehouse.cells.records import Ledger, Record, chain
+from aurora_spark.warehouse.cells.records import DayRecord, Ledger, chain
 from aurora_spark.wording import listing, setting
 
 # Every so many days, a day also holds the running total by unit, so that a run need not add up all the days again.
@@ -37,11 +37,11 @@ def named(days: Sequence[int]) -> str:
     return listing(map(day_text, days), NAMED).replace("'", "")
 
 
-def _busy(records: Sequence[Record]) -> list[int]:
+def _busy(records: Sequence[DayRecord]) -> list[int]:
     return busy_days({record.day: record.n_events for record in records})
 
 
-def _broken_by(record: Record, settings: Mapping[str, Any]) -> str:
+def _broken_by(record: DayRecord, settings: Mapping[str, Any]) -> str:
     """Returns why the chain ends before this record."""
     if changed := sorted(
         name for name in {*settings, *record.settings} if settings.get(name) != record.settings.get(name)
@@ -58,7 +58,7 @@ def _would_lose(gone: Expired, cause: str) -> DataError:
     )
 
 
-def _require_usable(gone: Expired, stored: Sequence[Record], settings: Mapping[str, Any]) -> None:
+def _require_usable(gone: Expired, stored: Sequence[DayRecord], settings: Mapping[str, Any]) -> None:
     """Raises a DataError if a day that only the cells hold cannot serve a run with these settings."""
     copies = Counter(record.day for record in stored)
     for record in stored:
@@ -76,7 +76,7 @@ class Days:
 
     settings: dict[str, Any]
     until: float
-    stored: Sequence[Record]
+    stored: Sequence[DayRecord]
     state: InputState
     gone: Expired
     dropped: dict[int, int]
@@ -87,7 +87,7 @@ class Days:
     @classmethod
     def chosen(
         cls,
-        stored: Sequence[Record],
+        stored: Sequence[DayRecord],
         settings: dict[str, Any],
         find_changes: Callable[[InputState | None, int | None], Changes],
         needed: int | None,
@@ -169,12 +169,12 @@ class Days:
         return self.is_earlier_version or any(day > self.until for day in _busy(self.stored))
 
     @property
-    def taken(self) -> list[Record]:
+    def taken(self) -> list[DayRecord]:
         """The days before the first that is read."""
         return [record for record in self.stored if self.first is not None and record.day < self.first]
 
     @property
-    def held(self) -> list[Record]:
+    def held(self) -> list[DayRecord]:
         """The later days that are taken all the same, since they are gone."""
         later = self.stored[len(self.taken) :]
         return [record for record in later if record.day in self.gone.days and record.day <= self.until]
@@ -200,12 +200,12 @@ class Days:
         ledger = self.stored[-1].ledger if self.takes_any else None
         return own if ledger is None else min(own, ledger.sample_limit)
 
-    def following(self, needed: int | None, identities: Identities, sample_limit: int) -> list[Record]:
+    def following(self, needed: int | None, identities: Identities, sample_limit: int) -> list[DayRecord]:
         """Returns the records of the days from the first that is read on. One of them may be due a running total."""
         records, write, counts = self.taken, uuid.uuid4().hex, self.state.counts
         start = max((day for day in (needed, self.first) if day is not None), default=-math.inf)
         fresh = {
-            day: Record(day, write, None, n_rows(one), self.settings, {}, False, one) for day, one in counts.items()
+            day: DayRecord(day, write, None, n_rows(one), self.settings, {}, False, one) for day, one in counts.items()
         }
         fresh = {day: one for day, one in fresh.items() if start <= day <= self.until}
         for day, record in fresh.items():

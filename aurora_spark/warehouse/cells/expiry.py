@@ -12,7 +12,7 @@ import numpy as np
 
 from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.warehouse.cells.changes import Counts, DayCount
-from aurora_spark.warehouse.cells.records import Record
+from aurora_spark.warehouse.cells.records import DayRecord
 
 # A table that expires by the day of arrival keeps a day's late events, which are under this share of them.
 REMNANT = 0.1
@@ -34,7 +34,7 @@ def n_rows(count: DayCount | None) -> int:
     return 0 if count is None else sum(count.hours)
 
 
-def _is_cut(record: Record, now: DayCount | None) -> bool:
+def _is_cut(record: DayRecord, now: DayCount | None) -> bool:
     """Says whether a day has lost its first hours, and little else."""
     if now is None or (n_lost := record.n_events - n_rows(now)) < FEWEST_CUT:
         return False
@@ -44,7 +44,7 @@ def _is_cut(record: Record, now: DayCount | None) -> bool:
     return now.first > then.first and sum(then.hours[hours]) - sum(now.hours[hours]) > n_lost / 2
 
 
-def expired(records: Sequence[Record], counts: Counts, earlier: Mapping[int, int], are_comparable: bool) -> Expired:
+def expired(records: Sequence[DayRecord], counts: Counts, earlier: Mapping[int, int], are_comparable: bool) -> Expired:
     """Returns those among the days with these records, of an input that has these counts now.
 
     `earlier` has the rows that were left of the days that had already expired. If the records are of other settings,

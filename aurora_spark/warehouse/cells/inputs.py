@@ -7,21 +7,21 @@ from typing import Any
 
 from aurora_spark.engines.interface import Relation, Selection
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.packing.selecting import Input
-from aurora_spark.warehouse.assignments import USER
+from aurora_spark.packing.selecting import MappedTable
+from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.cells.table import DAY_NUMBER
-from aurora_spark.warehouse.events import carried_slots, with_day
+from aurora_spark.warehouse.events import carried_aliases, with_day
 
 _AS_GIVEN = "where", "user", "by", "arm", "time", "exposed_at", "time_zone", "before_days"
 
 
-def settings_of_sums(events: Input, log_types: Mapping[str, str] | None) -> dict[str, Any]:
+def settings_of_sums(events: MappedTable, log_types: Mapping[str, str] | None) -> dict[str, Any]:
     """Returns all that a day's sums depend on, apart from the users, under the names of the settings.
 
     A log's cells also hold its assignments, which have the `log_types`.
     """
     layout, record, types = events.layout, events.table.record, events.events(False, False).types
-    carried = {slot: [layout.sources[slot], types[slot]] for slot in carried_slots(layout)}
+    carried = {alias: [layout.sources[alias], types[alias]] for alias in carried_aliases(layout)}
     return {name: getattr(events.settings, name) for name in _AS_GIVEN} | {
         "input": [record.get("input"), record.get("input_partition")],
         "assignments": log_types,
@@ -29,19 +29,19 @@ def settings_of_sums(events: Input, log_types: Mapping[str, str] | None) -> dict
         "decimal": layout.decimal,
         "buckets": layout.n_buckets,
         "metrics": [measure.name for measure in layout.measures],
-        "unit": [carried.pop(slot) for slot in layout.unit_slots],
+        "unit": [carried.pop(alias) for alias in layout.unit_aliases],
         "explain": carried,
     }
 
 
-def log_by_day(events: Input, selection: Selection, start: int | None) -> Relation:
+def log_by_day(events: MappedTable, selection: Selection, start: int | None) -> Relation:
     """Returns a log's selected rows from a time on, with hashed users and each row's own DAY_NUMBER."""
     time, columns = events.time, dict(selection.columns)
     assert time is not None, "cells need times"
-    # A conversion reads only the slot TIME, so the selected time of exposure waits in another.
+    # A conversion reads only the alias TIME, so the selected time of exposure waits in another.
     columns |= {"exposure": columns[TIME], TIME: time.name}
     selection = selection._replace(columns=columns, since=None if start is None else (time, start))
-    rows = events.table.select(selection).hashed({USER: USER})
+    rows = events.table.select(selection).hashed({USER_HASH: USER_HASH})
     rows = with_day(rows.converted(Conversion({}, events.layout.decimal, time, start)), time.zone)
     others = (name for name in rows.types if name not in ("exposure", "event_day", TIME))
     return rows.select(*others, **{TIME: "exposure", DAY_NUMBER: "event_day"})

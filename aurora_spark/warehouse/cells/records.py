@@ -31,7 +31,7 @@ class Ledger(NamedTuple):
         return cls(InputState.of_json(found["input"]), *days, found["sample_limit"])  # type: ignore[call-arg, arg-type]
 
 
-class Record(NamedTuple):
+class DayRecord(NamedTuple):
     """One day's record. `previous` is the day before it that has one, and that day's `write`.
 
     One of format version 3 has no `day_count` and no `sketches`.
@@ -49,7 +49,7 @@ class Record(NamedTuple):
     ledger: Ledger | None = None
 
     @classmethod
-    def of_json(cls, text: str) -> Record:
+    def of_json(cls, text: str) -> DayRecord:
         """Returns the record of any format version."""
         found = {name: value for name, value in json.loads(text).items() if name in cls._fields}
         record = cls(**found)
@@ -72,9 +72,9 @@ class Record(NamedTuple):
         return [self.day, self.write]
 
 
-def chain(records: Sequence[Record], settings: Mapping[str, Any]) -> list[Record]:
+def chain(records: Sequence[DayRecord], settings: Mapping[str, Any]) -> list[DayRecord]:
     """Returns the first days, for as long as each has these settings, appears once, and follows the one before."""
-    found: list[Record] = []
+    found: list[DayRecord] = []
     copies = Counter(record.day for record in records)
     for record in records:
         follows = record.previous == (found[-1].link if found else None)

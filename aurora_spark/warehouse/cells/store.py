@@ -22,17 +22,18 @@ from aurora_spark.input import times
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.selecting import Input
-from aurora_spark.warehouse.assignments import USER, notes_of
+from aurora_spark.packing.selecting import MappedTable, renamed
+from aurora_spark.packing.user_ids import USER_HASH
+from aurora_spark.warehouse.assignments import notes_of
 from aurora_spark.warehouse.cells import findings
 from aurora_spark.warehouse.cells.changes import changes
 from aurora_spark.warehouse.cells.days import Days
 from aurora_spark.warehouse.cells.identities import Identities
 from aurora_spark.warehouse.cells.inputs import settings_of_sums
-from aurora_spark.warehouse.cells.records import Record
-from aurora_spark.warehouse.cells.table import DAY_NUMBER, RECORD, CellTable
-from aurora_spark.warehouse.events import BY_UNIT, EARLIER, TALLIES, Grains, carried_slots, measure_slots
-from aurora_spark.warehouse.precision import Precision
+from aurora_spark.warehouse.cells.records import DayRecord
+from aurora_spark.warehouse.cells.table import DAY_NUMBER, RECORD, STORED_USER_HASH, CellTable
+from aurora_spark.warehouse.events import BY_UNIT, EARLIER, TALLIES, Grains, carried_aliases, measure_aliases
+from aurora_spark.warehouse.precision import Precision, sample_head
 from aurora_spark.warehouse.user_weights import Users
 
 log = logging.getLogger("aurora_spark")
@@ -44,7 +45,7 @@ def _reweighted(sums: Relation, strata: pa.Table, layout: Layout, to_store: bool
     The table has each stratum's id, and weights that lack the arm's share of all users.
     """
     old, new, factor = ("stratum", "stratum_id", "(1 / share)") if to_store else ("stratum_id", "stratum", "share")
-    factors = dict.fromkeys([*measure_slots(layout), "weights"], factor) | {"squares": f"{factor} * {factor}"}
+    factors = dict.fromkeys([*measure_aliases(layout), "weights"], factor) | {"squares": f"{factor} * {factor}"}
     scaled = {name: f"{name} * {by}" for name, by in factors.items() if name in sums.types}
     kept = (name for name in sums.types if name != old and name not in scaled)
     return sums.join(strata, [old], "left").select(*kept, new, **scaled)
@@ -71,7 +72,7 @@ def _like(stored: Relation, fresh: Relation) -> Relation:
     return stored.select(*(name for name in fresh.types if name not in lacking), **lacking)
 
 
-class Cells(ExitStack):
+class CellStore(ExitStack):
     """One run's use of a table of cells. Within this context the stage calls `head` and `start`. Then it can `save`.
 
     The run reads at least the last `lookback` days. If it `drops_expired` days, it goes on without their sums.
@@ -85,17 +86,20 @@ class Cells(ExitStack):
         self._table, self._lookback, self._drops_expired = table, lookback, drops_expired
         self._unsaved: list[Relation] = []
 
-    def head(self, events: Input, with_ids: bool) -> tuple[pa.Table, Precision]:
-        """Opens the table, and returns `Input.head`. The last stored day serves for it, if its times are as before."""
-        self._stored, texts = self._table.snapshot()
-        self._stored_records = stored = sorted(map(Record.of_json, texts), key=lambda record: record.day)
+    def head(self, events: MappedTable, with_ids: bool) -> tuple[pa.Table, Precision]:
+        """Opens the table, and returns `sample_head`. The last stored day serves, if its times are as before."""
+        rows, texts = self._table.snapshot()
+        self._stored = None if rows is None else renamed(rows, STORED_USER_HASH, USER_HASH)
+        self._stored_records = stored = sorted(map(DayRecord.of_json, texts), key=lambda record: record.day)
         if stored and stored[-1].ledger and (days := busy_days({record.day: record.n_events for record in stored})):
-            head, precision = events.head(with_ids, times.start_of(days[-1], events.settings.time_zone))
+            head, precision = sample_head(events, with_ids, times.start_of(days[-1], events.settings.time_zone))
             if len(head) and json.dumps(precision) == json.dumps(json.loads(stored[-1].ledger.input.reading)[0]):
                 return head, precision
-        return events.head(with_ids)
+        return sample_head(events, with_ids)
 
-    def start(self, events: Input, log_types: Mapping[str, str] | None, start: int | None, reading: object) -> None:
+    def start(
+        self, events: MappedTable, log_types: Mapping[str, str] | None, start: int | None, reading: object
+    ) -> None:
         """Chooses the `days` of a run that needs the events from `start` on.
 
         `reading` has the precision of their times, and then all else that the run has learnt of how to read them.
@@ -143,12 +147,12 @@ class Cells(ExitStack):
         """
         rows = rows.where(f"NOT {_among([record.day for record in self.days.held])}")
         rows = rows.select(*rows.types, n_rows="CAST(1 AS BIGINT)")
-        if (stored := self._from_table(f"{USER} IS NOT NULL", _dated(rows))) is not None:
+        if (stored := self._from_table(f"{USER_HASH} IS NOT NULL", _dated(rows))) is not None:
             rows = rows.union(stored)
         merged = {DAY_NUMBER: f"min({DAY_NUMBER})", "n_rows": TALLIES["n_rows"]}
         merged |= {} if names_exposure else {TIME: f"min({TIME})"}
         rows = self.enter_context(rows.group([name for name in rows.types if name not in merged], **merged).kept())
-        known = [f"{USER} IS NOT NULL", f"{TIME} IS NOT NULL"]
+        known = [f"{USER_HASH} IS NOT NULL", f"{TIME} IS NOT NULL"]
         known += [] if self.days.until == math.inf else [f"{DAY_NUMBER} <= {self.days.until}"]
         self._unsaved.append(_dated(rows).where(" AND ".join(known)))
         return rows
@@ -162,9 +166,9 @@ class Cells(ExitStack):
     def with_stored_sums(self, sums: Relation, layout: Layout) -> Grains:
         """Returns the sums of all days, from those by day of the events that were read."""
         sums = _since(sums, self.days.first, otherwise="outcome < 0").where(f"NOT {self._is_held} OR outcome < 0")
-        sums, identities, measures = self.enter_context(sums.kept()), self._identities, measure_slots(layout)
+        sums, identities, measures = self.enter_context(sums.kept()), self._identities, measure_aliases(layout)
         # The rows by unit are the many, so they carry no column that they can do without.
-        keys, totals = ["outcome", "fold", *carried_slots(layout)], {slot: f"sum({slot})" for slot in measures}
+        keys, totals = ["outcome", "fold", *carried_aliases(layout)], {alias: f"sum({alias})" for alias in measures}
         by_unit = Grains.of(sums).by_unit.select(DAY_NUMBER, "grain", "stratum", *keys, *measures, is_total="FALSE")
         others = sums.where(f"grain <> {BY_UNIT}")
         to_total, to_store = (_reweighted(_dated(one), identities.strata, layout, True) for one in (by_unit, others))
@@ -198,5 +202,5 @@ class Cells(ExitStack):
         log.info("Writing cells")
         days, texts = [one.day for one in self._records], [one.as_json() for one in self._records]
         records = pa.table({DAY_NUMBER: pa.array(days, pa.int32()), RECORD: pa.array(texts, pa.string())})
-        rows = reduce(lambda one, other: one.union(other), self._unsaved)
+        rows = renamed(reduce(lambda one, other: one.union(other), self._unsaved), USER_HASH, STORED_USER_HASH)
         self._table.replace_days(_since(rows, self.days.first).union(records), self.days.first)

@@ -26,6 +26,8 @@ PROPERTIES = {
 # Every such table has these two columns, and is partitioned by the first. The others follow the run's settings.
 DAY_NUMBER, RECORD = "day_number", "record"
 COLUMNS = {DAY_NUMBER: "int", RECORD: "string"}
+# The column in which the cells of a log keep each user's hash.
+STORED_USER_HASH = "bucket"
 
 
 @contextmanager

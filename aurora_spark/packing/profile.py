@@ -11,9 +11,9 @@ from aurora_spark.errors import DataError
 from aurora_spark.input.placeholders import TOTAL
 from aurora_spark.packing import labels
 from aurora_spark.packing.covariates import check_categories
-from aurora_spark.packing.intake import TOTAL_ARM, Intake
 from aurora_spark.packing.keys import Suspects
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.row_stats import TOTAL_ARM, RowStats
 from aurora_spark.settings import MAX_BUCKETS
 from aurora_spark.wording import listing, setting
 
@@ -24,7 +24,7 @@ MAX_NESTED_LABELS = 1024
 MAX_FOLDED_LABELS = 100_000
 
 
-class GroupCensus(NamedTuple):
+class GroupProfile(NamedTuple):
     """Of the experiment's own rows, and not the earlier period's."""
 
     units: int
@@ -51,19 +51,19 @@ class GroupCensus(NamedTuple):
             check_categories(attribute, tally)
 
 
-class Census(NamedTuple):
-    """`intake` is of the experiment's rows, and `earlier` of those from before it."""
+class Profile(NamedTuple):
+    """`row_stats` is of the experiment's rows, and `earlier` of those from before it."""
 
-    groups: dict[tuple[Any, ...], GroupCensus]
-    intake: Intake
-    earlier: Intake
+    groups: dict[tuple[Any, ...], GroupProfile]
+    row_stats: RowStats
+    earlier: RowStats
     errors: list[str]
 
     @classmethod
-    def empty(cls) -> Census:
-        return cls({}, Intake.empty(), Intake.empty(), [])
+    def empty(cls) -> Profile:
+        return cls({}, RowStats.empty(), RowStats.empty(), [])
 
-    def add(self, group: tuple[Any, ...], part: GroupCensus, layout: Layout) -> None:
+    def add(self, group: tuple[Any, ...], part: GroupProfile, layout: Layout) -> None:
         merge_into(self.groups, group, part)
         self.groups[group].check(layout)
 
@@ -81,12 +81,12 @@ class Census(NamedTuple):
         has_others = all(
             len(group.cells.keys() - totals) > 1 for group in self.groups.values() if totals & {*group.cells}
         )
-        if has_others and self.intake.arm_is_total(layout):
+        if has_others and self.row_stats.arm_is_total(layout):
             n_rows = round(sum(group.remove_arms(totals) for group in self.groups.values()))
-            self.intake.counts["rows", None] -= n_rows
-            self.intake.sums["rows"] = self.intake.sums["rows"] - self.intake.sums.pop(TOTAL_ARM)
-            merge_into(self.intake.counts, ("total", None), n_rows)
-        self.intake.settle_keyless(layout)
+            self.row_stats.counts["rows", None] -= n_rows
+            self.row_stats.sums["rows"] = self.row_stats.sums["rows"] - self.row_stats.sums.pop(TOTAL_ARM)
+            merge_into(self.row_stats.counts, ("total", None), n_rows)
+        self.row_stats.settle_keyless(layout)
 
 
 def _too_many(kind: str, source: str | None, found: Collection[str], limit: int, remedy: str) -> DataError:

@@ -24,7 +24,7 @@ TOTAL_TOLERANCE = 1e-3
 EXACT_TOLERANCE = 1e-12
 
 
-class Intake(NamedTuple):
+class RowStats(NamedTuple):
     """What is learnt from one period's rows. It merges, as statistics do."""
 
     counts: dict[tuple[str, str | None], int]  # rows by kind, and by metric where that matters
@@ -35,7 +35,7 @@ class Intake(NamedTuple):
     suspects: dict[int, int]  # rows by their position among the layout's suspects
 
     @classmethod
-    def empty(cls) -> Intake:
+    def empty(cls) -> RowStats:
         return cls({}, {}, {}, UserSample(), {}, {})
 
     def _agreements(self, layout: Layout, total: Array, rest: Array, tolerance: float) -> list[bool]:
@@ -49,7 +49,7 @@ class Intake(NamedTuple):
         sides = layout, self.sums[TOTAL_ARM], self.sums["rows"] - self.sums[TOTAL_ARM]
         return all(self._agreements(*sides, TOTAL_TOLERANCE)) and any(self._agreements(*sides, EXACT_TOLERANCE))
 
-    def replace_counts(self, other: Intake) -> None:
+    def replace_counts(self, other: RowStats) -> None:
         """Takes the counts of the rows that these were summed from."""
         self.counts.clear()
         self.counts.update(other.counts)
