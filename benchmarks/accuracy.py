@@ -13,8 +13,9 @@ import pandas as pd
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from aurora_spark.engines.choice import analyse
+from aurora_spark.api.frames import pack_frames
 from aurora_spark.methods.registry import choose
+from aurora_spark.run.fitting import fit
 from aurora_spark.settings import Settings
 from benchmarks import datasets, shared_noise
 from benchmarks.accuracy_tables import each_setting, overview
@@ -88,16 +89,16 @@ def measure(job: tuple[tuple[str, str], Any, int, dict[str, Any]]) -> list[dict[
     estimators = {label: choose(replace(settings, method=m, options=o)) for label, (m, o) in methods.items()}
     out: dict[str, dict[str, Any]] = {}
     with threadpool_limits(1):
-        analysis = analyse(case.rows, settings)
+        packed_input = pack_frames(case.rows, settings)
         for label, estimator in (estimators | BASELINES).items():
-            effects = analysis.run(estimator, rolled_up=False).effects.to_pandas()
+            effects = fit(packed_input, estimator, rolled_up=False).effects.to_pandas()
             errors = scored(case, effects).groupby("metric")["error"].mean()
             for metric, error in errors.items():
                 setting = f"{metric}, {name}" if len(errors) > 1 else name
                 out.setdefault(metric, {"family": family, "setting": setting})[label] = error
         for level in LEVELS:
             at_level = replace(settings, level=level)
-            effects = analyse(case.rows, at_level).run(choose(at_level), rolled_up=False).effects.to_pandas()
+            effects = fit(pack_frames(case.rows, at_level), choose(at_level), rolled_up=False).effects.to_pandas()
             for metric, rows in scored(case, effects).groupby("metric"):
                 out[metric] |= _interval_measures(rows, level)
                 if family == "log scale":

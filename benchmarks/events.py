@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from aurora_spark import estimate_effects
-from aurora_spark.engines.choice import analyse
+from aurora_spark.api.frames import pack_frames
 from aurora_spark.packing.user_ids import SALT
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from benchmarks.contenders import MEASURES
@@ -46,7 +46,7 @@ def plain(spark: SparkSession, source: str, output: str, buckets: int) -> None:
 
 def packing(spark: SparkSession, source: str, output: str, buckets: int) -> None:
     """Check the log, sum it and cache its cells."""
-    analyse(spark.read.format("delta").load(source), Settings.of(user="user_id", buckets=buckets)).packed.release()
+    pack_frames(spark.read.format("delta").load(source), Settings.of(user="user_id", buckets=buckets)).release()
 
 
 def whole_job(spark: SparkSession, source: str, output: str, buckets: int) -> None:

@@ -9,7 +9,8 @@ from pyspark.sql import SparkSession
 
 from aurora_spark.engines.spark.engine import SparkEngine
 from aurora_spark.input.files.location import Location
-from aurora_spark.run.inputs import Inputs, Openers
+from aurora_spark.run.opening import Inputs, Openers, open_inputs
+from aurora_spark.run.packing import pack, sources
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.simulate.warehouse import Warehouse
 from benchmarks import memory
@@ -48,18 +49,18 @@ def _inputs(spark: SparkSession, source: str, buckets: int) -> Inputs:
     events, assignments = (
         partial(SparkEngine(spark).open, Location(f"{source}/{n}")) for n in ("events", "assignments")
     )
-    return Inputs(Openers(events, assignments=assignments), Settings.of(buckets=buckets, **SETTINGS))
+    return open_inputs(Openers(events, assignments=assignments), Settings.of(buckets=buckets, **SETTINGS))
 
 
 def to_sums(spark: SparkSession, source: str, output: str, buckets: int) -> None:
     """Runs the whole stage, with its checks, and discards the cells."""
-    with _inputs(spark, source, buckets).sources() as (sums, _):
-        sums.rows.write.format("noop").mode("overwrite").save()
+    with sources(_inputs(spark, source, buckets)) as (sums, _):
+        sums.relation.rows.write.format("noop").mode("overwrite").save()
 
 
 def packing(spark: SparkSession, source: str, output: str, buckets: int) -> None:
     """Also packs the cells, as a fit of any input does."""
-    _inputs(spark, source, buckets).analyse().packed.release()
+    pack(_inputs(spark, source, buckets)).release()
 
 
 def measure(bench: Bench) -> pd.DataFrame:

@@ -21,7 +21,9 @@ from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.input.delimited.dialect import TextOptions
 from aurora_spark.input.files.location import Location
 from aurora_spark.methods.registry import choose
-from aurora_spark.run.inputs import Inputs, Openers
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.opening import Openers, open_inputs
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import TABLES
 
@@ -98,14 +100,14 @@ def engine_named(name):
 
 
 def open_files(engine, location, settings):
-    return Inputs(Openers(partial(engine.open, location)), settings)
+    return open_inputs(Openers(partial(engine.open, location)), settings)
 
 
 def fit_files(engine, path, text=None, **given):
     """A run on the files at a path, as the command line makes it."""
     settings = Settings.of(**{"method": "ccl", "run_id": "test"} | given)
     inputs = open_files(engine_named(engine), Location(str(path), text=text or TextOptions()), settings)
-    return inputs.analyse(as_flag).run(choose(settings))
+    return fit(pack(inputs, as_flag), choose(settings))
 
 
 def to_pandas(frame):

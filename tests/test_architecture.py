@@ -9,22 +9,21 @@ from tests.support import ROOT, run
 PACKAGE = ROOT / "aurora_spark"
 # From the bottom up. A module imports only from its own package and from earlier lines, so the engines share a line.
 LAYERS = [
-    ["address_space", "release", "wording"],
+    ["release", "wording", "engines.interface"],
     ["errors"],
-    ["libraries"],
-    ["settings", "core"],
-    ["keywords"],
-    ["noise", "checks", "read", "simulate", "sql"],
-    ["methods", "tables"],
-    ["packing", "rollup"],
-    ["pipeline", "report"],
+    ["runtime"],
+    ["settings", "core", "tables.schema"],
+    ["checks", "input", "lifts", "simulate"],
+    ["methods", "text"],
+    ["tables"],
+    ["packing", "lifts.rollup"],
+    ["fit", "report"],
     ["warehouse"],
+    ["run"],
     ["engines.local", "engines.spark"],
-    ["engines", "outputs"],
-    ["result"],
-    ["api", "aa", "evaluation", "runs"],
-    ["figures"],
-    ["commands"],
+    ["engines"],
+    ["api"],
+    ["simulate.figures"],
     ["cli"],
     ["__init__", "__main__"],
 ]
@@ -36,14 +35,16 @@ USERS = {
     "py4j": {"engines.spark"},
     "deltalake": {"engines.local"},
     "duckdb": {"engines.local"},
-    "sqlglot": {"sql"},
+    "sqlglot": {"input"},
     "polars": set(),
 }
 
 
 def imports(path):
-    """Those inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Those inside functions too, but not those that only a type checker makes."""
+    tree = ast.parse(path.read_text())
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -77,7 +78,8 @@ def test_every_import_points_down():
 def test_no_modules_import_each_other_in_a_circle():
     def module_of(name):
         name = name.removeprefix("aurora_spark.")
-        return name if name in MODULES else name.rpartition(".")[0]
+        package = name.rpartition(".")[0]
+        return next(one for one in (name, package, f"{package}.__init__") if one in MODULES)
 
     graph = {
         module: {module_of(n) for n in names if n.startswith("aurora_spark.")} for module, names in MODULES.items()
@@ -92,7 +94,7 @@ def test_each_engines_libraries_stay_in_its_package(library):
 
 
 def test_the_numerical_layers_know_no_frames():
-    numerical = (names for module, names in MODULES.items() if layer(module) in ("core", "noise", "methods"))
+    numerical = (names for module, names in MODULES.items() if layer(module) in ("core", "methods"))
     assert not {name.split(".")[0] for names in numerical for name in names} & {"pandas", "pyarrow"}
 
 

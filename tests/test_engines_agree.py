@@ -10,6 +10,8 @@ from aurora_spark.cli.flags.flag import as_flag
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.input.files.location import Location
 from aurora_spark.methods.registry import choose
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.tables.schema import TABLES
@@ -34,7 +36,7 @@ def assert_agree(path, **given):
     settings = Settings.of(**{"method": "ccl", "run_id": "test"} | given)
     opened = [open_files(engine_named(name), Location(str(path)), settings) for name in ENGINES]
     assert opened[0].keys == opened[1].keys
-    local, on_spark = (inputs.analyse(as_flag).run(choose(settings)) for inputs in opened)
+    local, on_spark = (fit(pack(inputs, as_flag), choose(settings)) for inputs in opened)
     assert_same_effects(local.effects, on_spark.effects)
     assert_same_small_tables(local.models, on_spark.models)
     assert_same_small_tables(local.diagnostics, on_spark.diagnostics)

@@ -6,9 +6,10 @@ from typing import Unpack
 
 import pandas as pd
 
+from aurora_spark.api.frames import pack_frames
 from aurora_spark.api.keywords import Frame, Keywords
-from aurora_spark.engines.choice import analyse
 from aurora_spark.run.aa import DEFAULT_SPLITS, choose_for_aa, false_calls
+from aurora_spark.run.findings import log_warnings
 from aurora_spark.settings import Settings
 
 
@@ -55,8 +56,8 @@ def aa_test(
     """
     checked = Settings.of(**settings)
     estimator = choose_for_aa(checked, splits)
-    analysis = analyse(
+    packed_input = pack_frames(
         df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments
     )
-    analysis.log_warnings()
-    return false_calls(analysis, estimator, splits)
+    log_warnings(packed_input)
+    return false_calls(packed_input, estimator, splits)

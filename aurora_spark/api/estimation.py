@@ -9,14 +9,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from aurora_spark.api.frames import frame_openers
 from aurora_spark.api.keywords import Frame, FrameT, Keywords, listing_settings
 from aurora_spark.api.result import MeansResult, Result
-from aurora_spark.engines.choice import analyse, engine_for
+from aurora_spark.engines.choice import engine_for
 from aurora_spark.engines.local.arrays import fit_array
 from aurora_spark.errors import DataError
 from aurora_spark.input import types
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing import user_ids
+from aurora_spark.run.steps import estimate
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.wording import first_line
@@ -64,16 +66,14 @@ def estimate_effects(
     """
     checked = Settings.of(**settings)
     estimator = choose(checked)
-    analysis = analyse(
-        df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments
-    )
+    openers = frame_openers(df, before=before, assignments=assignments, attributes=attributes, experiments=experiments)
+    run, packed_input = estimate(openers, checked, estimator)
     try:
-        run = analysis.run(estimator)
-        effects = engine_for(df).effects_like(run, df, analysis.packed.layout, assignments is not None)
+        effects = engine_for(df).effects_like(run, df, packed_input.packed.layout, assignments is not None)
     except Exception:
-        analysis.packed.release()
+        packed_input.release()
         raise
-    return Result(**vars(run) | {"effects": effects}, _release=analysis.packed.release)
+    return Result(**vars(run) | {"effects": effects}, _release=packed_input.release)
 
 
 def user_buckets(ids: Any, buckets: int = DEFAULT_BUCKETS) -> NDArray[np.int32]:

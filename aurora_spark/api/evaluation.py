@@ -7,9 +7,11 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from aurora_spark.api.frames import pack_frames
 from aurora_spark.api.keywords import Frame, Keywords
-from aurora_spark.engines.choice import analyse, engine_for
+from aurora_spark.engines.choice import engine_for
 from aurora_spark.errors import SettingsError
+from aurora_spark.run.findings import log_warnings
 from aurora_spark.run.scoring import DEFAULT_METHODS, choose_all, compare_periods, listed, truth_settings
 from aurora_spark.settings import Settings
 
@@ -56,10 +58,12 @@ def evaluate(
     if settings.get("method") is not None:
         methods = [*([] if methods is DEFAULT_METHODS else listed(methods)), checked.method]
     estimators = choose_all(checked, methods)
-    analyses = (
-        analyse(df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments),
-        analyse(truth, truth_settings(checked, None), assignments=assignments, experiments=experiments),
+    periods = (
+        pack_frames(
+            df, checked, before=before, assignments=assignments, attributes=attributes, experiments=experiments
+        ),
+        pack_frames(truth, truth_settings(checked, None), assignments=assignments, experiments=experiments),
     )
-    for analysis in analyses:
-        analysis.log_warnings()
-    return compare_periods(*analyses, estimators)
+    for packed_input in periods:
+        log_warnings(packed_input)
+    return compare_periods(*periods, estimators)

@@ -12,7 +12,8 @@ import pandas as pd
 from aurora_spark.api.keywords import FrameT
 from aurora_spark.core.block import Array
 from aurora_spark.engines import side_files
-from aurora_spark.engines.choice import Engine, engine_for
+from aurora_spark.engines.choice import engine_for
+from aurora_spark.engines.interface import Engine
 from aurora_spark.input.keys import key_parts
 from aurora_spark.report import chart_figures, notebook, page
 from aurora_spark.report.content import Content

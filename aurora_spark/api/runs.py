@@ -10,7 +10,7 @@ from typing import Any, overload
 import pandas as pd
 
 from aurora_spark.api.result import Result
-from aurora_spark.engines.choice import Engine
+from aurora_spark.engines.interface import Engine
 from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.runtime.libraries import require_libraries

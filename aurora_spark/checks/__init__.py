@@ -1,1 +1,1 @@
-"""Counts and design checks that accompany every fit."""
+"""Checks of an experiment's design, each of which may give a warning."""

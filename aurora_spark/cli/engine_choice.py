@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from aurora_spark.cli.flags.flag import Flag
 from aurora_spark.cli.signals import restoring_handlers
-from aurora_spark.engines.choice import Engine
+from aurora_spark.engines.interface import Engine
 from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.engines.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
 from aurora_spark.engines.spark.configuration import configured_cluster

@@ -12,7 +12,7 @@ from aurora_spark.engines import side_files
 from aurora_spark.engines.local.files import LocalFiles, glob_alternatives
 from aurora_spark.errors import SettingsError
 from aurora_spark.input.files import sidecars
-from aurora_spark.input.files.file_system import on_disk
+from aurora_spark.input.files.file_system import on_disk, walk
 from aurora_spark.input.files.table_formats import DELTA_LOG
 from aurora_spark.tables.schema import TABLES
 
@@ -41,7 +41,7 @@ def _local_places(given: str) -> Iterator[str]:
     path = files.qualify(given)
     roots = [path] if files.exists(path) else files.glob(path)
     yield from map(on_disk, roots)
-    yield from (on_disk(entry.path) for root in roots for entry in files.walk(root))
+    yield from (on_disk(entry.path) for root in roots for entry in walk(files, root))
 
 
 def _is_part_of(target: str, given: str) -> bool:

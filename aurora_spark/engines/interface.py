@@ -1,27 +1,123 @@
-"""What an engine gives of an opened table, and the few relational operations that the warehouse stage needs."""
+"""All that a run asks of an engine, in the order in which it asks: files, tables, rows, pieces, and Delta commits.
+
+Every layer is written against this file, so it imports the rest of the package for types alone.
+"""
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
-from aurora_spark.core.records import Finding
-from aurora_spark.fit.source import Packed, Source
-from aurora_spark.input import numbers
-from aurora_spark.input.delimited.text_files import TextFiles
-from aurora_spark.input.files.listing import Listing
-from aurora_spark.input.formulas import SqlAggregate
-from aurora_spark.input.times import TimeColumn
-from aurora_spark.packing.conversion import Conversion
-from aurora_spark.packing.layout import Layout
-from aurora_spark.settings import Settings
+if TYPE_CHECKING:
+    from aurora_spark.core.passes import Pass
+    from aurora_spark.core.records import Finding
+    from aurora_spark.fit.error_sums import ErrorSums
+    from aurora_spark.fit.plan import Plan
+    from aurora_spark.fit.predictor import Predictor
+    from aurora_spark.fit.source import Source
+    from aurora_spark.input.delimited.text_files import TextFiles
+    from aurora_spark.input.files.file_system import Entry
+    from aurora_spark.input.files.listing import Listing
+    from aurora_spark.input.files.location import Location
+    from aurora_spark.input.formulas import SqlAggregate
+    from aurora_spark.input.times import TimeColumn
+    from aurora_spark.packing.conversion import Conversion
+    from aurora_spark.packing.layout import Layout
+    from aurora_spark.packing.profile import Profile
+    from aurora_spark.report.query import Query
+    from aurora_spark.settings import Settings
+    from aurora_spark.simulate.ads import AdTraffic
+    from aurora_spark.simulate.tables import Simulation
+    from aurora_spark.tables.destination import Commit, Destination, FitKey, RowFilter
+    from aurora_spark.tables.run import Run
+    from aurora_spark.tables.schema import Columns, Keys
+    from aurora_spark.warehouse.cells.table import CellTable
 
 # The alias of a row's time on a zone's clocks.
 CLOCK = "clock"
+
+
+class Engine(Protocol):
+    """An engine is where a run reads, fits and writes. Its own frames are Spark DataFrames, or Arrow tables."""
+
+    name: str
+
+    def files(self) -> Files:
+        """Returns the file systems that it can reach."""
+
+    def open(self, location: Location, settings: Settings) -> InputTable:
+        """Opens files or a catalog table. The settings tell which columns may be used."""
+
+    def open_frame(self, frame: Any, settings: Settings) -> InputTable:
+        """Opens a caller's frame."""
+
+    def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
+        """Returns a run's `effects` as the kind of frame that the caller gave. If `assigned`, that lacks the groups."""
+
+    def own_effects(self, result: Run) -> Any:
+        """Returns a caller's `effects` in the engine's own kind of frame."""
+
+    def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
+        """Returns the tables in a folder, or else in a catalog schema."""
+
+    def cell_table(self, path: str) -> CellTable:
+        """Returns the table of cells at a path, which need not exist yet."""
+
+    def query(self, effects: Any, query: Query) -> pa.Table:
+        """Returns the result of a report's query on `effects`, in its own frame or as `Destination.stream` gives it."""
+
+    def rows_with(self, frame: Any, values: Mapping[str, object]) -> Any:
+        """Returns the rows of a caller's frame that have these values in some key columns, as that kind of frame."""
+
+    def stored_effects(self, run: Run) -> Any:
+        """Returns a published run's `effects` as `load_run` gives it, with every column of today's format."""
+
+    def simulate(self, traffic: AdTraffic) -> tuple[Any, Any]:
+        """Returns simulated rows, and their true effects."""
+
+    def save_traffic(self, traffic: Simulation, paths: Sequence[str], file_format: str) -> None:
+        """Writes the simulation's first tables, one to each path."""
+
+
+class Files(ABC):
+    """A file system, whose paths are qualified as Hadoop writes them, as in `file:/data`, with nothing escaped."""
+
+    @abstractmethod
+    def qualify(self, path: str) -> str:
+        """Returns an absolute path with its scheme."""
+
+    @abstractmethod
+    def exists(self, path: str) -> bool:
+        """Says whether there is a file or a folder at a path."""
+
+    @abstractmethod
+    def is_folder(self, path: str) -> bool:
+        """Says whether there is a folder at a path."""
+
+    @abstractmethod
+    def glob(self, pattern: str) -> list[str]:
+        """Returns the paths that match, where `{a,b}` gives alternatives."""
+
+    @abstractmethod
+    def entries(self, path: str) -> Iterator[Entry]:
+        """Yields what a folder holds, or a file itself."""
+
+    @abstractmethod
+    def head(self, path: str, size: int) -> bytes:
+        """Returns the first bytes of a file, decompressed if its name says that it is compressed."""
+
+    @abstractmethod
+    def stored_head(self, path: str, size: int) -> bytes:
+        """Returns the first bytes of a file as they are stored."""
+
+    @abstractmethod
+    def delta_files(self, table: str) -> set[str]:
+        """Returns the names of a Delta table's current files, or none if any may hold rows that are marked deleted."""
 
 
 class Selection(NamedTuple):
@@ -37,6 +133,55 @@ class Selection(NamedTuple):
     summed: bool
     ids: Collection[str] = ()  # the aliases that will be hashed
     since: tuple[TimeColumn, int] | None = None  # a reader may skip the rows from before this time
+
+
+class Snapshot(NamedTuple):
+    """A table's files at one moment. A file's name here changes whenever its rows do.
+
+    `table` tells one table from another at the same place, and changes if the same files would be read otherwise.
+    """
+
+    table: str
+    files: Mapping[str, int | None]  # for each, a time that none of its rows precedes, where the table knows one
+    version: int | None = None
+    # For plain files: opens just some of them.
+    only: Callable[[Collection[str]], InputTable] | None = None
+    # For a Delta table: gives the operation and the mode of each of its last so many commits, by version.
+    history: Callable[[int], Mapping[int, tuple[str | None, str | None]]] | None = None
+
+
+class InputTable(ABC):
+    """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files."""
+
+    names: Sequence[str]
+    text: TextFiles | None = None
+    record: Mapping[str, Any] = {}
+    notes: tuple[Finding, ...] = ()
+    listing: Listing | None = None
+
+    @abstractmethod
+    def is_numeric(self, name: str) -> bool:
+        """Says whether a column's type is one of numbers."""
+
+    @abstractmethod
+    def holds_text(self, name: str) -> bool:
+        """Says whether a column's type is text, as all of a delimited file's are."""
+
+    def snapshot(self, time: TimeColumn) -> Snapshot | None:
+        """Returns the files that hold the rows, which have these times, or None if the table cannot show them."""
+        return None
+
+    @abstractmethod
+    def select(self, selection: Selection) -> Relation:
+        """Returns the selected rows. Raises a SettingsError for SQL that is not valid here."""
+
+    def holds_labels(self, name: str) -> bool:
+        """Says whether a column holds categories. In delimited text, the first rows tell."""
+        return not (self.is_numeric(name) or (self.text is not None and self.text.holds_numbers(name)))
+
+    def decimal(self, names: Sequence[str], settings: Settings) -> str:
+        """Returns the reading of numbers that these columns hold as text."""
+        return settings.decimal or ("plain" if self.text is None else self.text.number_reading(names))
 
 
 class Relation(Protocol):
@@ -90,50 +235,116 @@ class Relation(Protocol):
         """Reads the rows into pieces, with those of any earlier period."""
 
 
-class Snapshot(NamedTuple):
-    """A table's files at one moment. A file's name here changes whenever its rows do.
+class Packed(Protocol):
+    """An input's pieces, wherever they are kept. Frames are the engine's own: Spark DataFrames, or Arrow tables."""
 
-    `table` tells one table from another at the same place, and changes if the same files would be read otherwise.
-    """
+    layout: Layout
+    profile: Profile
 
-    table: str
-    files: Mapping[str, int | None]  # for each, a time that none of its rows precedes, where the table knows one
-    version: int | None = None
-    # For plain files: opens just some of them.
-    only: Callable[[Collection[str]], InputTable] | None = None
-    # For a Delta table: gives the operation and the mode of each of its last so many commits, by version.
-    history: Callable[[int], Mapping[int, tuple[str | None, str | None]]] | None = None
+    def scan(self, plan: Plan, passes: dict[int, Pass]) -> dict[int, Any]:
+        """Returns each batch's result of its pass."""
+
+    def effects(self, plan: Plan, predictors: dict[int, Predictor], run: dict[str, str]) -> Any:
+        """Returns the `effects` table, with the values in `run` as its first columns."""
+
+    def error_sums(self, effects: Any, truth: Any, column: str) -> list[ErrorSums]:
+        """Returns the errors against a `truth`, which has the key columns, arm, metric and `column`."""
+
+    def release(self) -> None:
+        """Frees the pieces."""
 
 
-class InputTable(ABC):
-    """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files."""
-
-    names: Sequence[str]
-    text: TextFiles | None = None
-    record: Mapping[str, Any] = {}
-    notes: tuple[Finding, ...] = ()
-    listing: Listing | None = None
+class DeltaTables(ABC):
+    """The Delta operations on a run's three tables, from which `Destination` and `publish` are built."""
 
     @abstractmethod
-    def is_numeric(self, name: str) -> bool:
-        """Says whether a column's type is one of numbers."""
+    def properties(self, table: str) -> dict[str, str]:
+        """Returns the Delta properties of a table that exists."""
 
     @abstractmethod
-    def holds_text(self, name: str) -> bool:
-        """Says whether a column's type is text, as all of a delimited file's are."""
-
-    def snapshot(self, time: TimeColumn) -> Snapshot | None:
-        """Returns the files that hold the rows, which have these times, or None if the table cannot show them."""
-        return None
+    def columns(self, table: str) -> Columns:
+        """Returns the columns of a table that exists."""
 
     @abstractmethod
-    def select(self, selection: Selection) -> Relation:
-        """Returns the selected rows. Raises a SettingsError for SQL that is not valid here."""
+    def keys(self, run: Run) -> Keys:
+        """Returns a run's key columns as this engine would write them."""
 
-    def holds_labels(self, name: str) -> bool:
-        """Says whether a column holds categories. In delimited text, the first rows tell."""
-        return not (self.is_numeric(name) or (self.text is not None and self.text.holds_numbers(name)))
+    @abstractmethod
+    def create(self, table: str, columns: Columns) -> None:
+        """Makes an empty table in one commit, unless it exists."""
 
-    def decimal(self, names: Sequence[str], settings: Settings) -> str:
-        """Returns the reading of numbers that these columns hold as text."""
-        return settings.decimal or (numbers.PLAIN if self.text is None else self.text.number_reading(names))
+    @abstractmethod
+    def add_columns(self, table: str, columns: Columns) -> None:
+        """Appends columns in one commit. They are null in the rows that the table has."""
+
+    @abstractmethod
+    def set_property(self, table: str, name: str, value: str) -> None:
+        """Sets a Delta property in one commit."""
+
+    @abstractmethod
+    def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
+        """Adds a run's rows, and removes those that it is `replacing`, in one commit."""
+
+    @abstractmethod
+    def delete(self, table: str, rows: RowFilter) -> None:
+        """Removes rows in one commit."""
+
+    @abstractmethod
+    def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
+        """Removes the rows of one or more fits, in one commit."""
+
+    @abstractmethod
+    def restore(self, table: str, fit: FitKey, version: int) -> None:
+        """Replaces a fit's rows with those that it had in an earlier version of the table, in one commit."""
+
+    @abstractmethod
+    def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
+        """Deletes the files that a table has not used for so many hours. A `dry_run` only checks that it could."""
+
+    @abstractmethod
+    def is_conflict(self, error: Exception) -> bool:
+        """Says whether a commit failed because another writer got in first."""
+
+    @abstractmethod
+    def published_fit(self, run_id: str) -> str | None:
+        """Returns the fit that `effects` holds under a run id."""
+
+    @abstractmethod
+    def fits(self, table: str, version: int | None = None) -> set[FitKey]:
+        """Returns the fits that have rows in a version of a table, by default the latest."""
+
+    @abstractmethod
+    def history(self, table: str) -> list[Commit]:
+        """Returns up to RECENT_COMMITS of a table's commits, the latest first."""
+
+    @abstractmethod
+    def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
+        """Returns some columns of the rows that meet a condition, which is SQL for both engines with no user's text."""
+
+    @abstractmethod
+    def holds(self, table: str, fit: FitKey) -> bool:
+        """Says whether a table has any row of a fit."""
+
+    @abstractmethod
+    def file_times(self, table: str) -> dict[str, int]:
+        """Returns, for each run id that has files in a table, when the newest was written, in milliseconds."""
+
+    @abstractmethod
+    def read(self, table: str, rows: RowFilter) -> Any:
+        """Returns rows in the engine's own kind of frame."""
+
+
+class DeltaCells(ABC):
+    """The Delta operations on a table of cells, from which `CellTable` is built."""
+
+    @abstractmethod
+    def _read(self) -> Relation:
+        """Returns the rows, at one version."""
+
+    @abstractmethod
+    def _create(self) -> None:
+        """Makes an empty table with the COLUMNS and the PROPERTIES in one commit, unless it exists."""
+
+    @abstractmethod
+    def _write(self, rows: Relation, first_day: int | None) -> None:
+        """Replaces the days from one on, or else all rows and columns, in one commit."""

@@ -1,1 +1,1 @@
-"""Packs input rows into blocks and runs methods over them, on Spark or in process."""
+"""Plans the tasks of packed input, and runs the methods' passes over them, on either engine."""

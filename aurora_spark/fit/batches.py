@@ -16,9 +16,9 @@ from typing import Any, TypeVar
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block, block_size
 from aurora_spark.core.passes import Fit, Pass, in_memory, run_fits
+from aurora_spark.engines.interface import Packed
 from aurora_spark.fit.fitting import gather_evidence
 from aurora_spark.fit.plan import Plan, Task
-from aurora_spark.fit.source import Packed
 from aurora_spark.methods.grouped import GroupedMethod
 from aurora_spark.methods.registry import Estimator
 

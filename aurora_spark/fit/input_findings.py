@@ -11,8 +11,8 @@ from aurora_spark.checks import changing_split
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.passes import Pass, merge
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import Packed
 from aurora_spark.fit.plan import Plan
-from aurora_spark.fit.source import Packed
 from aurora_spark.input.formulas import aggregate
 from aurora_spark.packing import keys
 from aurora_spark.packing.grouping import Group

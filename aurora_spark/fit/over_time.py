@@ -11,9 +11,9 @@ import numpy as np
 from aurora_spark.core.block import Array
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import Packed
 from aurora_spark.fit.pairing import Exposures
 from aurora_spark.fit.plan import Task
-from aurora_spark.fit.source import Packed
 from aurora_spark.input.times import day_text
 from aurora_spark.lifts.clear_change import CLEAR_CHANGE, strict_confidence
 from aurora_spark.lifts.forecast import forecast

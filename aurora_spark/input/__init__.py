@@ -1,1 +1,1 @@
-"""Finds an input's files, format, dialect and numbers. Knows no engine."""
+"""Finds, reads and types the columns of an input, in the same way for both engines."""

@@ -27,7 +27,7 @@ from aurora_spark.fit.plan import Plan, Task
 from aurora_spark.fit.predictor import Predictor
 from aurora_spark.fit.rolling_up import Job, jobs
 from aurora_spark.methods.registry import Estimator, choose
-from aurora_spark.run.analysis import Analysis
+from aurora_spark.run.packing import PackedInput
 from aurora_spark.settings import Settings
 from aurora_spark.tables.schema import small_table
 from aurora_spark.text.answer import FIGURES, HEADLINES, Answer
@@ -152,35 +152,35 @@ def _row(task: Task, splits: list[Claims]) -> tuple[Any, ...]:
     return *task.group, task.metric, *shares, len(tested), round(units.mean()), None, has_calls.sum(), claims.sum()
 
 
-def _dealt_plan(analysis: Analysis, tasks: list[Task], splits: int) -> Plan:
+def _dealt_plan(packed_input: PackedInput, tasks: list[Task], splits: int) -> Plan:
     """Returns the plan in which each split is a task of its own, so that all share each scan."""
-    sizes = analysis.packed.scan(analysis.plan, {task.number: Pass(_control_sizes) for task in tasks})
-    groups, numbers = {key: group._replace(tasks=[]) for key, group in analysis.plan.groups.items()}, count()
+    sizes = packed_input.packed.scan(packed_input.plan, {task.number: Pass(_control_sizes) for task in tasks})
+    groups, numbers = {key: group._replace(tasks=[]) for key, group in packed_input.plan.groups.items()}, count()
     for task in tasks:
-        own = deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, analysis.settings.seed)
+        own = deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, packed_input.settings.seed)
         for split, deal in enumerate(own):
             problem = replace(task.problem, buckets=tuple(map(str, range(deal.shape[1]))))
             dealt = task._replace(number=next(numbers), arm_keys=(task.arm_keys[0], None), problem=problem)
             groups[task.group].tasks.append(dealt._replace(deal=deal, split=split))
-    return replace(analysis.plan, groups=groups)
+    return replace(packed_input.plan, groups=groups)
 
 
-def _run_splits(analysis: Analysis, estimator: Estimator, splits: int) -> list[tuple[Any, ...]]:
-    tasks = _one_task_per_metric(analysis.plan)
-    batches = Batches(analysis.packed, _dealt_plan(analysis, tasks, splits), estimator)
+def _run_splits(packed_input: PackedInput, estimator: Estimator, splits: int) -> list[tuple[Any, ...]]:
+    tasks = _one_task_per_metric(packed_input.plan)
+    batches = Batches(packed_input.packed, _dealt_plan(packed_input, tasks, splits), estimator)
     if not batches.tasks:
         raise DataError(f"{TOO_FEW_BUCKETS} Split users into more buckets.")
-    job, by_task = jobs(batches, estimator, analysis.settings, rolled_up=True), defaultdict(list)
+    job, by_task = jobs(batches, estimator, packed_input.settings, rolled_up=True), defaultdict(list)
     for task, claims in batches.each(batches.run(lambda own: partial(_fit_and_count, job(own)))):
         by_task[task.group, task.metric].append(claims)
     return [_row(task, by_task[task.group, task.metric]) for task in tasks]
 
 
-def false_calls(analysis: Analysis, estimator: Estimator, splits: int) -> pd.DataFrame:
-    """Returns the table of `aa_test`, and releases the analysis."""
+def false_calls(packed_input: PackedInput, estimator: Estimator, splits: int) -> pd.DataFrame:
+    """Returns the table of `aa_test`, and releases the input."""
     try:
-        rows = _run_splits(analysis, estimator, splits)
+        rows = _run_splits(packed_input, estimator, splits)
     finally:
-        analysis.packed.release()
+        packed_input.release()
     counts = {name: int for name, kind in COLUMNS.items() if kind == "long"}
-    return small_table(COLUMNS, rows, analysis.packed.layout.by).astype(counts)
+    return small_table(COLUMNS, rows, packed_input.packed.layout.by).astype(counts)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose, require_known_options
-from aurora_spark.run.analysis import Analysis
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.packing import PackedInput
 from aurora_spark.settings import Settings
 
 DEFAULT_METHODS = ("mean", "ccl-aggregate", "ccl", "auroral", "auroral-pooled", "auto")
@@ -36,23 +37,23 @@ def truth_settings(settings: Settings, where: str | None) -> Settings:
     return replace(settings.without_attributes(), where=where, before_days=None)
 
 
-def compare_periods(analysis: Analysis, reference: Analysis, estimators: list[Estimator]) -> pd.DataFrame:
-    """`score` against the aggregate of `reference`. It releases both analyses."""
+def compare_periods(packed_input: PackedInput, reference: PackedInput, estimators: list[Estimator]) -> pd.DataFrame:
+    """`score` against the aggregate of `reference`. It releases both inputs."""
     try:
-        truth = reference.run(estimators[0], rolled_up=False).effects
-        return score(analysis, estimators, truth, "raw_estimate")
+        truth = fit(reference, estimators[0], rolled_up=False).effects
+        return score(packed_input, estimators, truth, "raw_estimate")
     finally:
-        analysis.packed.release()
-        reference.packed.release()
+        packed_input.release()
+        reference.release()
 
 
-def score(analysis: Analysis, estimators: list[Estimator], truth: Any, column: str) -> pd.DataFrame:
+def score(packed_input: PackedInput, estimators: list[Estimator], truth: Any, column: str) -> pd.DataFrame:
     """`truth` has the key columns, arm, metric and `column`."""
     rows = []
     for estimator in estimators:
         # The baseline is the raw estimate, with or without an earlier period.
-        run = analysis.run(estimator, adjusted=estimator.name != "aggregate", rolled_up=False)
-        for sums in analysis.packed.error_sums(run.effects, truth, column):
+        run = fit(packed_input, estimator, adjusted=estimator.name != "aggregate", rolled_up=False)
+        for sums in packed_input.packed.error_sums(run.effects, truth, column):
             # The delta method for a ratio of two means over the same units.
             change = sums.own / sums.base if sums.base > 0 else np.nan
             squares = sums.own_own - 2 * change * sums.own_base + change**2 * sums.base_base

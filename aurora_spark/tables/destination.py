@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -11,8 +10,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from aurora_spark.engines.interface import DeltaTables, Files
 from aurora_spark.errors import OutputError, SettingsError
-from aurora_spark.input.files.file_system import Files, on_disk
+from aurora_spark.input.files.file_system import has_entry, on_disk
 from aurora_spark.input.files.table_formats import DELTA_LOG
 from aurora_spark.tables import lock, schema, write_access
 from aurora_spark.tables.run import Run
@@ -62,7 +62,7 @@ def one_place(folder: str | os.PathLike[str] | None, in_schema: str | None) -> N
         raise SettingsError(f"Give exactly one of {setting('output')} and {setting('output_schema')}.")
 
 
-class Destination(ABC):
+class Destination(DeltaTables):
     """A folder, or a catalog schema where `folder` is None. Without `files`, Delta's own checks are the only ones."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, files: Files | None) -> None:
@@ -76,82 +76,6 @@ class Destination(ABC):
             self.folder = files.qualify(self.folder) if files else self.folder
         self.is_local = bool(files and self.folder and self.folder.startswith("file:"))
         self._properties: dict[str, dict[str, str]] = {}  # of the tables that are known to be ours
-
-    @abstractmethod
-    def properties(self, table: str) -> dict[str, str]:
-        """The Delta properties of a table that exists."""
-
-    @abstractmethod
-    def columns(self, table: str) -> Columns:
-        """The columns of a table that exists."""
-
-    @abstractmethod
-    def keys(self, run: Run) -> Keys:
-        """The key columns as this engine would write them."""
-
-    @abstractmethod
-    def create(self, table: str, columns: Columns) -> None:
-        """One commit that makes an empty table, unless it exists."""
-
-    @abstractmethod
-    def add_columns(self, table: str, columns: Columns) -> None:
-        """One commit that appends columns, which are null in the rows that the table has."""
-
-    @abstractmethod
-    def set_property(self, table: str, name: str, value: str) -> None:
-        """One commit that sets a Delta property."""
-
-    @abstractmethod
-    def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
-        """One commit that adds the run's rows, and removes those that it is `replacing`."""
-
-    @abstractmethod
-    def delete(self, table: str, rows: RowFilter) -> None:
-        """One commit that removes rows."""
-
-    @abstractmethod
-    def delete_fits(self, table: str, fits: Collection[FitKey]) -> None:
-        """Removes the rows of one or more fits, in one commit."""
-
-    @abstractmethod
-    def restore(self, table: str, fit: FitKey, version: int) -> None:
-        """Replaces a fit's rows with those that it had in an earlier version of the table, in one commit."""
-
-    @abstractmethod
-    def vacuum(self, table: str, spared_hours: int, dry_run: bool) -> None:
-        """Deletes the files that a table has not used for so many hours. A `dry_run` only checks that it could."""
-
-    @abstractmethod
-    def is_conflict(self, error: Exception) -> bool:
-        """Whether a commit failed because another writer got in first."""
-
-    @abstractmethod
-    def published_fit(self, run_id: str) -> str | None:
-        """The fit that `effects` holds under a run id."""
-
-    @abstractmethod
-    def fits(self, table: str, version: int | None = None) -> set[FitKey]:
-        """Returns the fits that have rows in a version of a table, by default the latest."""
-
-    @abstractmethod
-    def history(self, table: str) -> list[Commit]:
-        """Returns up to RECENT_COMMITS of a table's commits, the latest first."""
-
-    @abstractmethod
-    def select(self, table: str, columns: list[str], condition: str) -> pa.Table:
-        """Returns some columns of the rows that meet a condition, which is SQL for both engines with no user's text."""
-
-    @abstractmethod
-    def holds(self, table: str, fit: FitKey) -> bool:
-        """Says whether a table has any row of a fit."""
-
-    @abstractmethod
-    def file_times(self, table: str) -> dict[str, int]:
-        """Returns, for each run id that has files in a table, when the newest was written, in milliseconds."""
-
-    @abstractmethod
-    def read(self, table: str, rows: RowFilter) -> Any:
-        """Rows in the engine's own kind of frame."""
 
     def stream(self, table: str, rows: RowFilter) -> Any:
         """Returns rows for `Engine.query`, which reads them a chunk at a time."""
@@ -185,8 +109,8 @@ class Destination(ABC):
                 )
         # A job that was killed while creating the table leaves just a log folder with no commit. Files
         # are looked for first, since a concurrent job commits before it writes any.
-        has_files = files.has_entry(path, r"(?!_delta_log$|\.).*")
-        if files.has_entry(f"{path}/_delta_log", r"\d+\.(json|checkpoint\..*)"):
+        has_files = has_entry(files, path, r"(?!_delta_log$|\.).*")
+        if has_entry(files, f"{path}/_delta_log", r"\d+\.(json|checkpoint\..*)"):
             return True
         if has_files:
             raise OutputError(f"{self.address(table)} holds files that are not ours. {_ANOTHER}")

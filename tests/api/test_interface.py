@@ -124,7 +124,7 @@ def test_only_code_that_python_callers_cannot_reach_spells_out_a_flag():
     # The library takes frames, so it opens no file and starts no session. `settings` defines the flags.
     # A report's reader may have either interface, so the page names both.
     exempt = re.compile(
-        r"cli|settings|commands/.*|report/home|read/(delimited|dialect|location|table_formats|text|workbook)"
+        r"cli/.*|settings|report/home|input/delimited/.*|input/files/(location|table_formats)"
         r"|engines/spark/(configuration|jars|sources|typed_source)"
     )
     for path in (ROOT / "aurora_spark").rglob("*.py"):

@@ -14,6 +14,8 @@ from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.delimited.dialect import TextOptions
 from aurora_spark.input.files.location import Location
 from aurora_spark.methods.registry import choose
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from tests.input import exports, typed
 from tests.support import (
@@ -209,7 +211,7 @@ def test_a_delta_input_is_read_at_one_recorded_version(engine, cli, tmp_path, cl
     settings, opener = Settings(method="ccl"), engine_named(engine)
     opened = open_files(opener, Location(path), settings)
     write_deltalake(path, rows, mode="append")
-    run = opened.analyse().run(choose(settings))
+    run = fit(pack(opened), choose(settings))
     assert finding(run, "input_rows", "read")["value"].item() == len(exports.ROWS)
     assert opener.open(Location(path), settings).record["input_version"] == 1
 

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 from aurora_spark import SettingsError, estimate_effects
+from aurora_spark.api.frames import pack_frames
 from aurora_spark.cli import main
-from aurora_spark.engines.choice import analyse
+from aurora_spark.run.fitting import fit
 from aurora_spark.settings import Settings
 from aurora_spark.simulate import paper
 from aurora_spark.simulate.figures import studies
@@ -95,9 +96,11 @@ def test_real_clusters_are_dealt_whole():
 def test_the_constant_baselines_on_a_worked_example():
     cells = {"arm": [0, 1] * 2, "bucket": [0, 0, 1, 1], "impressions": 100}
     rows = pd.concat(pd.DataFrame(cells | {"advertiser_id": i, "clicks": [2 * i, 3 * i] * 2}) for i in range(1, 13))
-    analysis = analyse(rows, Settings())
-    assert not analysis.run(BASELINES["no effect"]).effects["estimate"].to_numpy().any()
-    np.testing.assert_allclose(analysis.run(BASELINES["one lift"]).effects["estimate"], 0.5 * 0.025 * np.arange(1, 13))
+    packed_input = pack_frames(rows, Settings())
+    assert not fit(packed_input, BASELINES["no effect"]).effects["estimate"].to_numpy().any()
+    np.testing.assert_allclose(
+        fit(packed_input, BASELINES["one lift"]).effects["estimate"], 0.5 * 0.025 * np.arange(1, 13)
+    )
 
 
 def test_the_interval_score_is_the_width_plus_forty_times_the_miss():

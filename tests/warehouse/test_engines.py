@@ -14,7 +14,9 @@ from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.times import TimeColumn
 from aurora_spark.methods.registry import choose
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.run.inputs import Inputs, Openers
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.opening import Openers, open_inputs
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from tests.support import NASTY, assert_same_effects, assert_same_small_tables, engine_named, persisted, read_delta
 from tests.warehouse.support import DAY, FLAGS, LOOSE, METRICS, SECOND, SETTINGS, START, as_spark, doubts, joined, run
@@ -82,12 +84,12 @@ def test_the_engines_agree(spark, awkward, tmp_path):
         # The session's zone has no say.
         with temporarily(spark, {"spark.sql.session.timeZone": "America/Los_Angeles"}):
             held = persisted(spark)
-            analysis = Inputs(Openers(opens[0], None, *opens[1:]), settings).analyse()
+            packed_input = pack(open_inputs(Openers(opens[0], None, *opens[1:]), settings))
             assert len(persisted(spark) - held) <= 1
-            runs.append(analysis.run(choose(settings)))
+            runs.append(fit(packed_input, choose(settings)))
     assert_same_effects(runs[0].effects, runs[1].effects, 1e-6)
     assert_same_small_tables(runs[0].diagnostics, runs[1].diagnostics)
-    analysis.packed.release()
+    packed_input.release()
 
 
 def test_the_engines_agree_on_every_kind_of_fault(spark, events, assignments):
@@ -158,7 +160,7 @@ def test_a_join_that_does_not_fit_in_memory_is_left_to_spark(events, assignments
     engine = LocalEngine(Limits(10**6))
     openers = Openers(lambda own: engine.open_frame(events, own), None, lambda own: engine.open_frame(assignments, own))
     with pytest.raises(NeedsSparkError, match="memory"):
-        Inputs(openers, Settings.of(**SETTINGS)).analyse()
+        pack(open_inputs(openers, Settings.of(**SETTINGS)))
 
 
 def test_a_config_file_takes_the_tables_dates_and_nested_shares(job, events, assignments, tmp_path):

@@ -1,1 +1,1 @@
-"""One module per subcommand, each with its `FLAGS` and a `run`."""
+"""One module for each subcommand, with its `FLAGS` and a `run`."""

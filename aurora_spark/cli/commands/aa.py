@@ -13,6 +13,8 @@ from aurora_spark.cli.flags import input_flags, shared_flags
 from aurora_spark.cli.flags.flag import Flag, as_flag
 from aurora_spark.engines import side_files
 from aurora_spark.run import aa
+from aurora_spark.run.findings import log_warnings
+from aurora_spark.run.packing import pack
 from aurora_spark.text.summary import scope
 from aurora_spark.wording import as_lines, listing
 
@@ -57,10 +59,12 @@ def run(args: Namespace) -> None:
     estimator = aa.choose_for_aa(settings, splits)
 
     def test(choice: Choice) -> None:
-        analysis = inputs.open(choice.engine).analyse(as_flag)
-        args.summary |= {"controls": analysis.controls, "warnings": analysis.log_warnings()}
-        calls = aa.false_calls(analysis, estimator, splits)
-        print(f"{choice}\nControl: {listing(analysis.controls)}\n{format_calls(calls, settings.by, settings.level)}")
+        packed_input = pack(inputs.open(choice.engine), as_flag)
+        args.summary |= {"controls": packed_input.controls, "warnings": log_warnings(packed_input)}
+        calls = aa.false_calls(packed_input, estimator, splits)
+        print(
+            f"{choice}\nControl: {listing(packed_input.controls)}\n{format_calls(calls, settings.by, settings.level)}"
+        )
         args.summary["calls"] = side_files.records(calls)
 
     run_on_engine(args, test)

@@ -15,7 +15,9 @@ from aurora_spark.cli.flags.flag import Flag, as_flag
 from aurora_spark.input.files.file_system import has_scheme
 from aurora_spark.methods.registry import choose
 from aurora_spark.run import scoring
-from aurora_spark.run.inputs import Inputs, Openers
+from aurora_spark.run.fitting import fit
+from aurora_spark.run.opening import Openers, open_inputs
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
@@ -37,15 +39,15 @@ def run(args: Namespace) -> None:
         engine = choice.engine
         destination = engine.destination(args.output, None)
         rows, truth = engine.simulate(traffic)
-        inputs = Inputs(Openers(partial(engine.open_frame, rows)), settings)
+        inputs = open_inputs(Openers(partial(engine.open_frame, rows)), settings)
         inputs.record["input"] = repr(traffic)
-        analysis = inputs.analyse(as_flag)
+        packed_input = pack(inputs, as_flag)
         try:
-            result = analysis.run(choose(settings))
+            result = fit(packed_input, choose(settings))
             publish(result, destination)
-            scores = scoring.score(analysis, scoring.choose_all(settings, scoring.DEFAULT_METHODS), truth, "truth")
+            scores = scoring.score(packed_input, scoring.choose_all(settings, scoring.DEFAULT_METHODS), truth, "truth")
         finally:
-            analysis.packed.release()
+            packed_input.release()
         tables = {table: destination.address(table) for table in TABLES}
         print(summary.as_text(result.summary() | choice.summary() | {"tables": tables}))
         page = Path("." if has_scheme(args.output) else args.output, "report.html")

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import logging
 from argparse import Namespace
-from contextlib import ExitStack
 from functools import partial
 
 from aurora_spark.cli import engine_choice
@@ -14,12 +12,11 @@ from aurora_spark.cli.flags import cell_flags, input_flags, shared_flags
 from aurora_spark.cli.flags.flag import Flag, as_flag, of_section
 from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose
-from aurora_spark.tables.publish import publish
+from aurora_spark.run.steps import Output, estimate
+from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import TABLES
 from aurora_spark.text import summary
 from aurora_spark.wording import without_secrets
-
-log = logging.getLogger("aurora_spark")
 
 FLAGS = {
     "input": [shared_flags.CONFIG, *shared_flags.INPUT],
@@ -48,36 +45,30 @@ def run(args: Namespace) -> None:
     shared_flags.exactly_one(args, "output", "output_schema")
     cell_flags.check(args, inputs)
     check_report(args)
-    run_on_engine(args, partial(_fit_and_publish, args, inputs, estimator))
+    run_on_engine(args, partial(_run_and_print, args, inputs, estimator))
 
 
-def _fit_and_publish(args: Namespace, inputs: input_flags.Locations, estimator: Estimator, choice: Choice) -> None:
-    outcome = args.summary
-    destination = choice.engine.destination(args.output or None, args.output_schema or None)
-    opened = inputs.open(choice.engine)
-    outcome |= opened.record
-    destination.check(opened.keys, inputs.settings.run_id)
+def _approves(args: Namespace, result: Run) -> bool:
+    """Says whether a run is to be published. Raises a DataError if a warning must fail it."""
+    args.summary |= result.summary()
+    if args.fail_on_warning and result.warnings:
+        print(summary.as_text(args.summary))
+        raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
+    return not args.dry_run
 
-    log.info("Reading %s", opened.record["input"])
-    with ExitStack() as stack:
-        cells = stack.enter_context(cell_flags.opened(args, choice.engine))
-        analysis = opened.analyse(as_flag, cells)
-        stack.callback(analysis.packed.release)
-        result = analysis.run(estimator)
-        analysis.require_unchanged()
-        outcome |= result.summary()
-        if args.fail_on_warning and result.warnings:
-            print(summary.as_text(outcome))
-            raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
-        if args.dry_run:
-            print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
-            outcome["status"] = "checked"
-            return
-        if cells is not None:
-            cells.save()
-        publish(result, destination, outcome.update)
+
+def _run_and_print(args: Namespace, inputs: input_flags.Locations, estimator: Estimator, choice: Choice) -> None:
+    engine, outcome = choice.engine, args.summary
+    destination = engine.destination(args.output or None, args.output_schema or None)
+    output = Output(destination, cell_flags.cell_store(args, engine), partial(_approves, args), outcome.update)
+    result, packed_input = estimate(inputs.openers(engine), inputs.settings, estimator, output, as_flag)
+    packed_input.release()
+    if args.dry_run:
+        print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
+        outcome["status"] = "checked"
+        return
     outcome["tables"] = {table: destination.address(table) for table in TABLES}
     print(summary.as_text(outcome))
     if args.report is not None:
-        write_report(choice.engine, destination.cheapest_copy(result), args.report)
+        write_report(engine, destination.cheapest_copy(result), args.report)
         outcome["report"] = without_secrets(args.report)

@@ -13,6 +13,8 @@ from aurora_spark.cli.flags import input_flags, shared_flags
 from aurora_spark.cli.flags.flag import Flag, as_flag
 from aurora_spark.engines import side_files
 from aurora_spark.run import scoring
+from aurora_spark.run.findings import log_warnings
+from aurora_spark.run.packing import pack
 from aurora_spark.wording import as_lines
 
 METHODS = shared_flags.METHOD._replace(
@@ -60,10 +62,10 @@ def run(args: Namespace) -> None:
 
     def compare(choice: Choice) -> None:
         opened = inputs.open(choice.engine), truth.open(choice.engine)
-        analyses = opened[0].analyse(as_flag), opened[1].analyse(as_flag)
-        args.summary["controls"] = analyses[0].controls
-        args.summary["warnings"] = [warning for one in analyses for warning in one.log_warnings()]
-        scores = scoring.compare_periods(*analyses, estimators)
+        periods = pack(opened[0], as_flag), pack(opened[1], as_flag)
+        args.summary["controls"] = periods[0].controls
+        args.summary["warnings"] = [warning for one in periods for warning in log_warnings(one)]
+        scores = scoring.compare_periods(*periods, estimators)
         print(f"{choice}\n{format_scores(scores)}")
         print("\nThe truth's own noise is part of every MSE, so the real changes are larger than those shown.")
         args.summary["scores"] = side_files.records(scores)

@@ -11,7 +11,7 @@ from aurora_spark.cli.engine_choice import Choice, run_on_engine
 from aurora_spark.cli.flags import shared_flags
 from aurora_spark.cli.flags.flag import Flag
 from aurora_spark.engines import side_files
-from aurora_spark.engines.choice import Engine
+from aurora_spark.engines.interface import Engine
 from aurora_spark.report import page
 from aurora_spark.report.content import Content
 from aurora_spark.tables.run import Run

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
 
 from aurora_spark.cli.flags.flag import Flag, as_flag
 from aurora_spark.cli.flags.input_flags import Locations
 from aurora_spark.cli.overwriting import INPUTS, overlap
-from aurora_spark.engines.choice import Engine
+from aurora_spark.engines.interface import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.tables.schema import TABLES
 from aurora_spark.warehouse.cells.store import CellStore
@@ -56,8 +55,8 @@ def check(args: Namespace, inputs: Locations) -> None:
             raise SettingsError(f"--cells {args.cells!r} and {flag} overlap. Give the cells a folder of their own.")
 
 
-def opened(args: Namespace, engine: Engine) -> AbstractContextManager[CellStore | None]:
-    """Returns the context of the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
+def cell_store(args: Namespace, engine: Engine) -> CellStore | None:
+    """Returns the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
     if args.cells is None:
-        return nullcontext()
+        return None
     return CellStore(engine.cell_table(args.cells), args.lookback or 0, bool(args.drop_expired))

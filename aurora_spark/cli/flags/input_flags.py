@@ -8,11 +8,11 @@ from functools import partial
 
 from aurora_spark.cli.flags import shared_flags
 from aurora_spark.cli.flags.flag import Flag, of_section
-from aurora_spark.engines.choice import Engine
+from aurora_spark.engines.interface import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.input.delimited.dialect import TextOptions
 from aurora_spark.input.files.location import Location
-from aurora_spark.run.inputs import Inputs, Openers
+from aurora_spark.run.opening import Inputs, Openers, open_inputs
 from aurora_spark.settings import Settings
 
 WAREHOUSE = [
@@ -99,12 +99,15 @@ class Locations:
             settings, events, before, assignments, attributes, experiments, args.before_where, args.assignments_where
         )
 
-    def open(self, engine: Engine) -> Inputs:
-        """Returns the opened tables, of which no rows are read yet."""
-        *others, experiments = (
+    def openers(self, engine: Engine) -> Openers:
+        """Returns what opens each table on an engine."""
+        before, assignments, attributes, experiments = (
             None if one is None else partial(engine.open, one)
             for one in (self.before, self.assignments, self.attributes, self.experiments)
         )
-        filters = self.before_where, self.assignments_where
-        openers = Openers(partial(engine.open, self.events), *others, *filters, experiments)  # type: ignore[call-arg, arg-type]
-        return Inputs(openers, self.settings)
+        events = partial(engine.open, self.events)
+        return Openers(events, before, assignments, attributes, self.before_where, self.assignments_where, experiments)
+
+    def open(self, engine: Engine) -> Inputs:
+        """Returns the opened tables, of which no rows are read yet."""
+        return open_inputs(self.openers(engine), self.settings)

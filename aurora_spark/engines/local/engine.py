@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from aurora_spark.engines.interface import InputTable
+from aurora_spark.engines.interface import Files, InputTable
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import FrameAdapter, as_frame
 from aurora_spark.engines.local.limits import Limits, return_memory
@@ -21,7 +21,6 @@ from aurora_spark.engines.local.simulate import save_traffic
 from aurora_spark.engines.local.sources import FileTable, FrameTable
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.input import types
-from aurora_spark.input.files.file_system import Files
 from aurora_spark.input.files.location import Location
 from aurora_spark.input.keys import as_scalar
 from aurora_spark.packing.layout import Layout

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.files import whole_files
 from aurora_spark.input.files.file_system import (
     CODECS,
     HADOOP_CODECS,
     Entry,
-    Files,
     has_scheme,
     local_entries,
     local_head,

@@ -20,9 +20,10 @@ from aurora_spark.engines.local.scoring import error_sums
 from aurora_spark.engines.local.threads import in_threads, shared_cores
 from aurora_spark.fit import scans
 from aurora_spark.fit.earlier import naming_the_period
+from aurora_spark.fit.error_sums import ErrorSums
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
-from aurora_spark.fit.source import ErrorSums, Source
+from aurora_spark.fit.source import Source
 from aurora_spark.packing import grids, rows, streams
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import Layout
@@ -99,7 +100,9 @@ class LocalPacked:
         for chunk in streams.summed(chunks, self.layout):
             yield streams.in_period(chunk.select(kinds.names), before=False)
         with naming_the_period():
-            for chunk in streams.summed(_cleaned(before.rows, before.layout, self.profile.earlier), before.layout):
+            for chunk in streams.summed(
+                _cleaned(before.relation.rows, before.layout, self.profile.earlier), before.layout
+            ):
                 yield streams.in_period(streams.as_experiment(chunk, kinds, self.layout), before=True)
 
     def _hold(self, chunks: Iterable[pa.Table]) -> deque[pa.Table]:

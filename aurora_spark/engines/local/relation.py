@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
-from aurora_spark.engines.interface import CLOCK, Relation
+from aurora_spark.engines.interface import CLOCK, Packed, Relation
 from aurora_spark.engines.local import database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, RowStream
 from aurora_spark.engines.local.threads import in_threads
-from aurora_spark.fit.source import Packed, Source
+from aurora_spark.fit.source import Source
 from aurora_spark.input.types import type_name
 from aurora_spark.packing import user_ids
 from aurora_spark.packing.conversion import TIME, Conversion

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.errors import DataError
-from aurora_spark.fit.source import ErrorSums, error_terms
+from aurora_spark.fit.error_sums import ErrorSums, error_terms
 from aurora_spark.input import types
 from aurora_spark.packing.keys import is_text
 

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.batching import gather
+from aurora_spark.engines.interface import Files
 from aurora_spark.engines.local.files import open_file, text_size
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.opened import Opened
@@ -19,7 +20,7 @@ from aurora_spark.input.delimited.dialect import HEAD_BYTES, LONGEST_ROW, Dialec
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.delimited.text_files import TextFiles, folder_columns, positions_of, roles
 from aurora_spark.input.files import whole_files
-from aurora_spark.input.files.file_system import Entry, Files, on_disk
+from aurora_spark.input.files.file_system import Entry, on_disk
 from aurora_spark.input.files.folders import folder_table
 from aurora_spark.input.files.location import Found
 from aurora_spark.settings import Settings

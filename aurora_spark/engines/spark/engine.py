@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from aurora_spark.engines.interface import InputTable
+from aurora_spark.engines.interface import Files, InputTable
 from aurora_spark.engines.spark.cell_table import SparkCellTable
 from aurora_spark.engines.spark.destination import SparkDestination
 from aurora_spark.engines.spark.files import HadoopFiles
@@ -19,7 +19,6 @@ from aurora_spark.engines.spark.simulate import simulate
 from aurora_spark.engines.spark.sources import open_table
 from aurora_spark.engines.spark.sql import has_key
 from aurora_spark.engines.spark.versions import require_supported
-from aurora_spark.input.files.file_system import Files
 from aurora_spark.input.files.location import Location
 from aurora_spark.packing.layout import Layout
 from aurora_spark.report.query import Query

@@ -12,10 +12,11 @@ from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
+from aurora_spark.engines.interface import Files
 from aurora_spark.engines.spark import faults
 from aurora_spark.engines.spark.sql import identifier
 from aurora_spark.errors import SettingsError
-from aurora_spark.input.files.file_system import Entry, Files, has_scheme, local_entries, local_head
+from aurora_spark.input.files.file_system import Entry, has_scheme, local_entries, local_head
 from aurora_spark.tables.write_access import draft_name
 
 

@@ -19,9 +19,10 @@ from aurora_spark.engines.spark.shipping import ship_package
 from aurora_spark.engines.spark.shuffle import packed_pieces
 from aurora_spark.engines.spark.sql import named, struct_fields
 from aurora_spark.engines.spark.tree import reduce_partials
+from aurora_spark.fit.error_sums import ErrorSums, error_terms
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
-from aurora_spark.fit.source import ErrorSums, Source, error_terms
+from aurora_spark.fit.source import Source
 from aurora_spark.packing.checksums import Checksums
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.profile import Profile

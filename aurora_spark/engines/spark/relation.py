@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.engines.interface import CLOCK, Relation
+from aurora_spark.engines.interface import CLOCK, Packed, Relation
 from aurora_spark.engines.spark.conversion import converted
 from aurora_spark.engines.spark.driver_rows import as_frame
 from aurora_spark.engines.spark.faults import reading_rows
@@ -21,7 +21,7 @@ from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
 from aurora_spark.engines.spark.user_hashes import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
-from aurora_spark.fit.source import Packed, Source
+from aurora_spark.fit.source import Source
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings

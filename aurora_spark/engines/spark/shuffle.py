@@ -45,7 +45,9 @@ def packed_pieces(rows: DataFrame, layout: Layout, before: Source | None, partit
     kinds = streams.clean_schema(arrow_schema(rows), layout, is_summed)
     periods: list[tuple[DataFrame, Layout | None]] = [(rows, None)]
     if before is not None:
-        earlier = before.rows.withColumns({k: F.col(k).cast(rows.schema[k].dataType) for k in layout.key_aliases})
+        earlier = before.relation.rows.withColumns(
+            {k: F.col(k).cast(rows.schema[k].dataType) for k in layout.key_aliases}
+        )
         periods.append((_with_order(earlier, layout), before.layout))
         kinds = kinds.append(pa.field(streams.BEFORE, pa.bool_(), nullable=False))
     order = streams.ORDER if streams.ORDER in kinds.names else layout.key_aliases[0]

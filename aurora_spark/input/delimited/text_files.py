@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError
 from aurora_spark.input import numbers
 from aurora_spark.input.delimited import workbook
@@ -22,7 +23,7 @@ from aurora_spark.input.delimited.dialect import (
 from aurora_spark.input.delimited.other_rows import Roles
 from aurora_spark.input.delimited.samples import FirstRows, Marks
 from aurora_spark.input.files import whole_files
-from aurora_spark.input.files.file_system import CODECS, Entry, Files, on_disk
+from aurora_spark.input.files.file_system import CODECS, Entry, on_disk
 from aurora_spark.input.files.location import Found
 from aurora_spark.input.names import expected_names, is_used, simplify, summed_names
 from aurora_spark.settings import Settings

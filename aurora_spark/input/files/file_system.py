@@ -1,14 +1,15 @@
-"""What reading and publishing ask of a file system. Each engine brings its own."""
+"""Paths and folders, on this machine or on any file system that an engine's `Files` can reach."""
 
 from __future__ import annotations
 
 import os
 import re
 import stat
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
+
+from aurora_spark.engines.interface import Files
 
 # Both engines decompress a file by the ending of its name. These are Arrow's names for the codecs.
 CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
@@ -62,54 +63,22 @@ def local_head(path: str, size: int) -> bytes:
         return file.read(size)
 
 
-class Files(ABC):
-    """Paths are qualified as Hadoop writes them, such as `file:/data/traffic`, with nothing escaped."""
+def has_entry(files: Files, folder: str, pattern: str) -> bool:
+    """Says whether a folder exists and holds a name that matches."""
+    return files.exists(folder) and any(re.fullmatch(pattern, entry.name) for entry in files.entries(folder))
 
-    @abstractmethod
-    def qualify(self, path: str) -> str:
-        """An absolute path with its scheme."""
 
-    @abstractmethod
-    def exists(self, path: str) -> bool: ...
+def walk(files: Files, path: str, listed: dict[str, set[str]] | None = None) -> Iterator[Entry]:
+    """Yields the files at or under a path, less the empty ones and those that Spark or Excel keeps hidden.
 
-    @abstractmethod
-    def is_folder(self, path: str) -> bool: ...
-
-    @abstractmethod
-    def glob(self, pattern: str) -> list[str]:
-        """The paths that match, where `{a,b}` gives alternatives."""
-
-    @abstractmethod
-    def entries(self, path: str) -> Iterator[Entry]:
-        """What a folder holds, or a file itself."""
-
-    @abstractmethod
-    def head(self, path: str, size: int) -> bytes:
-        """The first bytes of a file, decompressed if its name says that it is compressed."""
-
-    @abstractmethod
-    def stored_head(self, path: str, size: int) -> bytes:
-        """Returns the first bytes of a file as they are stored."""
-
-    @abstractmethod
-    def delta_files(self, table: str) -> set[str]:
-        """Returns the names of a Delta table's current files, or none if any may hold rows that are marked deleted."""
-
-    def has_entry(self, folder: str, pattern: str) -> bool:
-        """Whether the folder exists and holds a name that matches. Stops at the first."""
-        return self.exists(folder) and any(re.fullmatch(pattern, entry.name) for entry in self.entries(folder))
-
-    def walk(self, path: str, listed: dict[str, set[str]] | None = None) -> Iterator[Entry]:
-        """Yields the files at or under a path, less the empty ones and those that Spark or Excel keeps hidden.
-
-        `listed` gains every name in each folder on the way, hidden or not.
-        """
-        for entry in self.entries(path):
-            if listed is not None and entry.path != path:
-                listed.setdefault(path, set()).add(entry.name)
-            if is_hidden(entry.path):
-                continue
-            if entry.is_folder:
-                yield from self.walk(entry.path, listed)
-            elif entry.size:
-                yield entry
+    `listed` gains every name in each folder on the way, hidden or not.
+    """
+    for entry in files.entries(path):
+        if listed is not None and entry.path != path:
+            listed.setdefault(path, set()).add(entry.name)
+        if is_hidden(entry.path):
+            continue
+        if entry.is_folder:
+            yield from walk(files, entry.path, listed)
+        elif entry.size:
+            yield entry

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import ReadError
 from aurora_spark.input.files import folders, manifests, sidecars
-from aurora_spark.input.files.file_system import Entry, Files, on_disk
+from aurora_spark.input.files.file_system import Entry, on_disk, walk
 from aurora_spark.input.files.table_formats import DELTA_LOG, Folders, ancestors
 from aurora_spark.wording import counted, listing
 
@@ -41,7 +42,7 @@ class Listing:
     def of(cls, files: Files, roots: list[str]) -> Listing:
         """Lists every file that is neither hidden nor empty."""
         listed: dict[str, set[str]] = {}
-        entries = {entry.path: entry for root in roots for entry in files.walk(root, listed)}
+        entries = {entry.path: entry for root in roots for entry in walk(files, root, listed)}
         return cls(roots, Folders(files, listed), sorted(entries.values()), set(entries))
 
     @property
@@ -107,12 +108,18 @@ class Listing:
     def require_unchanged(self) -> None:
         """Raises a ReadError if a file has gone, or has been written to, since it was listed. New files are ignored."""
         files = self.folders.files
-        now = {entry for root in self.roots if files.exists(root) for entry in files.walk(root)}
+        now = {entry for root in self.roots if files.exists(root) for entry in walk(files, root)}
         changed = [entry for entry in self.entries if entry not in now]
         # A file that was empty was about to be written, as one is for a moment when it is replaced.
         changed += [entry for entry in now if self._was_empty(entry) and not self._is_never_data(entry)]
         if changed:
             raise file_changed(min(changed).path)
+
+
+def require_unchanged(listings: Iterable[Listing]) -> None:
+    """Raises a ReadError if a file in any of the listings has changed."""
+    for one in listings:
+        one.require_unchanged()
 
 
 @contextmanager
@@ -121,6 +128,5 @@ def blaming_changes(*listings: Listing | None) -> Iterator[None]:
     try:
         yield
     except Exception:
-        for one in filter(None, listings):
-            one.require_unchanged()
+        require_unchanged(filter(None, listings))
         raise

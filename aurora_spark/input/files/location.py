@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aurora_spark.core.records import Finding
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.input.delimited import workbook
 from aurora_spark.input.delimited.dialect import TextOptions
 from aurora_spark.input.files import folders, json_text, table_formats
-from aurora_spark.input.files.file_system import Entry, Files, is_hidden, on_disk
+from aurora_spark.input.files.file_system import Entry, is_hidden, on_disk
 from aurora_spark.input.files.listing import Listing, blaming_changes
 from aurora_spark.wording import without_secrets
 

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError
-from aurora_spark.input.files.file_system import Entry, Files, has_scheme, on_disk
+from aurora_spark.input.files.file_system import Entry, has_entry, has_scheme, on_disk
 from aurora_spark.input.files.table_formats import Folders, ancestors
 from aurora_spark.wording import first_line
 
@@ -80,7 +81,7 @@ def _found(folders: Folders, paths: list[str], exports: Iterable[Entry]) -> Iter
         if folders.has(folder, STREAM_LOG):
             yield Manifest(folder, _of_stream(folders.files, folder), lambda name: name.startswith("part-"))
     for folder in dict.fromkeys(path.rpartition("/")[0] for path in paths if _is_of_transaction(path)):
-        if folders.files.has_entry(folder, r"_(committed|started)_.*"):
+        if has_entry(folders.files, folder, r"_(committed|started)_.*"):
             yield Manifest(folder, _of_databricks(folders.files, folder), _is_of_transaction)
 
 

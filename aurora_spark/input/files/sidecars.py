@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-from aurora_spark.input.files.file_system import Entry, Files
+from aurora_spark.engines.interface import Files
+from aurora_spark.input.files.file_system import Entry
 
 # Enough of a file to tell it by.
 HEAD_BYTES = 256

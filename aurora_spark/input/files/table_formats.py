@@ -7,8 +7,9 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError
-from aurora_spark.input.files.file_system import Files, on_disk
+from aurora_spark.input.files.file_system import has_entry, on_disk
 
 DELTA_LOG = "_delta_log"
 # The folders in which a transactional Hive table keeps each write and each compaction.
@@ -60,7 +61,7 @@ class Folders:
         """Says whether the folder has a subfolder of this name, with a name in it that matches `proof`."""
         if folder in self.listed and name not in self.listed[folder]:
             return False
-        return self._ask(folder, lambda: self.files.has_entry(f"{folder}/{name}", proof))
+        return self._ask(folder, lambda: has_entry(self.files, f"{folder}/{name}", proof))
 
     def table_format(self, folder: str) -> TableFormat | None:
         """Returns the format of the table that is this very folder, if it is one."""

@@ -7,9 +7,10 @@ from contextlib import suppress
 
 import pyarrow as pa
 
+from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError
 from aurora_spark.input.delimited.dialect import GZIP
-from aurora_spark.input.files.file_system import Entry, Files, on_disk
+from aurora_spark.input.files.file_system import Entry, on_disk
 
 # Spark cannot pass a larger value to Python, and Arrow's arrays of text end here too.
 LARGEST_BYTES = 2**31 - 1

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from aurora_spark.engines.interface import Relation
+from aurora_spark.engines.interface import DeltaCells, Relation
 from aurora_spark.errors import NeedsSparkError, OutputError, SettingsError
 from aurora_spark.tables import schema
 from aurora_spark.tables.destination import Destination
@@ -41,7 +40,7 @@ def _naming_the_cells() -> Iterator[None]:
         raise type(error)(error.template.replace(setting("output"), setting("cells"))) from None
 
 
-class CellTable(ABC):
+class CellTable(DeltaCells):
     """The table `name` in the folder that is its `parent`. Making one refuses a place that a run must not write to."""
 
     def __init__(self, parent: Callable[[str], Destination], path: str) -> None:
@@ -53,18 +52,6 @@ class CellTable(ABC):
             self.path, self.address = f"{self.parent.folder}/{self.name}", self.parent.address(self.name)
             self._version()
             self.parent.require_writable(self.name)
-
-    @abstractmethod
-    def _read(self) -> Relation:
-        """Returns the rows, at one version."""
-
-    @abstractmethod
-    def _create(self) -> None:
-        """Makes an empty table with the COLUMNS and the PROPERTIES in one commit, unless it exists."""
-
-    @abstractmethod
-    def _write(self, rows: Relation, first_day: int | None) -> None:
-        """Replaces the days from one on, or else all rows and columns, in one commit."""
 
     def _version(self) -> int | None:
         """Returns the table's format version, or None if there is no table. Refuses one that a run must not touch."""

@@ -10,6 +10,7 @@ from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.engines.local.limits import Limits, container_room
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.files.location import Location
+from aurora_spark.run.packing import pack
 from aurora_spark.settings import Settings
 from tests.support import open_files, run, saved
 
@@ -33,7 +34,7 @@ def test_too_many_rows_are_refused_before_any_is_packed(traffic, tmp_path, name)
     WRITERS[name](traffic, tmp_path / name)
     with pytest.raises(NeedsSparkError, match=r"need about .* GB of memory, and 0.0 GB is free"):
         opened(tmp_path / name, 5)
-    assert opened(tmp_path / name, 50).analyse().n_units == traffic["advertiser_id"].nunique()
+    assert pack(opened(tmp_path / name, 50)).n_units == traffic["advertiser_id"].nunique()
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,7 @@ def test_what_the_count_of_rows_hides_is_refused_before_the_fit(traffic, tmp_pat
     swell(traffic).to_parquet(tmp_path / "in.parquet")
     source = opened(tmp_path / "in.parquet", 50)
     with pytest.raises(NeedsSparkError, match=message):
-        source.analyse()
+        pack(source)
 
 
 def test_a_demo_that_no_machine_could_hold_names_spark(cli, tmp_path):

@@ -1,0 +1,23 @@
+"""The sums from which a method's error against a truth follows."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+
+class ErrorSums(NamedTuple):
+    """Over the units of one arm and metric: the squared errors of the estimate and of the aggregate, and products."""
+
+    arm: str | None
+    metric: str
+    units: int
+    own: float
+    base: float
+    own_own: float
+    own_base: float
+    base_base: float
+
+
+def error_terms(own: Any, base: Any) -> list[Any]:
+    """Returns what `ErrorSums` sums, from two columns of either engine."""
+    return [own, base, own * own, own * base, base * base]

@@ -1,0 +1,132 @@
+"""The first step of a run, which opens its tables and checks that they have the columns that the settings name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from aurora_spark.engines.interface import InputTable
+from aurora_spark.errors import SettingsError
+from aurora_spark.fit import earlier
+from aurora_spark.input.files.listing import Listing
+from aurora_spark.packing.selecting import MappedTable
+from aurora_spark.settings import Settings
+from aurora_spark.tables.schema import Keys
+from aurora_spark.warehouse.attributes import Attributes, naming_the_attributes
+from aurora_spark.warehouse.experiments import END, START, naming_the_experiments
+from aurora_spark.warehouse.stage import Stage, naming_the_assignments
+from aurora_spark.wording import setting
+
+# A reader is given settings, which tell it the columns that may be used.
+Opener = Callable[[Settings], InputTable]
+
+
+class Openers(NamedTuple):
+    """What opens each of a run's tables, and the filters of those that have their own."""
+
+    events: Opener
+    before: Opener | None = None
+    assignments: Opener | None = None
+    attributes: Opener | None = None
+    before_where: str | None = None
+    assignments_where: str | None = None
+    experiments: Opener | None = None
+
+
+def _check(openers: Openers, settings: Settings) -> None:
+    if openers.assignments is not None and settings.user is None:
+        raise SettingsError(f"{setting('assignments')} is joined by user. Name that column with {setting('user')}.")
+    if openers.experiments is not None and not (settings.user and settings.time):
+        raise SettingsError(
+            f"{setting('experiments')} says when users' events count, so it needs {setting('user')} and "
+            f"{setting('time')}. Pick the days of rows that are already summed with {setting('where')}."
+        )
+    if openers.before is not None and settings.before_days is not None:
+        raise SettingsError(
+            f"{setting('before_days')} takes the earlier period from the events. Give only one such period."
+        )
+
+
+def _keyed_by(settings: Settings, unit: tuple[str, ...], where: str | None) -> Settings:
+    """Returns the settings by which a reader opens a table that has this key and no metrics."""
+    return replace(settings, unit=unit, where=where, metrics={}, exposure=None)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A run's checked tables, of which no rows are read yet. `record` is what `models` keeps of them.
+
+    The `stage` sums the events, if they need it. Each table of plain files has one of the `listings`, since nothing
+    pins those to one version.
+    """
+
+    settings: Settings
+    events: MappedTable
+    earlier: MappedTable | None
+    before_where: str | None
+    attributes: Attributes | None
+    stage: Stage | None
+    keys: Keys
+    record: dict[str, Any]
+    listings: tuple[Listing, ...]
+
+
+def _open_beside(openers: Openers, settings: Settings) -> dict[str, InputTable]:
+    """Returns those of the tables of assignments, attributes and experiments that are given, under those names."""
+    tables, plain = {}, settings.without_attributes()
+    if openers.assignments is not None:
+        with naming_the_assignments():
+            own = _keyed_by(plain, (str(settings.user),), openers.assignments_where)
+            tables["assignments"] = openers.assignments(own)
+    if openers.attributes is not None:
+        with naming_the_attributes():
+            tables["attributes"] = openers.attributes(_keyed_by(settings, settings.unit, None))
+    if openers.experiments is not None:
+        with naming_the_experiments():
+            # A row with no end is still a row, so the reader is given the groups' columns for its key.
+            own = _keyed_by(replace(plain, time=END, exposed_at=START), (*settings.by, END), None)
+            tables["experiments"] = openers.experiments(own)
+    return tables
+
+
+def _open_earlier(openers: Openers, events: MappedTable, assignments: InputTable | None) -> MappedTable | None:
+    """Returns the earlier period's own table, if it has one. Raises a SettingsError if no such period can be used."""
+    if openers.before is None and not events.settings.before_days:
+        return None
+    settings = earlier.earlier_settings(events.settings, events.layout, openers.before_where)
+    if openers.before is None:
+        return None
+    with earlier.naming_the_period():
+        table = MappedTable.of(openers.before(settings), settings, assignments)
+        earlier.require_same_metrics(events.layout, table.layout)
+    return table
+
+
+def _keys(events: MappedTable, stage: Stage | None) -> Keys:
+    layout = events.layout
+    types = events.rows().types if stage is None else {**events.events(False, False).types, **stage.assigned().types}
+    by_name = {name: types[alias] for name, alias in zip(layout.keys, layout.key_aliases, strict=True)}
+    return Keys.among(by_name, layout.by, layout.unit)
+
+
+def open_inputs(openers: Openers, settings: Settings) -> Inputs:
+    """Opens the tables, and gives their columns their roles. Raises a SettingsError or a DataError if one is absent."""
+    _check(openers, settings)
+    table, beside = openers.events(settings), _open_beside(openers, settings)
+    assignments, described = beside.get("assignments"), beside.get("attributes")
+    events = MappedTable.of(table, settings, assignments, described)
+    attributes = None if described is None else Attributes(described, events.layout, settings)
+    before, stage = _open_earlier(openers, events, assignments), None
+    counts_users = any(metric.per_user for metric in events.layout.metrics)
+    if assignments is not None or counts_users or (settings.user and settings.time):
+        stage = Stage(events, before, assignments, openers.assignments_where, beside.get("experiments"))
+
+    record = {f"{role}_{name}": value for role, one in beside.items() for name, value in one.record.items()}
+    record |= table.record
+    if openers.assignments_where is not None:
+        record["assignments_where"] = openers.assignments_where
+    tables = [*beside.values(), table, *([before.table] if before else [])]
+    listings = tuple(one.listing for one in tables if one.listing is not None)
+    keys = _keys(events, stage)
+    return Inputs(settings, events, before, openers.before_where, attributes, stage, keys, record, listings)
