@@ -39,12 +39,12 @@ class About(NamedTuple):
 
 
 def _define(default: Any, meaning: str, section: str | None, metavar: str | None = "COL", **form: Any) -> Any:
-    """A field. A `default` that can be called makes a new value for each run. `kw_only` takes no position."""
-    kw_only, metadata = form.pop("kw_only", False), {"about": About(meaning, section, metavar, **form)}
+    """Returns a field of `Settings`. A `default` that can be called makes a new value for each run."""
+    metadata = {"about": About(meaning, section, metavar, **form)}
     return (
-        field(default_factory=default, metadata=metadata, kw_only=kw_only)
+        field(default_factory=default, metadata=metadata)
         if callable(default)
-        else field(default=default, metadata=metadata, kw_only=kw_only)
+        else field(default=default, metadata=metadata)
     )
 
 
@@ -53,7 +53,7 @@ def new_run_id() -> str:
     return datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Settings:
     """Checked settings. Names of columns become tuples, and NAME=VALUE texts become mappings."""
 
@@ -61,7 +61,7 @@ class Settings:
         ("advertiser_id",), "The unit's key: one column or several.", "columns", repeatable=True
     )
     label: str | None = _define(
-        None, "A column with each unit's name, which is stored and shown beside its key.", "columns", kw_only=True
+        None, "A column with each unit's name, which is stored and shown beside its key.", "columns"
     )
     bucket: str = _define("bucket", "The column of buckets, which are random shares of users.", "columns")
     user: str | None = _define(
@@ -69,7 +69,6 @@ class Settings:
         "A column of user ids, in place of buckets. Rows are then events or totals per user, and a stable hash of the "
         "id gives the bucket.",
         "columns",
-        kw_only=True,
     )
     buckets: int | None = _define(
         None,
@@ -78,7 +77,6 @@ class Settings:
         "columns",
         "N",
         parse=int,
-        kw_only=True,
     )
     arm: str = _define("arm", "The column of arms.", "columns")
     control: Any = _define(
@@ -106,7 +104,6 @@ class Settings:
         "Let the groups that are fitted apart learn their priors from each other. It helps where groups are small.",
         "columns",
         None,
-        kw_only=True,
     )
     covariates: tuple[str, ...] = _define(
         (),
@@ -122,40 +119,35 @@ class Settings:
         "columns",
         repeatable=True,
         flag="--segment",
-        kw_only=True,
     )
     explain: tuple[str, ...] = _define(
         (),
         "Columns that may explain the effects. Each is both a covariate and a segment.",
         "columns",
         repeatable=True,
-        kw_only=True,
     )
     time: str | None = _define(
         None,
         "The column of each row's time or date. With users, arms are compared within each day of first exposure, "
         "which corrects a split that changed.",
         "time",
-        kw_only=True,
     )
     exposed_at: str | None = _define(
-        None, "The column of each user's first exposure. A user's events count from then on.", "time", kw_only=True
+        None, "The column of each user's first exposure. A user's events count from then on.", "time"
     )
     time_zone: str = _define(
         "UTC",
         "The zone of the days, and of times that name none, such as Europe/Paris.",
         "time",
         "ZONE",
-        kw_only=True,
     )
-    until: str | None = _define(None, "The last day that counts, such as 2026-06-21.", "time", "DATE", kw_only=True)
+    until: str | None = _define(None, "The last day that counts, such as 2026-06-21.", "time", "DATE")
     before_days: int | None = _define(
         None,
         "Take the earlier period from the same events: this many days before each user's first exposure.",
         "time",
         "N",
         parse=int,
-        kw_only=True,
     )
     variances: str | None = _define(None, "A column with the known variance of one ready-made replicate.", None)
     method: Any = _define(
@@ -181,7 +173,7 @@ class Settings:
     )
     level: float = _define(0.95, "The confidence of the intervals.", "model", "P", parse=float)
     threshold: float = _define(
-        0.01, "The smallest relative change that matters: 0.05 is 5%.", "model", "T", parse=float, kw_only=True
+        0.01, "The smallest relative change that matters: 0.05 is 5%.", "model", "T", parse=float
     )
     fdr: float = _define(
         0.1,
@@ -189,7 +181,6 @@ class Settings:
         "model",
         "Q",
         parse=float,
-        kw_only=True,
     )
     guardrails: dict[str, float] = _define(
         dict,
@@ -199,7 +190,6 @@ class Settings:
         "METRIC=LIMIT",
         repeatable=True,
         flag="--guardrail",
-        kw_only=True,
     )
     accept: tuple[str, ...] = _define(
         (),
@@ -208,7 +198,6 @@ class Settings:
         "model",
         "WARNING",
         repeatable=True,
-        kw_only=True,
     )
     sequential: bool | None = _define(
         None,
@@ -217,7 +206,6 @@ class Settings:
         "the table of experiments shows one of its own as running.",
         "model",
         None,
-        kw_only=True,
     )
     shares: dict[Any, float] = _define(
         dict,

@@ -10,8 +10,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from aurora_spark.api.result import Result, UnitLookup
-
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 OPENING = """# Python reference
 
@@ -67,8 +65,7 @@ def _methods(public: type) -> dict[str, Any]:
         if not name.startswith("_") and name not in inspect.get_annotations(public)
     }
     found = {name: one for name, one in found.items() if inspect.isfunction(one) or isinstance(one, property)}
-    lookup = {"unit": UnitLookup.__call__} if public is Result else {}
-    return {name: one for name, one in (lookup | found).items() if one.__doc__}
+    return {name: one for name, one in found.items() if one.__doc__}
 
 
 def _entries(name: str, public: Any, level: int = 3) -> Iterator[str]:

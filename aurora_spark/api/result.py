@@ -25,12 +25,47 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class UnitLookup(tuple[str, ...], Generic[FrameT]):
-    """`Result.unit`, which is the tuple of the names of a unit's key columns. Calling it gives one unit's rows."""
+def _several(given: object) -> list[object]:
+    """Returns the values of an argument that takes one or several. Text is one value."""
+    return [*given] if isinstance(given, Iterable) and not isinstance(given, str | bytes) else [given]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Run, Generic[FrameT]):
+    """The three tables of a run, as `estimate_effects` and `load_run` return them.
+
+    It prints as the run's summary, and shows in a notebook as its scorecard.
+
+    Attributes:
+        effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
+        models: The settings and the fitted terms, in pandas.
+        diagnostics: The roll-up of the lifts, counts, checks and held-out errors, in pandas.
+        run_id: The run's name.
+        fit_id: Tells this fit from others under the same run id.
+        by, unit_columns: The names of the key columns.
+        n_units: The units in all groups.
+
+    Example:
+        >>> from aurora_spark import estimate_effects
+        >>> from aurora_spark.simulate.ads import AdTraffic
+        >>> result = estimate_effects(AdTraffic(units=500, large=True).tables()[0], run_id="monday")
+        >>> result.summary()["units"], result.warnings
+        (500, [])
+    """
 
     effects: FrameT
+    _release: Callable[[], None] | None = None
 
-    def __call__(self, key: object) -> FrameT:
+    def _on_engine(self) -> tuple[Engine, Run]:
+        """Returns the engine that `effects` needs, and the run in that engine's own frame."""
+        engine = engine_for(self.effects)
+        run = Run(**{one.name: getattr(self, one.name) for one in fields(Run)})
+        return engine, replace(run, effects=engine.own_effects(run))
+
+    def _repr_html_(self) -> str:
+        return notebook.as_table(self)
+
+    def unit(self, key: object) -> FrameT:
         """Give one unit's rows of `effects`: one for each of its groups, treated arms and metrics.
 
         Args:
@@ -49,54 +84,8 @@ class UnitLookup(tuple[str, ...], Generic[FrameT]):
             >>> result.unit(123)[["advertiser_id", "metric"]].values.tolist()
             [[123, 'cpc'], [123, 'ctr']]
         """
-        return engine_for(self.effects).rows_with(self.effects, dict(zip(self, key_parts(key, self), strict=True)))
-
-
-def _several(given: object) -> list[object]:
-    """Returns the values of an argument that takes one or several. Text is one value."""
-    return [*given] if isinstance(given, Iterable) and not isinstance(given, str | bytes) else [given]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(Run, Generic[FrameT]):
-    """The three tables of a run, as `estimate_effects` and `load_run` return them.
-
-    It prints as the run's summary, and shows in a notebook as its scorecard.
-
-    Attributes:
-        effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
-        models: The settings and the fitted terms, in pandas.
-        diagnostics: The roll-up of the lifts, counts, checks and held-out errors, in pandas.
-        run_id: The run's name.
-        fit_id: Tells this fit from others under the same run id.
-        by, unit: The names of the key columns. `unit` can also be called, for one unit's rows.
-        n_units: The units in all groups.
-
-    Example:
-        >>> from aurora_spark import estimate_effects
-        >>> from aurora_spark.simulate.ads import AdTraffic
-        >>> result = estimate_effects(AdTraffic(units=500, large=True).tables()[0], run_id="monday")
-        >>> result.summary()["units"], result.warnings
-        (500, [])
-    """
-
-    effects: FrameT
-    unit: UnitLookup[FrameT]
-    _release: Callable[[], None] | None = None
-
-    def __post_init__(self) -> None:
-        lookup: UnitLookup[FrameT] = UnitLookup(self.unit)
-        lookup.effects = self.effects
-        object.__setattr__(self, "unit", lookup)
-
-    def _on_engine(self) -> tuple[Engine, Run]:
-        """Returns the engine that `effects` needs, and the run in that engine's own frame."""
-        engine = engine_for(self.effects)
-        run = Run(**{one.name: getattr(self, one.name) for one in fields(Run)})
-        return engine, replace(run, effects=engine.own_effects(run), unit=tuple(run.unit))
-
-    def _repr_html_(self) -> str:
-        return notebook.as_table(self)
+        values = dict(zip(self.unit_columns, key_parts(key, self.unit_columns), strict=True))
+        return engine_for(self.effects).rows_with(self.effects, values)
 
     def write(self, output: str | os.PathLike[str] | None = None, *, output_schema: str | None = None) -> None:
         """Publish the run as three Delta tables, in place of any earlier run with its id.

@@ -169,7 +169,7 @@ class Content:
 
     def locator(self, comparisons: Sequence[Comparison]) -> Locator:
         """Returns what finds these comparisons' rows in `effects`."""
-        return Locator(self.run.by, self.run.unit, [one.key for one in comparisons])
+        return Locator(self.run.by, self.run.unit_columns, [one.key for one in comparisons])
 
     def for_review(self) -> list[Answer]:
         """Returns the comparisons by group: first those with a failed guardrail, then those that moved furthest.

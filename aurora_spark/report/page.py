@@ -76,8 +76,8 @@ def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, 
     return {
         "runId": clipped(run.run_id),
         "scopeNames": [*run.by, "arm", "metric"],
-        "keyNames": run.unit,
-        "tableNames": schema.added_names("effects", [*run.by, *run.unit]),
+        "keyNames": run.unit_columns,
+        "tableNames": schema.added_names("effects", [*run.by, *run.unit_columns]),
         "noun": criteria.noun._asdict(),
         "howToAddUnits": home.HOW_TO_ADD_UNITS,
         "comparisons": [
@@ -127,7 +127,7 @@ def _markup(content: Content, shown: Sequence[Comparison], absent_keys: list[str
 
 def render(content: Content, run_query: Runner, unit_keys: Iterable[object] = ()) -> str:
     """Returns the page's markup. It holds the units with these keys, whatever else it must leave out."""
-    answers, asked = content.for_review(), _asked_hashes(unit_keys, content.run.unit)
+    answers, asked = content.for_review(), _asked_hashes(unit_keys, content.run.unit_columns)
     comparisons = content.comparisons(answers[: _whole_groups([one.group for one in answers], MAX_COMPARISONS)])
     most = candidates.quota([one.answer.n_units for one in comparisons])
     query = candidates.query(content.locator(comparisons), most, np.array([*asked.values()], dtype=np.int64))

@@ -22,7 +22,7 @@ class Run:
     run_id: str
     fit_id: str
     by: tuple[str, ...]
-    unit: tuple[str, ...]
+    unit_columns: tuple[str, ...]
     n_units: int
 
     def __repr__(self) -> str:

@@ -19,13 +19,8 @@ from aurora_spark.cli import build_parser
 from aurora_spark.cli.flags.flag import as_flag
 from aurora_spark.settings import Settings
 from tests.support import ROOT, run
+from tools import reference
 
-# The modules that the docs have shown, with the names that they had in the first release.
-SHOWN = {
-    "core.passes": "Pass Fit unchanged merge merge_into combine advance together",
-    "methods.base": "Method Model Prediction Problem Uncertainty require_at_least",
-    "simulate.ads": "AdTraffic EFFECT_SHAPES CHUNK_UNITS",
-}
 PUBLIC = [getattr(aurora_spark, name) for name in aurora_spark.__all__]
 KEYWORDS = {
     "unit": "advertiser_id", "bucket": "bucket", "arm": "arm", "control": None, "metrics": None, "value": None,
@@ -33,11 +28,6 @@ KEYWORDS = {
     "target": "mean", "level": 0.95, "shares": None, "exposure": None, "where": None, "decimal": None,
     "partitions": None, "seed": 0, "run_id": None,
 }  # fmt: skip
-
-
-@pytest.mark.parametrize("module", SHOWN)
-def test_imports_that_the_docs_have_shown_still_work(module):
-    assert set(SHOWN[module].split()) <= set(vars(import_module(f"aurora_spark.{module}")))
 
 
 def test_the_released_keywords_keep_their_defaults():
@@ -63,9 +53,7 @@ def test_public_functions_describe_every_argument_and_give_an_example(public):
     assert ">>>" in rest
 
 
-@pytest.mark.parametrize(
-    "module", sorted({one.__module__ for one in PUBLIC} | {f"aurora_spark.{name}" for name in SHOWN})
-)
+@pytest.mark.parametrize("module", sorted({one.__module__ for one in PUBLIC} | {*reference.NAMES} - {"aurora_spark"}))
 def test_docstring_examples_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     failed, attempted = doctest.testmod(import_module(module))

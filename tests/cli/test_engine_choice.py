@@ -107,7 +107,7 @@ def test_no_local_command_imports_pyspark(tmp_path):
         "simulate --output a --units 300",
         "simulate --output b --units 300 --seed 1 --format csv",
         "estimate --input a --output out --method auroral",
-        "evaluate --input a --truth b --method mean",
+        "evaluate --input a --truth-input b --method mean",
         "aa --input b --splits 1",
         "report --output out",
         "demo --units 300",

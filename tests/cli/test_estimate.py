@@ -173,7 +173,14 @@ def test_evaluate_matches_keys_held_as_text_in_one_period(cli, traffic, tmp_path
     first, second = traffic[traffic["bucket"] < 2], traffic[traffic["bucket"] >= 2]
     first.to_parquet(tmp_path / "a.parquet")
     second.to_csv(tmp_path / "b.csv", index=False)
-    flags = ["--input", tmp_path / "a.parquet", "--truth", tmp_path / "b.csv", "--summary-json", tmp_path / "s.json"]
+    flags = [
+        "--input",
+        tmp_path / "a.parquet",
+        "--truth-input",
+        tmp_path / "b.csv",
+        "--summary-json",
+        tmp_path / "s.json",
+    ]
     assert cli("evaluate", "--method", "ccl", *flags)[0] == 0
     saved = json.loads((tmp_path / "s.json").read_text())
     assert saved["engine"] == "local"

@@ -57,7 +57,7 @@ def test_the_report_and_the_summary_overwrite_nothing_else(
     assert (data.read_bytes(), config.read_bytes()) == (traffic_file.read_bytes(), b"seed = 1")
 
 
-@pytest.mark.parametrize("command", [["aa", "--input", "a"], ["evaluate", "--input", "b", "--truth", "a"]])
+@pytest.mark.parametrize("command", [["aa", "--input", "a"], ["evaluate", "--input", "b", "--truth-input", "a"]])
 def test_nor_do_the_summaries_of_other_commands(cli, traffic_file, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     shutil.copy(traffic_file, "a")
@@ -233,7 +233,7 @@ def test_names_reach_the_terminal_with_their_control_characters_escaped(cli, tra
         ["estimate", "--output", tmp_path / "out"],
         ["estimate", "--output", tmp_path / "out", "--share", "control=9", "--share", f"{name}=1", "--fail-on-warning"],
         ["aa", "--splits", 1],
-        ["evaluate", "--truth", tmp_path / "other.parquet"],
+        ["evaluate", "--truth-input", tmp_path / "other.parquet"],
     ]
     for command in commands:
         printed = cli(*command, *common)[1]

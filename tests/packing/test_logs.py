@@ -112,7 +112,7 @@ def test_totals_in_a_log_are_skipped_or_warned_of(tmp_path):
     assert finding(fit_csv("local", pd.concat([LOG, by_arm]), tmp_path), "input", "total_user")["warning"].item()
 
 
-@pytest.mark.parametrize("command", [["aa", "--splits", 1], ["evaluate", "--truth", "other.csv"]])
+@pytest.mark.parametrize("command", [["aa", "--splits", 1], ["evaluate", "--truth-input", "other.csv"]])
 def test_the_commands_that_write_no_tables_warn_too(cli, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     LOG.to_csv("other.csv", index=False)

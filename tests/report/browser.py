@@ -113,7 +113,7 @@ def assert_shows(cells, expected):
 
 def assert_saved_matches(saved, result, digits=9):
     """Returns the rows of `effects` that were saved, in the file's order."""
-    effects, keys = to_pandas(result.effects), [*result.by, *result.unit, "arm", "metric"]
+    effects, keys = to_pandas(result.effects), [*result.by, *result.unit_columns, "arm", "metric"]
     rows = effects.assign(**{key: effects[key].fillna("").astype(str) for key in keys}).set_index(keys)
     rows = rows.loc[pd.MultiIndex.from_frame(saved[keys])]
     assert {"estimate", "contribution"} & set(saved)

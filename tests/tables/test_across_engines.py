@@ -30,7 +30,7 @@ def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_pat
     renamed(results[first], run_id, "2").write(folder)
 
     read = read_run(engine_named(second).destination(folder, None), None)
-    assert (read.run_id, read.fit_id, read.by, read.unit) == (run_id, "2", ("test",), (unit,))
+    assert (read.run_id, read.fit_id, read.by, read.unit_columns) == (run_id, "2", ("test",), (unit,))
     assert read.summary()["statuses"] == results[first].summary()["statuses"]
     assert set(read.models["test"]) == {None, 2**53 + 1}
     assert_same_effects(read.effects, results["local"].effects)

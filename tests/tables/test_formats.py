@@ -143,7 +143,7 @@ def as_version_1(result, folder):
     """The tables that the first release wrote for these keys."""
     for table in TABLES:
         rows = result.effects if table == "effects" else getattr(result, table)
-        keys = schema.Keys(dict.fromkeys(result.by, "bigint"), dict.fromkeys(result.unit, "bigint"))
+        keys = schema.Keys(dict.fromkeys(result.by, "bigint"), dict.fromkeys(result.unit_columns, "bigint"))
         columns = dict(list(keys.columns(table).items())[: -len(ADDED[table]) or None])
         destination = engine_named("local").destination(folder, None)
         destination.create(table, columns)

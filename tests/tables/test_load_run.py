@@ -1,6 +1,5 @@
 """A loaded run is the result that was written."""
 
-import pickle
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
@@ -27,7 +26,7 @@ def test_it_gives_the_same_lead_and_report_on_either_engine(engine, tmp_path):
     )
     fitted.write(tmp_path / "out")
     loaded = load_run(tmp_path / "out", spark=getattr(engine_named(engine), "spark", None))
-    assert (loaded.run_id, loaded.by, loaded.unit) == (fitted.run_id, ("experiment",), ("advertiser_id",))
+    assert (loaded.run_id, loaded.by, loaded.unit_columns) == (fitted.run_id, ("experiment",), ("advertiser_id",))
     assert loaded.summary()["lead"] == fitted.summary()["lead"] and loaded._repr_html_() == fitted._repr_html_()
     assert page(loaded, tmp_path) == page(fitted, tmp_path)
     assert_same_effects(loaded.effects, fitted.effects, tolerance=0)
@@ -78,8 +77,8 @@ def test_keys_of_any_type_find_their_unit_and_give_the_same_report(traffic, tmp_
 def test_a_key_of_several_columns_is_a_tuple(traffic):
     result = estimate_effects(traffic.assign(shop="a"), unit=["shop", "advertiser_id"], method="mean")
     assert to_pandas(result.unit(("a", 7)))["advertiser_id"].tolist() == [7, 7]
-    assert [*result.unit] == ["shop", "advertiser_id"] and repr(result.unit) == "('shop', 'advertiser_id')"
-    assert len(pickle.loads(pickle.dumps(result.unit))("a, 7")) == 2
+    assert result.unit_columns == ("shop", "advertiser_id")
+    assert len(result.unit("a, 7")) == 2
     with pytest.raises(SettingsError, match="has 2 values"):
         result.unit(7)
 

@@ -26,7 +26,7 @@ FLAGS = {
     "earlier period": input_flags.BEFORE,
     "columns": shared_flags.COLUMNS,
     "truth": [
-        Flag("--truth-input", "PATH", "The other period. By default the same input.", alias="--truth"),
+        Flag("--truth-input", "PATH", "The other period. By default the same input."),
         Flag("--truth-table", "NAME", "A catalog table, in place of --truth-input."),
         Flag("--truth-where", "SQL", "A row filter for the other period."),
         Flag("--summary-json", "FILE", "Also write the scores as JSON."),

@@ -63,7 +63,7 @@ def apply_config(sections: Sections, args: Namespace) -> None:
         for section in sections.values()
         for flag in section
         if flag.dest != "config"
-        for name in (*flag.names, flag.dest)
+        for name in (flag.name, flag.dest)
     }
     given = {name for name, value in vars(args).items() if value is not None}
     given = given.union(*(pair for pair in ALTERNATIVES if pair & given))

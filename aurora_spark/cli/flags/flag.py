@@ -20,7 +20,6 @@ class Flag(NamedTuple):
     repeatable: bool = False
     default: Any = None
     required: bool = False
-    alias: str | None = None
     keyword: str | None = None  # if it is not the name with underscores
     negatable: bool = False  # whether a switch can be turned off, as in --no-sequential
 
@@ -28,11 +27,6 @@ class Flag(NamedTuple):
     def dest(self) -> str:
         """Where the parsed arguments hold it."""
         return self.keyword or self.name.lstrip("-").replace("-", "_")
-
-    @property
-    def names(self) -> list[str]:
-        """Every way to write it."""
-        return [self.name, *filter(None, [self.alias])]
 
     @property
     def is_switch(self) -> bool:
@@ -98,4 +92,4 @@ def add_flags(parser: ArgumentParser, sections: Sections) -> None:
                 form |= {"action": "append" if flag.repeatable else _StoreOnce}
             if flag.name.startswith("-"):
                 form |= {"dest": flag.dest, "required": flag.required}
-            group.add_argument(*flag.names, **form)
+            group.add_argument(flag.name, **form)

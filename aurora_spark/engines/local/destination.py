@@ -77,7 +77,7 @@ class LocalDestination(Destination):
         return delta.column_types(delta.arrow_schema(self._open(table)))
 
     def keys(self, run: Run) -> Keys:
-        keys = Keys.among(delta.column_types(run.effects.schema), run.by, run.unit)
+        keys = Keys.among(delta.column_types(run.effects.schema), run.by, run.unit_columns)
         # A key that would not survive is refused here, before the first commit.
         for name, kind in (keys.by | keys.unit).items():
             if (stored := types.named_type(kind)) is not None:

@@ -49,7 +49,7 @@ def _frame(given: Any) -> FrameAdapter:
 def _in_order(run: Run) -> pa.Table:
     """Returns a run's `effects` sorted by its keys, arm and metric."""
     # By position, since Arrow would take a name that starts with a dot for a path.
-    keys = {str(place): run.effects[name] for place, name in enumerate((*run.by, *run.unit, "arm", "metric"))}
+    keys = {str(place): run.effects[name] for place, name in enumerate((*run.by, *run.unit_columns, "arm", "metric"))}
     order = pc.sort_indices(pa.table(keys), [(place, "ascending") for place in keys])
     # The run's own columns are constant, so they need no sorted copy.
     columns = zip(run.effects.column_names, run.effects.columns, strict=True)
@@ -73,7 +73,7 @@ class LocalEngine:
         return FrameTable(_frame(frame), self.limits)
 
     def own_effects(self, result: Run) -> pa.Table:
-        keys = [*result.by, *result.unit]
+        keys = [*result.by, *result.unit_columns]
         return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
 
     def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
@@ -107,7 +107,7 @@ class LocalEngine:
         return rows.filter(reduce(pc.and_, tests).fill_null(False).to_numpy())
 
     def stored_effects(self, run: Run) -> pd.DataFrame:
-        keys, effects = [*run.by, *run.unit], _in_order(run)
+        keys, effects = [*run.by, *run.unit_columns], _in_order(run)
         for name, kind in schema.own_columns("effects", keys).items():
             if name not in effects.column_names:
                 effects = effects.append_column(name, pa.nulls(len(effects), types.named_type(kind)))

@@ -133,7 +133,7 @@ class SparkDestination(Destination):
         return _types(self._table(table))
 
     def keys(self, run: Run) -> Keys:
-        return Keys.among(_types(run.effects), run.by, run.unit)
+        return Keys.among(_types(run.effects), run.by, run.unit_columns)
 
     def check(self, keys: Keys, run_id: str, tables: Collection[str] = schema.TABLES) -> list[str]:
         if versions.may_name_folders_after_partitions(self.spark):

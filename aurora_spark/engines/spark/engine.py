@@ -70,7 +70,7 @@ class SparkEngine:
         return frame
 
     def stored_effects(self, run: Run) -> DataFrame:
-        columns = schema.own_columns("effects", [*run.by, *run.unit]).items()
+        columns = schema.own_columns("effects", [*run.by, *run.unit_columns]).items()
         lacking = (F.lit(None).cast(kind).alias(name) for name, kind in columns if name not in run.effects.columns)
         return run.effects.select("*", *lacking)
 

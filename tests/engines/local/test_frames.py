@@ -47,7 +47,7 @@ def test_each_kind_of_frame_comes_back_as_itself_and_writes_and_reports(traffic,
     expected.report(tmp_path / "expected.html")
     assert (tmp_path / "new" / "page.html").read_text() == (tmp_path / "expected.html").read_text()
 
-    assert type(result.unit(7)) is type(given) and result.unit == ("advertiser_id",)
+    assert type(result.unit(7)) is type(given) and result.unit_columns == ("advertiser_id",)
     assert_same_effects(to_pandas(result.unit("7")), expected.effects.query("advertiser_id == 7"))
     assert [len(to_pandas(result.unit(key))) for key in (7.0, 7.5, "seven", None, 2**70)] == [2, 0, 0, 0, 0]
 
