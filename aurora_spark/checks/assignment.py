@@ -33,7 +33,7 @@ class UnitCounts(NamedTuple):
 
 
 def summarise(data: Array, groups: Groups) -> UnitCounts:
-    """Tallies (2, K, N) sums, which are zero where a cell has no data."""
+    """Returns the counts of units, from (2, K, N) sums that are zero where a cell has no data."""
     filled = data != 0
     n_buckets, length = filled.any(axis=0).sum(axis=0), data.shape[1] + 1
     by_buckets, in_both = groups.counts(n_buckets, length), filled.any(axis=1).all(axis=0)

@@ -20,7 +20,7 @@ LEAST_VOLUME_CHANGE = 1.1
 
 
 def _log_likelihood(counts: Array) -> Array:
-    """Returns that of users (..., A) under their own shares."""
+    """Returns the log-likelihood of counts of users (..., A) under their own shares."""
     total = counts.sum(axis=-1)
     return xlogy(counts, counts).sum(axis=-1) - xlogy(total, total)
 

@@ -27,7 +27,7 @@ WITHHELD = "No intervals are given."
 
 
 class Variation(NamedTuple):
-    """Counts (G,) of units."""
+    """The counts (G,) of the units with two or more replicates, with replicates that vary, and with events."""
 
     replicated: Array
     varying: Array
@@ -57,7 +57,7 @@ def variation(block: Block, groups: Groups) -> Variation:
 
 
 def likeness(block: Block, groups: Groups) -> Likeness:
-    """A sample of units is enough, since a copy shows in all of them."""
+    """Returns how alike each arm's buckets are. A sample of units is enough, since a copy shows in all of them."""
     numerator, denominator = block.arms
     cells = hash_array((numerator + 1j * denominator).ravel()).reshape(numerator.shape)
     of_unit = hash_array((cells ^ hash_array(block.ids)).ravel()).reshape(cells.shape)
@@ -100,7 +100,10 @@ def _no_noise(units: Variation) -> Finding:
 
 
 def assess(units: Variation, found: Likeness, buckets: tuple[str, ...]) -> Support:
-    """Copies in one arm alone are only a warning, since a control that is known exactly looks the same."""
+    """Returns the verdict on whether the buckets support intervals, with its warnings.
+
+    Copies in one arm alone are only a warning, since a control that is known exactly looks the same.
+    """
     by_arm = [[buckets[j] for j in copies(found, arm)] for arm in range(len(found.digests))]
     if all(by_arm):
         return Support(False, [_copied(by_arm[0], "", WITHHELD)])

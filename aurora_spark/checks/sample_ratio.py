@@ -49,7 +49,7 @@ def of_users(control: int, treated: int, share: float, during: str = "") -> Find
 
 
 class ExposureSums(NamedTuple):
-    """Each array ends with an axis of groups, until one is picked."""
+    """The sums of exposure that test the split. Each array ends with an axis of groups, until one is picked."""
 
     by_bucket: Array  # (2, K) exposure
     pearson: Array  # (bands,) between-bucket chi-square
@@ -59,7 +59,10 @@ class ExposureSums(NamedTuple):
 
 
 def summarise(exposure: Array, groups: Groups, shares: Array) -> ExposureSums:
-    """Tallies `exposure` (2, K, N) against the planned `shares` (G,). Units absent from an arm are skipped."""
+    """Returns the sums that test `exposure` (2, K, N) against the planned `shares` (G,).
+
+    Units absent from an arm are skipped.
+    """
     arms = exposure.sum(axis=1)
     testable = (arms.min(axis=0) > 0) & (arms.sum(axis=0) * groups.each(np.minimum(shares, 1 - shares)) >= MIN_EXPECTED)
     exposure, arms, groups = exposure.compress(testable, axis=2), arms.compress(testable, axis=1), groups.take(testable)

@@ -88,7 +88,7 @@ class Block:
     def of_arms(
         cls, numerator: Array, denominator: Array, ids: Array, covariates: Array, groups: Array | None = None
     ) -> Block:
-        """From what `arms` gives."""
+        """Returns the block with these numerators and denominators, each (A, K, N) as `arms` gives them."""
         cells = (numerator, denominator) if len(numerator) == 2 else None
         return cls(contrast(ratio(numerator, denominator)), ids, covariates, cells, groups=groups)
 

@@ -81,7 +81,7 @@ class NormalMixture(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Arrays are (J,). A variance of zero is a point mass."""
+    """A prior that is a mixture of J normals. Arrays are (J,). A variance of zero is a point mass."""
 
     weights: Array
     centres: Array
@@ -92,7 +92,7 @@ class Mixture:
             yield from (Term(component, f"{name}[{j + 1}]", value) for j, value in enumerate(values.tolist()))
 
     def posterior(self, y: Array, noise: Array) -> NormalMixture:
-        """Given observations (N,) and their noise variances (N,)."""
+        """Returns each unit's posterior, given observations (N,) and their noise variances (N,)."""
         gap, precision = y - self.centres[:, None], 1 / (self.variances[:, None] + noise)
         exponent = gap * gap * precision
         exponent -= exponent.min(axis=0)

@@ -25,7 +25,7 @@ class Moments:
 
     @classmethod
     def of(cls, variables: Array, overwrite: bool = False) -> Moments:
-        """From (P, N) observations, N > 0."""
+        """Returns the moments of (P, N) observations, where N > 0."""
         mean = variables.sum(axis=1) / variables.shape[1]
         centred = np.subtract(variables, mean[:, None], out=variables if overwrite else None)
         return cls(variables.shape[1], mean, centred @ centred.T)

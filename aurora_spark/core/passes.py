@@ -73,7 +73,7 @@ def _solve_all(passes: Sequence[Pass], statistics: tuple[Any, ...]) -> list[Any]
 
 
 def combine(passes: Sequence[Pass]) -> Pass:
-    """Several passes in one scan. Its result is the list of theirs."""
+    """Returns a pass that runs several in one scan. Its result is the list of their results."""
     bulky = any(one.bulky for one in passes)
     return Pass(partial(_summarise_all, passes), partial(_solve_all, passes), bulky)
 

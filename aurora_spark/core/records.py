@@ -29,7 +29,7 @@ class Finding(NamedTuple):
     message: str | None = None
 
     def spelled(self, spelling: Spelling) -> Finding:
-        """With the settings that its message names spelled out."""
+        """Returns the finding with the settings that its message names spelled out."""
         return self._replace(message=spell_out(self.message, spelling)) if self.message else self
 
     def without_interval(self) -> Finding:

@@ -15,7 +15,7 @@ JITTER = 1e-10
 
 
 class Ridge(NamedTuple):
-    """Each (P,). `dof` is the share of each coefficient that the data decided."""
+    """A fitted ridge regression. Each array is (P,). `dof` is the share of each coefficient that the data decided."""
 
     coefficients: Array
     penalties: Array
@@ -23,11 +23,12 @@ class Ridge(NamedTuple):
 
 
 def learn_ridge(gram: Array, cross: Array, groups: Array, widest: Array, noise: Array | float) -> Ridge:
-    """Coefficients in a group share a normal prior, whose variance maximises the evidence (MacKay, 1992).
+    """Returns the ridge regression, with a penalty that is learnt for each group of coefficients.
 
-    A group that explains nothing is shrunk to zero, so it costs next to nothing. `groups` (P,) numbers the
-    groups. `widest` (P,) bounds each prior's standard deviation. `noise` is the variance of the residual, for all
-    coefficients or for each. Any leading axes of `gram`, `cross` and `noise` hold separate regressions.
+    Coefficients in a group share a normal prior, whose variance maximises the evidence (MacKay, 1992). A group that
+    explains nothing is shrunk to zero, so it costs next to nothing. `groups` (P,) numbers the groups. `widest` (P,)
+    bounds each prior's standard deviation. `noise` is the variance of the residual, for all coefficients or for each.
+    Any leading axes of `gram`, `cross` and `noise` hold separate regressions.
     """
     # Scaled to a unit diagonal, since the features' sizes differ by orders of magnitude.
     scale, identity = (np.einsum("...pp->...p", gram) + noise / widest**2) ** -0.5, np.eye(len(groups))

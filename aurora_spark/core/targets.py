@@ -43,7 +43,7 @@ class Target:
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> Target:
-        """r is the number of arguments that the function requires."""
+        """Returns the target whose h is this function. r is the number of arguments that the function requires."""
         arity = getattr(function, "nin", None)
         if arity is None:
             try:

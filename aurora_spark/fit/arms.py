@@ -27,7 +27,10 @@ TINY_ROWS = 10
 
 
 def _alike(one: str, other: str) -> bool:
-    """Arms that differ in a number, as variant 1 and variant 2 do, are meant to."""
+    """Says whether two arms' names look like spellings of one.
+
+    Arms that differ in a number, as variant 1 and variant 2 do, are meant to.
+    """
     if re.findall(r"\d+", one) != re.findall(r"\d+", other):
         return False
     same_letters = re.sub(r"\W|_", "", one) == re.sub(r"\W|_", "", other)
@@ -36,7 +39,10 @@ def _alike(one: str, other: str) -> bool:
 
 @dataclass(frozen=True)
 class Arms:
-    """Arms are known by their keys. Ready-made replicates have one, with an empty key, and no control."""
+    """The input's arms, which are known by their keys.
+
+    Ready-made replicates have one arm, with an empty key, and no control.
+    """
 
     spellings: dict[str, list[str]]  # the most used first
     rows: Counter[str]
@@ -112,7 +118,7 @@ class Arms:
             yield Finding("input", "controls", message=f"Of {listing(own)}, the first is this group's control.")
 
     def require_treated(self, layout: Layout) -> None:
-        """Effects need a treated arm. An A/A test does not."""
+        """Raises a DataError if the control is the only arm. Effects need a treated arm, but an A/A test does not."""
         if layout.arm is not None and len(self.spellings) == 1:
             only = listing(map(self.name, self.spellings))
             raise DataError(f"The column {layout.arm!r} holds only the control arm, {only}. Add a treated arm.")

@@ -44,7 +44,7 @@ def earlier_settings(settings: Settings, layout: Layout, where: str | None) -> S
 
 
 def require_same_metrics(layout: Layout, earlier: Layout) -> None:
-    """Raises a DataError unless each metric's measures are in the same aliases in both periods."""
+    """Raises a DataError unless each metric's measures have the same aliases in both periods."""
     if layout.metrics != earlier.metrics:
         raise DataError("The metrics' columns are not the experiment's. Give both periods the same columns.")
 
@@ -58,11 +58,11 @@ def check_row_stats(row_stats: RowStats, layout: Layout) -> None:
 
 
 def record(before: Source) -> dict[str, Any]:
-    """What `models` keeps of it."""
+    """Returns what `models` keeps of the earlier period's source."""
     return {f"before_{name}": value for name, value in before.record.items()}
 
 
 def findings(row_stats: RowStats, before: Source) -> Iterator[tuple[str | None, Finding]]:
-    """Its counts of rows and its notes, each with its metric if it has one."""
+    """Yields the earlier period's counts of rows and its notes, each with its metric if it has one."""
     for metric, one in [*row_counts(row_stats), *((None, note) for note in before.notes)]:
         yield from ((metric, named) for named in of_other_table([one], "before", PREFIX))

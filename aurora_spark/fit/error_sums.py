@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 
 class ErrorSums(NamedTuple):
-    """Over the units of one arm and metric: the squared errors of the estimate and of the aggregate, and products."""
+    """Sums of the squared errors of the estimate (`own`) and of the aggregate (`base`), and of their products.
+
+    They run over the units of one arm and metric.
+    """
 
     arm: str | None
     metric: str

@@ -194,7 +194,7 @@ def require_a_fit(fitted: Collection[Fitted]) -> None:
 
 
 def _status_counts(counts: Array) -> list[Finding]:
-    """The rare statuses have a row only where they occur."""
+    """Returns a finding with the count of each status. The rare statuses have one only where they occur."""
     listed = [code for code in range(len(STATUSES)) if code not in (UNKNOWN_NOISE, NOT_FITTED) or counts[code]]
     return [Finding("status_count", STATUSES[code], float(counts[code])) for code in listed]
 

@@ -26,7 +26,10 @@ def _among(ids: Array, block: Block) -> list[int]:
 
 
 def _damaged_keys(packed: Packed, plan: Plan) -> Iterator[Finding]:
-    """Only an input with untidy keys pays for a pass, which looks for their tidy twins."""
+    """Yields the warnings of keys that merge or split units and groups.
+
+    Only an input with untidy keys pays for a pass, which looks for their tidy twins.
+    """
     suspects: keys.Suspects = reduce(merge, (group.suspects for group in packed.profile.groups.values()), {})
     yield from keys.merged_keys(suspects)
     yield from keys.split_keys("group", packed.profile.groups)

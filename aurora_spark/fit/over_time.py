@@ -43,7 +43,7 @@ class OverTime(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, packed: Packed, exposures: Exposures | None) -> OverTime | None:
-        """Returns None if the task's rows have no times, or it lacks an arm."""
+        """Returns a task's sums over time, or None if its rows have no times or it lacks an arm."""
         if None in task.arm_keys or len(task.arm_keys) < 2:
             return None
         arms, metric = [*map(str, task.arm_keys)], packed.layout.metrics[task.metric_index]
@@ -65,7 +65,10 @@ class OverTime(NamedTuple):
                         yield _finding("overall_lift", figures), column, name(step)
 
     def _changing(self, side: str | None) -> Iterator[Finding]:
-        """Yields any finding that the clear change on this side is fading or growing. It is as strict as that is."""
+        """Yields any finding that the clear change on this side is fading or growing.
+
+        The test is as strict as that of the clear change.
+        """
         strict = replace(self.problem, level=strict_confidence(self.problem.level, self.n_comparisons))
         trend = self.timeline.trend(strict)
         if trend is not None and (direction := trend.direction(1 if side == "up" else -1)):
@@ -85,9 +88,10 @@ class OverTime(NamedTuple):
         return Outlook(lift, expected, float(whole.critical_values[0] * np.mean(whole.widening)))
 
     def findings(self, of_fit: Sequence[Finding], threshold: float, open_limit: float | None) -> Iterator[Placed]:
-        """Yields them all. They have intervals only if the overall lift does, which is among those `of_fit`.
+        """Yields the task's findings over time: its waits, its trend and its curves.
 
-        `open_limit` is that of any guardrail which more data could settle.
+        They have intervals only if the overall lift does, which is among the findings `of_fit`. `open_limit` is that of
+        any guardrail which more data could settle.
         """
         if (lift := next((one for one in of_fit if one.diagnostic == "overall_lift"), None)) is None:
             return

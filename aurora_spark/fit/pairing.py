@@ -48,7 +48,7 @@ class Weighting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """For the A arms of a comparison, control first."""
+    """How bucket labels go into the K buckets of a comparison, for each of its A arms, control first."""
 
     buckets: tuple[str, ...]
     places: tuple[dict[str, int], ...]  # for each arm, the bucket of each label
@@ -80,7 +80,7 @@ class Exposures(Protocol):
 
     @property
     def is_running(self) -> bool:
-        """Whether a table of experiments shows any group as going on after that day."""
+        """Whether a table of experiments shows any group as going on after the `last_day`."""
 
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
@@ -112,8 +112,9 @@ def nested_labels(cells: CellVolumes) -> dict[str, list[str]] | None:
 def nesting(
     cells: CellVolumes, widest: Mapping[str, Sequence[str]] | None, alone: bool
 ) -> Mapping[str, Sequence[str]] | None:
-    """As `nested_labels`, but for a group with few rows, in which labels may be missing or lie apart by chance.
+    """Returns each arm's own labels, or None if arms share labels.
 
+    Unlike `nested_labels`, it allows for a group with few rows, in which labels may be missing or lie apart by chance.
     Such a group follows `widest`, the labels of the group that has the most, if it fits them.
     """
     if all(map(_is_ample, cells.values())):
@@ -129,7 +130,10 @@ def _deal(labels: Sequence[str], n_buckets: int) -> dict[str, int]:
 
 
 def _n_nested_buckets(fewest: int, asked: int | None) -> int:
-    """One for each of the smaller arm's labels. If they are many, about the default, with as many labels in each."""
+    """Returns the number of buckets for nested labels: one for each of the smaller arm's labels, up to any `asked`.
+
+    If none is asked and the labels are many, it is about the default, with as many labels in each bucket.
+    """
     return min(fewest, asked) if asked else fewest // max(fewest // DEFAULT_BUCKETS, 1)
 
 

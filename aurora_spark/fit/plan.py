@@ -1,4 +1,4 @@
-"""Turns the profile into tasks, one per group, treated arm and metric, and pieces into their blocks."""
+"""Turns the input's profile into tasks, one per group, treated arm and metric, and pieces into their blocks."""
 
 from __future__ import annotations
 
@@ -27,9 +27,10 @@ from aurora_spark.wording import listing, setting
 
 
 class Task(NamedTuple):
-    """`arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows.
+    """One group, treated arm and metric to fit.
 
-    In an A/A test, `deal` (2, k, K) sends the control's buckets to two arms, and `split` numbers that deal.
+    `arm_keys` are those of its blocks' arms, control first. None stands for an arm with no rows. In an A/A test, `deal`
+    (2, k, K) sends the control's buckets to two arms, and `split` numbers that deal.
     """
 
     number: int
@@ -67,7 +68,10 @@ def _cells(task: Task, span: slice, targets: Array, grid: grids.Grid) -> Array:
 
 
 def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
-    """A total's denominator is its cell's users, or its share of the traffic, so that its ratio stands for all."""
+    """Returns a task's numerators and denominators (A, K, n) for a span of a piece's units.
+
+    A total's denominator is its cell's users, or its share of the traffic, so that its ratio stands for all.
+    """
     (top, bottom), paired = piece.metrics[task.metric_index], task.pairing
     numerator = _cells(task, span, targets, top)
     if task.problem.factor != 1:
@@ -91,9 +95,10 @@ def _dealt(deal: Array, block: Block) -> Block:
 
 @dataclass(frozen=True)
 class Plan:
-    """`places` gives each task that is fitted with others the number of their batch, and its own position in it.
+    """A run's tasks by group, and the batches in which they are fitted.
 
-    A batch has the number of its first task. A task that has no place is a batch of its own.
+    `places` gives each task that is fitted with others the number of their batch, and its own position in it. A batch
+    has the number of its first task. A task that has no place is a batch of its own.
     """
 
     groups: dict[Group, GroupPlan]
@@ -182,7 +187,7 @@ def make_plan(
     has_before: bool,
     exposures: pairing.Exposures | None,
 ) -> Plan:
-    """From a profile that `check_profile` has passed."""
+    """Returns the plan for an input whose profile `check_profile` has passed."""
     ordered = {key: profile.groups[key] for key in sorted(profile.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}

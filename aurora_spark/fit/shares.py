@@ -47,14 +47,17 @@ def _group_names(group: Group) -> list[str]:
 
 @dataclass(frozen=True)
 class PlannedShares:
-    """`by_group` has the shares by group name, start and arm key. The name None stands for every other group."""
+    """The planned shares of a run's arms.
+
+    `by_group` has the shares by group name, start and arm key. The name None stands for every other group.
+    """
 
     by_group: dict[str | None, dict[int | None, dict[str, float]]]
     unused: list[str]  # the keys that name a group or a date, and match nothing
 
     @classmethod
     def of(cls, settings: Settings, arms: Collection[str], groups: Collection[Group]) -> PlannedShares:
-        """Returns the shares of those that exist among these arm keys and groups."""
+        """Returns the shares that the settings give for these arm keys and groups."""
         found, names = cls({}, []), {name for group in groups for name in _group_names(group)}
         for given, share in settings.shares.items():
             text, start = (

@@ -89,7 +89,10 @@ def _summarise(
 
 
 def _unplanned_split(numerator: Array) -> list[Finding]:
-    """Unlike a ratio, a total is wrong if the split is not as planned. The input is (2, K)."""
+    """Returns a warning if a total's (2, K) sums differ too much between the arms for an equal split.
+
+    Unlike a ratio, a total is wrong if the split is not as planned.
+    """
     control, treated = np.abs(numerator.sum(axis=1)).tolist()
     if not 0 < min(control, treated) * LARGEST_PLAUSIBLE_CHANGE < max(control, treated):
         return []

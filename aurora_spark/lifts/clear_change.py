@@ -25,7 +25,7 @@ def strict_confidence(confidence: float, n_comparisons: int) -> float:
 def findings(jackknife: Jackknife, n_comparisons: Sequence[int]) -> list[list[Finding]]:
     """Returns each set's count of `comparisons`, and any `clear_change`.
 
-    That has the figures of the lift, or failing that of the effect, with the stricter interval.
+    A clear change has the figures of the lift, or failing that of the effect, with the stricter interval.
     """
     figures = np.empty((4, len(n_comparisons)))
     for n in set(n_comparisons):

@@ -57,5 +57,5 @@ def welch_inverse_dof(variances: Array, dof: Array) -> Array:
 
 
 def welch_margin(variances: Array, dof: Array, confidence: float, sequential: bool = False) -> Array:
-    """Returns the half-width (N,) of the interval for that sum."""
+    """Returns the half-width (N,) of the interval for a sum of independent terms with these (T, N) variances."""
     return critical_value(welch_inverse_dof(variances, dof), confidence, sequential) * np.sqrt(variances.sum(axis=0))

@@ -49,7 +49,7 @@ def _residuals(cells: Sums) -> Array:
 
 
 def _covariance(terms: Array, used: Array) -> Array:
-    """Returns that (P, P) of the sums of (P, 2, F) terms over the folds that are `used` (2, F)."""
+    """Returns the covariance (P, P) of the sums of (P, 2, F) terms over the folds that are `used` (2, F)."""
     means = ratio(terms.sum(axis=-1, keepdims=True), used.sum(axis=-1, keepdims=True), 0.0)
     centred = ((terms - means) * used).reshape(len(terms), -1)
     return np.asarray(centred @ centred.T)

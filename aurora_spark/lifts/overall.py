@@ -41,7 +41,7 @@ class Jackknife(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sums, problem: Problem) -> Jackknife:
-        """Returns that of (S, A, ..., K) sums."""
+        """Returns the jackknife of (S, A, ..., K) sums."""
         numerator, denominator = (np.moveaxis(values, 0, -2) for values in cells)
         total, weight = numerator.sum(axis=-1, keepdims=True), denominator.sum(axis=-1, keepdims=True)
         sizes = denominator.sum(axis=tuple(range(1, denominator.ndim - 2)))
@@ -50,7 +50,7 @@ class Jackknife(NamedTuple):
 
     @classmethod
     def of_tasks(cls, cells: Sums, problems: Sequence[Problem]) -> Jackknife:
-        """Returns that of (A, K, G) sums over all the units of G tasks."""
+        """Returns the jackknife of (A, K, G) sums over all the units of G tasks."""
         numerator, denominator = (np.moveaxis(values, -1, 0) for values in cells)
         # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
         repeats = np.array([one.n_units if one.is_total else 1 for one in problems])

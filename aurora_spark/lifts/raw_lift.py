@@ -19,7 +19,10 @@ ROUNDING = 1e-3
 
 
 class RawLifts(NamedTuple):
-    """Each array is (N,). A lift is NaN where the control level is not positive, and a bound where buckets are few."""
+    """Units' lifts from their own buckets, with their bounds. Each array is (N,).
+
+    A lift is NaN where the control level is not positive, and a bound is NaN where buckets are few.
+    """
 
     raw_lift: Array
     raw_lift_lower: Array
@@ -40,7 +43,7 @@ class LogLevels(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sums) -> LogLevels:
-        """Returns each arm's (A, N), from (A, K, N) sums."""
+        """Returns each arm's log levels (A, N), from (A, K, N) sums."""
         numerator, denominator = cells
         top, bottom, used = numerator.sum(axis=1), denominator.sum(axis=1), np.count_nonzero(denominator, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):

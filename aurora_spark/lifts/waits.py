@@ -55,7 +55,10 @@ class Outlook(NamedTuple):
         return Finding(DAYS_NEEDED, subject, message=reason)
 
     def _is_measured(self, day: int) -> bool:
-        """Says whether a day's variance is known to the factor that its root is allowed, as its error is unsure too."""
+        """Says whether the forecast of a day's variance is known to within WIDTH_FACTOR.
+
+        The variance is held to the factor that its root is allowed, since its error is unsure too.
+        """
         return self.forecast is not None and bool(self.forecast.factors[day] <= WIDTH_FACTOR)
 
     def _widths(self, variances: Array) -> Array:

@@ -42,11 +42,11 @@ class Model(ABC):
         """A finite estimate for every unit, those without data included."""
 
     def terms(self, problem: Problem) -> Iterable[Term]:
-        """Its rows of the `models` table."""
+        """Returns the model's rows of the `models` table."""
         return ()
 
     def findings(self) -> Iterable[Finding]:
-        """Its rows of the `diagnostics` table."""
+        """Returns the model's rows of the `diagnostics` table."""
         return ()
 
 
@@ -76,7 +76,7 @@ class LiftModel(Model):
 
     @abstractmethod
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        """What `predict` gives, and the lifts, for a block that has two arms."""
+        """Returns the prediction, as `predict` gives it, and the lifts of a block that has two arms."""
 
     @abstractmethod
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
@@ -88,7 +88,7 @@ class LiftModel(Model):
 
     @abstractmethod
     def chance_of_differing(self) -> float:
-        """That the true effects are not the same for all units, from even prior odds."""
+        """Returns the chance that the true effects are not the same for all units, from even prior odds."""
 
 
 class Method(ABC):

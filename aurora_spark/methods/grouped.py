@@ -47,9 +47,10 @@ class GroupedModel(LiftModel):
         """
 
     def predict_verdicts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
-        """Returns what `predict_lifts` does, but may leave out the bounds of a unit that is not within the threshold.
+        """Returns the prediction and the lifts, but may leave out the bounds of a unit not within the threshold.
 
-        The roll-up needs no more, and bounds are the larger part of the work. It alone reads `beyond_shared`.
+        In all else they are what `predict_lifts` gives. Bounds are the larger part of the work, and the roll-up needs
+        no others. The roll-up alone reads `beyond_shared`.
         """
         return self.predict_lifts(block, threshold)
 

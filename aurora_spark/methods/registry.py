@@ -133,7 +133,10 @@ def _method(given: Any, settings: Settings, lenient: bool) -> tuple[str, Method]
 
 
 def choose(settings: Settings, lenient: bool = False) -> Estimator:
-    """With `lenient`, options and side information that the method does not take are passed over."""
+    """Returns the estimator that the settings ask for.
+
+    With `lenient`, options and side information that the method does not take are passed over.
+    """
     given = _imported("method", settings.method, METHODS)
     name, method = _method(given, settings, lenient)
     for used, ability, what, proviso in (

@@ -31,14 +31,14 @@ _BASE = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Checksum(NamedTuple):
-    """It merges, as statistics do."""
+    """A checksum of some rows, whatever their order. It merges, as statistics do."""
 
     cells: Array  # (1,) the sum of a hash of each row's unit, labels and empty values, modulo 2⁶⁴
     values: Array  # of each column of numbers, its sum with weights drawn from that hash
     sizes: Array  # and the sum of its absolute values
 
     def matches(self, other: Checksum) -> bool:
-        """Whether both are of the same rows."""
+        """Says whether two checksums are of the same rows."""
         with np.errstate(invalid="ignore"):
             moved = np.abs(self.values - other.values) > TOLERANCE * self.sizes
         return bool(self.cells == other.cells) and not moved.any()

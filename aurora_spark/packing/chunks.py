@@ -42,7 +42,7 @@ def _is_sized(kind: pa.DataType) -> bool:
 
 
 def _offsets(values: pa.Array) -> Array:
-    """Of a large binary array, into its data."""
+    """Returns the offsets of a large binary array's values into its data."""
     return np.frombuffer(values.buffers()[1], np.int64, len(values) + 1, 8 * values.offset)
 
 
@@ -59,7 +59,10 @@ def _cut(values: pa.Array, bounds: Array) -> pa.Array:
 
 
 def _joined(chunks: pa.ChunkedArray) -> pa.Buffer:
-    """The reverse of `_cut`. The copy is aligned, as Arrow wants numbers to be."""
+    """Returns the bytes of chunks that `_cut` made, joined in one buffer.
+
+    The copy is aligned, as Arrow wants numbers to be.
+    """
     whole = pa.concat_arrays(chunks.cast(pa.large_binary()).chunks)
     return (whole.buffers()[2] or pa.py_buffer(b""))[: int(_offsets(whole)[-1])]
 
@@ -73,9 +76,10 @@ class SortedRun(NamedTuple):
 
 
 class Cutter(NamedTuple):
-    """`kinds` is the schema of the clean rows, which are sorted on the column `order`.
+    """Sorts clean rows and cuts them into chunks for the shuffle, and merges chunks back into rows.
 
-    Unless rows are `weighted`, each stands for one row of the input, and the weights need not travel.
+    `kinds` is the schema of the clean rows, which are sorted on the column `order`. Unless rows are `weighted`, each
+    stands for one row of the input, and the weights need not travel.
     """
 
     kinds: pa.Schema
@@ -89,7 +93,7 @@ class Cutter(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of a chunk's binary columns."""
+        """The names of a chunk's binary columns."""
         names = []
         for field in self._travelling:
             names += [field.name] + [f"{field.name}_sizes"] * _is_sized(field.type)
@@ -97,7 +101,10 @@ class Cutter(NamedTuple):
         return names
 
     def sort(self, rows: pa.Table) -> SortedRun:
-        """All rows of a unit go to one hash partition, whichever run they are in."""
+        """Returns the rows sorted by hash partition and order.
+
+        All rows of a unit go to one hash partition, whichever run they are in.
+        """
         order = column(rows, self.order).to_numpy()
         hash_partition = (mixed(order) % np.uint64(len(self.hash_partitions))).astype(
             np.min_scalar_type(len(self.hash_partitions))
@@ -114,7 +121,7 @@ class Cutter(NamedTuple):
         )
 
     def cut(self, run: SortedRun) -> pa.Table:
-        """With the columns HASH_PARTITION, FIRST and `names`."""
+        """Returns a row for each chunk of a sorted run, with the columns HASH_PARTITION, FIRST and `names`."""
         rows = run.rows
         step = max(SHUFFLE_CHUNK_BYTES * len(rows) // rows.nbytes, 1)
         firsts = np.union1d(run.starts, np.arange(0, len(rows), step))

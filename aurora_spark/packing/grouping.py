@@ -37,7 +37,10 @@ def split_by(codes: Array) -> list[Array | slice]:
 
 
 def group_value(value: pa.Scalar) -> Any:
-    """An instant is taken in UTC. In a zone, Python holds the two of a repeated hour of daylight saving equal."""
+    """Returns a group column's value as a Python object.
+
+    An instant is taken in UTC. In a zone, Python holds the two of a repeated hour of daylight saving equal.
+    """
     if pa.types.is_timestamp(value.type) and value.type.tz:
         value = value.cast(pa.timestamp(value.type.unit, "UTC"))
     return value.as_py()

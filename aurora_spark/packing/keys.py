@@ -87,7 +87,10 @@ def _damaged(values: pa.Array) -> dict[str, pa.Array]:
 
 
 def suspects(keys: Sequence[pa.Array], sources: Sequence[str], n_by: int) -> Suspects:
-    """From a row for each unit, in which the first `n_by` columns are those of the group."""
+    """Returns examples of the keys that look damaged or untidy, by the kind of fault and the column.
+
+    `keys` has a row for each unit, and its first `n_by` columns are those of the group.
+    """
     found = {
         (kind, source): _examples([values], which)
         for values, source in zip(keys, sources, strict=True)

@@ -21,7 +21,7 @@ class Measure(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As a formula writes it."""
+        """The measure's name, as a formula writes it."""
         return "count(*)" if self.source is None else self.source
 
     @property
@@ -44,7 +44,10 @@ class Metric(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """The metrics' measures come first. `exposure` is a position among them."""
+    """The columns that are summed, and the metrics that are made of them.
+
+    The metrics' measures come first. `exposure` is a position among the `measures`.
+    """
 
     measures: tuple[Measure, ...]
     metrics: tuple[Metric, ...]

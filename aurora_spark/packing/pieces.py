@@ -153,13 +153,13 @@ class _Chunk:
 
 
 def _of_experiment(rows: pa.Table, layout: Layout) -> pa.Table:
-    """Without the units that have rows only from before the experiment."""
+    """Returns the rows without those of the units that have rows only from before the experiment."""
     units = number_rows([column(rows, alias) for alias in layout.key_aliases], len(rows))
     return rows.filter((np.bincount(units, ~column(rows, BEFORE).to_numpy(False)) > 0)[units])
 
 
 def pack(rows: pa.Table, layout: Layout) -> Iterator[tuple[Piece, GroupProfile]]:
-    """Pieces from clean rows that hold whole units, each with its share of the profile."""
+    """Yields pieces from clean rows that hold whole units, each with its part of its group's profile."""
     if BEFORE in rows.column_names:
         rows = _of_experiment(rows, layout)
     return _Chunk(rows, layout).pieces() if len(rows) else iter(())

@@ -25,7 +25,7 @@ MAX_FOLDED_LABELS = 100_000
 
 
 class GroupProfile(NamedTuple):
-    """Of the experiment's own rows, and not the earlier period's."""
+    """What packing learns about one group, from the experiment's own rows and not the earlier period's."""
 
     units: int
     cells: dict[str, dict[str, float]]  # rows by arm key, then by bucket label
@@ -52,7 +52,10 @@ class GroupProfile(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """`row_stats` is of the experiment's rows, and `earlier` of those from before it."""
+    """What packing learns about the whole input.
+
+    `row_stats` describes the experiment's rows, and `earlier` those from before it.
+    """
 
     groups: dict[tuple[Any, ...], GroupProfile]
     row_stats: RowStats
@@ -105,7 +108,7 @@ def too_many_buckets(buckets: Collection[str], layout: Layout) -> DataError:
 
 
 def check_limits(buckets: Collection[str], arms: Collection[str], layout: Layout) -> None:
-    """Raises a DataError for a group with too many of either."""
+    """Raises a DataError for a group with too many bucket labels, or too many arms."""
     if len(buckets) > (MAX_NESTED_LABELS if layout.n_buckets is None else MAX_FOLDED_LABELS):
         raise too_many_buckets(buckets, layout)
     if len(arms) > MAX_ARMS:

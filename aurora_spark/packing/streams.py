@@ -51,12 +51,15 @@ def _with_labels(rows: pa.Table) -> pa.Table:
 
 
 def in_period(rows: pa.Table, before: bool) -> pa.Table:
-    """Marked with their period."""
+    """Returns the rows with the column BEFORE, which marks their period."""
     return rows.append_column(BEFORE, pa.repeat(before, len(rows)))
 
 
 def clean_schema(aliases: pa.Schema, layout: Layout, is_summed: bool) -> pa.Schema:
-    """That of clean rows, or of what `summed` makes of them, from that of the rows before they are cleaned."""
+    """Returns the schema of clean rows, or of what `summed` makes of them.
+
+    `aliases` is the schema of the rows before they are cleaned.
+    """
     kinds = {alias: aliases.field(alias).type for alias in (*layout.identifiers, ORDER) if alias in aliases.names}
     if is_summed:
         kinds |= {"bucket": pa.string(), "arm": pa.string()}

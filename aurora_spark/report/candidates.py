@@ -71,7 +71,7 @@ class PlottedUnits(NamedTuple):
 
     @property
     def own_lifts(self) -> Array:
-        """The lifts from each unit's own data, of those that have one."""
+        """The lifts from the units' own data, for the units that have such a lift."""
         lifts = ratio(self.raw_estimate, self.control_value)
         return lifts[~np.isnan(lifts)]
 

@@ -94,7 +94,7 @@ def _rows(table: pd.DataFrame, names: Sequence[str]) -> Iterable[Key]:
 
 
 def _messages(run: Run) -> list[Message]:
-    """Returns them in an order that does not depend on that of the rows: those about the whole run come first."""
+    """Returns a run's messages in an order that does not depend on the rows'. Those about the whole run come first."""
     rows = run.diagnostics[answer.has_note_or_warning(run.diagnostics)]
     keys, others = _rows(rows, [*run.by, "arm", "metric"]), _rows(rows, ["diagnostic", "message", "warning"])
     found = (Message(key, *rest) for key, rest in zip(keys, others, strict=True))

@@ -81,7 +81,7 @@ def _settings(content: Content) -> Element:
 
 
 def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) -> Element:
-    """Returns the view that the page opens on. The script fills in the scorecard of those that are `shown`."""
+    """Returns the view that the page opens on. The script fills in the scorecard of the comparisons `shown`."""
     answers, criteria = content.answers, content.criteria
     without_script = tag("p", "The details and the lookup need JavaScript."), *plain_scorecard(shown, criteria)
     return tag(

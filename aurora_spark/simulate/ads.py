@@ -24,7 +24,7 @@ ROWS_PER_FILE = 2_000_000
 
 
 class Advertisers(NamedTuple):
-    """Arrays (n,), or (n, 2) with the control first."""
+    """The true traits of n advertisers. Arrays are (n,), or (n, 2) with the control first."""
 
     traffic: Array  # expected impressions
     rates: Array
@@ -33,7 +33,7 @@ class Advertisers(NamedTuple):
 
 
 class SimulatedCells(NamedTuple):
-    """Each (n, K, 2)."""
+    """The sums of n advertisers by bucket and arm. Each array is (n, K, 2)."""
 
     impressions: Array
     clicks: Array

@@ -13,7 +13,7 @@ HETEROSKEDASTIC = (("independent", "normal"), ("linked", "normal"), ("linked", "
 
 
 class Draw(NamedTuple):
-    """z: (N, K) replicates. truth: (N,) means. variances: (N,) of one replicate."""
+    """One simulated data set: replicates `z` (N, K), true means (N,), and the variances (N,) of one replicate."""
 
     z: Array
     truth: Array
@@ -43,7 +43,7 @@ def homoskedastic(
 def heteroskedastic(
     prior: str, noise: str, max_variance: float, *, units: int = 10_000, replicates: int = 10, seed: int = 0
 ) -> Draw:
-    """The variance of a unit's mean is uniform on [0.1, max_variance].
+    """Returns a draw in which the variance of a unit's mean is uniform on [0.1, max_variance].
 
     Its true mean is `independent` of that variance, or `linked`: equal to it.
     """

@@ -30,7 +30,10 @@ IMPRESSIONS_PER_VISIT, MOST_VISITS = 20, 2000
 
 
 class Population(NamedTuple):
-    """Arrays (U,), and (U, TOPICS) for habits. A click habit averages 1 over visits, and a price habit over clicks."""
+    """The simulated users. Arrays are (U,), and (U, TOPICS) for habits.
+
+    A click habit averages 1 over visits, and a price habit over clicks.
+    """
 
     cell: Array  # 2 × bucket + arm
     activity: Array  # the share of all visits

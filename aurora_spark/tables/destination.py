@@ -57,7 +57,7 @@ def any_of(fits: Collection[FitKey], literal: Callable[[str], str]) -> str:
 
 
 def one_place(folder: str | os.PathLike[str] | None, in_schema: str | None) -> None:
-    """Raises a SettingsError unless just one of the two is given."""
+    """Raises a SettingsError unless either a folder or a schema is given, and not both."""
     if (folder is None) == (in_schema is None) or folder == "":
         raise SettingsError(f"Give exactly one of {setting('output')} and {setting('output_schema')}.")
 

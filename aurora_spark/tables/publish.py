@@ -60,7 +60,10 @@ def retrying(
 
 
 def _add_lacking(destination: Destination, table: str, keys: schema.Keys) -> None:
-    """Another job may add the columns at any moment. Delta then reports a duplicate, and not a conflict."""
+    """Adds the columns that a table lacks.
+
+    Another job may add them at any moment. Delta then reports a duplicate, and not a conflict.
+    """
     try:
         if lacking := destination.lacking(table, keys):
             destination.add_columns(table, lacking)

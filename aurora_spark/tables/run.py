@@ -14,7 +14,10 @@ from aurora_spark.text import answer, summary
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """`effects` is a Spark DataFrame or an Arrow table, as the engine has it. `Result` describes the fields."""
+    """A run's three tables, with its ids and keys. `Result` describes the fields.
+
+    `effects` is a Spark DataFrame or an Arrow table, as the engine has it.
+    """
 
     effects: Any
     models: pd.DataFrame

@@ -100,7 +100,7 @@ class Keys(NamedTuple):
 
     @classmethod
     def among(cls, types: Mapping[str, str], by: Iterable[str], unit: Iterable[str]) -> Keys:
-        """Picked from the types of these and other columns."""
+        """Returns the keys with these group and unit columns, whose types are picked from those of all columns."""
         return cls({name: types[name] for name in by}, {name: types[name] for name in unit})
 
     def columns(self, table: str) -> Columns:

@@ -44,7 +44,7 @@ HEADLINES = (
 
 
 class Estimate(NamedTuple):
-    """The bounds are NaN where there is no interval."""
+    """A figure with its bounds, which are NaN where there is no interval."""
 
     value: float
     lower: float
@@ -95,7 +95,7 @@ class Answer:
         return self.figures.get((diagnostic, subject))
 
     def count(self, diagnostic: str, subject: str | None = None) -> int:
-        """Over all subjects unless one is given."""
+        """Returns the sum of a diagnostic's values as a whole number, over all subjects unless one is given."""
         own = (one for key, one in self.figures.items() if key[0] == diagnostic and subject in (None, key[1]))
         return round(sum(one.value for one in own))
 

@@ -14,7 +14,7 @@ ROUNDING_ERROR = 1e-9
 
 
 def as_lift(value: float) -> str:
-    """Signed, in percent, with the digits that its size calls for."""
+    """Returns a lift, signed, in percent, with the digits that its size calls for."""
     if abs(value) < ROUNDS_TO_ZERO:
         return "0%"
     if math.isinf(value):
@@ -24,7 +24,7 @@ def as_lift(value: float) -> str:
 
 
 def as_size(value: float) -> str:
-    """As a lift, without the sign."""
+    """Returns a lift's size: the text of `as_lift`, without the sign."""
     return as_lift(value).lstrip("+-")
 
 
@@ -34,12 +34,12 @@ def as_points(value: float) -> str:
 
 
 def as_share(value: float) -> str:
-    """In whole percent, but near the ends, where that would hide the difference from none or all."""
+    """Returns a share in whole percent, or in tenths where that would hide the difference from none or all."""
     return f"{value:.{1 if 0.0005 <= min(value, 1 - value) < 0.0095 else 0}%}"
 
 
 def as_setting(value: float) -> str:
-    """In percent, as exactly as it was given."""
+    """Returns a setting in percent, as exactly as it was given."""
     return f"{100 * value:g}%"
 
 
@@ -49,19 +49,19 @@ def as_limit(value: float) -> str:
 
 
 def as_amount(value: float) -> str:
-    """Signed, in a metric's own units."""
+    """Returns an amount, signed, in a metric's own units."""
     if not value:
         return "0"
     return f"{value:+,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:+.3g}"
 
 
 def interval(estimate: Estimate, form: Callable[[float], str]) -> str:
-    """As in "2% to 5%", or "" if there is none."""
+    """Returns an estimate's interval, as in "2% to 5%", or "" if it has none."""
     least = ROUNDING_ERROR * abs(estimate.value)
     bounds = (0.0 if abs(bound) < least else bound for bound in (estimate.lower, estimate.upper))
     return " to ".join(map(form, bounds)) if estimate.has_interval else ""
 
 
 def with_interval(estimate: Estimate, form: Callable[[float], str]) -> str:
-    """As in "3% (2% to 5%)"."""
+    """Returns an estimate with any interval, as in "3% (2% to 5%)"."""
     return form(estimate.value) + (f" ({interval(estimate, form)})" if estimate.has_interval else "")

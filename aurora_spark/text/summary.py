@@ -88,7 +88,7 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
 
 
 def first_lines(lines: list[str]) -> list[str]:
-    """With a count of the rest."""
+    """Returns the first MAX_LINES lines, and one more that counts any others."""
     more = [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (len(lines) > MAX_LINES)
     return lines[:MAX_LINES] + more
 

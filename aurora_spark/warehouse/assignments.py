@@ -30,7 +30,7 @@ from aurora_spark.wording import setting
 
 T = TypeVar("T")
 
-# Where the ids are text, this alias has the hash that all spellings of an id share.
+# Where the ids are text, the column with this alias has the hash that all spellings of an id share.
 RESPELT = "respelt"
 # The driver holds a row for each arm of each group. A table with more has a column of ids in one of those roles.
 MOST_ARMS = 200_000
@@ -82,9 +82,10 @@ def _longs(values: Sequence[int | None]) -> pa.Array:
 
 @dataclass(frozen=True, eq=False)
 class Assignments:
-    """`labels` gives each spelling of a group and an arm the group's number, and a position among the `arms`.
+    """The rows that assign users to arms, and what the driver knows of their groups and arms.
 
-    `spellings` has those of each group, and `schedules` says when its events count.
+    `labels` gives each spelling of a group and an arm the group's number, and a position among the `arms`. `spellings`
+    has those of each group, and `schedules` says when its events count.
     """
 
     rows: Relation
@@ -96,9 +97,10 @@ class Assignments:
 
     @classmethod
     def of(cls, rows: Relation, layout: Layout, experiments: Experiments) -> Assignments:
-        """Returns those of rows with the aliases of the groups, the arm, USER_HASH and TIME. It scans them once.
+        """Returns the assignments in these rows, which it scans once.
 
-        A row may stand for several, which it then counts in `n_rows`.
+        The rows have the groups' aliases, the arm, USER_HASH and TIME. A row may stand for several, which it then
+        counts in `n_rows`.
         """
         by, row_stats = layout.group_aliases, RowStats.empty()
         counted = _count_labels(rows, [*by, "arm"], row_stats)

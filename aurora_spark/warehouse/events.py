@@ -49,7 +49,7 @@ OUTCOMES = (
 NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM, NO_GROUP, OUTSIDE, ELSEWHERE = range(
     len(OUTCOMES)
 )
-# These outcomes are kinds of row in an `RowStats`. The events of the others are among its rows that were read.
+# These outcomes are kinds of row in a `RowStats`. The events of the others are among its rows that were read.
 LEFT_OUT = range(UNASSIGNED, OUTSIDE)
 # A 64-bit mask tells, for this many measures, which have a value that is not whole.
 MASK_BITS = 62
@@ -94,7 +94,7 @@ class Grains(NamedTuple):
 
     @classmethod
     def of(cls, sums: Relation) -> Grains:
-        """Returns those among the rows."""
+        """Returns the rows of sums, split by their grain."""
         return cls._make(sums.where(f"grain = {grain}") for grain in (BY_UNIT, OVERALL, BY_FOLD))
 
 

@@ -51,7 +51,7 @@ class GroupExposures:
 
     @property
     def is_running(self) -> bool:
-        """Whether a table of experiments shows any group as going on after that day."""
+        """Whether a table of experiments shows any group as going on after the `last_day`."""
         return self.audit.is_running
 
     @property

@@ -19,9 +19,9 @@ from aurora_spark.input.times import DAY, HOUR, MINUTE, SECOND
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.selecting import MappedTable
 
-# The alias of the last moment that a row's time stands for.
+# The alias of the column with the last moment that a row's time stands for.
 MOMENT = "moment"
-# The alias of a user's id as it is written.
+# The alias of the column with a user's id as it is written.
 RAW_ID = "raw_id"
 # The spans to which times are cut, each a multiple of the one before.
 STEPS = (1, 1000, SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, DAY)
@@ -34,9 +34,10 @@ FEWEST_TIMES = 3
 
 
 class Precision(NamedTuple):
-    """`step` is that of nearly all times. Each of the `spans` is a step to which some were cut, the longest first.
+    """How precise a table's times are.
 
-    Beside each is the alias in which such a time is a multiple of it, or None for days that start at no known midnight.
+    `step` is that of nearly all times. Each of the `spans` is a step to which some were cut, the longest first. Beside
+    each is the alias in which such a time is a multiple of it, or None for days that start at no known midnight.
     """
 
     step: int = 1
@@ -44,7 +45,7 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(cls, micros: Array, n_rows: Array, zone: str) -> Precision:
-        """Returns that of a table with so many rows at each of these different times."""
+        """Returns the precision of a table with so many rows at each of these different times."""
         clocks, shares = times.on_clock(micros, zone), n_rows / max(n_rows.sum(), 1)
         if shares[(clocks + 1) % DAY == 0].sum() >= NEARLY_ALL:
             # Dates are already read as the last moments of their days.
@@ -100,7 +101,10 @@ def _day_length(zone: str) -> str:
 
 
 def _of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
-    """Returns that of converted rows, of which `head` holds the first. Only if those cannot tell are all read."""
+    """Returns the precision of converted rows, of which `head` holds the first.
+
+    All the rows are read only if the first cannot tell.
+    """
     micros, n_rows = np.unique(head[TIME].drop_null().to_numpy(), return_counts=True)
     found = Precision.of(micros, n_rows, zone)
     if len(head) == SAMPLED_ROWS and len(micros) < FEWEST_TIMES and found != Precision(DAY):

@@ -26,7 +26,7 @@ class _Rows(NamedTuple):
 
     @classmethod
     def collected(cls, rows: Relation, aliases: list[str], step: str, n_folds: int) -> _Rows:
-        """Returns the experiment's sums of the measures in these aliases, by the values of the column `step`."""
+        """Returns the experiment's sums of the measures with these aliases, by the values of the column `step`."""
         rows = rows.where(f"outcome = {NOW} AND stratum IS NOT NULL AND {step} >= 0").select(
             "stratum", *aliases, own_fold=f"fold % {n_folds}", step=step, is_new="coalesce(age = 0, FALSE)"
         )
@@ -69,14 +69,17 @@ class Timelines:
 
     @classmethod
     def of(cls, sums: EventSums, has_ages: bool) -> Timelines:
-        """Returns those of events with times."""
+        """Returns the timelines of the sums of events that have times."""
         aliases, n_buckets = measure_aliases(sums.layout), sums.layout.n_buckets or 0
         by_age = _Rows.collected(sums.overall, aliases, "age", n_buckets) if has_ages else None
         n_folds = sums.users.weights.shape[1]
         return cls(_Rows.collected(sums.by_fold, aliases, "day_number", n_folds), by_age, n_buckets)
 
     def timeline(self, strata: Array, metric: Metric, traffic: Array) -> Timeline | None:
-        """Returns that of two arms' strata (2, S), or None if they have no events. A total needs `traffic` (2, F)."""
+        """Returns the timeline of two arms' strata (2, S), or None if they have no events.
+
+        A total needs `traffic` (2, F).
+        """
         by_day, newcomers = _series([*map(self.by_day.of_strata, strata)], metric, traffic)
         if not len(by_day.steps):
             return None

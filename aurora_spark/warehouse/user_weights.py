@@ -71,10 +71,11 @@ class GroupUsers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Users:
-    """`rows` has those of `Assignments.by_user` that the events need, and the columns that weigh and place each user.
+    """The assigned users of all groups, with their weights and strata.
 
-    A user who is left out has no `stratum`. Just one of a user's rows `is_first`, and in a sample that one has the
-    user's hash in `sampled`. `strata` has each `stratum`'s group, its arm, and the `first_label` of its buckets.
+    `rows` has those of `Assignments.by_user` that the events need, and the columns that weigh and place each user. A
+    user who is left out has no `stratum`. Just one of a user's rows `is_first`, and in a sample that one has the user's
+    hash in `sampled`. `strata` has each `stratum`'s group, its arm, and the `first_label` of its buckets.
     """
 
     rows: Relation
@@ -254,10 +255,11 @@ def _weigh(
 def weighted_users(
     assignments: Assignments, layout: Layout, settings: Settings, is_log: bool, shared: Collection[str]
 ) -> Iterator[Users]:
-    """Gives the users of assignments that have any. The events also have the groups' aliases that are `shared`.
+    """Gives the weighted users of assignments that have any.
 
-    `is_log` says that the assignments are the events' own rows. A log shows only the users who did something, which a
-    treatment may change. So its counts of users stand in for the planned split only where that changed.
+    `shared` holds the aliases of the group columns that the events have too. `is_log` says that the assignments are the
+    events' own rows. A log shows only the users who did something, which a treatment may change. So its counts of users
+    stand in for the planned split only where that changed.
     """
     for respelt in (False,) if is_log else (True, False):
         with _with_hours(assignments.by_user(respelt, shared), assignments, settings.time_zone, is_log).kept() as users:

@@ -37,7 +37,7 @@ class Difference(NamedTuple):
     rest: float
 
     def finding(self, is_covariate: bool, noun: Noun) -> Finding:
-        """Returns the row of `diagnostics` that names them, whose message goes into the lead."""
+        """Returns the row of `diagnostics` that names these units, whose message goes into the lead."""
         column, value = self.segment
         names = (f"no {column}", f"any {column}") if value is None else (f"{column}={value}", f"{column}!={value}")
         name, lift, rest = names[self.is_outside], as_lift(self.lift), as_lift(self.rest)

@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, units: Drawn, lifts: Array, called_ranks: Array) -> Draws:
-        """Returns those of the units with a lift. `called_ranks` is by segment."""
+        """Returns the draws of the units that have a lift. `called_ranks` is by segment."""
         kept = ~np.isnan(lifts[0] + units.lift)
         units, lifts = units.take(kept), lifts if kept.all() else lifts.compress(kept, axis=1)
         rank, side, _ = np.unravel_index(units.kinds, KINDS)
@@ -48,7 +48,10 @@ def _sampling_weights(inclusion: Array, seed: int) -> Array:
 
 
 def _quantiles(lifts: Array, weights: Array | None, levels: Array) -> Array:
-    """Returns (D, Q). Where every unit is taken, a plain sort gives the same in a fraction of the time."""
+    """Returns the weighted quantiles (D, Q) of each draw's lifts.
+
+    Where every unit is taken, a plain sort gives the same in a fraction of the time.
+    """
     if weights is None:
         return np.sort(lifts, axis=1)[:, np.ceil(levels * lifts.shape[1]).astype(np.intp) - 1]
     order = np.argsort(lifts, axis=1)

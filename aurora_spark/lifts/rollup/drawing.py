@@ -22,9 +22,10 @@ def under_own_prior(model: LiftModel, block: Block, seed: int) -> tuple[Array, A
 
 
 def under_new_priors(model: LiftModel, block: Block, parents: Array, seed: int) -> tuple[Array, Array]:
-    """Returns the same for the parts that the block's `groups` number, each with a prior from its own units.
+    """Returns draws (D, N), and each part's chance that its effects differ, under a prior from the part's own units.
 
-    `parents` gives each part's group. A part with too few units keeps that group's prior, and its chance is NaN.
+    The block's `groups` number the parts. `parents` gives each part's group. A part with too few units keeps that
+    group's prior, and its chance is NaN.
     """
     if isinstance(model, GroupedModel):
         return model.draw_parts(block, parents, DRAWS, np.random.default_rng(seed))

@@ -59,9 +59,10 @@ class Rolled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RollUp:
-    """`adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations.
+    """The roll-up of a batch's tasks.
 
-    With no model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
+    `adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations. With no model, or for a
+    task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
     """
 
     problems: Sequence[Problem]

@@ -40,7 +40,7 @@ class Drawn(NamedTuple):
     control: Array  # in the units of the metric's numerator
 
     def gather(self, seed: int) -> Sample:
-        """Those that the seed picks, in a form that merges."""
+        """Returns the units that the seed picks, in a form that merges."""
         kept = np.flatnonzero(uniform(self.block.ids, seed + SEED_OFFSET) < self.inclusion)
         arrays = self.block.ids, *self.block.arms, self.block.covariates, *self[1:]
         return Sample.of(*(values.take(kept, axis=-1) for values in arrays))

@@ -44,7 +44,7 @@ class Segmentation:
 
     @classmethod
     def learn(cls, column: str, tally: dict[str, int], n_units: int) -> Segmentation:
-        """From the units with each value, in the order that the values are to have."""
+        """Returns a column's segmentation, from the count of units with each value, in the order that it is to keep."""
         common = set(sorted(tally, key=lambda value: -tally[value])[:MAX_VALUES])
         units: dict[str | None, int] = {value: n for value, n in tally.items() if value in common}
         if rare := [n for value, n in tally.items() if value not in common]:
@@ -55,7 +55,7 @@ class Segmentation:
 
     @property
     def is_by_size(self) -> bool:
-        """Whether these are the fifths. No column of the user's may have their name."""
+        """Whether the segments are the fifths by size. No column of the user's may have their name."""
         return self.column == BY_SIZE
 
     def number(self, codes: Array, labels: list[str]) -> Array:

@@ -25,7 +25,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, sizes: Array, numbers: Array, n_values: int) -> Totals:
-        """`numbers` (N,) gives each unit's value."""
+        """Returns the totals of a block's units by segment. `numbers` (N,) gives each unit's value."""
 
         def by_value(cells: Array) -> Array:
             sums = [np.bincount(numbers, row, n_values) for row in cells.reshape(-1, len(block))]
@@ -52,7 +52,7 @@ class Amounts(NamedTuple):
 
     @classmethod
     def of(cls, prediction: Prediction, lifts: Lifts, weights: Array) -> Amounts:
-        """`weights` (N,) turn a unit's metric into its numerator."""
+        """Returns each unit's amounts. `weights` (N,) turn a unit's metric into its numerator."""
         assert prediction.uncertainty is not None, "a model with lifts gives intervals"
         effect, error = prediction.estimate * weights, prediction.uncertainty.std_error * weights
         risk, *in_numerator = np.nan_to_num([1 - lifts.beyond, effect, error**2, lifts.control * weights])
@@ -83,7 +83,7 @@ class Ranked:
 
     @classmethod
     def of(cls, numbers: Array, unit_kinds: Array, amounts: Amounts) -> Ranked:
-        """`numbers` (N,) gives each unit's value."""
+        """Returns the units' amounts summed by value and kind. `numbers` (N,) gives each unit's value."""
         return cls.summed(numbers * int(np.prod(KINDS)) + unit_kinds, amounts)
 
     def __add__(self, other: Ranked) -> Ranked:

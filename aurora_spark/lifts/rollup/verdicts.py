@@ -28,7 +28,7 @@ RANKS = 128
 
 
 def ranks(lifts: Lifts) -> Array:
-    """(N,) from 0, the surest, to RANKS."""
+    """Returns each unit's rank of sureness (N,), from 0, the surest, to RANKS."""
     risk = np.where(lifts.informed, 1 - lifts.beyond, 1.0)
     return np.minimum(np.sqrt(risk / LARGEST_RISK) * RANKS, RANKS).astype(np.intp)
 
@@ -60,7 +60,7 @@ def stand_alone(lifts: Lifts) -> Array:
 
 
 def if_not_called(lifts: Lifts, threshold: float) -> Array:
-    """(N,) the verdict of each unit if it is not."""
+    """Returns the verdict (N,) of each unit if it is not called."""
     within = (lifts.lower >= -threshold) & (lifts.upper <= threshold)
     return np.where(np.isnan(lifts.lift), NONE, np.where(within, WITHIN, UNCLEAR))
 

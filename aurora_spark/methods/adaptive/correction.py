@@ -104,7 +104,7 @@ class Scorer:
         )
 
     def variance(self, coefficients: Array) -> Array:
-        """Returns that of `coefficients` @ `cross`: as for independent units, times the design effect."""
+        """Returns the variance of `coefficients` @ `cross`: as for independent units, times the design effect."""
         # Units that drew no event show little scatter, so the variance is at least what the weights imply.
         within = np.maximum(_quadratic(coefficients, self.by_unit), _quadratic(coefficients, self.sums.gram)).clip(
             min=0
@@ -196,7 +196,10 @@ class Solved(NamedTuple):
 
 
 def solve(least_effect: Array, auroral_size: Array, sums: GramSums | None) -> Solved:
-    """Returns the correction. The first two arguments are as in `Scorer`, and a size of zero means no Auroral."""
+    """Returns the held-out pass's result: the correction and its findings.
+
+    `least_effect` and `auroral_size` are as in `Scorer`, and a size of zero means no Auroral.
+    """
     if sums is None:
         return Solved.none(len(least_effect))
     scorer = Scorer(sums, least_effect, auroral_size)

@@ -38,7 +38,7 @@ class _Random(NamedTuple):
 
     @classmethod
     def draw(cls, rng: Generator, n_draws: int, n_moves: int, n_parts: int, n_units: int) -> _Random:
-        """Returns the numbers. Those that units share are stratified, so that few draws reach both tails."""
+        """Returns the random numbers. Those that units share are stratified, so that few draws reach both tails."""
         strata = rng.permuted(np.tile(np.arange(n_draws), (2 + n_moves, 1)), axis=1)
         affected, candidate, *common = (strata + 0.5) / n_draws
         # These are drawn unit by unit, so the first units get the same ones however many follow.

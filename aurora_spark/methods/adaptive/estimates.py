@@ -38,7 +38,7 @@ class Interval(NamedTuple):
     upper: Array
 
     def times(self, factor: Level, sign: Array, confidence: float) -> Interval:
-        """Returns that of its product with a sign and with an independent lognormal factor.
+        """Returns the interval of this quantity's product with a sign and with an independent lognormal factor.
 
         A bound of the product is its extreme over a circle in the two factors' normal scores, so it keeps its sign.
         """
@@ -93,7 +93,7 @@ class LiftScale(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, groups: Groups, units: Units, scale: Scale, has_control: Array) -> LiftScale:
-        """Returns that of a prepared block. A group's control may have no events at all, and then it has no lifts."""
+        """Returns the lift scale of a prepared block. A group whose control has no events at all has no lifts."""
         own, level = units.own, units.true_level
         relative, sign, offset, _, adjusted = map(groups.each, scale)
         seen = ratio(block.totals.numerator.sum(axis=0), own.denominator, 0.0)

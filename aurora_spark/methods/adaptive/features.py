@@ -22,7 +22,7 @@ ORDER_BUCKETS, QUARTILE_BUCKETS = 3, 7
 
 
 class Feature(NamedTuple):
-    """The features of one `family` share a ridge penalty."""
+    """One feature of the held-out regression. The features of one `family` share a ridge penalty."""
 
     family: str
     name: str

@@ -141,11 +141,14 @@ class Moment(NamedTuple):
 
     @property
     def design_effect(self) -> Array:
-        """The factor by which shared noise raises its variance."""
+        """The factor by which shared noise raises the estimate's variance."""
         return self.error**2 / self.variances[0]
 
     def log_likelihood(self, multiples: Array) -> Array:
-        """Returns that of each multiple (M, G). The estimate plus the noise is gamma, as a sum of squares would be."""
+        """Returns the log-likelihood (M, G) of each multiple.
+
+        The estimate plus the noise is gamma, as a sum of squares would be.
+        """
         # The grid must resolve the likelihood, and no sum of squares is less certain than a single square.
         variances = np.maximum(self.variances, (GRID_STEP * 0.6 * self.estimate) ** 2)
         shape = np.maximum((self.noise + np.maximum(self.estimate, 1)) ** 2 / variances, 0.5)[:, None]

@@ -41,7 +41,10 @@ def update(gap: Array, variance: Array, noise: Array, dof: Array) -> tuple[Array
 
 
 def update_tail(y: Array, scale: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Returns what `update` does, for a Cauchy prior about zero whose squared scale is `scale`."""
+    """Returns the density of y, the share of y that the posterior mean keeps, and the posterior variance.
+
+    This is `update` for a Cauchy prior about zero whose squared scale is `scale`.
+    """
     width = scale + noise
     # A Cauchy is a mixture of normals. This is the variance of the one that a value as far out as y came from.
     variance = (scale + y * y * scale / width) / 2 + scale / 2

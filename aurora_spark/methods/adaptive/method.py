@@ -36,7 +36,7 @@ AURORAL_UNITS = 1000
 
 @dataclass(frozen=True)
 class Adaptive(GroupedMethod):
-    """`max_rows` bounds the held-out rows that fit and score each group's correction."""
+    """The method `adaptive`. `max_rows` bounds the held-out rows that fit and score each group's correction."""
 
     max_rows: int = 400_000
     takes_covariates = True

@@ -43,7 +43,10 @@ class Assessed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveModel(GroupedModel):
-    """`auroral` holds each group's pooled Auroral, or None. `problem` is the first group's."""
+    """The fitted default method of G groups.
+
+    `auroral` holds each group's pooled Auroral, or None. `problem` is the first group's.
+    """
 
     base: BaseModel
     overall: OverallEffect

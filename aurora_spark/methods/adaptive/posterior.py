@@ -51,7 +51,7 @@ class Posterior(NamedTuple):
         return self._replace(means=-self.means)
 
     def lower_bound(self, tail: float, negative: Array) -> Array:
-        """Returns the lesser of θ's quantile at `tail`, and that if the treatment does something.
+        """Returns the lesser of two quantiles of θ at `tail`: the plain one, and that if the treatment does something.
 
         So an effect too small to detect is still covered. `negative` is the normals' mass below zero.
         """

@@ -105,7 +105,7 @@ def _slices(masses: Array) -> Array:
 
 
 def _log_likelihood(seen: Seen, groups: Groups, weights: Array, spread: Array) -> Array:
-    """Returns that of each candidate (T, H, G), whose slab has the variance `spread` (T, H, G)."""
+    """Returns the log-likelihood (T, H, G) of each candidate, whose slab has the variance `spread` (T, H, G)."""
     # Single precision is ample for weighing candidates, and twice as fast.
     seen = mapped(lambda values: values.clip(-1e9, 1e9).astype(np.float32), seen._replace(noise=seen.noise + 1e-9))
     spread = spread.astype(np.float32)

@@ -57,5 +57,5 @@ class Tail(NamedTuple):
         return chance + (1 - chance) * units.constant
 
     def squared_scale(self, groups: Groups, signal: Array) -> Array:
-        """Returns that of the exceptions among units whose τ²(unit) is `signal`."""
+        """Returns the squared Cauchy scale of the exceptions among units whose τ²(unit) is `signal`."""
         return groups.each(self.scale) + EXCEPTION_TAUS**2 * signal

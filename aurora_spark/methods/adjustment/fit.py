@@ -40,7 +40,10 @@ WIDEST_SLOPE, WIDEST_CHANGE = 10.0, 1.0
 
 
 def learn_adjustment(problem: Problem) -> Pass:
-    """Its result is the adjustment, or None if there is to be none, and what `diagnostics` says of it."""
+    """Returns the pass that learns the adjustment.
+
+    Its result is the adjustment, or None if there is to be none, and what `diagnostics` says of it.
+    """
     sampler = problem.sampler(SAMPLE_REPLICATES / len(problem.buckets))
     return Pass(partial(_gather, sampler), partial(_solve, problem), bulky=True)
 
@@ -52,7 +55,7 @@ def _gather(sampler: Sampler, block: Block) -> Sample:
 
 
 def _within_arms(values: Array, weights: Array) -> Array:
-    """(..., 2, K, N) less their weighted mean in each unit and arm."""
+    """Returns (..., 2, K, N) values less their weighted mean in each unit and arm."""
     return values - ratio((values * weights).sum(axis=-2), weights.sum(axis=-2), 0.0)[..., None, :]
 
 
@@ -75,7 +78,7 @@ def _scatter(values: Array, sums: Sums) -> tuple[Array, Array]:
 
 
 class _Regression(NamedTuple):
-    """Arrays end in (2, K, N), and are centred within arms."""
+    """The regression of cells on their pre-period residuals. Arrays end in (2, K, N), and are centred within arms."""
 
     response: Array
     features: Array  # the habit, times each function of the basis

@@ -70,7 +70,7 @@ class SlopeBasis:
         return cls(seen.mean(axis=1), np.maximum(seen.std(axis=1), 0.1))
 
     def of(self, habits: Habits) -> list[Array]:
-        """Each (2, K, N)."""
+        """Returns the values (2, K, N) of each function of the basis."""
         cell, events, growth = (
             np.clip((size - centre) / spread, -FURTHEST_SIZE, FURTHEST_SIZE)
             for size, centre, spread in zip(habits.sizes, self.centres, self.spreads, strict=True)
@@ -103,7 +103,7 @@ class Adjustment:
         return replace(block, z=contrast(ratio(*cells)), cells=cells, before=None)
 
     def terms(self) -> Iterator[Term]:
-        """Its rows of the `models` table."""
+        """Yields the adjustment's rows of the `models` table."""
         yield Term("before", "scale", setting="relative" if self.as_counted.relative else "absolute")
         yield from (Term("before", name, float(c)) for name, c in zip(SLOPE_TERMS, self.coefficients, strict=True))
         yield Term("before", "common_sd", float(self.common.std()))

@@ -26,7 +26,7 @@ def _chance_of_no_effect(block: Block, problem: Problem) -> float:
 
 
 def overlap_warning(ids: Array, now: Sums, before: Sums, problem: Problem) -> Finding | None:
-    """From the cells of a sample of units."""
+    """Returns a warning if the cells of a sample of units show that the two periods overlap, or else None."""
     active = (now.numerator != 0) | (before.numerator != 0)
     same = np.isclose(now.numerator, before.numerator, 1e-9, 0) & (now.denominator == before.denominator)
     if active.any() and same[active].mean() >= SAME_CELLS:

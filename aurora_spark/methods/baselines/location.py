@@ -22,7 +22,7 @@ class LocationEstimator(Method):
 
     @abstractmethod
     def statistic(self, block: Block) -> Array:
-        """(N,) NaN where undefined."""
+        """Returns each unit's statistic (N,), which is NaN where it is undefined."""
 
     def fit(self, problem: Problem) -> Fit[Model]:
         rule = yield Pass(fallback.summarise, fallback.solve)
@@ -31,7 +31,7 @@ class LocationEstimator(Method):
 
 @dataclass(frozen=True)
 class LocationModel(Model):
-    """The statistic; failing that the aggregate; failing that the centre of the other units."""
+    """Predicts a unit's statistic; failing that its aggregate; failing that the centre of the other units."""
 
     method: LocationEstimator
     centre: float

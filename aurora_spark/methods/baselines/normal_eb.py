@@ -65,7 +65,7 @@ def fit_npmle(moderated: bool, size: int, block: Block, model: MetricNoise) -> P
 
 @dataclass(frozen=True)
 class NormalEB(Method):
-    """`variances` is "moderated" or "raw". Known variances override both."""
+    """Empirical Bayes with a normal prior. `variances` is "moderated" or "raw". Known variances override both."""
 
     variances: str = "moderated"
     takes_variances = True
@@ -80,7 +80,7 @@ class NormalEB(Method):
 
 @dataclass(frozen=True)
 class NPMLE(NormalEB):
-    """As in the paper, it uses each unit's raw variance by default."""
+    """Empirical Bayes with a nonparametric prior. As in the paper, it uses each unit's raw variance by default."""
 
     variances: str = "raw"
     grid: int = 300

@@ -37,7 +37,7 @@ def _pooled_spread(block: Block) -> Array:
 
 @dataclass(frozen=True)
 class Observations:
-    """The pooled σ² serves units whose own spread is zero or unknown."""
+    """Reads each unit's aggregate X and its variance V. The pooled σ² serves units whose spread is zero or unknown."""
 
     pooled: float
 
@@ -95,7 +95,7 @@ def _to_the_mean(observations: Observations, moments: Moments, pull: float, sign
 
 @dataclass(frozen=True)
 class JamesStein(Method):
-    """Positive-part, towards the grand mean, with the mean V as the common variance."""
+    """The positive-part James-Stein rule. It shrinks towards the grand mean, with the mean V as the common variance."""
 
     takes_variances = True
 
@@ -114,7 +114,7 @@ def _sure_sums(observations: Observations, centre: float, n: float, signals: Arr
 
 @dataclass(frozen=True)
 class Sure(Method):
-    """Xie, Kou and Brown: towards the grand mean, with the prior variance that minimises Stein's risk estimate."""
+    """Xie, Kou and Brown's shrinkage to the grand mean, whose prior variance minimises Stein's risk estimate."""
 
     takes_variances = True
 

@@ -122,7 +122,10 @@ class NeighboursModel(Model):
 
 @dataclass(frozen=True)
 class AuroraKNN(Method):
-    """Exact for groups of up to `max_units`. Larger ones are searched against a sample of about that size."""
+    """Aurora with nearest neighbours.
+
+    It is exact for groups of up to `max_units`. Larger ones are searched against a sample of about that size.
+    """
 
     k_max: int = 1000
     max_units: int = 50_000

@@ -28,7 +28,7 @@ from aurora_spark.runtime.libraries import require_libraries
 
 @dataclass(frozen=True)
 class FeatureMatrix:
-    """Columns: the K - r sorted others, their mean if asked, their count, and the covariates.
+    """Builds a regressor's columns: the K - r sorted others, their mean if asked, their count, and the covariates.
 
     A unit with fewer replicates has its order statistics interpolated to the same K - r quantiles.
     """
@@ -89,7 +89,10 @@ class RegressorModel(Model):
 
 @dataclass(frozen=True)
 class Regressor(Method):
-    """`folds` = 0 cross-fits in four, unless the regressor is a linear model. 1 never cross-fits."""
+    """Aurora with a scikit-learn regressor.
+
+    `folds` = 0 cross-fits in four, unless the regressor is a linear model. 1 never cross-fits.
+    """
 
     regressor: Any = None
     target: Target = targets.MEAN

@@ -26,7 +26,10 @@ UNITS_PER_COEFFICIENT = 50
 
 
 def has_own_rule(n_units: float, n_coefficients: int, all_units: float) -> bool:
-    """The main stratum gets the method that was asked for whenever that is identified."""
+    """Says whether a stratum has enough units for a regression of its own.
+
+    The main stratum gets the method that was asked for whenever that is identified.
+    """
     return n_units >= UNITS_PER_COEFFICIENT * n_coefficients or (2 * n_units > all_units and n_units > n_coefficients)
 
 
@@ -97,7 +100,7 @@ class StratifiedModel(Model):
 
 
 class Stratified(Method):
-    """Subclasses give the Gram sums of a stratum and turn them into a rule."""
+    """A method with one regression for each stratum. Subclasses give a stratum's Gram sums, and make a rule of them."""
 
     takes_covariates = True
     # Whether the features need numerators and denominators, and not just the replicates.

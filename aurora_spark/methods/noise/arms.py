@@ -37,7 +37,7 @@ def contributions(block: Block) -> Array:
 
 
 class ArmNoise(NamedTuple):
-    """Each array is (G,). The first two run from 0 to 1."""
+    """How the noise of each group's two arms is related. Each array is (G,), and the first two run from 0 to 1."""
 
     paired: Array  # how far the noise is read from the differences between a bucket's arms
     weighted: Array  # how sure it is that rows carry weights

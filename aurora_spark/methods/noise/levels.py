@@ -40,7 +40,7 @@ class Level(NamedTuple):
 
 
 class LevelModel(NamedTuple):
-    """Each array is (G,)."""
+    """The prior on units' true levels, and the noise with which they are seen. Each array is (G,)."""
 
     power: Array
     dispersion: Array  # φ

@@ -48,7 +48,7 @@ class MetricNoise:
         return own.inverse_size * np.where(raw > 0, raw, trend)
 
     def terms(self) -> Iterator[Term]:
-        """Yields its rows of the `models` table."""
+        """Yields the noise model's rows of the `models` table."""
         return (Term(component, term, values.item()) for component, term, values in noise_terms(self.model))
 
 

@@ -35,12 +35,12 @@ OVERRULED = 3.0
 
 
 def safe_log(values: Array) -> Array:
-    """Returns the log, with zero taken as a tiny number that an TraitScale then clips."""
+    """Returns the log, with zero taken as a tiny number that a `TraitScale` then clips."""
     return np.log(np.maximum(values, 1e-300))
 
 
 class TraitScale(NamedTuple):
-    """Centres and scales a trait, within the range that the sample covers. Each array is (G,)."""
+    """The axis of a trait, which centres and scales it within the range that the sample covers. Each array is (G,)."""
 
     low: Array
     centre: Array

@@ -13,7 +13,10 @@ from aurora_spark.methods.noise.views import view
 
 
 class Summaries(NamedTuple):
-    """Arrays are (N,), or (K, N) with row j blind to bucket j. The variance of y is σ² × `inverse_size`."""
+    """What each unit's own buckets say of its effect y, and of the noise in it.
+
+    Arrays are (N,), or (K, N) with row j blind to bucket j. The variance of y is σ² × `inverse_size`.
+    """
 
     y: Array  # zero where not `known`
     known: Array  # whether the unit has data in both arms and, on the relative scale, any event
@@ -30,7 +33,7 @@ class Summaries(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, groups: Groups, scale: Scale, paired: Array, held_out: bool = False) -> Summaries:
-        """Returns those of an oriented block. `paired` (G,) is as in `Arms`."""
+        """Returns the summaries of an oriented block. `paired` (G,) is as in `ArmNoise`."""
         own, relative = view(block, held_out=held_out, paired=groups.each(paired)), groups.each(scale.relative)
         total, numerator = own.numerator, block.arms.numerator
         if (numerator < 0).any() and scale.relative.any():
@@ -73,7 +76,10 @@ class BlindVariance(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, own: Summaries, paired: Array) -> BlindVariance:
-        """Returns that of an oriented block. Where the arms are `paired`, only their differences are noise in y."""
+        """Returns the blind variance of an oriented block's units.
+
+        Where the arms are `paired`, only their differences are noise in y.
+        """
         (numerator, denominator), total = block.arms, block.totals.denominator
         residuals = numerator - ratio(*block.totals, 0.0)[:, None] * denominator
         squared = denominator * denominator

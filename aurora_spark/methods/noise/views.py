@@ -10,9 +10,10 @@ from aurora_spark.core.block import Array, Block, contrast, ratio, sum_of_others
 
 
 class View(NamedTuple):
-    """`squares` / `dof` estimates σ², and σ² × `inverse_size` is the variance of `estimate`.
+    """Each unit's aggregate, and the scatter of its buckets.
 
-    Buckets with data in only one arm count towards everything but a paired spread.
+    `squares` / `dof` estimates σ², and σ² × `inverse_size` is the variance of `estimate`. Buckets with data in only one
+    arm count towards everything but a paired spread.
     """
 
     estimate: Array  # the aggregate; NaN if an arm has no denominator
@@ -32,7 +33,7 @@ def _products(left: Array, right: Array) -> Array:
 
 
 def _spread(numerator: Array, denominator: Array, held_out: bool) -> tuple[Array, Array]:
-    """Returns σ² times its degrees of freedom, and those, from (..., K, N) cells.
+    """Returns σ² times its degrees of freedom, and the degrees of freedom, from (..., K, N) cells.
 
     σ² is cluster-robust: it comes from the plain squares of the residuals. A cell is often large because of one heavy
     user, so its ratio is no more precise for that. Weights that assumed so would understate the noise, and the more

@@ -51,7 +51,10 @@ def _summarise(target: Target, block: Block) -> tuple[Any, ...]:
 
 @dataclass(frozen=True, eq=False)
 class TargetModel(Model):
-    """Units with a rare count have their own U-statistic shrunk by `slope` towards `centre`."""
+    """Predicts a target by the regression for each unit's count of replicates.
+
+    Units with a rare count have their own U-statistic shrunk by `slope` towards `centre`.
+    """
 
     target: Target
     rules: dict[int, tuple[float, Array]]

@@ -23,7 +23,10 @@ from aurora_spark.methods.targets.variance import ModeratedVariance
 
 
 def _transformed(target: Target, block: Block) -> Block:
-    """Known variances are those of Z, not of h(Z), so they are dropped and the method learns its own."""
+    """Returns the block whose replicates are h(Z).
+
+    Known variances are those of Z, not of h(Z), so they are dropped and the method learns its own.
+    """
     z = np.full(block.z.shape, np.nan)
     z[block.present] = target.apply(block.z[block.present])
     return Block(z, block.ids, block.covariates)
@@ -50,7 +53,7 @@ class TransformedModel(Model):
 
 @dataclass(frozen=True)
 class Transformed(Method):
-    """For r = 1 the values h(Z) are themselves replicates, so any method can denoise their mean."""
+    """Runs a method on the values h(Z). For r = 1 they are replicates, so any method can denoise their mean."""
 
     target: Target
     inner: Method

@@ -24,7 +24,10 @@ MIN_HALVES = 100
 
 @dataclass(frozen=True, eq=False)
 class VarianceModel(Model):
-    """Relative to the trend, true variances vary by `between`, and estimates about them by `within` / dof."""
+    """Shrinks each unit's own variance towards the trend.
+
+    Relative to the trend, true variances vary by `between`, and estimates about them by `within` / dof.
+    """
 
     noise: MetricNoise
     between: float

@@ -34,7 +34,10 @@ class Point(NamedTuple):
 
 
 def points(quick: bool, all_neighbours: bool) -> Iterator[Point]:
-    """Quick mode has a tenth of the units. Nearest neighbours at K = 100 take minutes a point, so are optional."""
+    """Yields the points of the paper's three studies.
+
+    Quick mode has a tenth of the units. Nearest neighbours at K = 100 take minutes a point, so are optional.
+    """
     units, k_max = (1000, 100) if quick else (10_000, 1000)
 
     def some(*values: float) -> tuple[float, ...]:

@@ -32,7 +32,10 @@ def _share_events(evidence: Evidence, one: Group, other: Group, shared: Collecti
 
 
 def findings(evidence: Evidence, shared: Collection[str]) -> Iterator[tuple[Group, Finding]]:
-    """Yields a warning for each group whose arms go together with another's. The events have the `shared` aliases."""
+    """Yields a warning for each group whose arms go together with another's.
+
+    `shared` holds the aliases of the group columns that the events have too.
+    """
     users = evidence.sums.users
     hashes, arm, hour = columns(evidence.sampled_users.sort_by("arm_number"), USER_HASH, "arm_number", "hour_start")
     user, parts = np.unique(hashes, return_inverse=True)[1], []

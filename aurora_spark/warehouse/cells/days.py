@@ -68,10 +68,11 @@ def _require_usable(gone: Expired, stored: Sequence[DayRecord], settings: Mappin
 
 @dataclass(frozen=True)
 class Days:
-    """A run reads the events from the day `first` on, or all if that is None, but for the days that are `gone`.
+    """The days that a run takes from a table of cells, and those that it reads from the events.
 
-    `cause` says why it reads any of the `stored` days for a reason other than a change of their events. A table that
-    `is_ahead` of the run's last day must be left as it is.
+    A run reads the events from the day `first` on, or all if that is None, but for the days that are `gone`. `cause`
+    says why it reads any of the `stored` days for a reason other than a change of their events. A table that `is_ahead`
+    of the run's last day must be left as it is.
     """
 
     settings: dict[str, Any]
@@ -94,9 +95,10 @@ class Days:
         until: float,
         drops_expired: bool,
     ) -> Days:
-        """Returns those of a run that needs the days from `needed` to `until`. The records are in order of their days.
+        """Returns the days to take and to read, for a run that needs those from `needed` to `until`.
 
-        `find_changes` compares the input with a known state, from a day on.
+        The `stored` records are in order of their days. `find_changes` compares the input with a known state, from a
+        day on.
         """
         linked, last = chain(stored, settings), stored[-1].ledger if stored else None
         known = last.input if last and len(linked) == len(stored) else None

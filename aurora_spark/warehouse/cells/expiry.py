@@ -45,7 +45,7 @@ def _is_cut(record: DayRecord, now: DayCount | None) -> bool:
 
 
 def expired(records: Sequence[DayRecord], counts: Counts, earlier: Mapping[int, int], are_comparable: bool) -> Expired:
-    """Returns those among the days with these records, of an input that has these counts now.
+    """Returns the days that have expired among those with these records, for an input that has these counts now.
 
     `earlier` has the rows that were left of the days that had already expired. If the records are of other settings,
     their counts `are_comparable` only roughly.

@@ -61,7 +61,7 @@ def _of_group(days: Days, identities: Identities, group: Group) -> Iterator[Find
 
 
 def findings(days: Days, identities: Identities) -> Iterator[tuple[Group | None, Finding]]:
-    """Yields them all, each with its group, or with None if it is about the whole table."""
+    """Yields the findings about the cells, each with its group, or with None if it is about the whole table."""
     yield from ((None, finding) for finding in _of_table(days))
     for group in identities.groups:
         yield from ((group, finding) for finding in _of_group(days, identities, group))

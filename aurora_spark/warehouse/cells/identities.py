@@ -60,8 +60,9 @@ def _running_checksums(own: GroupUsers, ids: Array) -> Iterator[tuple[int, str]]
 
 
 class Identities:
-    """`strata` has each `stratum`'s `stratum_id`, and the `share` of all users by which its weights were multiplied.
+    """The ids of a run's strata, and the checksums of their users.
 
+    `strata` has each `stratum`'s `stratum_id`, and the `share` of all users by which its weights were multiplied.
     `stored_strata` also has the ids under each group's other spellings, since another may once have been commonest.
     """
 
@@ -109,7 +110,7 @@ class Identities:
         }
 
     def sketches(self, day: int) -> Sketches:
-        """Returns those of the groups that have users by the end of a day."""
+        """Returns a sketch of the users of each group that has any by the end of a day."""
         return {repr(group_key(group)): self._sketch(group, day) for group in self.groups if self._checksum(group, day)}
 
     def are_weighted_alike(self, sketches: Sketches) -> bool:

@@ -40,9 +40,10 @@ log = logging.getLogger("aurora_spark")
 
 
 def _reweighted(sums: Relation, strata: pa.Table, layout: Layout, to_store: bool) -> Relation:
-    """Returns sums as the table holds them, or the reverse. A stratum that has gone leaves nulls.
+    """Returns a run's sums in the table's form if `to_store`, and otherwise stored sums in the run's form.
 
-    The table has each stratum's id, and weights that lack the arm's share of all users.
+    A stratum that has gone leaves nulls. The table has each stratum's id, and weights that lack the arm's share of all
+    users.
     """
     old, new, factor = ("stratum", "stratum_id", "(1 / share)") if to_store else ("stratum_id", "stratum", "share")
     factors = dict.fromkeys([*measure_aliases(layout), "weights"], factor) | {"squares": f"{factor} * {factor}"}
@@ -87,7 +88,10 @@ class CellStore(ExitStack):
         self._unsaved: list[Relation] = []
 
     def head(self, events: MappedTable, with_ids: bool) -> tuple[pa.Table, Precision]:
-        """Opens the table, and returns `sample_head`. The last stored day serves, if its times are as before."""
+        """Opens the table, and returns the first events and their precision, as `sample_head` does.
+
+        The events start at the last stored day that is busy, if the precision of their times is as before.
+        """
         rows, texts = self._table.snapshot()
         self._stored = None if rows is None else renamed(rows, STORED_USER_HASH, USER_HASH)
         self._stored_records = stored = sorted(map(DayRecord.of_json, texts), key=lambda record: record.day)
