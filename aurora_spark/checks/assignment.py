@@ -42,23 +42,23 @@ def summarise(data: Array, groups: Groups) -> UnitCounts:
     )
 
 
-def findings(tally: UnitCounts, treated_share: float) -> list[Finding]:
+def findings(counts: UnitCounts, treated_share: float) -> list[Finding]:
     """Returns a warning if far too few units are in both arms, or none is in two buckets."""
-    if not tally.volume.all():
+    if not counts.volume.all():
         return []
     # A wrong plan is the sample-ratio check's to report, so the more uneven of the two splits is taken.
-    share = min(treated_share, 1 - treated_share, tally.volume.min() / tally.volume.sum())
-    m = np.arange(2, len(tally.by_buckets))
-    expected = tally.by_buckets[2:] @ (1 - share**m - (1 - share) ** m)
-    n_units, n_in_both = int(tally.by_buckets[1:].sum()), int(tally.in_both_arms.sum())
-    too_few = expected >= FEWEST_UNITS and tally.in_both_arms[2:].sum() < SHORTFALL * expected
+    share = min(treated_share, 1 - treated_share, counts.volume.min() / counts.volume.sum())
+    m = np.arange(2, len(counts.by_buckets))
+    expected = counts.by_buckets[2:] @ (1 - share**m - (1 - share) ** m)
+    n_units, n_in_both = int(counts.by_buckets[1:].sum()), int(counts.in_both_arms.sum())
+    too_few = expected >= FEWEST_UNITS and counts.in_both_arms[2:].sum() < SHORTFALL * expected
     if too_few or (n_units >= FEWEST_UNITS and not n_in_both):
         message = (
             f"Only {n_in_both:,} of {n_units:,} units have data in both arms. It looks as if units, and not users, "
             f"were assigned to arms. {CONSEQUENCE}"
         )
         return [Finding("design", "units_in_both_arms", n_in_both / n_units, warning=True, message=message)]
-    if n_in_both >= FEWEST_UNITS and len(m) and not tally.by_buckets[2:].any():
+    if n_in_both >= FEWEST_UNITS and len(m) and not counts.by_buckets[2:].any():
         message = (
             "No unit has data in two buckets. It looks as if units, and not users, were assigned to buckets. "
             f"{CONSEQUENCE}"

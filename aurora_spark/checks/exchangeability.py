@@ -73,24 +73,24 @@ def summarise(block: Block, groups: Groups) -> BucketSums:
     return BucketSums(next(scores), next(scores), groups.sum(present), groups.sum(np.array([serial, serial**2])))
 
 
-def findings(tally: BucketSums, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
+def findings(sums: BucketSums, equal_buckets: bool = True, hashed_buckets: bool = False) -> list[Finding]:
     """Returns the tests of one group's sums.
 
     Buckets that were folded to unequal sizes are meant to differ in their spread. Hashed ones raise no warning.
     """
-    if not tally.replicates.any():
+    if not sums.replicates.any():
         return []
     tests = {}
-    for subject, scores in (("bucket_mean", tally.mean), ("bucket_spread", tally.spread)):
+    for subject, scores in (("bucket_mean", sums.mean), ("bucket_spread", sums.spread)):
         values, vectors = np.linalg.eigh(scores.covariance)
         keep = values > 1e-9 * max(values[-1], 1)
         if keep.any() and (equal_buckets or subject == "bucket_mean"):
             statistic = ((scores.total @ vectors[:, keep]) ** 2 / values[keep]).sum()
-            size = np.abs(ratio(scores.total, tally.replicates, 0.0)).max()
+            size = np.abs(ratio(scores.total, sums.replicates, 0.0)).max()
             tests[subject] = chdtrc(keep.sum(), statistic), size
-    total, squares = tally.serial
+    total, squares = sums.serial
     if squares > 1e-9:
-        tests["serial_correlation"] = chdtrc(1, total**2 / squares), abs(total) / tally.replicates.sum()
+        tests["serial_correlation"] = chdtrc(1, total**2 / squares), abs(total) / sums.replicates.sum()
     out = []
     for name, (p, size) in tests.items():
         finding, departs = Finding("exchangeability", name, float(p)), p < ALARM and size > MATERIAL

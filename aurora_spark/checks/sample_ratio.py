@@ -89,25 +89,25 @@ def summarise(exposure: Array, groups: Groups, shares: Array) -> ExposureSums:
     return ExposureSums(groups.sum(exposure), by_band(pearson), by_band(dof), histogram(own_z2), histogram(z2))
 
 
-def findings(tally: ExposureSums, share: float, subject: str) -> list[Finding]:
+def findings(sums: ExposureSums, share: float, subject: str) -> list[Finding]:
     """Returns the treated share of the exposure under this subject, and the share of lopsided units."""
-    units = int(tally.beyond.sum())
+    units = int(sums.beyond.sum())
     if not units:
         return []
-    dispersion = np.maximum(ratio(tally.pearson, tally.dof, 1.0), 1)
+    dispersion = np.maximum(ratio(sums.pearson, sums.dof, 1.0), 1)
 
-    cell = tally.by_bucket.sum(axis=0)
+    cell = sums.by_bucket.sum(axis=0)
     total, k = cell.sum(), np.count_nonzero(cell)
-    observed = tally.by_bucket[1].sum() / total
-    binomial = total * share * (1 - share) * np.average(dispersion, weights=_band_exposure(tally))
-    between = ((tally.by_bucket[1] - observed * cell) ** 2).sum() * k / max(k - 1, 1)
+    observed = sums.by_bucket[1].sum() / total
+    binomial = total * share * (1 - share) * np.average(dispersion, weights=_band_exposure(sums))
+    between = ((sums.by_bucket[1] - observed * cell) ** 2).sum() * k / max(k - 1, 1)
     error = float(np.sqrt(max(binomial, between)) / total)
     skewed = bool(2 * ndtr(-abs(observed - share) / error) < ALARM)
 
     # A unit must stand out against both its own dispersion and that of units of its size.
     past_band = np.append(0.0, EXCESS_EDGES) >= 0.9 * LOPSIDED_Z**2 * dispersion[:, None]
-    against_band = (tally.beyond_plain * past_band).sum(axis=1)
-    lopsided = int(np.minimum(tally.beyond[:, 1:].sum(axis=1), against_band).sum())
+    against_band = (sums.beyond_plain * past_band).sum(axis=1)
+    lopsided = int(np.minimum(sums.beyond[:, 1:].sum(axis=1), against_band).sum())
     many = bool(lopsided and bdtrc(lopsided - 1, units, TOLERATED) < ALARM)
 
     remedy = f"Check the randomisation, and whether the treatment can move this count. {PLAN_ONLY}"
@@ -119,5 +119,5 @@ def findings(tally: ExposureSums, share: float, subject: str) -> list[Finding]:
     ]
 
 
-def _band_exposure(tally: ExposureSums) -> Array:
-    return tally.beyond.sum(axis=1) * 4.0 ** np.arange(SIZE_BANDS)
+def _band_exposure(sums: ExposureSums) -> Array:
+    return sums.beyond.sum(axis=1) * 4.0 ** np.arange(SIZE_BANDS)

@@ -105,27 +105,27 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
     return [Finding("sample_ratio", "total_share", share, warning=True, message=message)]
 
 
-def _solve(problems: Sequence[Problem], designs: Sequence[Design], tally: SurveySums) -> list[Survey]:
-    tallies = [picked(tally, place) for place in range(len(problems))]
-    jackknife = overall.Jackknife.of_tasks(tally.sums.cells, problems)
+def _solve(problems: Sequence[Problem], designs: Sequence[Design], summed: SurveySums) -> list[Survey]:
+    by_task = [picked(summed, place) for place in range(len(problems))]
+    jackknife = overall.Jackknife.of_tasks(summed.sums.cells, problems)
     findings = overall.findings(jackknife)
     findings = [*map(add, findings, clear_change.findings(jackknife, [one.n_comparisons for one in designs]))]
-    if tally.sums.rates is not None:
-        findings = [*map(add, findings, decomposition.findings(tally.sums.rates, jackknife))]
-    return [*map(_survey, problems, designs, tallies, findings)]
+    if summed.sums.rates is not None:
+        findings = [*map(add, findings, decomposition.findings(summed.sums.rates, jackknife))]
+    return [*map(_survey, problems, designs, by_task, findings)]
 
 
-def _survey(problem: Problem, design: Design, tally: SurveySums, findings: list[Finding]) -> Survey:
-    findings += exchangeability.findings(tally.exchange, design.equal_buckets, design.hashed_buckets)
-    if tally.exposure is not None:
+def _survey(problem: Problem, design: Design, summed: SurveySums, findings: list[Finding]) -> Survey:
+    findings += exchangeability.findings(summed.exchange, design.equal_buckets, design.hashed_buckets)
+    if summed.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.
         subject = "exposure_share" if design.hashed_buckets else "treated_share"
-        findings += sample_ratio.findings(tally.exposure, design.treated_share, subject)
-    if tally.assignment is not None:
-        findings += assignment.findings(tally.assignment, design.treated_share)
+        findings += sample_ratio.findings(summed.exposure, design.treated_share, subject)
+    if summed.assignment is not None:
+        findings += assignment.findings(summed.assignment, design.treated_share)
     if problem.is_total and not (design.planned or design.hashed_buckets):
-        findings += _unplanned_split(tally.sums.cells.numerator)
-    support = noise_support.assess(tally.variation, tally.likeness, problem.buckets)
+        findings += _unplanned_split(summed.sums.cells.numerator)
+    support = noise_support.assess(summed.variation, summed.likeness, problem.buckets)
     if not support.intervals:
         findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]
-    return Survey(tally.counts, findings + support.findings, support, tally.sums.overall)
+    return Survey(summed.counts, findings + support.findings, support, summed.sums.overall)

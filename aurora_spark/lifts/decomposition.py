@@ -64,10 +64,10 @@ def summarise(block: Block, groups: Groups, sequential: bool) -> JackknifedRateS
     return JackknifedRateSums(RateSums.of(whole[0], whole[1], groups), RateSums(*left_out))
 
 
-def findings(tally: JackknifedRateSums, jackknife: Jackknife) -> list[list[Finding]]:
+def findings(sums: JackknifedRateSums, jackknife: Jackknife) -> list[list[Finding]]:
     """Returns each group's `lift_from_rate` and `lift_from_mix`, if it has an overall lift."""
-    rate = ratio(tally.whole.effect, jackknife.levels[0])
-    left_out = ratio(tally.left_out.effect.swapaxes(1, 2), jackknife.left_out(lambda levels: levels[0]))
+    rate = ratio(sums.whole.effect, jackknife.levels[0])
+    left_out = ratio(sums.left_out.effect.swapaxes(1, 2), jackknife.left_out(lambda levels: levels[0]))
     mix = lift(jackknife.levels) - rate, jackknife.left_out(lift) - left_out
     return as_findings(
         lift_from_rate=jackknife.figures_of_lift(rate, left_out), lift_from_mix=jackknife.figures_of(*mix)
