@@ -1,7 +1,8 @@
 """Learns the adjustment from a sample of units, on one executor.
 
-It regresses each cell's distance from its own arm's level on its habit, so no treatment effect enters. What all units
-share in a cell is fitted apart, since it gives only one observation for each cell however many units there are.
+It regresses each cell's distance from its own arm's level on its pre-period residual, so no treatment effect enters.
+What all units share in a cell is fitted apart, since it gives only one observation for each cell however many units
+there are.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from aurora_spark.core.problem import AsCounted, Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.core.sampling import Sample, Sampler
-from aurora_spark.methods.adjustment.model import Adjustment, Habits, SlopeBasis, magnitude, oriented
+from aurora_spark.methods.adjustment.model import Adjustment, PreResiduals, SlopeBasis, magnitude, oriented
 from aurora_spark.methods.adjustment.overlap import overlap_warning
 from aurora_spark.methods.noise.scale import Scale
 from aurora_spark.methods.noise.variances import bounded_exp, gamma_regression, trend_weight
@@ -28,8 +29,8 @@ from aurora_spark.methods.noise.variances import bounded_exp, gamma_regression, 
 SAMPLE_REPLICATES = 200_000
 # With fewer units that vary in both periods, nothing is learnt.
 LEAST_UNITS = 10
-# Habits are used only if they predict this many standard errors better than other users' habits do. An earlier period
-# that says nothing then almost always changes nothing.
+# Pre-period residuals are used only if they predict this many standard errors better than other users' do. An earlier
+# period that says nothing then almost always changes nothing.
 LEAST_SCORE = 3.0
 # The chance that the common part is used though it predicts nothing.
 COMMON_ALARM = 0.005
@@ -81,28 +82,28 @@ class _Regression(NamedTuple):
     """The regression of cells on their pre-period residuals. Arrays end in (2, K, N), and are centred within arms."""
 
     response: Array
-    features: Array  # the habit, times each function of the basis
+    features: Array  # the pre-period residual, times each function of the basis
     weights: Array  # about the inverse of the response's variance
-    habit_weights: Array  # the same for the habit
-    blind_weights: Array  # the habit's weights from the trend alone, which is blind to the arm that an event fell in
+    pre_weights: Array  # the same for the pre-period residual
+    blind_weights: Array  # `pre_weights` from the trend alone, which is blind to the arm that an event fell in
 
     @classmethod
-    def of(cls, now: Sums, before: Sums, habits: Habits, basis: SlopeBasis, relative: bool) -> _Regression | None:
+    def of(cls, now: Sums, before: Sums, pre: PreResiduals, basis: SlopeBasis, relative: bool) -> _Regression | None:
         response = _within_arms(ratio(*now, 0.0), now.denominator)
         response = ratio(response, magnitude(now), 0.0) if relative else response
-        features = _within_arms(np.array(basis.of(habits)) * habits.habit, now.denominator)
+        features = _within_arms(np.array(basis.of(pre)) * pre.residual, now.denominator)
         varies = (np.abs(response * now.denominator) > 0).any(axis=(0, 1))
-        earlier = Sums(before.numerator, before.denominator * habits.known)
-        habit = _within_arms(habits.habit, earlier.denominator)
-        if np.count_nonzero(varies & (np.abs(habit * earlier.denominator) > 0).any(axis=(0, 1))) < LEAST_UNITS:
+        earlier = Sums(before.numerator, before.denominator * pre.known)
+        pre_residual = _within_arms(pre.residual, earlier.denominator)
+        if np.count_nonzero(varies & (np.abs(pre_residual * earlier.denominator) > 0).any(axis=(0, 1))) < LEAST_UNITS:
             return None
         # Weights that read a unit's own response would favour those that happen to be quiet, and shrink the slope.
-        (_, trend), (own, habit_trend) = _scatter(response, now), _scatter(habit, earlier)
-        # A unit that has no habits is taken for a usual one.
-        excess = np.where(own > 0, (1 + own / habit_trend) / 2, 1.0)
+        (_, trend), (own, pre_trend) = _scatter(response, now), _scatter(pre_residual, earlier)
+        # A unit that has no pre-period residuals is taken for a usual one.
+        excess = np.where(own > 0, (1 + own / pre_trend) / 2, 1.0)
         weights = now.denominator * (magnitude(now) > 0) / (trend * excess)
         limit = FURTHEST_RESIDUAL * ratio(np.ones(1), np.sqrt(weights), 0.0)
-        blind_weights = earlier.denominator / habit_trend
+        blind_weights = earlier.denominator / pre_trend
         return cls(response.clip(-limit, limit), features, weights, blind_weights / excess, blind_weights)
 
     def without_common(self) -> _Regression:
@@ -110,21 +111,22 @@ class _Regression(NamedTuple):
         return self._replace(response=response, features=features)
 
     def score(self) -> tuple[float, float]:
-        """How well habits predict, in standard errors, and how many times shared noise inflates a variance.
+        """Returns how well pre-period residuals predict, and how many times shared noise inflates a variance.
 
-        The other arm's users have nothing to do with a cell, so their habits show what chance alone gives.
+        The first is in standard errors. The other arm's users have nothing to do with a cell, so their residuals
+        show what chance alone gives.
         """
         k = self.response.shape[1]
         response = (self.response * np.sqrt(self.weights)).reshape(2 * k, -1)
-        habit = (self.features[0] * np.sqrt(self.habit_weights)).reshape(2 * k, -1)
-        products = response @ habit.T
+        pre_residual = (self.features[0] * np.sqrt(self.pre_weights)).reshape(2 * k, -1)
+        products = response @ pre_residual.T
         by_chance = np.mean([products[:k, k:] ** 2, products[k:, :k] ** 2]) * 2 * k
-        independent = float(((response * habit) ** 2).sum())
+        independent = float(((response * pre_residual) ** 2).sum())
         variance = max(float(by_chance), independent) * k / (k - 1)
         return (float(np.trace(products)) / variance**0.5, variance / independent) if independent else (0.0, 1.0)
 
     def slopes(self) -> Array:
-        """The coefficients of the basis, which are zero unless habits clearly predict."""
+        """Returns the coefficients of the basis, which are zero unless pre-period residuals clearly predict."""
         score, inflation = self.score()
         if score < LEAST_SCORE:
             return np.zeros(len(self.features))
@@ -135,24 +137,26 @@ class _Regression(NamedTuple):
         widest = np.where(changes, WIDEST_CHANGE, WIDEST_SLOPE)
         return learn_ridge(features @ features.T, features @ response, changes, widest, noise).coefficients
 
-    def common_part(self, coefficients: Array, habits: Habits) -> Array:
-        """Returns the (2, K) common part. A cell's mean habit is measured far better than one unit's, so predicts more.
+    def common_part(self, coefficients: Array, pre: PreResiduals) -> Array:
+        """Returns the (2, K) common part.
+
+        A cell's mean pre-period residual is measured far better than one unit's, so it predicts more.
 
         These few cells also measure the noise that units share, and a slope that fits them by luck would hide some of
         it. So the slope is shrunk by the non-negative garrote, to nothing where it is barely significant.
         """
         left = _common(self.response - np.tensordot(coefficients, self.features, 1), self.weights)
-        # A unit scatters more when its events fall in a small arm. To discount it would lower that arm's mean habit.
-        habit = _common(habits.habit, self.blind_weights)
+        # A unit scatters more when its events fall in a small arm. To discount it would lower that arm's mean residual.
+        pre_residual = _common(pre.residual, self.blind_weights)
         sizes = self.weights.sum(axis=-1, keepdims=True)
-        x, y = ((_within_arms(values[..., None], sizes) * np.sqrt(sizes)).ravel() for values in (habit, left))
+        x, y = ((_within_arms(values[..., None], sizes) * np.sqrt(sizes)).ravel() for values in (pre_residual, left))
         dof = int(np.maximum((sizes > 0).sum(axis=1) - 1, 0).sum()) - 1
         if dof < 1 or not x.any():
-            return np.zeros_like(habit)
+            return np.zeros_like(pre_residual)
         slope = x @ y / (x @ x)
         variance = ((y - slope * x) ** 2).sum() / dof / (x @ x)
         least = stdtrit(dof, 1 - COMMON_ALARM) * np.sqrt(variance)
-        return habit * (slope - least**2 / slope if slope > least else 0.0)
+        return pre_residual * (slope - least**2 / slope if slope > least else 0.0)
 
     def explained(self, adjustment: Adjustment) -> float:
         """The share of the response's variance that the adjustment removes."""
@@ -176,12 +180,12 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
     block = Block.of_arms(*now, ids, np.empty((0, len(ids))))
     scale = AsCounted(*(values.item() for values in Scale.choose(block, Groups.of(block), [problem])[:-1]))
     now, before = oriented(now, scale), oriented(before, scale)
-    habits, adjustment, explained = Habits.of(now, before, scale.relative), None, 0.0
-    if habits.known.any():
-        basis = SlopeBasis.learn(habits)
-        if regression := _Regression.of(now, before, habits, basis, scale.relative):
+    pre, adjustment, explained = PreResiduals.of(now, before, scale.relative), None, 0.0
+    if pre.known.any():
+        basis = SlopeBasis.learn(pre)
+        if regression := _Regression.of(now, before, pre, basis, scale.relative):
             coefficients = regression.without_common().slopes()
-            common = regression.common_part(coefficients, habits)
+            common = regression.common_part(coefficients, pre)
             if coefficients.any() or common.any():
                 adjustment = Adjustment(scale, basis, coefficients, common)
                 explained = regression.explained(adjustment)

@@ -1,11 +1,13 @@
 """The adjustment for an earlier period, as it is applied to a block.
 
-A cell's habit is how far its users lay from the unit's level before the experiment. Users were dealt to arms by chance,
-so habits average zero in both arms, and removing any multiple of them leaves the effect as it is (Deng et al., 2013).
+A cell's pre-period residual is how far its users lay from the unit's level before the experiment. Users were dealt to
+arms by chance, so these residuals average zero in both arms, and removing any multiple of them leaves the effect as it
+is (Deng et al., 2013).
 
-    adjusted numerator = numerator - denominator × (slope(sizes) × habit + the cell's common part)
+    adjusted numerator = numerator - denominator × (slope(sizes) × pre-period residual + the cell's common part)
 
-For a metric of one sign, habits are relative to the unit's level in their period, so that all units share the slopes.
+For a metric of one sign, the residuals are relative to the unit's level in their period, so that all units share the
+slopes.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from aurora_spark.core.records import Term
 # Sizes count up to this many standard deviations from the usual, so that no slope is extrapolated far.
 FURTHEST_SIZE = 2.5
 SIZES = ("cell", "events", "growth")
+# These names are stored in `models`, where "habit" stands for the pre-period residual.
 SLOPE_TERMS = ("habit", *(f"habit*{size}" for size in SIZES), "habit*cell^2", "habit*events^2", "habit*cell*events")
 
 
@@ -36,15 +39,18 @@ def magnitude(sums: Sums) -> Array:
     return ratio(np.abs(sums.numerator).sum(axis=(0, 1)), sums.denominator.sum(axis=(0, 1)), 0.0)
 
 
-class Habits(NamedTuple):
-    """Of oriented cells. Nothing here depends on which arm an event fell in, apart from `habit`, which is linear."""
+class PreResiduals(NamedTuple):
+    """The pre-period residuals of oriented cells, and the sizes on which their slopes depend.
 
-    habit: Array  # (2, K, N), zero where not `known`
+    Nothing here depends on which arm an event fell in, apart from `residual`, which is linear.
+    """
+
+    residual: Array  # (2, K, N), zero where not `known`
     known: Array  # (2, K, N) whether the cell has a denominator in both periods, and the unit had any event before
     sizes: Array  # (3, 2, K, N) logs of the cell's earlier denominator, its expected events, and the unit's growth
 
     @classmethod
-    def of(cls, now: Sums, before: Sums, relative: bool) -> Habits:
+    def of(cls, now: Sums, before: Sums, relative: bool) -> PreResiduals:
         top, bottom = (values.sum(axis=(0, 1)) for values in before)
         usual = magnitude(before)
         known = (before.denominator > 0) & (now.denominator > 0) & (usual > 0)
@@ -64,23 +70,26 @@ class SlopeBasis:
     spreads: Array
 
     @classmethod
-    def learn(cls, habits: Habits) -> SlopeBasis:
-        seen = habits.sizes[:, habits.known]
+    def learn(cls, pre: PreResiduals) -> SlopeBasis:
+        seen = pre.sizes[:, pre.known]
         # A size that hardly varies is not blown up into a feature.
         return cls(seen.mean(axis=1), np.maximum(seen.std(axis=1), 0.1))
 
-    def of(self, habits: Habits) -> list[Array]:
+    def of(self, pre: PreResiduals) -> list[Array]:
         """Returns the values (2, K, N) of each function of the basis."""
         cell, events, growth = (
             np.clip((size - centre) / spread, -FURTHEST_SIZE, FURTHEST_SIZE)
-            for size, centre, spread in zip(habits.sizes, self.centres, self.spreads, strict=True)
+            for size, centre, spread in zip(pre.sizes, self.centres, self.spreads, strict=True)
         )
         return [np.ones_like(cell), cell, events, growth, cell**2 - 1, events**2 - 1, cell * events]
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """`common` (2, K) is what each cell is predicted to bring to every unit, beyond the unit's own habits."""
+    """The fitted adjustment for an earlier period.
+
+    `common` (2, K) is what each cell is predicted to bring to every unit, beyond the unit's own pre-period residuals.
+    """
 
     as_counted: AsCounted
     basis: SlopeBasis
@@ -92,9 +101,9 @@ class Adjustment:
         assert block.before is not None
         scale = self.as_counted
         now = oriented(block.arms, scale)
-        habits = Habits.of(now, oriented(block.before, scale), scale.relative)
-        slope = sum(c * values for c, values in zip(self.coefficients, self.basis.of(habits), strict=True))
-        predicted = np.maximum(slope, 0) * habits.habit + self.common[..., None]
+        pre = PreResiduals.of(now, oriented(block.before, scale), scale.relative)
+        slope = sum(c * values for c, values in zip(self.coefficients, self.basis.of(pre), strict=True))
+        predicted = np.maximum(slope, 0) * pre.residual + self.common[..., None]
         # The unit's level over both arms stays as it is.
         predicted -= ratio((now.denominator * predicted).sum(axis=(0, 1)), now.denominator.sum(axis=(0, 1)), 0.0)
         # A unit whose cells agree within each arm, as with a fixed price, has no noise to remove.
