@@ -25,6 +25,7 @@ DEFAULT_BUCKETS = 10
 MAX_BUCKETS = 256
 # Ten years. A larger number is taken for a mistake, such as a date.
 MAX_BEFORE_DAYS = 3653
+DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
 
 
 class About(NamedTuple):
@@ -229,6 +230,12 @@ class Settings:
     decimal: str | None = _define(
         None, 'The decimal mark of numbers held as text: "." or ",". By default detected.', "input", "MARK"
     )
+    date_order: str | None = _define(
+        None,
+        "day-first or month-first, for a column in which every date could be either, as 01/06/2026 could.",
+        "input",
+        "ORDER",
+    )
     partitions: int | None = _define(
         None, "Partitions of Spark's one shuffle. By default Spark chooses.", "model", "N", parse=int
     )
@@ -319,6 +326,10 @@ class Settings:
             )
         if self.decimal not in (None, ".", ","):
             raise SettingsError(f"{setting('decimal')} must be '.' or ',', not {self.decimal!r}.")
+        if self.date_order not in (None, DAY_FIRST, MONTH_FIRST):
+            raise SettingsError(
+                f"{setting('date_order')} must be {DAY_FIRST} or {MONTH_FIRST}, not {self.date_order!r}."
+            )
         for name, bound in (("partitions", 1), ("seed", 0)):
             number = getattr(self, name)
             if number is not None and not (isinstance(number, Integral) and int(number) >= bound):

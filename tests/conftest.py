@@ -30,6 +30,7 @@ CORE = (
     "tests/deploy/test_submit.py::test_missing_jars",
     "tests/packing/test_users.py",
     "tests/input/test_expressions.py",
+    "tests/input/test_sql_agreement.py",
     "tests/warehouse/",
     "tests/tables/test_across_engines.py",
     "tests/tables/test_tables.py::test_tables_in_a_catalog_schema",

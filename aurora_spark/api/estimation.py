@@ -73,7 +73,7 @@ def estimate_effects(
     except Exception:
         packed_input.release()
         raise
-    return Result(**vars(run) | {"effects": effects}, _release=packed_input.release)
+    return Result(**vars(run) | {"effects": effects}, _release=packed_input.packed.release)
 
 
 def user_buckets(ids: Any, buckets: int = DEFAULT_BUCKETS) -> NDArray[np.int32]:

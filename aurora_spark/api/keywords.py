@@ -73,6 +73,7 @@ class Keywords(TypedDict, total=False):
     exposure: str | None
     where: str | None
     decimal: str | None
+    date_order: str | None
     partitions: int | None
     seed: int | None
     run_id: str | None

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from aurora_spark.fit.plan import Plan
     from aurora_spark.fit.predictor import Predictor
     from aurora_spark.fit.source import Source
+    from aurora_spark.input.column_types import ColumnTypes
     from aurora_spark.input.delimited.text_files import TextFiles
     from aurora_spark.input.files.file_system import Entry
     from aurora_spark.input.files.listing import Listing
@@ -133,6 +134,7 @@ class Selection(NamedTuple):
     summed: bool
     ids: Collection[str] = ()  # the aliases that will be hashed
     since: tuple[TimeColumn, int] | None = None  # a reader may skip the rows from before this time
+    numbers: Collection[str] = ()  # the aliases that must hold numbers
 
 
 class Snapshot(NamedTuple):
@@ -154,6 +156,7 @@ class InputTable(ABC):
     """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files."""
 
     names: Sequence[str]
+    column_types: ColumnTypes
     text: TextFiles | None = None
     record: Mapping[str, Any] = {}
     notes: tuple[Finding, ...] = ()
@@ -174,14 +177,6 @@ class InputTable(ABC):
     @abstractmethod
     def select(self, selection: Selection) -> Relation:
         """Returns the selected rows. Raises a SettingsError for SQL that is not valid here."""
-
-    def holds_labels(self, name: str) -> bool:
-        """Says whether a column holds categories. In delimited text, the first rows tell."""
-        return not (self.is_numeric(name) or (self.text is not None and self.text.holds_numbers(name)))
-
-    def decimal(self, names: Sequence[str], settings: Settings) -> str:
-        """Returns the reading of numbers that these columns hold as text."""
-        return settings.decimal or ("plain" if self.text is None else self.text.number_reading(names))
 
 
 class Relation(Protocol):

@@ -42,15 +42,22 @@ _THREE_DECIMALS = r"(\.\d{3})(e|$)"
 
 
 class Unreadable(ValueError):
+    """The value in some `row` does not fit its column's type. The message quotes it, and gives the remedy."""
+
     def __init__(self, row: int, text: str, remedy: str) -> None:
         super().__init__(f"{text!r}, {remedy}")
         self.row = row
 
 
-def _bare(text: pa.Array) -> pa.Array:
-    """Without padding, currency and accounting signs; null where blank."""
+def without_blanks(text: pa.Array) -> pa.Array:
+    """Returns the text trimmed, with nulls for the words that stand for no number."""
     text = pc.utf8_trim_whitespace(text)
-    blank = pc.is_in(pc.utf8_lower(text), pa.array(BLANKS, text.type))
+    return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(BLANKS, text.type)), None, text)
+
+
+def _bare(text: pa.Array) -> pa.Array:
+    """Returns the text without blanks, currency and accounting signs."""
+    text = without_blanks(text)
     for pattern, replacement in (
         (r"(?i)^([+-]?)inf(inity)?$", r"\11e999"),
         (r"^\((.*)\)$", r"-\1"),
@@ -59,7 +66,7 @@ def _bare(text: pa.Array) -> pa.Array:
         (rf"(\d){_CURRENCY}$", r"\1"),
     ):
         text = pc.replace_substring_regex(text, pattern, replacement)
-    return pc.if_else(blank, None, text)
+    return text
 
 
 def _read(bare: pa.Array, mark: str) -> Array:
@@ -138,17 +145,16 @@ def unambiguous_text(value: float) -> str:
     return re.sub(_THREE_DECIMALS, r"\g<1>0\2", repr(value))
 
 
-def unambiguous(text: pa.Array, mark: str) -> pa.Array:
-    """Numbers with this decimal mark, as text that has one reading. Other values stay as they are."""
-    values = pa.array(_read(_bare(text), mark), from_pandas=True).cast(text.type)
-    return pc.coalesce(pc.replace_substring_regex(values, _THREE_DECIMALS, r"\10\2"), text)
+def are_numbers(text: pa.Array) -> Array:
+    """Says of each value whether it is a number under either decimal mark."""
+    point, comma, _ = _readings(text)
+    return ~(np.isnan(point) & np.isnan(comma))
 
 
 def all_numbers(sample: pa.Array) -> bool:
-    """Whether a sample holds quantities. Leading zeros mark codes."""
-    point, comma, given = _readings(sample)
-    coded = pc.any(pc.match_substring_regex(sample, r"^0\d")).as_py()
-    return bool(given.any() and not coded and not (given & np.isnan(point) & np.isnan(comma)).any())
+    """Says whether a sample holds quantities. Leading zeros mark codes."""
+    given = without_blanks(sample).drop_null()
+    return bool(len(given) and not pc.match_substring_regex(given, r"^0\d").true_count and are_numbers(given).all())
 
 
 def as_floats(values: pa.Array, name: str, reading: str) -> Array:

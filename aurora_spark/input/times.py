@@ -6,6 +6,7 @@ two, and one that they skip is the moment at which they jump. A time at which no
 
 from __future__ import annotations
 
+import re
 from datetime import UTC, date, datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -16,8 +17,8 @@ import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import DataError
-from aurora_spark.input import types
-from aurora_spark.input.placeholders import NULL_TEXTS
+from aurora_spark.input import dates, types
+from aurora_spark.wording import setting
 
 MICROSECOND = timedelta(microseconds=1)
 SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=n) // MICROSECOND for n in (1, 60, 3600, 86_400))
@@ -33,19 +34,11 @@ LEAST_COUNTS = np.array([10**8, 10**11, 10**14, 10**17])
 LEAST_DATE = 10**7
 # Times are cut off in the year 2255, which is within the range of every type and zone.
 FURTHEST_SECONDS, STEPS_PER_SECOND = 9 * 10**9, {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-FORMS = "Write it as 2026-06-01, 2026-06-01 14:30:00 or 2026-06-01T14:30:00+02:00, or as seconds since 1970."
-
-# MySQL writes zeros for a missing time.
-NO_TIME_TEXTS = ["", "NaT", "0000-00-00", "0000-00-00 00:00:00", *NULL_TEXTS]
-
-_DATE = r"\d{4}-\d\d-\d\d"
-_CLOCK = rf"{_DATE}[T ]\d\d:\d\d(:\d\d(\.\d{{1,6}})?)?"
-# Other ways in which BigQuery, Snowflake and spreadsheets write these forms.
-_RESPELLINGS = {" ?UTC$": "Z", " ([+-])": r"\1", r"(\.\d{6})\d+": r"\1", r"^(\d{4})/(\d\d)/": r"\1-\2-"}
+FORMS = "Write it as 2026-06-01, 1 Jun 2026 14:30 or 2026-06-01T14:30:00+02:00, or as seconds since 1970."
 _FORMS = {
-    "date": f"^{_DATE}$",
-    "clock": f"^{_CLOCK}$",
-    "instant": rf"^{_CLOCK}(Z|[+-]\d\d(:?\d\d)?)$",
+    "date": f"^{dates.ISO_DATE}$",
+    "clock": f"^{dates.ISO_CLOCK}$",
+    "instant": f"^{dates.ISO_INSTANT}$",
     "number": r"^(\d{8,19}|0|-1)(\.\d*)?$",
 }
 
@@ -53,6 +46,16 @@ _FORMS = {
 def last_possible() -> int:
     """Returns the latest time that an event or an exposure can have by now."""
     return ((datetime.now(UTC) - EPOCH).days + 1 + DAYS_AHEAD) * DAY
+
+
+def unreadable(name: str, value: object) -> DataError:
+    """Returns the error for a value of a column that is not a time, or not in the order of the column's other dates."""
+    if re.match(dates.YEAR_LAST, str(value)):
+        return DataError(
+            f"The column {name!r} holds {value!r}, which is not a time with its day and month in the order of the "
+            f"column's other dates, or of {setting('date_order')}. {FORMS}"
+        )
+    return DataError(f"The column {name!r} holds {value!r}, which is not a time. {FORMS}")
 
 
 class TimeColumn(NamedTuple):
@@ -65,14 +68,11 @@ class TimeColumn(NamedTuple):
     zone: str
     ends_day: bool
     latest: int | None = None
+    day_first: bool | None = None  # the order of its dates such as 01/06/2026, if that is known
 
-    @classmethod
-    def of_past(cls, name: str, zone: str, ends_day: bool) -> TimeColumn:
-        """Returns a column of times at which something has happened."""
-        return cls(name, zone, ends_day, last_possible())
-
-    def _unreadable(self, value: object) -> DataError:
-        return DataError(f"The column {self.name!r} holds {value!r}, which is not a time. {FORMS}")
+    def of_past(self) -> TimeColumn:
+        """Returns the column as one of times at which something has happened."""
+        return self._replace(latest=last_possible())
 
     def _of_clock(self, values: pa.Array) -> pa.Array:
         """Returns the microseconds of timestamps, with or without a zone."""
@@ -100,7 +100,7 @@ class TimeColumn(NamedTuple):
         missing |= numbers <= 0
         numbers = np.where(missing, LEAST_COUNTS[0], numbers)
         if (unfit := (numbers < LEAST_DATE) | (numbers >= 2.0**63)).any():
-            raise self._unreadable(numbers[unfit.argmax()].item())
+            raise unreadable(self.name, numbers[unfit.argmax()].item())
         unit, whole = np.searchsorted(LEAST_COUNTS, numbers, "right"), numbers.astype(np.int64)
         factor = np.array([0, 10**6, 10**3, 1, 0])[unit]
         micros = np.where(unit == 4, whole // 1000, whole * factor + np.rint(numbers % 1 * factor).astype(np.int64))
@@ -116,22 +116,23 @@ class TimeColumn(NamedTuple):
         return self._of_dates(stamps) if form == "date" else self._of_clock(stamps)
 
     def _of_text(self, given: pa.Array) -> pa.Array:
-        text = pc.utf8_trim_whitespace(given.cast(pa.string()))
-        missing = pc.or_kleene(text.is_null(), pc.is_in(text, pa.array(NO_TIME_TEXTS))).to_numpy(False)
+        text = dates.without_blanks(given)
+        missing = text.is_null().to_numpy(False)
         micros, left = np.zeros(len(text), np.int64), np.flatnonzero(~missing)
         text = text.take(left)
-        for pattern, replacement in _RESPELLINGS.items():
-            if pc.match_substring_regex(text, pattern).true_count:
-                text = pc.replace_substring_regex(text, pattern, replacement)
-        for form, pattern in _FORMS.items():
-            fits = pc.match_substring_regex(text, pattern).to_numpy(False)
-            try:
-                micros[left[fits]] = self._of_form(form, text.filter(pa.array(fits))).fill_null(0).to_numpy()
-            except pa.ArrowInvalid as error:
-                raise DataError(f"The column {self.name!r} holds a time that does not exist. {error}") from None
-            text, left = text.filter(pa.array(~fits)), left[~fits]
+        # Most times are in ISO 8601 already, and only the others are rewritten.
+        for is_rewritten in (False, True):
+            text = dates.as_iso(self.name, text, self.day_first) if is_rewritten and len(text) else text
+            for form, pattern in _FORMS.items():
+                if not (fits := pc.match_substring_regex(text, pattern).to_numpy(False)).any():
+                    continue
+                try:
+                    micros[left[fits]] = self._of_form(form, text.filter(pa.array(fits))).fill_null(0).to_numpy()
+                except pa.ArrowInvalid as error:
+                    raise DataError(f"The column {self.name!r} holds a time that does not exist. {error}") from None
+                text, left = text.filter(pa.array(~fits)), left[~fits]
         if len(left):
-            raise self._unreadable(given[left[0]].as_py())
+            raise unreadable(self.name, given[left[0]].as_py())
         return pa.array(micros, mask=missing)
 
     def least_value(self, start: int, is_instant: bool) -> int:

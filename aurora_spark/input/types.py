@@ -34,6 +34,8 @@ _WIDENED = {
     pa.large_string(): pa.string(),
     pa.date64(): pa.date32(),
 }
+# SQL sees these types as wider ones. Arithmetic in them would overflow or round, and differently by Spark's ANSI mode.
+_IN_SQL = {pa.int8(): pa.int32(), pa.int16(): pa.int32(), pa.float32(): pa.float64()}
 # The most digits in one of Spark's decimals.
 MAX_DIGITS = 38
 _VIEWS = (pa.types.is_string_view, pa.types.is_binary_view)
@@ -65,6 +67,11 @@ def as_in_spark(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_decimal(kind) and kind.precision <= MAX_DIGITS:
         return pa.decimal128(kind.precision, kind.scale)
     return _WIDENED.get(kind, kind)
+
+
+def as_in_sql(kind: pa.DataType) -> pa.DataType:
+    """Returns the type in which a user's SQL sees these values."""
+    return _IN_SQL.get(kind := as_in_spark(kind), kind)
 
 
 def type_name(kind: pa.DataType) -> str:

@@ -13,7 +13,7 @@ from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.input import types
 from aurora_spark.input.names import find, matches
 from aurora_spark.input.placeholders import NULL_TEXTS
-from aurora_spark.input.sql.values import Suspect
+from aurora_spark.input.sql.records import Suspect
 from aurora_spark.lifts.guardrails import DOUBTS
 from aurora_spark.packing import labels
 from aurora_spark.packing.metrics import Measure, Metric, find_measures

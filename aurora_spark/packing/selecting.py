@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from aurora_spark.engines.interface import InputTable, Relation, Selection
 from aurora_spark.input import numbers, times
@@ -40,28 +41,25 @@ class MappedTable:
         labelled = []
         for name in settings.covariates:
             holder = attributes if attributes is not None and matches(name, attributes.names) else table
-            labelled += [found for found in matches(name, holder.names)[:1] if holder.holds_labels(found)]
+            labelled += [found for found in matches(name, holder.names)[:1] if holder.column_types.holds_labels(found)]
         others = (None if other is None else other.names for other in (assignments, attributes))
         layout = resolve(settings, table.names, labelled, numbers.PLAIN, *others)
         numeric = [one.name for one in layout.measures]
         numeric += [one.source for one in layout.attributes if not (one.categorical or one.joined)]
-        found = {"decimal": table.decimal(numeric, settings), "suspects": suspects.of_measures(table, layout.measures)}
-        return cls(table, replace(layout, **found), settings)  # type: ignore[arg-type]
+        decimal, doubtful = table.column_types.decimal(numeric), suspects.of_measures(table, layout.measures)
+        return cls(table, replace(layout, decimal=decimal, suspects=doubtful), settings)
 
     @property
     def end(self) -> int | None:
         """The last moment that counts."""
         return None if self.settings.until is None else times.end_of(self.settings.until, self.settings.time_zone)
 
-    @property
+    @cached_property
     def time(self) -> times.TimeColumn | None:
         """The column of the rows' times, if they have one."""
-        name, zone = self.settings.time, self.settings.time_zone
-        return (
-            None
-            if name is None
-            else times.TimeColumn.of_past(find(name, self.table.names, "time"), zone, ends_day=True)
-        )
+        if (name := self.settings.time) is None:
+            return None
+        return self.table.column_types.of_times(find(name, self.table.names, "time"), ends_day=True).of_past()
 
     @property
     def shared_groups(self) -> dict[str, str]:
@@ -97,8 +95,11 @@ class MappedTable:
         aggregates |= suspects.numbering(layout.suspects)
         ids = {"bucket": "bucket"} if layout.by_user else {}
         since = None if time is None or start is None else (time, start)
+        numeric = [f"m{i}" for i in range(len(layout.measures))]
+        numeric += [f"a{i}" for i, one in enumerate(layout.attributes) if not one.categorical]
+        numeric = [alias for alias in numeric if alias in columns]
         selection = Selection(
-            columns, aggregates, layout.key_aliases, settings.where, layout.by_user, [*ids, *hashed], since
+            columns, aggregates, layout.key_aliases, settings.where, layout.by_user, [*ids, *hashed], since, numeric
         )
         rows = (
             self.table.select(selection).hashed(ids, respelt).hashed({alias: alias for alias in hashed}, respelt=True)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import InputTable, Selection
 from aurora_spark.input.formulas import COUNT_IF, SqlAggregate
-from aurora_spark.input.sql.values import Suspect
+from aurora_spark.input.sql.records import Suspect
 from aurora_spark.packing.layout import SUSPECT
 from aurora_spark.packing.metrics import Measure
 from aurora_spark.runtime.libraries import require_libraries
@@ -22,7 +22,8 @@ def _found(table: InputTable, texts: Collection[str], summed: Collection[str]) -
     from aurora_spark.input.sql import suspects
 
     def holds_text(name: str) -> bool:
-        return any(table.holds_text(own) for own in table.names if own.lower() == name.lower())
+        found = [own for own in table.names if own.lower() == name.lower()]
+        return len(found) == 1 and table.holds_text(found[0])
 
     return *suspects.other_spellings(texts, holds_text), *suspects.null_terms(summed)
 

@@ -116,7 +116,7 @@ def open_inputs(openers: Openers, settings: Settings) -> Inputs:
     table, beside = openers.events(settings), _open_beside(openers, settings)
     assignments, described = beside.get("assignments"), beside.get("attributes")
     events = MappedTable.of(table, settings, assignments, described)
-    attributes = None if described is None else Attributes(described, events.layout, settings)
+    attributes = None if described is None else Attributes(described, events.layout)
     before, stage = _open_earlier(openers, events, assignments), None
     counts_users = any(metric.per_user for metric in events.layout.metrics)
     if assignments is not None or counts_users or (settings.user and settings.time):

@@ -13,7 +13,6 @@ from aurora_spark.packing.conversion import Conversion
 from aurora_spark.packing.layout import ATTRIBUTES, LISTED, Layout
 from aurora_spark.packing.row_counts import of_other_table, row_counts
 from aurora_spark.packing.row_stats import RowStats
-from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
 
 PREFIX = f"In the {ATTRIBUTES}: "
@@ -23,7 +22,7 @@ naming_the_attributes = partial(naming, PREFIX, "where")
 class Attributes:
     """The table's keys, under the units' aliases, and those of its columns that the layout names."""
 
-    def __init__(self, table: InputTable, layout: Layout, settings: Settings) -> None:
+    def __init__(self, table: InputTable, layout: Layout) -> None:
         self.table = table
         aliases = layout.unit_aliases
         self.keys = {
@@ -34,8 +33,8 @@ class Attributes:
         floats = {alias: one.source for alias, one in joined.items() if not one.categorical}
         columns = self.keys | {alias: one.source for alias, one in joined.items()}
         with naming_the_attributes():
-            rows = table.select(Selection(columns, {}, self.keys, None, summed=False))
-            self.rows = rows.converted(Conversion(floats, table.decimal([*floats.values()], settings)))
+            rows = table.select(Selection(columns, {}, self.keys, None, summed=False, numbers=floats))
+            self.rows = rows.converted(Conversion(floats, table.column_types.decimal([*floats.values()])))
 
     def _findings(self) -> list[Finding]:
         row_stats = RowStats.empty()

@@ -14,7 +14,6 @@ from aurora_spark.engines.interface import InputTable, Selection
 from aurora_spark.errors import DataError
 from aurora_spark.fit.earlier import naming
 from aurora_spark.input.names import find, matches
-from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing import labels
 from aurora_spark.packing.grouping import Group, group_value
 from aurora_spark.packing.layout import EXPERIMENTS, Layout
@@ -78,8 +77,9 @@ class Experiments:
         rows = table.select(Selection(columns, {}, (), None, summed=True)).to_arrow(MOST_ROWS + 1)
         if len(rows := take_notes(rows, RowStats.empty())) > MOST_ROWS:
             raise DataError(f"It has over {MOST_ROWS:,} rows. Give it one for each experiment.")
+        timed = [columns[alias] for alias in ("t0", "t1") if alias in columns]
         starts, ends = (
-            TimeColumn(columns[alias], settings.time_zone, False).micros(rows[alias].combine_chunks()).to_pylist()
+            table.column_types.of_times(columns[alias], False, timed).micros(rows[alias].combine_chunks()).to_pylist()
             if alias in columns
             else [None] * len(rows)
             for alias in ("t0", "t1")

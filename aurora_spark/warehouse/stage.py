@@ -113,7 +113,8 @@ class Stage:
                 rows = log_by_day(self.events, selection, cells.first_moment)
         if not self._has_times:
             return rows.select(*rows.types, **{TIME: "CAST(0 AS BIGINT)"})
-        column = times.TimeColumn.of_past(columns[TIME], settings.time_zone, ends_day=False)
+        with self._in_assignments():
+            column = table.column_types.of_times(columns[TIME], ends_day=False).of_past()
         rows = rows.converted(Conversion({}, layout.decimal, column, end=self.events.end))
         if cells is None or self.table is not None:
             return rows

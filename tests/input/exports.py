@@ -43,13 +43,14 @@ CLEAN = text()
 SUMS = "{:.0f},{:.0f},{:.2f}".format(*ROWS[["impressions", "clicks", "cost"]].sum())
 LINES = CLEAN.splitlines(keepends=True)
 ADS_EXPORT = 'Campaign report\n"May 1, 2026 - May 7, 2026"\n\n' + text("\t", number="{:,.2f}".format, empty=" --")
+WINDOWS_EXPORT = text(";", "\r\n", lambda v: european(v) + " €")
 
 FORMS = {
     "clean.csv": CLEAN.encode(),
     "mark.csv": CLEAN.encode("utf-8-sig"),
     "utf16.csv": (ADS_EXPORT + "Total: account\t --\t --\t1\t2\t3\n").replace("\n", "\r\n").encode("utf-16"),
     "utf16-unmarked.csv": CLEAN.encode("utf-16-be"),
-    "windows.csv": text(";", "\r\n", lambda v: european(v) + " €").encode("cp1252"),
+    "euros.csv": WINDOWS_EXPORT.encode(),
     "tabs.tsv": text("\t").encode(),
     "dollars.csv": text(number="${:,.2f}".format).encode(),
     "spaces.csv": text(";", number=lambda v: european(v).replace(".", "\xa0")).encode(),
@@ -74,10 +75,12 @@ FORMS = {
     "footers.csv": (CLEAN + '\n"©2026 Shop"\nMade on May 1, 2026\nAll rights reserved,,,,,\n').encode(),
     "bare-total.csv": "".join([LINES[0], f",,,{SUMS}\n", *LINES[1:]]).encode(),
     "garbled-note.csv": with_column(CLEAN, "note", "@").encode().replace(b"@", "кафе".encode("cp1251")),
+    "garbled-title.csv": b"R\xe9sum\xe9\n" + with_column(CLEAN, "@", "a").encode().replace(b"@", b"co\xfbt"),
     "book.xlsx": workbook({"About": pd.DataFrame({"cost": ["in euros"]}), "Data": ROWS}, startrow=2, startcol=1),
 }
 
 REFUSED = {
+    "windows.csv": (WINDOWS_EXPORT.encode("cp1252"), "not UTF-8.*--encoding.*cp1252"),
     "cyrillic.csv": (CLEAN.replace("café", "кафе").encode("cp1251"), "not UTF-8.*--encoding"),
     "stray-byte.csv": (
         CLEAN.encode() + b"caf\xe9,0,control,1,1,1\n",

@@ -6,15 +6,14 @@ import pytest
 from deltalake import write_deltalake
 
 from aurora_spark.input.delimited.text_files import TextFiles
-from aurora_spark.run.opening import Inputs
-from aurora_spark.run.packing import PackedInput
+from aurora_spark.run import steps
 from tests.input import exports, typed
 from tests.support import saved
 
 CSV = exports.CLEAN.encode()
 CONTENTS = {"a.csv": CSV, "a.parquet": exports.ROWS.to_parquet(index=False), "a.json": typed.as_json(typed.TABLE)}
 # What each moment comes just before.
-MOMENTS = {"sniffing": (TextFiles, "sniff"), "reading": (Inputs, "analyse"), "fitting": (PackedInput, "run")}
+MOMENTS = {"sniffing": (TextFiles, "sniff"), "reading": (steps, "pack"), "fitting": (steps, "fit")}
 
 
 def cut_at_a_line_end(path):

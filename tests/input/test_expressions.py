@@ -25,6 +25,8 @@ ROWS = pa.table(
         "money": pa.array([Decimal("0.10"), Decimal("2.50"), Decimal(0), None]),
         "kind": ["click", "Click ", "it's é", None],
         "Odd name": ["a_b", "axb", "", None],
+        "tiny": pa.array([100, 1, 0, None], pa.int8()),
+        "wide": pa.array([1, 0, 2, None], pa.decimal128(38, 0)),
         "flag": [True, False, True, None],
         "day": [date(2026, 6, 1), date(2026, 6, 7), date(2025, 12, 31), None],
         "clock": [datetime(2026, 6, 1, 23, 59), datetime(2026, 6, 2), datetime(2026, 3, 8, 2, 30), None],
@@ -61,6 +63,11 @@ CONDITIONS = {
     "clock >= '2026-06-02'": [1],
     "instant >= '2026-06-01T14:00:00+02:00'": [1, 2],
     "s.a = 2": [1],
+    "n / 100.0 * 100 <= 7": [0, 1, 2],
+    "tiny * tiny = 10000": [0],
+    "single + single * 3 > 0.4": [0, 1, 2],
+    "n IN ('7', '8')": [1],
+    "CAST(money * -1 AS INT) = -2": [1],
     "true": [0, 1, 2, 3],
 }
 TERMS = {
@@ -75,13 +82,25 @@ TERMS = {
     "n / 100.0": [0, 0.07, -0.07, None],
     "CAST(flag AS INT)": [1, 0, 1, None],
 }
-TEXT = "row,id,cost,seen,day\n0,007,0.5,true,2026-06-01\n1,7,2,False,2026-06-02\n2,8,,t,\n"
+TEXT = """row,id,cost,seen,day,price,budget,paid,version,stamp,zoned,long
+0,007,0.5,true,2026-06-01,$9.00,10,1,1.10,13/03/2026 1:03 PM,2026-06-01 14:30:00.000 Z,9007199254740993
+1,7,2,False,2026-06-02,"1,234.50",9,0,1.1,01/04/2026 1:00,2026-06-01T14:30:00+02:00,9007199254740992
+2,8,,t,,N/A,100,,2,,,
+"""
 OF_TEXT = {
     "cost > 0": [0, 1],
     "id = 7": [0, 1],
     "id = '7'": [1],
     "seen AND cost * 2 = 1": [0],
     "day > DATE '2026-06-01'": [1],
+    "id LIKE '00%' OR seen IS NULL": [0],
+    "least(price, budget) = 9": [0, 1],
+    "price > 1000 OR price IS NULL": [1, 2],
+    "paid AND paid = TRUE": [0],
+    "version = '1.10'": [0],
+    "stamp = '2026-03-13 13:03:00' OR hour(stamp) = 1": [0, 1],
+    "zoned < '2026-06-01T13:00:00Z'": [1],
+    "long = 9007199254740993": [0],
 }
 REFUSED = [
     "kind RLIKE 'c'",
@@ -97,8 +116,9 @@ REFUSED = [
     "kind > 1",
     "flag = 1",
     "n",
-    "CAST(x AS INT) = 0",
+    "x IN ('0.1')",
     "CAST(x AS STRING) = '0.1'",
+    "wide > 0.5",
     "money / 3 > 0.0333333",
     "instant >= '2026-06-01'",
     "to_date(instant) = day",
@@ -106,6 +126,7 @@ REFUSED = [
     "n >",
     # These only fail on the rows' values.
     "7 / n > 0",
+    "CAST(x AS INT) = 0",
     "n * 2147483647 > 0",
     "upper(kind) = 'CLICK'",
 ]
@@ -156,9 +177,12 @@ def test_what_the_engines_may_read_differently_is_left_to_spark(files, sql):
         evaluate("local", files / "typed", [sql])
 
 
-def test_text_that_is_not_plainly_a_number_is_left_to_spark(files):
-    with pytest.raises(NeedsSparkError, match="not plainly of the type double"):
-        evaluate("local", files / "text", ["day > 1"])
+def test_a_column_that_is_absent_or_twice_in_a_text_file_is_named(engine, tmp_path):
+    (path := tmp_path / "a.csv").write_text("row,id,x,x\n0,1,2,3\n")
+    for sql in ("nope > 1", "x > 1"):
+        with pytest.raises(SettingsError, match=r"not valid here.*'row', 'id', 'x'") as raised:
+            evaluate(engine, path, [sql])
+        assert "_aurora" not in str(raised.value)
 
 
 def test_an_absent_column_is_an_error(traffic):

@@ -45,7 +45,14 @@ def test_saved_forms_give_the_clean_estimates(tmp_path, monkeypatch, clean, name
     assert counts["read"] == len(exports.ROWS)
     assert counts.get("total", 0) == {"totals.csv": 4, "utf16.csv": 1, "bare-total.csv": 1}.get(name, 0)
     assert counts.get("footer", 0) == 3 * (name == "footers.csv")
-    assert any("Windows-1252" in warning for warning in result.warnings) == (name == "windows.csv")
+    assert "blank" not in counts or name in ("gaps.csv", "footers.csv", "titles.csv", "utf16.csv")
+
+
+def test_a_named_code_page_is_for_the_files_that_have_no_mark(tmp_path, clean):
+    header, *lines = exports.WINDOWS_EXPORT.splitlines(keepends=True)
+    for number, encoding in enumerate(["cp1252", "utf-8-sig", "utf-16"]):
+        saved(tmp_path, f"{number}.csv", "".join([header, *lines[number::3]]).encode(encoding))
+    assert_same_effects(fit_files("local", tmp_path, TextOptions("cp1252")).effects, clean)
 
 
 def test_a_block_that_ends_inside_a_line_end_adds_no_blank_row(tmp_path, monkeypatch):

@@ -147,7 +147,7 @@ def test_spark_reads_each_type_of_time_as_the_local_engine_does(spark, tmp_path,
         tables.append(engine_named("spark").open_frame(spark.read.parquet(str(tmp_path / "in")), Settings()))
         for name in rows:
             conversion = Conversion(
-                {}, ".", TimeColumn.of_past(name, zone, True), 0, pd.Timestamp("2026-04-30").value // 1000
+                {}, ".", TimeColumn(name, zone, True).of_past(), 0, pd.Timestamp("2026-04-30").value // 1000
             )
             found = (
                 table.select(Selection({TIME: name}, {}, (), None, True)).converted(conversion) for table in tables

@@ -33,6 +33,14 @@ PARIS = TimeColumn("t", "Europe/Paris", ends_day=False)
         "2026-06-01 05:00:00.000000000 -0700",
         "2026-06-01 17:30:00+05:30",
         "2026-06-01 13:00:00+01",
+        "2026-06-01 12:00:00.000 Z",
+        "2026-6-1 9:00:00 -03:00",
+        "2026-06-01 14:00:00 UTC+02:00",
+        "01.06.2026 14:00",
+        "1 Jun 2026 2:00 PM",
+        "01-Jun-26 14:00:00,0",
+        "Monday, June 1, 2026 at 2:00:00\u202fpm",
+        "Mon, 01 Jun 2026 12:00:00 GMT",
         *(NOON * factor // 10**6 for factor in (1, 10**3, 10**6, 10**9)),
         NOON / 1e6,
         str(NOON // 1000),
@@ -56,7 +64,24 @@ def test_forms_may_be_mixed_and_words_for_null_are_null():
     assert found.to_pylist() == [None, NOON, None, NOON]
 
 
-@pytest.mark.parametrize("value", ["06/01/2026", "2026-02-30", "noon", 7, 20261340, float("inf"), True], ids=repr)
+@pytest.mark.parametrize(
+    "value",
+    [
+        "06/01/2026",
+        "26-06-01",
+        "June 2026",
+        "2026-02-30",
+        "31/02/2026",
+        "1 Jun 2026 14:00 PST",
+        "1 Jun 2026 25:00",
+        "noon",
+        7,
+        20261340,
+        float("inf"),
+        True,
+    ],
+    ids=repr,
+)
 def test_what_is_no_time_or_could_be_two_is_refused(value):
     with pytest.raises(DataError, match="The column 't'"):
         PARIS.micros(pa.array([value]))
@@ -73,7 +98,7 @@ def test_what_is_no_time_or_could_be_two_is_refused(value):
     ids=lambda values: str(values.type),
 )
 def test_an_impossible_time_is_no_time(values):
-    assert TimeColumn.of_past("t", "Europe/Paris", True).micros(values).null_count == len(values)
+    assert TimeColumn("t", "Europe/Paris", True).of_past().micros(values).null_count == len(values)
 
 
 def test_files_give_their_times_the_right_zone_whatever_the_machines(engine, tmp_path, monkeypatch, request):
@@ -93,7 +118,7 @@ def test_files_give_their_times_the_right_zone_whatever_the_machines(engine, tmp
     for name, (columns, options) in files.items():
         parquet.write_table(pa.table(columns), saved(tmp_path, f"{name}.parquet", b""), **options)
     for name in ("s.t", "hour", "mixed", "far"):
-        column = TimeColumn.of_past(name, PARIS.zone, True)
+        column = TimeColumn(name, PARIS.zone, True).of_past()
         table = engine_named(engine).open(Location(str(tmp_path / name)), Settings(time=name))
         rows = table.select(Selection({TIME: name}, {}, (), None, True, since=(column, NOON)))
         assert set(rows.converted(Conversion({}, ".", column)).to_arrow()[TIME].drop_null().to_pylist()) == {NOON}, name

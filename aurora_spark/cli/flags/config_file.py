@@ -10,6 +10,7 @@ from typing import Any
 from aurora_spark.cli.flags.flag import Flag, Sections
 from aurora_spark.engines import side_files
 from aurora_spark.errors import AuroraError, SettingsError
+from aurora_spark.input.encoding import encoding_of
 
 # A flag on the command line also displaces the file's choice of its alternative.
 ALTERNATIVES = [
@@ -53,7 +54,8 @@ def _convert(flag: Flag, key: str, value: Any) -> Any:
 def apply_config(sections: Sections, args: Namespace) -> None:
     """Fill in the flags that `args` lacks from the file that it names."""
     try:
-        settings = tomllib.loads(side_files.read_bytes(args.config).decode("utf-8-sig"))
+        content = side_files.read_bytes(args.config)
+        settings = tomllib.loads(content.decode(encoding_of(content)))
     except AuroraError:
         raise
     except (OSError, ValueError, RecursionError) as error:

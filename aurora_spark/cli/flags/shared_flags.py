@@ -20,7 +20,7 @@ INPUT = [
     Flag("--input-table", "NAME", "A catalog table, in place of --input."),
     Flag("--format", None, "Overrides detection.", choices=FORMATS),
     Flag("--input-version", "N", "Read this version of a Delta input. By default the latest.", int),
-    Flag("--encoding", "NAME", "Of CSV files, such as cp1251. By default detected."),
+    Flag("--encoding", "NAME", "Of CSV files that are not UTF-8 or UTF-16, such as cp1252 for Excel on Windows."),
     Flag("--delimiter", "CHAR", "Of CSV files; 'tab' for tabs. By default detected."),
     Flag("--multiline", None, "Quoted CSV values hold line breaks, so read each file whole."),
     Flag("--sheet", "NAME", "Of a workbook. By default the one that has the columns."),

@@ -70,7 +70,7 @@ class LocalEngine:
         return FileTable(location, settings, self.limits)
 
     def open_frame(self, frame: Any, settings: Settings) -> InputTable:
-        return FrameTable(_frame(frame), self.limits)
+        return FrameTable(_frame(frame), settings, self.limits)
 
     def own_effects(self, result: Run) -> pa.Table:
         keys = [*result.by, *result.unit_columns]

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from aurora_spark.engines.interface import InputTable
 from aurora_spark.engines.local import database
 from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.input import types
 from aurora_spark.input.formulas import COUNT_IF, SqlAggregate
-from aurora_spark.input.sql.values import NotPortable
+from aurora_spark.input.sql.coercion import NotPortable
+from aurora_spark.input.typed_column import TypedColumn
 from aurora_spark.packing.keys import is_text
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.wording import first_line, setting
@@ -21,16 +23,16 @@ class Expression(NamedTuple):
     """DuckDB's `sql` over some of a chunk's `columns`. `described` is how a message quotes it."""
 
     sql: str
-    columns: Sequence[str]
+    columns: Sequence[TypedColumn]
     described: str
 
 
 class Expressions:
-    """Translates and evaluates expressions over a table's columns, whose Arrow types `type_of` gives."""
+    """Translates and evaluates expressions over a table's columns, whose stored types `type_of` gives."""
 
-    def __init__(self, names: Sequence[str], type_of: Callable[[str], pa.DataType], is_delimited: bool) -> None:
+    def __init__(self, table: InputTable, type_of: Callable[[str], pa.DataType]) -> None:
         require_libraries("sqlglot")
-        self._names, self._type_of, self._is_delimited = names, type_of, is_delimited
+        self._table, self._type_of = table, type_of
         # Chunks are already shared among threads.
         self._connection = database.connect(threads=1)
         # Simplifying the arithmetic would hide an overflow, which Spark may wrap round.
@@ -39,15 +41,18 @@ class Expressions:
     def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
         from aurora_spark.input.sql.translation import translate
 
+        typed = self._table.column_types.in_sql(sql, is_condition)
+
+        def type_name(name: str) -> str:
+            return types.type_name(types.as_in_sql(typed.get(name, TypedColumn(name)).arrow_type(self._type_of(name))))
+
         try:
-            found = translate(
-                sql, self._names, lambda name: types.type_name(self._type_of(name)), self._is_delimited, is_condition
-            )
+            found = translate(sql, self._table.names, type_name, is_condition)
         except NotPortable as error:
             raise NeedsSparkError(f"the SQL {sql!r} may not be read here as Spark reads it: {error}") from None
         except SettingsError as error:
             raise SettingsError(f"{setting(keyword)} {sql!r} is not valid here: {error}.") from None
-        return Expression(found.duckdb, found.columns, sql)
+        return Expression(found.sql, [typed.get(name, TypedColumn(name)) for name in found.columns], sql)
 
     def condition(self, sql: str) -> Expression:
         """Returns a filter, which is false where it is unknown."""
@@ -65,8 +70,8 @@ class Expressions:
         """Returns the value in each row. Raises a NeedsSparkError if the engines may differ on any."""
         import duckdb
 
-        columns = {f"c{i}": chunk[name] for i, name in enumerate(expression.columns)}
-        columns = {alias: values.cast(types.as_in_spark(values.type), safe=False) for alias, values in columns.items()}
+        columns = {f"c{i}": chunk[column.label] for i, column in enumerate(expression.columns)}
+        columns = {alias: values.cast(types.as_in_sql(values.type), safe=False) for alias, values in columns.items()}
         try:
             with self._connection.cursor() as cursor:
                 cursor.register("chunk", pa.table(columns or {"c0": pa.repeat(True, len(chunk))}))
@@ -80,7 +85,7 @@ class Expressions:
         """Returns `evaluate` for each. One over a single column of text is evaluated once for each value."""
         found, encoded = {}, {}
         for alias, expression in expressions.items():
-            name, *others = {*expression.columns} or [None]
+            name, *others = {column.label for column in expression.columns} or [None]
             if others or name is None or not is_text(chunk[name].type):
                 found[alias] = self.evaluate(expression, chunk)
                 continue

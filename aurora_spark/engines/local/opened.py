@@ -1,4 +1,4 @@
-"""What each of the local engine's readers gives."""
+"""What each of the local engine's readers of files with types gives."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ class Opened(NamedTuple):
     """An input whose rows are still to be read."""
 
     columns: pa.Schema
-    n_rows: float  # an estimate, for text
-    # Gives chunks with at least the named columns. Those of delimited text also have NOTE.
+    n_rows: float
+    # Gives chunks with at least the named columns.
     read: Callable[[list[str]], Iterator[pa.Table]]
     # If the files have statistics: the same, less any parts in which a column of times has only values before a bound.
     read_since: Callable[[str, datetime, list[str]], Iterator[pa.Table]] | None = None

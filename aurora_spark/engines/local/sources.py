@@ -16,18 +16,21 @@ from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import FrameAdapter
 from aurora_spark.engines.local.limits import Limits
+from aurora_spark.engines.local.opened import Opened
 from aurora_spark.engines.local.packed import RowStream
 from aurora_spark.engines.local.relation import LocalRelation
-from aurora_spark.engines.local.text_source import open_text
+from aurora_spark.engines.local.text_source import OpenedText, open_text
 from aurora_spark.engines.local.typed_source import open_typed
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input import types
+from aurora_spark.input.column_types import ColumnTypes
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.delimited.text_files import TextFiles
 from aurora_spark.input.files import snapshots
 from aurora_spark.input.files.listing import blaming_changes
 from aurora_spark.input.files.location import DELIMITED, Found, Location, find_input, unreadable
 from aurora_spark.input.times import TimeColumn
+from aurora_spark.input.typed_column import TypedColumn
 from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Column
 from aurora_spark.runtime.libraries import require_libraries
@@ -63,8 +66,8 @@ class _LocalTable(InputTable):
         """Returns a column's type."""
 
     @abstractmethod
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
-        """Returns these columns under their own names, and NOTE for delimited text."""
+    def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:
+        """Returns these columns under their labels, and NOTE for delimited text."""
 
     def holds_text(self, name: str) -> bool:
         return is_text(self._type_of(name))
@@ -72,14 +75,14 @@ class _LocalTable(InputTable):
     def select(self, selection: Selection) -> Relation:
         where, terms = None, {}
         if selection.where is not None or selection.aggregates:
-            sql = Expressions(self.names, self._type_of, self.text is not None)
+            sql = Expressions(self, self._type_of)
             where = None if selection.where is None else sql.condition(selection.where)
             terms = {alias: sql.term(aggregate) for alias, aggregate in selection.aggregates.items()}
-        computed = [name for one in (where, *terms.values()) if one is not None for name in one.columns]
+        computed = [column for one in (where, *terms.values()) if one is not None for column in one.columns]
         keys = [name for alias, name in selection.columns.items() if alias in selection.keys]
-        names = list(dict.fromkeys([*selection.columns.values(), *computed]))
-        rows = self._read(names, keys, selection)
-        columns = dict(selection.columns) | ({} if self.text is None else {NOTE: NOTE})
+        selected = self.column_types.selected(selection)
+        rows = self._read([*dict.fromkeys([*selected.values(), *computed])], keys, selection)
+        columns = {alias: one.label for alias, one in selected.items()} | ({} if self.text is None else {NOTE: NOTE})
 
         def aliased(chunk: pa.Table) -> pa.Table:
             if where is not None:
@@ -100,18 +103,19 @@ class FileTable(_LocalTable):
     Opening them reads no rows, apart from JSON's for its schema and the first of each delimited file.
     """
 
+    _opened: Opened | OpenedText
     _snapshot: Callable[[TimeColumn], Snapshot | None]
 
     def __init__(self, location: Location, settings: Settings, limits: Limits, found: Found | None = None) -> None:
         if location.path is None:
             raise NeedsSparkError(f"{location.table} is a table in a catalog")
-        self.path, self.limits = location.path, limits
+        self.path, self.limits, self.column_types = location.path, limits, ColumnTypes(self, settings)
         with _reading(self.path):
             found = found or find_input(LocalFiles(), self.path, location)
         with blaming_changes(found.listing), _reading(self.path):
             self._open(found, location, settings)
         self.names, self.listing = self._opened.columns.names, found.listing
-        self.notes = found.notes + (self.text.notes if self.text else ())
+        self.notes = found.notes
 
     def _open(self, found: Found, location: Location, settings: Settings) -> None:
         self.record = found.record
@@ -123,9 +127,8 @@ class FileTable(_LocalTable):
             self._opened, table = open_delta(found, location.version, self.limits)
             self.record, self._snapshot = found.record | {"input_version": table.version()}, partial(snapshot, table)
             return
-        self._snapshot = lambda _: snapshots.of_files(
-            found, location, partial(FileTable, location, settings, self.limits)
-        )
+        column_types, open_found = self.column_types, partial(FileTable, location, settings, self.limits)
+        self._snapshot = lambda _: snapshots.of_files(found, location, column_types, open_found)
         self.limits.require_size(sum(entry.size for entry in found.entries))
         self.text = text = TextFiles.sniff(found, settings, location.text) if found.format in DELIMITED else None
         self._opened = (
@@ -141,32 +144,39 @@ class FileTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return types.is_numeric(self._type_of(name))
 
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
-        for name in names:
-            Column.of_arrow(self._opened.columns.field(name)).require_plain()
-        if not selection.summed and selection.where is None:
-            self.limits.require_rows(self._opened.n_rows, len(names))
-        kinds = {name: self._type_of(name) for name in names} | ({} if self.text is None else {NOTE: pa.string()})
-
-        opened = self._opened if selection.since is None else self._opened.since(*selection.since)
+    def _chunks(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> Iterator[pa.Table]:
+        if isinstance(opened := self._opened, OpenedText):
+            return opened.read(wanted)
+        kinds = {column.name: self._type_of(column.name) for column in wanted}
 
         def cast(name: str, values: pa.ChunkedArray) -> pa.ChunkedArray:
             # A time loses its nanoseconds, as it does on Spark. A key may lose nothing.
             is_time = pa.types.is_timestamp(values.type) and name not in keys
             return values.cast(kinds[name], safe=False) if is_time else types.cast(values, kinds[name])
 
+        chunks = (opened if selection.since is None else opened.since(*selection.since)).read([*kinds])
+        return (pa.table({name: cast(name, chunk[name]) for name in kinds}) for chunk in chunks)
+
+    def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:
+        for column in wanted:
+            Column.of_arrow(self._opened.columns.field(column.name)).require_plain()
+        if not selection.summed and selection.where is None:
+            self.limits.require_rows(self._opened.n_rows, len(wanted))
+        kinds = {column.label: column.arrow_type(self._type_of(column.name)) for column in wanted}
+
         def chunks() -> Iterator[pa.Table]:
             with _reading(self.path):
-                typed = (pa.table({name: cast(name, one[name]) for name in kinds}) for one in opened.read([*names]))
-                yield from (pa.concat_tables(run).combine_chunks() for run in gather(typed, len, FEWEST_ROWS))
+                for run in gather(self._chunks(wanted, keys, selection), len, FEWEST_ROWS):
+                    yield pa.concat_tables(run).combine_chunks()
 
-        return RowStream(pa.schema(kinds), chunks)
+        return RowStream(pa.schema(kinds | ({} if self.text is None else {NOTE: pa.string()})), chunks)
 
 
 class FrameTable(_LocalTable):
     """A caller's frame. Only the columns that are used are converted."""
 
-    def __init__(self, frame: FrameAdapter, limits: Limits) -> None:
+    def __init__(self, frame: FrameAdapter, settings: Settings, limits: Limits) -> None:
+        self.column_types = ColumnTypes(self, settings)
         self._frame, self.names, self.limits = frame, frame.names, limits
         self._converted_columns: dict[tuple[object, ...], pa.Table] = {}
 
@@ -186,5 +196,5 @@ class FrameTable(_LocalTable):
     def is_numeric(self, name: str) -> bool:
         return not self._frame.holds_labels(name)
 
-    def _read(self, names: Sequence[str], keys: Collection[str], selection: Selection) -> RowStream:
-        return RowStream.of(self._converted(names, keys))
+    def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:
+        return RowStream.of(self._converted([column.name for column in wanted], keys))

@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.batching import gather
 from aurora_spark.engines.interface import Files
 from aurora_spark.engines.local.files import open_file, text_size
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.opened import Opened
 from aurora_spark.engines.local.threads import in_threads
-from aurora_spark.input.delimited import parser
 from aurora_spark.input.delimited.dialect import HEAD_BYTES, LONGEST_ROW, Dialect, row_too_long
 from aurora_spark.input.delimited.parser import NOTE
-from aurora_spark.input.delimited.text_files import TextFiles, folder_columns, positions_of, roles
+from aurora_spark.input.delimited.text_files import TextFiles, folder_columns, parser_of, require_same_columns
 from aurora_spark.input.files import whole_files
 from aurora_spark.input.files.file_system import Entry, on_disk
 from aurora_spark.input.files.folders import folder_table
 from aurora_spark.input.files.location import Found
+from aurora_spark.input.typed_column import TypedColumn
 from aurora_spark.settings import Settings
 
 # What one thread parses at a time: about 100,000 rows.
 LINES_BYTES = 4 << 20
 # A file that cannot be cut at line ends is held as bytes, as text, and as UTF-8.
 WHOLE_FILE_COPIES = 4
+
+
+class OpenedText(NamedTuple):
+    """Delimited files whose rows are still to be read. `read` gives chunks with the columns' labels, and NOTE."""
+
+    columns: pa.Schema
+    n_rows: float  # an estimate
+    read: Callable[[Sequence[TypedColumn]], Iterator[pa.Table]]
 
 
 class _Alike(NamedTuple):
@@ -59,7 +65,7 @@ def _n_rows(files: Files, entry: Entry) -> float:
 
 
 def _blocks(path: str, dialect: Dialect) -> Iterator[bytes]:
-    """Yields runs of whole lines, or the whole file if it cannot be cut."""
+    """Yields runs of whole lines, each without its last line end, or the whole file if it cannot be cut."""
     with open_file(path) as stream:
         if dialect.whole:
             yield stream.read()
@@ -69,35 +75,26 @@ def _blocks(path: str, dialect: Dialect) -> Iterator[bytes]:
             block = rest + block
             # A carriage return at the very end may be the first half of a line end.
             end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
-            yield block[:end]
+            if end:
+                yield block[:end].removesuffix(b"\n").removesuffix(b"\r")
             if len(rest := block[end:]) > LONGEST_ROW + 1:
                 raise row_too_long(on_disk(path))
-        yield rest
+        if rest:
+            yield rest.removesuffix(b"\r")
 
 
 def _jobs(files: _Alike) -> Iterator[_Job]:
     """Yields the files' blocks. Small files share a job, since each job has a fixed cost."""
-    blocks = (
-        (position, block)
-        for position, path in enumerate(files.paths)
-        for block in _blocks(path, files.dialect)
-        if block
-    )
+    blocks = ((position, block) for position, path in enumerate(files.paths) for block in _blocks(path, files.dialect))
     return map(partial(_Job, files), gather(blocks, lambda pair: len(pair[1]), LINES_BYTES // 2))
 
 
-def _parse(names: Sequence[str], settings: Settings, wanted: list[str], job: _Job) -> list[pa.Table]:
-    dialect, paths, folders = job.files
-    texts = [[block] if dialect.whole else block.splitlines() for _, block in job.blocks]
-    raw = pa.concat_arrays([pa.array(lines, pa.large_binary()) for lines in texts])
-    owners = np.repeat([position for position, _ in job.blocks], [*map(len, texts)])
-    batch = pa.record_batch([raw, *(values.take(owners) for values in folders.values())], ["raw", *folders])
-    aliases = [f"f{i}" for i in range(len(job.files.names))]
-    order = dict(zip(names, positions_of(names, job.files.names, paths[0], settings), strict=True))
-    return [
-        pa.table({name: rows.column(order[name]) for name in wanted} | {NOTE: rows[NOTE]})
-        for rows in parser.parse(dialect, roles(dialect, settings), aliases, [batch])
-    ]
+def _parse(columns: pa.Schema, wanted: Sequence[TypedColumn], settings: Settings, job: _Job) -> list[pa.Table]:
+    dialect, _, folders = job.files
+    owners, blocks = zip(*job.blocks, strict=True)
+    raw = [pa.array(blocks, pa.large_binary()), *(values.take([*owners]) for values in folders.values())]
+    parse, labels = parser_of(dialect, [*folders], columns, wanted, settings), [*(one.label for one in wanted), NOTE]
+    return [pa.table(rows.columns, labels) for rows in parse([pa.record_batch(raw, ["raw", *folders])])]
 
 
 def _require_room(entry: Entry, limits: Limits) -> None:
@@ -106,24 +103,25 @@ def _require_room(entry: Entry, limits: Limits) -> None:
     limits.require_memory(n_bytes * WHOLE_FILE_COPIES, f"the contents of {on_disk(entry.path)}")
 
 
-def open_text(found: Found, text: TextFiles, settings: Settings, limits: Limits) -> Opened:
-    """The files' fields as text, and the columns of their folders."""
+def open_text(found: Found, text: TextFiles, settings: Settings, limits: Limits) -> OpenedText:
+    """Opens the files, whose own columns are stored as text. Those of their folders have types."""
     folders = folder_table(text.paths, [found.path], settings) if found.files.is_folder(found.path) else {}
     entries, groups, start = {entry.path: entry for entry in found.entries}, [], 0
     for dialect, paths in text.by_dialect.items():
         own = {name: folders[name][start : start + len(paths)] for name in folder_columns(dialect, list(folders))}
         groups.append(_Alike(dialect, paths, own))
         start += len(paths)
-        positions_of(groups[0].names, groups[-1].names, paths[0], settings)
+        require_same_columns(groups[0].names, groups[-1].names, paths[0], settings)
         for path in paths if dialect.whole else ():
             _require_room(entries[path], limits)
     first = groups[0]
     kinds = [pa.string()] * len(first.dialect.columns) + [values.type for values in first.folders.values()]
+    columns = pa.schema(zip(first.names, kinds, strict=True))
 
-    def read(wanted: list[str]) -> Iterator[pa.Table]:
+    def read(wanted: Sequence[TypedColumn]) -> Iterator[pa.Table]:
         jobs = (job for files in groups for job in _jobs(files))
-        for tables in in_threads(partial(_parse, first.names, settings, wanted), jobs):
+        for tables in in_threads(partial(_parse, columns, wanted, settings), jobs):
             yield from tables
 
     n_rows = sum(_n_rows(found.files, entries[path]) for path in text.paths)
-    return Opened(pa.schema(zip(first.names, kinds, strict=True)), n_rows, read)
+    return OpenedText(columns, n_rows, read)

@@ -47,7 +47,7 @@ class SparkEngine:
         return open_table(self.spark, location, settings)
 
     def open_frame(self, frame: DataFrame, settings: Settings) -> InputTable:
-        return SparkTable(frame)
+        return SparkTable(frame, settings)
 
     def own_effects(self, result: Run) -> DataFrame:
         return result.effects

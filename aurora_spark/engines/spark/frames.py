@@ -11,16 +11,13 @@ from pyspark.sql import types as T
 
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.spark.relation import SparkRelation
-from aurora_spark.engines.spark.rows import aliased, plain_type
+from aurora_spark.engines.spark.rows import aliased, expressions, plain_type
 from aurora_spark.engines.spark.sql import named
-from aurora_spark.errors import SettingsError
-from aurora_spark.input.delimited.parser import NOTE
-from aurora_spark.input.delimited.text_files import TextFiles
+from aurora_spark.input.column_types import ColumnTypes
 from aurora_spark.input.files.location import Found
-from aurora_spark.input.sql.values import NotPortable
 from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing.layout import Column
-from aurora_spark.runtime.libraries import require_libraries
+from aurora_spark.settings import Settings
 
 
 def _column(field: T.StructField) -> Column:
@@ -48,23 +45,33 @@ def with_leaves(frame: DataFrame) -> DataFrame:
     return frame.select("*", *added) if added else frame
 
 
+def _widened(kind: T.DataType) -> T.DataType:
+    """Returns the type in which a user's SQL sees a column, as `types.as_in_sql` does for the local engine."""
+    if isinstance(kind, T.StructType):
+        return T.StructType(
+            [T.StructField(one.name, _widened(one.dataType), one.nullable, one.metadata) for one in kind.fields]
+        )
+    if isinstance(kind, T.ByteType | T.ShortType):
+        return T.IntegerType()
+    return T.DoubleType() if isinstance(kind, T.FloatType) else kind
+
+
 class SparkTable(InputTable):
-    """It reads no rows. `text` describes the delimited files that the frame comes from, and `found` any files."""
+    """A frame whose columns have types. `found` has any files that it comes from."""
 
     def __init__(
         self,
         frame: DataFrame,
+        settings: Settings,
         record: Mapping[str, Any] | None = None,
-        text: TextFiles | None = None,
         found: Found | None = None,
-        snapshot: Callable[[TimeColumn], Snapshot | None] = lambda _: None,
+        snapshot: Callable[[TimeColumn, ColumnTypes], Snapshot | None] = lambda *_: None,
     ) -> None:
-        self._snapshot = snapshot
-        self._frame, self.record, self.text = with_leaves(frame), record or {}, text
-        columns = [_column(field) for field in self._frame.schema.fields if field.name != NOTE]
+        self._frame, self.record, self._snapshot = with_leaves(frame), record or {}, snapshot
+        columns = [_column(field) for field in self._frame.schema.fields]
         self.names, self._columns = [one.name for one in columns], {one.name: one for one in columns}
-        self.notes = (found.notes if found else ()) + (text.notes if text else ())
-        self.listing = found.listing if found else None
+        self.notes, self.listing = (found.notes, found.listing) if found else ((), None)
+        self.column_types = ColumnTypes(self, settings)
 
     def is_numeric(self, name: str) -> bool:
         return self._columns[name].numeric
@@ -73,21 +80,17 @@ class SparkTable(InputTable):
         return self._columns[name].type == "string"
 
     def snapshot(self, time: TimeColumn) -> Snapshot | None:
-        return self._snapshot(time)
+        return self._snapshot(time, self.column_types)
 
-    def _as_read(self, sql: str, is_condition: bool) -> str:
-        """Returns the SQL with the casts that the local engine makes of a delimited file's text."""
-        if self.text is None:
-            return sql
-        require_libraries("sqlglot")
-        from aurora_spark.input.sql.translation import translate
-
-        try:
-            return translate(sql, self.names, lambda name: self._columns[name].type, True, is_condition).spark
-        except (NotPortable, SettingsError):
-            return sql
+    def _view(self, sql: str) -> dict[str, SparkColumn]:
+        """Returns the columns of narrow types whose names occur in an expression, in wider types."""
+        names = [name.lower() for name in self.names]
+        fields = (one for one in self._frame.schema.fields if names.count(one.name.lower()) == 1)
+        narrow = (one for one in fields if one.name.lower() in sql.lower() and _widened(one.dataType) != one.dataType)
+        return {one.name: named(one.name).cast(_widened(one.dataType)) for one in narrow}
 
     def select(self, selection: Selection) -> Relation:
         for name in selection.columns.values():
             self._columns[name].require_plain()
-        return SparkRelation(aliased(self._frame, selection, self._as_read))
+        views = {expression: self._view(expression[0]) for expression in expressions(selection)}
+        return SparkRelation(aliased(self._frame, self.names, selection, views))

@@ -13,6 +13,7 @@ from itertools import islice, product
 from typing import NamedTuple
 
 from aurora_spark.errors import DataError, SettingsError
+from aurora_spark.input.encoding import encoding_of
 from aurora_spark.input.names import simplify
 
 HEAD_BYTES = 1 << 18
@@ -25,13 +26,6 @@ OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # What a byte that does not fit the encoding is decoded to.
 GARBLED = "\ufffd"
 LINE_END = re.compile(r"\r\n|\r|\n")
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 
 
 @dataclass(frozen=True)
@@ -61,7 +55,6 @@ class Dialect:
     """
 
     encoding: str
-    guessed_encoding: bool
     delimiter: str
     titles: tuple[str, ...]
     header: str
@@ -77,33 +70,6 @@ class Sniffed(NamedTuple):
 
     dialect: Dialect
     rows: list[list[str]]
-
-
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by a byte-order mark or by the zeros beside ASCII letters."""
-    if marked := next((encoding for mark, encoding in MARKS if head.startswith(mark)), None):
-        return None if marked == "utf-8" else marked
-    even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
-    return ("utf-16-be" if even > odd else "utf-16-le") if max(even, odd) > len(head[:2000]) / 8 else None
-
-
-def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
-    """And whether it is a guess. Bytes that fit no likely encoding are met later, if they are in a column in use."""
-    for mark, encoding in MARKS:
-        if head.startswith(mark):
-            return encoding, False
-    if named := (codecs.lookup(given).name if given else wide_encoding(head)):
-        return named, False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        # Western text has accents here and there. Runs of high bytes are some other script.
-        western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", head.replace(b"\xa0", b" "))
-        # Valid sequences beside the bad byte mean damaged UTF-8, which a code page would garble throughout.
-        damaged = re.search(rb"[\xc2-\xc5][\x80-\x9f\xa1-\xbf]", head)
-        if western and not damaged and b"\0" not in head:
-            return "cp1252", True
-    return "utf-8", False
 
 
 def row_too_long(name: str = "The input") -> DataError:
@@ -128,7 +94,10 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(lines: list[str], delimiters: str, expected: Collection[str]) -> tuple[int, str]:
-    """The line and delimiter that give the most expected names; failing that, the first line's best."""
+    """Returns the line and the delimiter that give the most expected names, or else the first line with several fields.
+
+    The sniffers of DuckDB and of Python go by the shape of the rows, and take an ad platform's titles for its header.
+    """
 
     def score(choice: tuple[int, str]) -> tuple[int, bool, int, int]:
         names = split_line(lines[choice[0]], choice[1])
@@ -142,7 +111,7 @@ def _find_header(lines: list[str], delimiters: str, expected: Collection[str]) -
 
 
 def sniff(head: bytes, name: str, expected: Collection[str], options: TextOptions) -> Sniffed | None:
-    """None for a blank file. `expected` holds simplified column names, which mark the header."""
+    """Returns how a file was saved, or None if it is blank. The simplified names in `expected` mark its header."""
     cut_short = len(head) >= HEAD_BYTES
     # Engines decompress by file name, so gzip under another name is left to the task that reads it.
     if disguised := head.startswith(GZIP):
@@ -150,7 +119,7 @@ def sniff(head: bytes, name: str, expected: Collection[str], options: TextOption
         cut_short |= len(head) >= HEAD_BYTES
     if head.startswith(OLD_WORKBOOK):
         raise DataError(f"{name} is a spreadsheet in the old .xls format, or has a password. Save it as .xlsx or CSV.")
-    encoding, guessed = _encoding(head, options.encoding)
+    encoding = codecs.lookup(encoding_of(head, options.encoding)).name.removesuffix("-sig")
     text = head.decode(encoding, errors="replace").lstrip("\ufeff")
     lines = LINE_END.split(text)
     if cut_short and len(lines) > 1:
@@ -175,7 +144,7 @@ def sniff(head: bytes, name: str, expected: Collection[str], options: TextOption
     broken_rows = any("\n" in field for row in rows for field in row)
     wide = encoding.startswith(("utf-16", "utf-32"))
     whole = options.multiline or broken_rows or wide or disguised
-    dialect = Dialect(encoding, guessed, delimiter, tuple(lines[:number]), lines[number], columns, whole)
+    dialect = Dialect(encoding, delimiter, tuple(lines[:number]), lines[number], columns, whole)
     if not set(map(simplify, columns)).intersection(expected) and GARBLED in text:
         raise DataError(f"{name} is not {encoding} text. Check --input, or name its encoding with --encoding.")
     return Sniffed(dialect, [row for row in rows if len(row) == len(columns)])

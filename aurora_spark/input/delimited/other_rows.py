@@ -37,7 +37,6 @@ class Roles(NamedTuple):
     bucket: int | None
     arm: int | None
     by_user: bool
-    summed: Sequence[int]
     used: Sequence[int]
 
     @property

@@ -1,13 +1,12 @@
-"""Parses delimited text into string columns, for both engines.
+"""Parses delimited text into typed columns, for both engines.
 
-An engine delivers raw lines or whole files, and Arrow splits the fields. Nothing is retyped. Each row that is
-dropped is counted, and each fault reported, in the NOTE column.
+An engine delivers runs of whole lines, or whole files, and Arrow splits the fields. Each row that is dropped is
+counted, and each fault reported, in the NOTE column.
 """
 
 from __future__ import annotations
 
 import io
-from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -25,6 +24,7 @@ from aurora_spark.input.delimited import other_rows, workbook
 from aurora_spark.input.delimited.dialect import GARBLED, LINE_END, LONGEST_ROW, Dialect, row_too_long
 from aurora_spark.input.delimited.other_rows import Roles
 from aurora_spark.input.files import whole_files
+from aurora_spark.input.typed_column import TypedColumn
 from aurora_spark.wording import counted
 
 # The column in which `parse` reports the rows that it dropped or could not read.
@@ -41,12 +41,12 @@ class _Records(NamedTuple):
     garbled: bool
 
 
-def _decode(raw: bytes, dialect: Dialect) -> tuple[str, bool]:
-    """And whether any bytes were garbled, which matters only in a column that is used."""
-    try:
-        return raw.decode(dialect.encoding), False
-    except UnicodeError:
-        return raw.decode(dialect.encoding, "replace"), True
+class Field(NamedTuple):
+    """A column to be read, its `position` among a file's own and then its folders', and the type that it gets."""
+
+    position: int
+    column: TypedColumn
+    kind: pa.DataType
 
 
 def _refuse_garbled(fields: Sequence[pa.Array], dialect: Dialect, roles: Roles) -> None:
@@ -54,7 +54,8 @@ def _refuse_garbled(fields: Sequence[pa.Array], dialect: Dialect, roles: Roles) 
         if len(bad := fields[position].filter(pc.match_substring(fields[position], GARBLED))):
             raise DataError(
                 f"The input is not {dialect.encoding.upper()}: the column {dialect.columns[position]!r} holds "
-                f"{bad[0].as_py()!r}. Correct it, or name the code page with --encoding, such as cp1252 or shift_jis."
+                f"{bad[0].as_py()!r}. Correct it, or "
+                "name the code page with --encoding: Excel on Windows writes cp1252 in Western Europe and the Americas."
             )
 
 
@@ -91,31 +92,34 @@ def _records(text: bytes, dialect: Dialect, dropped: Counter[str]) -> Iterator[p
         raise DataError(faults[0] if faults else f"The input cannot be read as delimited text: {error}") from None
 
 
-def _from_lines(lines: pa.Array, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
-    """As `_decode`, the lines that are not titles or the header."""
-    if pc.max(pc.binary_length(lines)).as_py() > LONGEST_ROW:
+def _without_titles(text: str, dialect: Dialect, dropped: Counter[str]) -> str:
+    """Returns the lines that are not blank, a title or the header. In a part of a file, only their text tells."""
+    if dialect.whole:
+        dropped["title"] += len(dialect.titles)
+        return "".join(LINE_END.split(text, maxsplit=(above := len(dialect.titles) + 1))[above:])
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = pc.utf8_ltrim(pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten(), "\ufeff")
+    if pc.max(lengths := pc.binary_length(lines)).as_py() > LONGEST_ROW:
         raise row_too_long()
-    lines = pc.if_else(pc.starts_with(lines, BOM_UTF8), pc.binary_replace_slice(lines, 0, len(BOM_UTF8), b""), lines)
-    header, *titles = (line.encode(dialect.encoding, "replace") for line in (dialect.header, *dialect.titles))
-    is_title = pc.is_in(lines, pa.array([title for title in titles if title], lines.type))
-    is_blank = pc.equal(pc.binary_length(lines), 0)
+    is_title = pc.is_in(lines, pa.array(filter(None, dialect.titles), lines.type))
+    is_blank = pc.equal(lengths, 0)
     dropped["title"] += is_title.true_count
     dropped["blank"] += is_blank.true_count
-    kept = pc.invert(pc.or_(pc.or_(is_title, is_blank), pc.equal(lines, pa.scalar(header, lines.type))))
-    raw = b"\n".join([*lines.filter(kept).to_pylist(), b""])
-    return _decode(raw, dialect)
+    kept = lines.filter(pc.invert(pc.or_(pc.or_(is_title, is_blank), pc.equal(lines, dialect.header))))
+    joined = pc.binary_join(pa.ListArray.from_arrays([0, len(kept)], kept), pa.scalar("\n", lines.type))
+    return f"{joined[0].as_py()}\n" if len(kept) else ""
 
 
-def _from_file(content: bytes, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
-    """As `_decode`, a file below its header."""
+def _text(raw: pa.Array, dialect: Dialect, dropped: Counter[str]) -> tuple[str, bool]:
+    """Returns the rows among runs of lines or in a file, and whether any bytes do not fit the encoding."""
+    content = b"\n".join(raw.to_pylist())
     if dialect.sheet is not None:
         content = workbook.sheet_text(content, dialect.sheet, dialect.places)
-    content = whole_files.decompressed(content, "An input file")
-    above = len(dialect.titles) + 1
-    text, garbled = _decode(content, dialect)
-    parts = LINE_END.split(text, maxsplit=above)
-    dropped["title"] += len(dialect.titles)
-    return parts[above] if len(parts) > above else "", garbled
+    if dialect.whole:
+        content = whole_files.decompressed(content, "An input file")
+    text = content.decode(dialect.encoding, "replace")
+    is_garbled = GARBLED in text and text.encode(dialect.encoding, "replace") != content
+    return _without_titles(text, dialect, dropped), is_garbled
 
 
 def _has_line_break(records: pa.RecordBatch) -> bool:
@@ -138,10 +142,7 @@ def _split(batch: pa.RecordBatch, dialect: Dialect, dropped: Counter[str]) -> It
     for values in batch.columns[1:]:
         changes |= np.diff(values.dictionary_encode(null_encoding="encode").indices.to_numpy()) != 0
     for start, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(batch)]):
-        raw = batch.column(0)[start:end]
-        text, garbled = (
-            _from_file(raw[0].as_py(), dialect, dropped) if dialect.whole else _from_lines(raw, dialect, dropped)
-        )
+        text, garbled = _text(batch.column(0)[start:end], dialect, dropped)
         has_quotes = '"' in text
         for records in _records(text.encode(), dialect, dropped) if text else ():
             if has_quotes:
@@ -159,32 +160,43 @@ def _batch_rows(
         fields = [values.filter(is_data) for values in fields]
         if any(part.garbled for part in parts):
             _refuse_garbled(fields, dialect, roles)
-        if dialect.decimal is not None:
-            for position in roles.summed:
-                fields[position] = numbers.unambiguous(fields[position], dialect.decimal)
         starts = np.repeat([part.start for part in parts], [len(part.fields) for part in parts])
         yield fields + [values.take(starts).filter(is_data) for values in batch.columns[1:]]
 
 
+def _typed(columns: Sequence[pa.Array], field: Field, dialect: Dialect, roles: Roles) -> pa.Array:
+    values = columns[field.position]
+    try:
+        return (
+            field.column.parse(values.cast(pa.string()), dialect.decimal)
+            if field.column.kind
+            else values.cast(field.kind)
+        )
+    except numbers.Unreadable as error:
+        shown = [position for position in roles.keys if not (roles.by_user and position == roles.bucket)]
+        keys = ", ".join(f"{dialect.columns[position]}={columns[position][error.row].as_py()!r}" for position in shown)
+        raise DataError(f"In the row with {keys}, the column {field.column.name!r} holds {error}") from None
+
+
 def parse(
-    dialect: Dialect, roles: Roles, names: Sequence[str], batches: Iterable[pa.RecordBatch]
+    dialect: Dialect, roles: Roles, fields: Sequence[Field], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Batches of (raw bytes, folder columns...) as batches of (fields..., folder columns..., NOTE).
+    """Turns batches of (raw bytes, folder columns...) into batches of (fields..., NOTE).
 
     A note reads "error:MESSAGE", or "KIND:COUNT:EXAMPLE" for rows that were dropped, or that are in doubt.
     """
     dropped: Counter[str] = Counter()
     notes: list[str] = []
-    types = None
+    names = [*(f"f{number}" for number in range(len(fields))), NOTE]
     for batch in batches:
-        types = [pa.string()] * len(dialect.columns) + batch.schema.types[1:]
         try:
             for columns in _batch_rows(batch, dialect, roles, dropped) if len(batch) and not notes else ():
-                yield pa.record_batch([*columns, pa.nulls(len(columns[0]), pa.string())], [*names, NOTE])
+                typed = [_typed(columns, field, dialect, roles) for field in fields]
+                yield pa.record_batch([*typed, pa.nulls(len(columns[0]), pa.string())], names)
         except DataError as error:
             notes.append(f"error:{error.template}")
     for key, count in (+dropped).items():
         kind, _, example = key.partition(":")
         notes.append(f"{kind}:{count}:{example}")
-    if types and notes:
-        yield pa.record_batch([*(pa.nulls(len(notes), kind) for kind in types), pa.array(notes)], [*names, NOTE])
+    if notes:
+        yield pa.record_batch([*(pa.nulls(len(notes), field.kind) for field in fields), pa.array(notes)], names)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from aurora_spark.core.records import Finding
+import pyarrow as pa
+
 from aurora_spark.engines.interface import Files
 from aurora_spark.errors import DataError
 from aurora_spark.input import numbers
-from aurora_spark.input.delimited import workbook
+from aurora_spark.input.delimited import parser, workbook
 from aurora_spark.input.delimited.dialect import (
     HEAD_BYTES,
     LONGEST_ROW,
@@ -25,7 +27,8 @@ from aurora_spark.input.delimited.samples import FirstRows, Marks
 from aurora_spark.input.files import whole_files
 from aurora_spark.input.files.file_system import CODECS, Entry, on_disk
 from aurora_spark.input.files.location import Found
-from aurora_spark.input.names import expected_names, is_used, simplify, summed_names
+from aurora_spark.input.names import expected_names, is_used, matches, simplify, summed_names
+from aurora_spark.input.typed_column import TypedColumn
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing
 
@@ -108,13 +111,9 @@ class TextFiles:
         """Every file."""
         return [path for paths in self.by_dialect.values() for path in paths]
 
-    @property
-    def notes(self) -> tuple[Finding, ...]:
-        """What the run's diagnostics must say of these files."""
-        if not any(dialect.guessed_encoding for dialect in self.by_dialect):
-            return ()
-        message = "The input is not UTF-8, and was read as Windows-1252. Confirm or change that with --encoding."
-        return (Finding("input", "encoding", warning=True, message=message),)
+    def first_values(self, name: str) -> pa.Array:
+        """Returns the values in a column's first rows, trimmed and without the blank ones."""
+        return numbers.without_blanks(self.sample.values([name])).drop_null()
 
     def holds_numbers(self, name: str) -> bool:
         """Whether a column looks like quantities, and not like labels."""
@@ -127,9 +126,9 @@ class TextFiles:
         return self.sample.number_reading(names, all(dialect.delimiter == "," for dialect in self.by_dialect))
 
 
-def roles(dialect: Dialect, settings: Settings) -> Roles:
-    """A key that is absent is reported when the columns are resolved."""
-    simple, summed = [simplify(name) for name in dialect.columns], summed_names(settings)
+def _roles(dialect: Dialect, settings: Settings) -> Roles:
+    """Returns the positions of a file's keys. One that is absent is reported when the columns are resolved."""
+    simple = [simplify(name) for name in dialect.columns]
 
     def place(name: str) -> int | None:
         return simple.index(simplify(name)) if simplify(name) in simple else None
@@ -140,7 +139,6 @@ def roles(dialect: Dialect, settings: Settings) -> Roles:
         bucket=place(settings.user or settings.bucket),
         arm=place(settings.arm) if settings.value is None else None,
         by_user=settings.user is not None,
-        summed=[i for i in used if simple[i] in summed],
         used=used,
     )
 
@@ -151,15 +149,26 @@ def folder_columns(dialect: Dialect, names: Sequence[str]) -> list[str]:
     return [name for name in names if simplify(name) not in in_file]
 
 
-def positions_of(wanted: Sequence[str], columns: Sequence[str], path: str, settings: Settings) -> list[int | None]:
-    """Where each of the first file's columns is among those of the file at `path`. They may differ in unused ones."""
-    own, first = ([simplify(name) for name in names] for names in (columns, wanted))
-    if own == first:
-        return list(range(len(own)))
-    counts, places = (Counter(own), Counter(first)), {name: i for i, name in reversed([*enumerate(own)])}
-    if any((counts[0][name], counts[1][name]) != (1, 1) and is_used(name, settings) for name in {*own, *first}):
+def require_same_columns(first: Sequence[str], columns: Sequence[str], path: str, settings: Settings) -> None:
+    """Raises a DataError if the file at `path` differs from the first file in a column that the run may use."""
+    counts = [Counter(map(simplify, names)) for names in (first, columns)]
+    if any(counts[0][name] != counts[1][name] and is_used(name, settings) for name in {*counts[0], *counts[1]}):
         raise DataError(
-            f"{path} has the columns {listing(columns)}, and an earlier file has {listing(wanted)}. "
+            f"{path} has the columns {listing(columns)}, and an earlier file has {listing(first)}. "
             "Keep files with other columns out of the input."
         )
-    return [places.get(name) for name in first]
+
+
+def parser_of(
+    dialect: Dialect, folders: Sequence[str], columns: pa.Schema, wanted: Sequence[TypedColumn], settings: Settings
+) -> Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]:
+    """Returns the function that parses the `wanted` columns of the files with one dialect and these `folders`.
+
+    `columns` are those of the first file, as they are stored. Other files may spell or order theirs differently.
+    """
+    own = [*dialect.columns, *folders]
+    fields = [
+        parser.Field(own.index(matches(one.name, own)[0]), one, one.arrow_type(columns.field(one.name).type))
+        for one in wanted
+    ]
+    return partial(parser.parse, dialect, _roles(dialect, settings), fields)

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from aurora_spark.errors import DataError, NeedsSparkError
-from aurora_spark.input.delimited.dialect import HEAD_BYTES, wide_encoding
+from aurora_spark.input.delimited.dialect import HEAD_BYTES
+from aurora_spark.input.encoding import encoding_of
 from aurora_spark.input.schemas import with_leaves
 from aurora_spark.input.types import MAX_DIGITS
 
@@ -28,7 +29,7 @@ _SPACE = re.compile(r"\s*")
 
 
 def _decoded(content: bytes) -> str:
-    return content.decode(wide_encoding(content) or "utf-8", "replace").lstrip("\ufeff")
+    return content.decode(encoding_of(content), "replace")
 
 
 def starts_as_json(head: bytes) -> bool:
@@ -39,7 +40,7 @@ def starts_as_json(head: bytes) -> bool:
 def is_in_lines(head: bytes) -> bool:
     """Whether a file that starts so has whole values on each line, in UTF-8, as Spark's own reader needs."""
     first, ends, _ = _decoded(head).lstrip().partition("\n")
-    return wide_encoding(head) is None and (not ends or first.rstrip().endswith(("}", "]")))
+    return encoding_of(head).startswith("utf-8") and (not ends or first.rstrip().endswith(("}", "]")))
 
 
 def _may_be_too_deep(content: bytes) -> bool:

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from aurora_spark.engines.interface import InputTable, Snapshot
 from aurora_spark.errors import DataError
+from aurora_spark.input.column_types import ColumnTypes
 from aurora_spark.input.files.location import Found, Location
 from aurora_spark.input.times import TimeColumn
 
@@ -26,14 +27,19 @@ def _digest(*parts: object) -> str:
     return blake2b(json.dumps(parts, default=str).encode(), digest_size=8).hexdigest()
 
 
-def of_files(found: Found, location: Location, open_found: Callable[[Found], InputTable]) -> Snapshot | None:
-    """Returns that of plain files, each of which is known by its path, its size and its times."""
+def of_files(
+    found: Found, location: Location, column_types: ColumnTypes, open_found: Callable[[Found], InputTable]
+) -> Snapshot | None:
+    """Returns the snapshot of plain files, each of which is known by its path, its size and its times."""
     if (listing := found.listing) is None:
         return None
     entries = {_digest(*entry): entry for entry in found.entries}
 
     def only(names: Collection[str]) -> InputTable:
-        return open_found(replace(found, listing=replace(listing, entries=sorted(entries[name] for name in names))))
+        table = open_found(replace(found, listing=replace(listing, entries=sorted(entries[name] for name in names))))
+        # A few files may not show what all do, such as whether the day comes first.
+        table.column_types = column_types
+        return table
 
     return Snapshot(_digest(found.format, location.text), dict.fromkeys(entries), only=only)
 

@@ -1,1 +1,1 @@
-"""Users' expressions in Spark SQL, as far as DuckDB reads them in the same way. sqlglot parses them."""
+"""Users' expressions in Spark SQL: how they use each column, and their translation for DuckDB, both by sqlglot."""

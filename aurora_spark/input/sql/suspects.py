@@ -9,7 +9,7 @@ from typing import Any
 import sqlglot
 from sqlglot import exp
 
-from aurora_spark.input.sql.values import Suspect
+from aurora_spark.input.sql.records import Suspect
 from aurora_spark.wording import listing
 
 # Only such constants are respelt, since they need no escapes.

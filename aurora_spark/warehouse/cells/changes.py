@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from aurora_spark.engines.interface import CLOCK, Snapshot
 from aurora_spark.input import times
+from aurora_spark.input.formulas import COUNT_IF
 from aurora_spark.input.times import DAY, HOUR
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.selecting import MappedTable
@@ -119,12 +120,23 @@ def _since_known(events: MappedTable, snapshot: Snapshot, known: InputState) -> 
     return earlier | _counted(events, first), math.inf
 
 
-def changes(events: MappedTable, known: InputState | None, since: int | None, reading: object) -> Changes:
+def _text_as_read(events: MappedTable) -> list[object]:
+    """Returns the types that SQL gives to columns of text, and the order of the dates, where there are any."""
+    expressions = [
+        (one.sql, one.function == COUNT_IF) for measure in events.layout.measures if (one := measure.aggregate)
+    ]
+    expressions += [(events.settings.where, True)] if events.settings.where else []
+    columns = (column for one in expressions for column in events.table.column_types.in_sql(*one).values())
+    found: list[object] = [(column.name, column.kind, column.day_first) for column in columns if column.kind]
+    return found if events.time is None or events.time.day_first is None else [*found, events.time.day_first]
+
+
+def changes(events: MappedTable, known: InputState | None, since: int | None, reading: Sequence[object]) -> Changes:
     """Returns how the events have changed from a `known` state, on the days from `since` on."""
     assert events.time is not None, "cells need times"
     sql = [events.settings.where or "", *(one.aggregate.sql for one in events.layout.measures if one.aggregate)]
     snapshot = None if any(map(_UNSTEADY.search, sql)) else events.table.snapshot(events.time)
-    state = InputState(None, None, [], json.dumps(reading), since, {})
+    state = InputState(None, None, [], json.dumps([*reading, *_text_as_read(events)]), since, {})
     if snapshot is not None:
         state = state._replace(table=snapshot.table, version=snapshot.version, files=sorted(snapshot.files))
     if snapshot is None:
@@ -134,7 +146,7 @@ def changes(events: MappedTable, known: InputState | None, since: int | None, re
     elif known.table != state.table:
         cause = "the input is another table, or has other columns"
     elif known.reading != state.reading:
-        cause = "the events' times or ids are now read otherwise"
+        cause = "the events' times, ids or numbers are now read otherwise"
     elif known.since is not None and (since is None or since < known.since):
         cause = "earlier days are now needed"
     else:

@@ -102,7 +102,7 @@ class CellStore(ExitStack):
         return sample_head(events, with_ids)
 
     def start(
-        self, events: MappedTable, log_types: Mapping[str, str] | None, start: int | None, reading: object
+        self, events: MappedTable, log_types: Mapping[str, str] | None, start: int | None, reading: Sequence[object]
     ) -> None:
         """Chooses the `days` of a run that needs the events from `start` on.
 
