@@ -147,7 +147,7 @@ def evaluate(engine, path, conditions=(), terms=(), where=None):
     selection = Selection({"k0": "row"}, {f"m{i}": one for i, one in enumerate(aggregates)}, ["k0"], where, True)
     rows = table.select(selection).to_arrow().sort_by("k0")
     rows = rows.filter(rows["k0"].is_valid())
-    values = [rows[f"m{i}"].cast(pa.float64()).to_pylist() for i in range(len(aggregates))]
+    values = [rows[f"m{i}"].cast(pa.float64(), safe=False).to_pylist() for i in range(len(aggregates))]
     passing = {sql: np.flatnonzero(own).tolist() for sql, own in zip(conditions, values, strict=False)}
     return passing | dict(zip(terms, values[len(conditions) :], strict=True))
 

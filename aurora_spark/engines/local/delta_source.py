@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from datetime import datetime
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -15,13 +14,13 @@ from deltalake.exceptions import DeltaError
 from aurora_spark.engines.interface import Snapshot
 from aurora_spark.engines.local import delta
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.opened import Opened
+from aurora_spark.engines.local.opened import Opened, Skippable
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.files import snapshots
 from aurora_spark.input.files.file_system import has_scheme, on_disk
 from aurora_spark.input.files.listing import file_changed
 from aurora_spark.input.files.location import Found, unreadable
-from aurora_spark.input.times import EPOCH, FIRST_POSSIBLE, MICROSECOND, TimeColumn
+from aurora_spark.input.times import TimeColumn
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.packing.streams import gather_batches
 from aurora_spark.wording import first_line
@@ -40,15 +39,10 @@ def _in_partition(partition: Mapping[str, str | None]) -> list[str]:
     ]
 
 
-def _since(field: pa.Field, least: datetime) -> str:
-    """Returns the test for the rows that have no possible time, or none before a bound."""
-
-    def constant(moment: datetime) -> str:
-        moment = moment if getattr(field.type, "tz", None) else moment.replace(tzinfo=None)
-        return f"'{(moment.date() if pa.types.is_date(field.type) else moment).isoformat()}'"
-
-    name, first_possible = _quoted(field.name, '"'), EPOCH + FIRST_POSSIBLE * MICROSECOND
-    return f"({name} IS NULL OR {name} < {constant(first_possible)} OR {name} >= {constant(least)})"
+def _is_needed(skippable: Skippable, columns: pa.Schema) -> str:
+    """Returns the test for the rows that are not skippable."""
+    name, (first, end) = _quoted(skippable.name, '"'), skippable.bounds(columns.field(skippable.name).type)
+    return f"({name} IS NULL OR {name} < '{first.isoformat()}' OR {name} >= '{end.isoformat()}')"
 
 
 def _require_files_as_logged(folder: str, files: pa.Table) -> None:
@@ -96,7 +90,8 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
     n_bytes, n_rows = (pc.sum(files[name]).as_py() or 0 if len(files) else 0 for name in ("size_bytes", "num_records"))
     limits.require_size(n_bytes)
 
-    def read(wanted: list[str], *tests: str) -> Iterator[pa.Table]:
+    def read(wanted: list[str], skippable: Skippable | None) -> Iterator[pa.Table]:
+        tests = [] if skippable is None else [_is_needed(skippable, delta.arrow_schema(table))]
         condition = " AND ".join([*_in_partition(found.partition), *tests]) or None
         try:
             yield from gather_batches(delta.scan(table, wanted, condition), CHUNK_ROWS)
@@ -107,7 +102,4 @@ def open_delta(found: Found, version: int | None, limits: Limits) -> tuple[Opene
             # The table may be sound, as a shallow clone is. If it is damaged, Spark will say so.
             raise NeedsSparkError(f"the deltalake package cannot read {on_disk(path)} ({first_line(error)})") from None
 
-    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
-        return read(wanted, _since(delta.arrow_schema(table).field(name), least))
-
-    return Opened(delta.arrow_schema(table), n_rows, read, read_since).with_leaves(), table
+    return Opened(delta.arrow_schema(table), n_rows, read).with_leaves(), table

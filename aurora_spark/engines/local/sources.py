@@ -16,7 +16,7 @@ from aurora_spark.engines.local.expressions import Expressions
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import FrameAdapter
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.opened import Opened
+from aurora_spark.engines.local.opened import Opened, Skippable
 from aurora_spark.engines.local.packed import RowStream
 from aurora_spark.engines.local.relation import LocalRelation
 from aurora_spark.engines.local.text_source import OpenedText, open_text
@@ -154,7 +154,11 @@ class FileTable(_LocalTable):
             is_time = pa.types.is_timestamp(values.type) and name not in keys
             return values.cast(kinds[name], safe=False) if is_time else types.cast(values, kinds[name])
 
-        chunks = (opened if selection.since is None else opened.since(*selection.since)).read([*kinds])
+        skippable = None
+        if selection.since is not None:
+            time, start = selection.since
+            skippable = Skippable.before(start, time, self._type_of(time.name))
+        chunks = opened.read([*kinds], skippable)
         return (pa.table({name: cast(name, chunk[name]) for name in kinds}) for chunk in chunks)
 
     def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:

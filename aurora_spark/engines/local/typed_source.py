@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterator
-from datetime import datetime
 from functools import partial
 
 import pyarrow as pa
@@ -12,7 +10,7 @@ from pyarrow import parquet
 
 from aurora_spark.engines.local.files import open_file, text_size
 from aurora_spark.engines.local.limits import Limits
-from aurora_spark.engines.local.opened import Opened
+from aurora_spark.engines.local.opened import Opened, Skippable
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input import types
 from aurora_spark.input.files import whole_files
@@ -21,7 +19,6 @@ from aurora_spark.input.files.folders import folder_table
 from aurora_spark.input.files.json_text import read_json
 from aurora_spark.input.files.location import Found
 from aurora_spark.input.schemas import merged, spelling
-from aurora_spark.input.times import DAY, EPOCH, FIRST_POSSIBLE, MICROSECOND
 from aurora_spark.packing.rows import CHUNK_ROWS
 from aurora_spark.settings import Settings
 
@@ -29,49 +26,44 @@ from aurora_spark.settings import Settings
 JSON_COPIES = 2
 # As Python's objects, the values take about this many times their text.
 PYTHON_JSON_COPIES = 10
-# The microseconds in one step of the numbers that Parquet stores for each kind of time.
-STORED_STEPS = {"Date": DAY, "milliseconds": 1000, "microseconds": 1, "nanoseconds": 0.001}
 
 
-def _ends_before(group: parquet.RowGroupMetaData, name: str, least: datetime) -> bool:
-    """Says whether a row group's statistics show that a column has only possible times from before a bound."""
-    columns = (group.column(number) for number in range(group.num_columns))
-    known = next((column.statistics for column in columns if column.path_in_schema == name), None)
-    if known is None or not (known.has_min_max and known.has_null_count) or known.null_count:
-        return False
-    # The stored numbers are compared, since Python's own times end with the year 9999.
-    kind = json.loads(known.logical_type.to_json())
-    if (step := STORED_STEPS.get(kind.get("timeUnit", kind["Type"]))) is None:
-        return False
-    return bool(known.min_raw * step >= FIRST_POSSIBLE and (known.max_raw + 1) * step <= (least - EPOCH) // MICROSECOND)
+def _needed_groups(path: str, columns: pa.Schema, skippable: Skippable | None) -> list[int] | None:
+    """Returns the row groups of a Parquet file whose statistics do not rule them out, or None for all."""
+    if skippable is None or skippable.name not in columns.names:
+        return None
+    if not (pa.types.is_timestamp(kind := columns.field(skippable.name).type) or pa.types.is_date(kind)):
+        return None
+    # It is slow to import, and few runs skip rows.
+    from pyarrow import dataset
+
+    time, (first, end) = dataset.field(skippable.name), (pa.scalar(one, kind) for one in skippable.bounds(kind))
+    with pa.OSFile(on_disk(path)) as file:
+        needed = dataset.ParquetFileFormat().make_fragment(file).subset(time.is_null() | (time < first) | (time >= end))
+        return [group.id for group in needed.row_groups]
 
 
 def _parquet(path: str) -> Opened:
     def opened() -> parquet.ParquetFile:
         return parquet.ParquetFile(on_disk(path), coerce_int96_timestamp_unit="us", pre_buffer=False)
 
-    def read(wanted: list[str], groups: list[int] | None = None) -> Iterator[pa.Table]:
+    def read(wanted: list[str], skippable: Skippable | None) -> Iterator[pa.Table]:
+        if (groups := _needed_groups(path, stored, skippable)) == []:
+            return
         with opened() as file:
             for batch in map(pa.table, file.iter_batches(CHUNK_ROWS, groups, columns=wanted)):
                 yield batch if is_as_read else batch.cast(pa.schema(map(columns.field, batch.column_names)))
 
-    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
-        with opened() as file:
-            groups = [
-                n for n in range(file.num_row_groups) if not _ends_before(file.metadata.row_group(n), name, least)
-            ]
-        return read(wanted, groups) if groups else iter(())
-
     with opened() as file:
-        columns = types.parquet_schema(file)
-        is_as_read = columns.types == file.schema_arrow.types
-        return Opened(columns, file.metadata.num_rows, read, read_since)
+        columns, stored = types.parquet_schema(file), file.schema_arrow
+        is_as_read = columns.types == stored.types
+        return Opened(columns, file.metadata.num_rows, read)
 
 
 def _orc(path: str) -> Opened:
     from pyarrow import orc
 
-    def read(wanted: list[str]) -> Iterator[pa.Table]:
+    def read(wanted: list[str], _: Skippable | None) -> Iterator[pa.Table]:
         for field in map(columns.field, wanted):
             if pa.types.is_timestamp(field.type) or b"timestamp_ntz" in (field.metadata or {}).values():
                 raise NeedsSparkError(f"the column {field.name!r} holds ORC timestamps, whose zone Arrow does not keep")
@@ -90,7 +82,9 @@ def _json(path: str, limits: Limits) -> Opened:
         content = stream.read()
     require_room = partial(limits.require_memory, len(content) * PYTHON_JSON_COPIES, f"the values of {on_disk(path)}")
     table = read_json(content, on_disk(path), require_room)
-    return Opened(table.schema, len(table), lambda wanted: map(pa.table, table.select(wanted).to_batches(CHUNK_ROWS)))
+    return Opened(
+        table.schema, len(table), lambda wanted, _: map(pa.table, table.select(wanted).to_batches(CHUNK_ROWS))
+    )
 
 
 def _require_room_for_json(found: Found, limits: Limits) -> None:
@@ -110,12 +104,15 @@ def _merged(files: list[Opened], folders: dict[str, pa.Array]) -> pa.Schema:
     return pa.schema(own + [pa.field(name, values.type) for name, values in folders.items()])
 
 
-def _read(files: list[Opened], folders: dict[str, pa.Array], wanted: list[str]) -> Iterator[pa.Table]:
+def _read(
+    files: list[Opened], folders: dict[str, pa.Array], wanted: list[str], skippable: Skippable | None
+) -> Iterator[pa.Table]:
+    skippable = None if skippable and skippable.name in folders else skippable
     for number, file in enumerate(files):
         spelt = {name: None if name in folders else spelling(name, file.columns.names) for name in wanted}
         constants = {name: values[number] for name, values in folders.items()}
         # Some column must be read, to count the rows.
-        for chunk in file.read([own for own in spelt.values() if own] or file.columns.names[:1]):
+        for chunk in file.read([own for own in spelt.values() if own] or file.columns.names[:1], skippable):
             yield pa.table(
                 {name: chunk[own] if own else pa.repeat(constants.get(name), len(chunk)) for name, own in spelt.items()}
             )
@@ -133,9 +130,4 @@ def open_typed(found: Found, settings: Settings, limits: Limits) -> Opened:
     files = {path: readers[found.format](path).with_leaves() for path in found.paths}
     files = {path: file for path, file in files.items() if file.n_rows} or files
     folders, kept = folder_table(list(files), found.roots, settings), list(files.values())
-
-    def read_since(name: str, least: datetime, wanted: list[str]) -> Iterator[pa.Table]:
-        return _read(kept if name in folders else [file.skipping(name, least) for file in kept], folders, wanted)
-
-    n_rows = sum(file.n_rows for file in kept)
-    return Opened(_merged(kept, folders), n_rows, partial(_read, kept, folders), read_since)
+    return Opened(_merged(kept, folders), sum(file.n_rows for file in kept), partial(_read, kept, folders))
