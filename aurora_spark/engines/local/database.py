@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -22,24 +25,60 @@ if TYPE_CHECKING:
 MEMORY_SHARE = 0.5
 
 
-def connect(threads: int, memory: float | None = None) -> duckdb.DuckDBPyConnection:
+def _connect(threads: int, disabled_optimizers: str) -> duckdb.DuckDBPyConnection:
     """Returns a database in memory. Only the runs that need it pay for its import."""
     require_libraries("duckdb")
     import duckdb
 
-    config: dict[str, str | bool | int | float | list[str]] = {
-        "threads": threads,
-        "temp_directory": "",
-        "autoinstall_known_extensions": False,
-        "python_enable_replacements": False,
-        # It cannot know the size of a stream, and would take that for the small side of a join.
-        "disabled_optimizers": "join_order,build_side_probe_side",
-    }
-    connection = duckdb.connect(config=config | ({} if memory is None else {"memory_limit": f"{memory:.0f}B"}))
-    connection.execute(
-        "SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false; SET enable_external_access = false"
+    database = duckdb.connect(
+        config={
+            "threads": threads,
+            "temp_directory": "",
+            "autoinstall_known_extensions": False,
+            "python_enable_replacements": False,
+            "disabled_optimizers": disabled_optimizers,
+        }
     )
-    return connection
+    database.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_external_access = false")
+    return database
+
+
+def _cursor(database: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
+    return database.cursor().execute("SET enable_progress_bar = false")
+
+
+@cache
+def _without_threads() -> duckdb.DuckDBPyConnection:
+    # Simplifying a user's arithmetic would hide an overflow, which Spark may wrap round.
+    return _connect(1, "expression_rewriter")
+
+
+def in_this_thread() -> duckdb.DuckDBPyConnection:
+    """Returns a connection for small queries, which the caller's own thread runs."""
+    return _cursor(_without_threads())
+
+
+@cache
+def _idle(process_id: int) -> SimpleQueue[duckdb.DuckDBPyConnection]:
+    """Returns the databases that no query is using. A forked process has none of its parent's threads."""
+    return SimpleQueue()
+
+
+@contextmanager
+def _own_database(limits: Limits) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Gives a connection to a database that no other query is using, since a query's streams may be queries too.
+
+    Opening a database takes longer than most of a stage's queries, so it is used again.
+    """
+    try:
+        database = _idle(os.getpid()).get_nowait()
+    except Empty:
+        # It cannot know the size of a stream, and would take that for the small side of a join.
+        database = _connect(min(n_cores(), MAX_THREADS), "join_order,build_side_probe_side")
+    memory = None if limits.memory is None else f"SET memory_limit = '{limits.memory * MEMORY_SHARE:.0f}B'"
+    with _cursor(database) as connection:
+        yield connection.execute(f"{memory or 'RESET memory_limit'}; SET preserve_insertion_order = false")
+    _idle(os.getpid()).put(database)
 
 
 class _Stream:
@@ -62,28 +101,21 @@ class _Stream:
         return pa.RecordBatchReader.from_batches(self._rows.schema, self._batches()).__arrow_c_stream__()
 
 
-@cache
-def _for_types() -> duckdb.DuckDBPyConnection:
-    return connect(threads=1)
-
-
 def schema(sql: str, tables: Mapping[str, pa.Schema]) -> pa.Schema:
-    """Returns the columns of a query's result. Opening a database takes far longer, so these queries share one."""
-    with _for_types().cursor() as connection:
+    """Returns the columns of a query's result."""
+    with in_this_thread() as connection:
         for name, columns in tables.items():
             connection.register(name, _Stream(RowStream.of(columns.empty_table()), []))
-        return connection.sql(sql).to_arrow_reader(CHUNK_ROWS).schema
+        return connection.sql(f"{sql} LIMIT 0").to_arrow_reader(CHUNK_ROWS).schema
 
 
 def query(sql: str, tables: Mapping[str, RowStream], limits: Limits) -> Iterable[pa.Table]:
     """Yields the result in chunks, of which the first is empty. Raises a NeedsSparkError if memory runs out."""
-    memory = None if limits.memory is None else limits.memory * MEMORY_SHARE
     errors: list[BaseException] = []
-    with connect(min(n_cores(), MAX_THREADS), memory) as connection:
+    with _own_database(limits) as connection:
         import duckdb
 
         try:
-            connection.execute("SET preserve_insertion_order = false")
             for name, rows in tables.items():
                 connection.register(name, _Stream(rows, errors))
             reader: pa.RecordBatchReader = connection.sql(sql).to_arrow_reader(CHUNK_ROWS)

@@ -31,12 +31,8 @@ class Expressions:
     """Translates and evaluates expressions over a table's columns, whose stored types `type_of` gives."""
 
     def __init__(self, table: InputTable, type_of: Callable[[str], pa.DataType]) -> None:
-        require_libraries("sqlglot")
+        require_libraries("duckdb", "sqlglot")
         self._table, self._type_of = table, type_of
-        # Chunks are already shared among threads.
-        self._connection = database.connect(threads=1)
-        # Simplifying the arithmetic would hide an overflow, which Spark may wrap round.
-        self._connection.execute("SET GLOBAL disabled_optimizers = 'expression_rewriter'")
 
     def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
         from aurora_spark.input.sql.translation import translate
@@ -73,7 +69,8 @@ class Expressions:
         columns = {f"c{i}": chunk[column.label] for i, column in enumerate(expression.columns)}
         columns = {alias: values.cast(types.as_in_sql(values.type), safe=False) for alias, values in columns.items()}
         try:
-            with self._connection.cursor() as cursor:
+            # Chunks are already shared among threads.
+            with database.in_this_thread() as cursor:
                 cursor.register("chunk", pa.table(columns or {"c0": pa.repeat(True, len(chunk))}))
                 result: pa.Table = cursor.sql(f"SELECT {expression.sql} FROM chunk").to_arrow_table()
                 return result.column(0)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
+from itertools import chain, count
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -117,10 +117,13 @@ class LocalRelation:
         yield LocalRelation.of(RowStream.of(self.to_arrow()), self.limits)
 
     def to_arrow(self, most: int | None = None) -> pa.Table:
-        is_whole = most is None or self.sql in self.streams
-        rows = (self if is_whole else self._query(f"SELECT * FROM {self.sql} LIMIT {most}")).rows
-        held, n_bytes, n_rows = [rows.schema.empty_table()], 0, 0
-        for chunk in rows.chunks():
+        if (stream := self.streams.get(self.sql)) is not None:
+            chunks: Iterable[pa.Table] = chain([stream.schema.empty_table()], stream.chunks())
+        else:
+            sql = f"SELECT * FROM {self.sql}{'' if most is None else f' LIMIT {most}'}"
+            chunks = database.query(sql, self.streams, self.limits)
+        held, n_bytes, n_rows = [], 0, 0
+        for chunk in chunks:
             held.append(chunk)
             self.limits.require_memory(n_bytes := n_bytes + chunk.nbytes, "the users and their sums")
             if most is not None and (n_rows := n_rows + len(chunk)) >= most:

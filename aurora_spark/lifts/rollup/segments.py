@@ -53,11 +53,6 @@ class Segmentation:
             units[None] = missing
         return cls(column, tuple(units), tuple(units.values()), len(rare))
 
-    @property
-    def is_by_size(self) -> bool:
-        """Whether the segments are the fifths by size. No column of the user's may have their name."""
-        return self.column == BY_SIZE
-
     def number(self, codes: Array, labels: list[str]) -> Array:
         """(N,) positions in `values`, from positions in `labels`, which are NaN for a unit with no value."""
         places = {value: place for place, value in enumerate(self.values)}
