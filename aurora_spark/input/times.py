@@ -32,6 +32,8 @@ DAYS_AHEAD = 2
 LEAST_COUNTS = np.array([10**8, 10**11, 10**14, 10**17])
 # A smaller number of eight digits is a date, as in 20260601.
 LEAST_DATE = 10**7
+# A spreadsheet that has lost a date's format shows its days since 1899. These are 1970, and the years 1990 to 2099.
+SERIAL_EPOCH, SERIALS = 25_569, range(32_874, 73_051)
 # Times are cut off in the year 2255, which is within the range of every type and zone.
 FURTHEST_SECONDS, STEPS_PER_SECOND = 9 * 10**9, {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 FORMS = "Write it as 2026-06-01, 1 Jun 2026 14:30 or 2026-06-01T14:30:00+02:00, or as seconds since 1970."
@@ -39,7 +41,7 @@ _FORMS = {
     "date": f"^{dates.ISO_DATE}$",
     "clock": f"^{dates.ISO_CLOCK}$",
     "instant": f"^{dates.ISO_INSTANT}$",
-    "number": r"^(\d{8,19}|0|-1)(\.\d*)?$",
+    "number": r"^(\d{8,19}|\d{5}|0|-1)(\.\d*)?$",
 }
 
 
@@ -92,6 +94,11 @@ class TimeColumn(NamedTuple):
         midnights = pc.multiply(days, DAY // SECOND).cast(pa.timestamp("s"))
         return pc.subtract(self._of_clock(midnights), int(self.ends_day))
 
+    def _of_serials(self, serials: Array) -> pa.Array:
+        """Returns the microseconds of a spreadsheet's dates, which are whole, and of its times, to the millisecond."""
+        stamps = pa.array(np.rint((serials - SERIAL_EPOCH) * float(DAY // 1000)).astype(np.int64), pa.timestamp("ms"))
+        return pc.if_else(serials % 1 == 0, self._of_dates(stamps), self._of_clock(stamps))
+
     def _of_numbers(self, values: pa.Array) -> pa.Array:
         values = values if pa.types.is_integer(values.type) else values.cast(pa.float64())
         missing = values.is_null(nan_is_null=True).to_numpy(False)
@@ -99,14 +106,17 @@ class TimeColumn(NamedTuple):
         # Programs write zero or -1 for a time that was never set.
         missing |= numbers <= 0
         numbers = np.where(missing, LEAST_COUNTS[0], numbers)
-        if (unfit := (numbers < LEAST_DATE) | (numbers >= 2.0**63)).any():
+        is_serial = (numbers >= SERIALS.start) & (numbers < SERIALS.stop)
+        if (unfit := ~is_serial & ((numbers < LEAST_DATE) | (numbers >= 2.0**63))).any():
             raise unreadable(self.name, numbers[unfit.argmax()].item())
         unit, whole = np.searchsorted(LEAST_COUNTS, numbers, "right"), numbers.astype(np.int64)
         factor = np.array([0, 10**6, 10**3, 1, 0])[unit]
         micros = np.where(unit == 4, whole // 1000, whole * factor + np.rint(numbers % 1 * factor).astype(np.int64))
-        if (is_date := unit == 0).any():
+        if (is_date := (unit == 0) & ~is_serial).any():
             text = pc.replace_substring_regex(pa.array(whole[is_date]).cast(pa.string()), r"(..)(..)$", r"-\1-\2")
             micros[is_date] = self._of_text(text).to_numpy()
+        if is_serial.any():
+            micros[is_serial] = self._of_serials(numbers[is_serial]).to_numpy()
         return pa.array(micros, mask=missing)
 
     def _of_form(self, form: str, text: pa.Array) -> pa.Array:

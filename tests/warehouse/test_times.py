@@ -43,6 +43,7 @@ PARIS = TimeColumn("t", "Europe/Paris", ends_day=False)
         "Mon, 01 Jun 2026 12:00:00 GMT",
         *(NOON * factor // 10**6 for factor in (1, 10**3, 10**6, 10**9)),
         NOON / 1e6,
+        "46174.5833333333",
         str(NOON // 1000),
     ],
     ids=str,
@@ -52,7 +53,7 @@ def test_every_way_to_write_a_time_gives_the_same_moment(value):
     assert PARIS.micros(values).to_pylist() == [NOON, None]
 
 
-@pytest.mark.parametrize("day", [date(2026, 3, 29), "2026-03-29", 20260329, "20260329"], ids=repr)
+@pytest.mark.parametrize("day", [date(2026, 3, 29), "2026-03-29", 20260329, "20260329", "29 Mar 2026", 46110], ids=repr)
 def test_an_exposures_date_starts_its_day_and_an_events_ends_it(day):
     start, end = (PARIS._replace(ends_day=ends).micros(pa.array([day]))[0].as_py() for ends in (False, True))
     assert (start - 1, end) == (end_of("2026-03-28", PARIS.zone), end_of("2026-03-29", PARIS.zone))
