@@ -104,13 +104,15 @@ class ColumnTypes:
         values, needed = self._first_values(name), 1 if use == Use.IDENTITY else MOST
         if not len(values) or numbers.are_numbers(values).mean() >= needed:
             return self._of_numbers(name, values)
-        if _share(values, f"(?i)^({'|'.join(numbers.TRUTHS)})$") == 1:
-            return TypedColumn(name, "boolean")
         day_first = self.day_first(name)
         iso = dates.as_iso(name, values, bool(day_first))
         shares = {kind: _share(iso, f"^({form})$") for kind, (form, _) in TIME_FORMS.items()}
-        kind = max(shares, key=shares.__getitem__)
-        return TypedColumn(name, kind, day_first=day_first) if shares[kind] >= needed else TypedColumn(name)
+        if shares[kind := max(shares, key=shares.__getitem__)] >= needed:
+            return TypedColumn(name, kind, day_first=day_first)
+        if use == Use.NUMBER:
+            # Its truths count as 1 and 0, and its words are refused, where Spark might take them for nulls.
+            return self._of_numbers(name, values)
+        return TypedColumn(name, "boolean" if _share(values, f"(?i)^({'|'.join(numbers.TRUTHS)})$") == 1 else None)
 
     def in_sql(self, sql: str, is_condition: bool) -> dict[str, TypedColumn]:
         """Returns a delimited file's columns that an expression reads, by name. Other tables have types already."""

@@ -53,6 +53,7 @@ def test_spark_searches_a_long_file_for_the_order_of_its_dates(spark, tmp_path):
     ("first", "last", "sql", "message"),
     [
         ("5", "five", "x > 1", "'x' holds 'five', which is not a number"),
+        ("3.5%", "4%", "x > 1", "'x' holds '3.5%', which is not a number"),
         ("1", "2", "x", "'x' holds '2', and the SQL needs true or false"),
         ("2026-06-01", "2026-06-01 12:00", "x > '2026-06-01'", "and the SQL needs dates"),
         ("13/06/2026", "06/14/2026", "month(x) = 6", "'06/14/2026'.*in the order of the column's other dates"),

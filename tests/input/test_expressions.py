@@ -82,10 +82,10 @@ TERMS = {
     "n / 100.0": [0, 0.07, -0.07, None],
     "CAST(flag AS INT)": [1, 0, 1, None],
 }
-TEXT = """row,id,cost,seen,day,price,budget,paid,version,stamp,zoned,long
-0,007,0.5,true,2026-06-01,$9.00,10,1,1.10,13/03/2026 1:03 PM,2026-06-01 14:30:00.000 Z,9007199254740993
-1,7,2,False,2026-06-02,"1,234.50",9,0,1.1,01/04/2026 1:00,2026-06-01T14:30:00+02:00,9007199254740992
-2,8,,t,,N/A,100,,2,,,
+TEXT = """row,id,cost,seen,day,price,budget,paid,version,stamp,zoned,long,Cost (€) a.b
+0,007,0.5,true,2026-06-01,$9.00,10,1,1.10,13/03/2026 1:03 PM,2026-06-01 14:30:00.000 Z,9007199254740993,5 €
+1,7,2,False,2026-06-02,"1,234.50",9,0,1.1,01/04/2026 1:00,2026-06-01T14:30:00+02:00,9007199254740992,10 €
+2,8,,t,,N/A,100,,2,,,,
 """
 OF_TEXT = {
     "cost > 0": [0, 1],
@@ -101,6 +101,9 @@ OF_TEXT = {
     "stamp = '2026-03-13 13:03:00' OR hour(stamp) = 1": [0, 1],
     "zoned < '2026-06-01T13:00:00Z'": [1],
     "long = 9007199254740993": [0],
+    "`COST (€) A.B` > 9": [1],
+    "seen = 1": [0, 2],
+    "coalesce(id, version) = '007' OR CASE WHEN paid THEN 'none' ELSE version END = '2'": [0, 2],
 }
 REFUSED = [
     "kind RLIKE 'c'",

@@ -11,7 +11,8 @@ class Use(IntEnum):
 
     TEXT = auto()  # its letters, as in LIKE or = '007'
     IDENTITY = auto()  # whether it is null, or equal to another column
-    VALUE = auto()  # its size, or its place in an order
+    VALUE = auto()  # its place in an order, or whatever else a function makes of it
+    NUMBER = auto()  # its size, in arithmetic or beside a number
     TRUTH = auto()  # whether it holds
 
 

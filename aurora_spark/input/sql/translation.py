@@ -79,7 +79,7 @@ def _written(node: Any, operands: Sequence[Value]) -> str:
 
 def _required(value: Value, kind: str) -> Value:
     """Returns a value where the SQL expects this type, and has no cast."""
-    if value.kind not in (NULL, kind) and (value.kind, kind) != (STRING, CLOCK):
+    if value.kind not in (NULL, kind) and not (kind == CLOCK and value.kind in (STRING, DATE)):
         raise NotPortable(
             coercion.ZONED if value.kind == INSTANT else f"it has the type {value.kind} in place of {kind}"
         )
