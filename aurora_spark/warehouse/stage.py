@@ -188,7 +188,7 @@ class Stage:
         head, precision = sample_head(self.events, with_ids) if cells is None else cells.head(self.events, with_ids)
         shared = {} if is_log else self.events.shared_groups
         if cells is not None and is_log:
-            cells.start(self.events, self.assigned().types, None, [precision])
+            cells.start(self.events, self.assigned(), None, [precision])
         with ExitStack() as stack:
             with self._in_assignments():
                 assignments = Assignments.of(self.assigned(cells), layout, listed)

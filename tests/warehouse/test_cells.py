@@ -12,7 +12,7 @@ from deltalake import DeltaTable, write_deltalake
 from aurora_spark.warehouse.cells.table import CellTable
 from tests.support import assert_same_effects, read_delta
 from tests.warehouse.nights import records, said
-from tests.warehouse.support import DAY, FLAGS, SECOND, START
+from tests.warehouse.support import DAY, FLAGS, SECOND, START, joined
 
 # A change to these needs a new format version.
 COLUMNS = (
@@ -266,3 +266,24 @@ def test_running_totals_build_on_one_another(nights, tmp_path, monkeypatch):
         nights(night)
     assert sum(record["has_total"] for record in records(tmp_path)) >= 2
     nights.assert_as_full_run()
+
+
+def test_a_logs_cells_keep_the_names_that_the_format_has_always_had(log_nights, tmp_path):
+    log_nights(10)
+    assert {*records(tmp_path)[-1]["settings"]["assignments"]} == {"k0", "arm", "bucket", "micros"}
+    assert read_delta(tmp_path / "cells")["bucket"].notna().any()
+
+
+def test_cells_of_text_files_follow_the_order_of_the_dates(job, tmp_path, events, assignments):
+    log = joined(events, assignments.query("experiment == 'auction'"))
+    (tmp_path / "log").mkdir()
+    # The second file alone could have the month first.
+    days, flags = log["ts"].dt.day, [*FLAGS, "--cells", "cells"]
+    log = log.assign(ts=log["ts"].mask(days == 20, log["ts"] + 12 * DAY))
+    for name, rows in (("a", log[days < 20]), ("b", log[days == 20])):
+        rows.to_csv(tmp_path / "log" / f"{name}.csv", index=False, date_format="%d/%m/%Y %H:%M:%S")
+        summary = job("log", *flags)
+    assert "Took" in said(summary) and "no day" not in said(summary)
+    assert summary["answers"][0]["overall_lift"] == pytest.approx(
+        job("log", *FLAGS, "--sequential")["answers"][0]["overall_lift"]
+    )

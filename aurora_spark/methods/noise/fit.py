@@ -15,7 +15,7 @@ from aurora_spark.methods.noise.levels import LevelModel
 from aurora_spark.methods.noise.model import (
     OFF_TREND,
     NoiseModel,
-    TraitScale,
+    TraitAxis,
     Units,
     on_relative_scale,
     place_level,
@@ -33,7 +33,7 @@ TREND_PENALTIES = np.array([0, 2, 0.5, 30, 30, 30])
 LEAST_SIZE_WIDTH = 0.5
 
 
-def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[TraitScale, TraitScale]:
+def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tuple[TraitAxis, TraitAxis]:
     """Returns the axes of size and level. Ready-made replicates have no level, so theirs is infinitely wide."""
     log_size, everyone = safe_log(own.denominator), np.ones(len(own.y), dtype=bool)
     spread = np.sqrt(groups.mean((log_size - groups.each(groups.mean(log_size, everyone))) ** 2, everyone))
@@ -41,8 +41,8 @@ def _axes(own: Summaries, groups: Groups, scale: Scale, has_level: bool) -> tupl
     width = np.where(has_level & (width > 1e-9 * groups.mean(np.abs(own.pooled), everyone)), width, np.inf)
     values = np.where(groups.each(scale.relative), safe_log(own.pooled), own.pooled)
     return (
-        TraitScale.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
-        TraitScale.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
+        TraitAxis.of(groups, log_size, everyone, np.maximum(spread, LEAST_SIZE_WIDTH)),
+        TraitAxis.of(groups, values, own.known, np.where(scale.relative, 1.0, width)),
     )
 
 

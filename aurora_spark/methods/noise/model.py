@@ -35,11 +35,11 @@ OVERRULED = 3.0
 
 
 def safe_log(values: Array) -> Array:
-    """Returns the log, with zero taken as a tiny number that a `TraitScale` then clips."""
+    """Returns the log, with zero taken as a tiny number that a `TraitAxis` then clips."""
     return np.log(np.maximum(values, 1e-300))
 
 
-class TraitScale(NamedTuple):
+class TraitAxis(NamedTuple):
     """The axis of a trait, which centres and scales it within the range that the sample covers. Each array is (G,)."""
 
     low: Array
@@ -48,7 +48,7 @@ class TraitScale(NamedTuple):
     width: Array
 
     @classmethod
-    def of(cls, groups: Groups, values: Array, among: Array, width: Array) -> TraitScale:
+    def of(cls, groups: Groups, values: Array, among: Array, width: Array) -> TraitAxis:
         """Returns the axis of the units that the mask `among` picks."""
         low, centre, high = groups.quantiles(values, (TRUSTED[0], 0.5, TRUSTED[1]), among)
         return cls(low, centre, high, width)
@@ -111,8 +111,8 @@ class NoiseModel(NamedTuple):
 
     scale: Scale
     arms: ArmNoise
-    size: TraitScale
-    level: TraitScale
+    size: TraitAxis
+    level: TraitAxis
     coefficients: Array  # (P, G) of TREND_TERMS
     prior: VariancePrior
     levels: LevelModel
@@ -173,7 +173,7 @@ def on_relative_scale(own: Summaries, relative: Array) -> Summaries:
     return own._replace(pooled=np.where(relative, own.pooled, 1.0), own_variance=own.own_variance * relative)
 
 
-def place_level(own: Summaries, groups: Groups, scale: Scale, axis: TraitScale) -> Array:
+def place_level(own: Summaries, groups: Groups, scale: Scale, axis: TraitAxis) -> Array:
     """Returns the pooled metric about its median: as a log on the relative scale, and otherwise as an arcsinh."""
     relative = groups.each(scale.relative)
     place = axis.place(groups, np.where(relative, safe_log(own.pooled), own.pooled))

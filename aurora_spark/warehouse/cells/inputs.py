@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from aurora_spark.engines.interface import Relation, Selection
 from aurora_spark.packing.conversion import TIME, Conversion
-from aurora_spark.packing.selecting import MappedTable
+from aurora_spark.packing.selecting import MappedTable, renamed
 from aurora_spark.packing.user_ids import USER_HASH
-from aurora_spark.warehouse.cells.table import DAY_NUMBER
+from aurora_spark.warehouse.cells.table import DAY_NUMBER, STORED_USER_HASH
 from aurora_spark.warehouse.events import carried_aliases, with_day
 
 _AS_GIVEN = "where", "user", "by", "arm", "time", "exposed_at", "time_zone", "before_days"
 
 
-def settings_of_sums(events: MappedTable, log_types: Mapping[str, str] | None) -> dict[str, Any]:
+def settings_of_sums(events: MappedTable, log: Relation | None) -> dict[str, Any]:
     """Returns all that a day's sums depend on, apart from the users, under the names of the settings.
 
-    A log's cells also hold its assignments, which have the `log_types`.
+    A log's cells also hold its assignments, whose rows are in `log`.
     """
     layout, record, types = events.layout, events.table.record, events.events(False, False).types
     carried = {alias: [layout.sources[alias], types[alias]] for alias in carried_aliases(layout)}
     return {name: getattr(events.settings, name) for name in _AS_GIVEN} | {
         "input": [record.get("input"), record.get("input_partition")],
-        "assignments": log_types,
+        "assignments": log and renamed(log, USER_HASH, STORED_USER_HASH).types,
         "control": layout.null_arms,
         "decimal": layout.decimal,
         "buckets": layout.n_buckets,

@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
 
@@ -101,9 +101,7 @@ class CellStore(ExitStack):
                 return head, precision
         return sample_head(events, with_ids)
 
-    def start(
-        self, events: MappedTable, log_types: Mapping[str, str] | None, start: int | None, reading: Sequence[object]
-    ) -> None:
+    def start(self, events: MappedTable, log: Relation | None, start: int | None, reading: Sequence[object]) -> None:
         """Chooses the `days` of a run that needs the events from `start` on.
 
         `reading` has the precision of their times, and then all else that the run has learnt of how to read them.
@@ -111,7 +109,7 @@ class CellStore(ExitStack):
         settings, stored = events.settings, self._stored_records
         self._zone, self._before_days = settings.time_zone, settings.before_days or 0
         self._needed = None if start is None else int(times.on_clock(np.array([start]), self._zone)[0]) // times.DAY
-        of_sums = json.loads(json.dumps(settings_of_sums(events, log_types), default=str))
+        of_sums = json.loads(json.dumps(settings_of_sums(events, log), default=str))
         until = math.inf if settings.until is None else times.day_of(settings.until)
         find_changes = partial(changes, events, reading=reading)
         days = Days.chosen(stored, of_sums, find_changes, self._needed, until, self._drops_expired)
