@@ -28,7 +28,7 @@ def leaves(columns: pa.Schema) -> dict[str, tuple[Route, pa.DataType]]:
 
 
 def with_leaves(table: pa.Table | pa.RecordBatch) -> pa.Table | pa.RecordBatch:
-    """With a column for each of its `leaves`."""
+    """Returns the table with a column for each of its `leaves`."""
     for name, ((column, *fields), _) in leaves(table.schema).items():
         table = table.append_column(name, pc.struct_field(table[column], fields))
     return table

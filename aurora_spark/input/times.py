@@ -189,7 +189,7 @@ def day_of(text: str) -> int:
 
 
 def day_text(day: int) -> str:
-    """Returns the reverse of `day_of`."""
+    """Returns days since 1970 as an ISO date."""
     return str(np.datetime64(day, "D"))
 
 

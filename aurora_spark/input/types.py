@@ -75,13 +75,13 @@ def as_in_sql(kind: pa.DataType) -> pa.DataType:
 
 
 def type_name(kind: pa.DataType) -> str:
-    """Its name in Spark SQL, or Arrow's for a type that Delta lacks."""
+    """Returns a type's name in Spark SQL, or Arrow's name for a type that Delta lacks."""
     kind = as_in_spark(kind)
     return f"decimal({kind.precision},{kind.scale})" if pa.types.is_decimal128(kind) else _NAMES.get(kind, str(kind))
 
 
 def named_type(name: str) -> pa.DataType | None:
-    """The reverse of `type_name`. None for a type that Delta lacks."""
+    """Returns the Arrow type that has this name in Spark SQL, or None for a type that Delta lacks."""
     decimal = re.fullmatch(r"decimal\((\d+),(\d+)\)", name)
     return pa.decimal128(int(decimal[1]), int(decimal[2])) if decimal else _NAMED.get(name)
 

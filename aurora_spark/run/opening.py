@@ -73,7 +73,7 @@ class Inputs:
 
 
 def _open_beside(openers: Openers, settings: Settings) -> dict[str, InputTable]:
-    """Returns those of the tables of assignments, attributes and experiments that are given, under those names."""
+    """Returns the tables of assignments, attributes and experiments under those names, if they are given."""
     tables, plain = {}, settings.without_attributes()
     if openers.assignments is not None:
         with naming_the_assignments():

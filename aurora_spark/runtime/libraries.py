@@ -52,7 +52,7 @@ def parse(version: str) -> Version:
 
 
 def as_text(version: Version) -> str:
-    """The reverse of `parse`."""
+    """Returns a version's numbers with dots between them."""
     return ".".join(map(str, version))
 
 

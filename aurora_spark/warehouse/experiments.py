@@ -97,7 +97,7 @@ class Experiments:
         return found
 
     def schedule(self, group: Group, arm_keys: Sequence[str]) -> Schedule:
-        """Returns that of a group with these arms. Once a single arm is left, nothing is compared, so it ends too."""
+        """Returns a group's schedule. Once a single arm is left, nothing is compared, so that arm ends too."""
         key = labels.group_key(group[place] for place in self.places)
         own, of_arms = self.periods.get((key, None)), [self.periods.get((key, arm)) for arm in arm_keys]
         is_listed = own is not None or all(of_arms)

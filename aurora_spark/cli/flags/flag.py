@@ -10,7 +10,7 @@ from aurora_spark.settings import ABOUT, DEFAULTS
 
 
 class Flag(NamedTuple):
-    """With no `metavar` and no `choices`, it is a switch. With no `default`, a config file can fill it in."""
+    """A flag with no `metavar` and no `choices` is a switch. A config file can fill in one with no `default`."""
 
     name: str
     metavar: str | None

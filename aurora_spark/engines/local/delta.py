@@ -64,7 +64,7 @@ def column_types(columns: pa.Schema) -> dict[str, str]:
 
 
 def schema_of(columns: Mapping[str, str]) -> pa.Schema:
-    """Returns the reverse of `column_types`."""
+    """Returns the Arrow schema of columns whose types have their names in Spark SQL."""
     return pa.schema([(name, types.named_type(kind)) for name, kind in columns.items()])
 
 

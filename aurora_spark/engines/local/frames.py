@@ -143,7 +143,7 @@ def _polars_with_leaves(given: Any) -> Any:
 
 
 def as_frame(given: Any) -> FrameAdapter | None:
-    """None for anything that is not one of these frames."""
+    """Returns the adapter of a pandas, Polars or Arrow frame, or None for anything else."""
     if isinstance(given, pd.DataFrame):
         return PandasFrame(given, given.columns)
     if isinstance(given, pa.Table | pa.RecordBatch):

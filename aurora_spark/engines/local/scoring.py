@@ -29,7 +29,7 @@ def _comparable(name: str, one: pa.ChunkedArray, other: pa.ChunkedArray) -> list
 
 
 def error_sums(effects: pa.Table, truth: pa.Table, keys: Sequence[str], column: str) -> list[ErrorSums]:
-    """As `Packed.error_sums`."""
+    """Returns the sums of the errors of `effects` against a truth, for each arm and metric."""
     found = {name: effects[name] for name in ("arm", "metric", "estimate", "raw_estimate")}
     known = {"arm": truth["arm"], "metric": truth["metric"], "truth": truth[column]}
     aliases = [f"k{i}" for i in range(len(keys))]

@@ -46,11 +46,11 @@ class _Alike(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those of their columns."""
+        """The names of the files' own columns, and then of their folders'."""
         return [*self.dialect.columns, *self.folders]
 
 
-class _Job(NamedTuple):
+class _Blocks(NamedTuple):
     """Blocks that are parsed together, each with the position of its file among the `files`."""
 
     files: _Alike
@@ -83,13 +83,13 @@ def _blocks(path: str, dialect: Dialect) -> Iterator[bytes]:
             yield rest.removesuffix(b"\r")
 
 
-def _jobs(files: _Alike) -> Iterator[_Job]:
+def _jobs(files: _Alike) -> Iterator[_Blocks]:
     """Yields the files' blocks. Small files share a job, since each job has a fixed cost."""
     blocks = ((position, block) for position, path in enumerate(files.paths) for block in _blocks(path, files.dialect))
-    return map(partial(_Job, files), gather(blocks, lambda pair: len(pair[1]), LINES_BYTES // 2))
+    return map(partial(_Blocks, files), gather(blocks, lambda pair: len(pair[1]), LINES_BYTES // 2))
 
 
-def _parse(columns: pa.Schema, wanted: Sequence[TypedColumn], settings: Settings, job: _Job) -> list[pa.Table]:
+def _parse(columns: pa.Schema, wanted: Sequence[TypedColumn], settings: Settings, job: _Blocks) -> list[pa.Table]:
     dialect, _, folders = job.files
     owners, blocks = zip(*job.blocks, strict=True)
     raw = [pa.array(blocks, pa.large_binary()), *(values.take([*owners]) for values in folders.values())]

@@ -22,7 +22,7 @@ SMALLEST_SHARED = 40_000
 
 
 def n_cores() -> int:
-    """Those that this process may use."""
+    """Returns the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -20,7 +20,7 @@ def _batches(rows: pa.Table, trigger: Iterable[pa.RecordBatch]) -> Iterator[pa.R
 
 
 def as_frame(spark: SparkSession, rows: pa.Table, columns: T.StructType) -> DataFrame:
-    """In one partition. `createDataFrame` would put the rows in the plan, which the optimiser goes over many times."""
+    """Returns the rows in one partition. `createDataFrame` would put them in the plan, which slows the optimiser."""
     ship_package(spark)
     typed = rows.cast(pa.schema((field.name, arrow_type(field.dataType)) for field in columns.fields), safe=False)
     # By position, since a user's names may hold dots.

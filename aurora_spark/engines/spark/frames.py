@@ -37,7 +37,7 @@ def _leaves(name: str, values: SparkColumn, kind: T.DataType) -> Iterator[tuple[
 
 
 def with_leaves(frame: DataFrame) -> DataFrame:
-    """With a column such as `metrics.clicks` for each value inside a struct. A real column keeps its name."""
+    """Returns the frame with a column such as `metrics.clicks` for each value in a struct, if that name is free."""
     names = [name.lower() for name in frame.columns]
     fields = (field for field in frame.schema.fields if names.count(field.name.lower()) == 1)
     found = (leaf for field in fields for leaf in _leaves(field.name, named(field.name), field.dataType))

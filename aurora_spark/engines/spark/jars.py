@@ -41,7 +41,7 @@ def running_versions(jvm: Any) -> tuple[str, str]:
 
 
 def coordinates(jvm: Any) -> list[str]:
-    """Those of the jars that suit the JVM. Raises a VersionError if there are none."""
+    """Returns the Maven coordinates of the jars that suit the JVM. Raises a VersionError if there are none."""
     spark, scala = running_versions(jvm)
     return versions.pair_for(spark).coordinates(scala)
 

@@ -9,7 +9,7 @@ from pyspark import cloudpickle
 
 
 def dumps(value: object) -> bytes:
-    """With cloudpickle only where the value holds code that other processes cannot import, such as a user's lambda."""
+    """Returns a value's pickle, by cloudpickle only if it holds code that other processes cannot import."""
     try:
         plain = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
     except (pickle.PicklingError, AttributeError, TypeError):

@@ -42,5 +42,5 @@ def routes(width: int) -> tuple[int, ...]:
 
 
 def as_array(values: tuple[int, ...]) -> Column:
-    """In one call to the JVM, where `lit` would make one for each value."""
+    """Returns an array constant in one call to the JVM, where `lit` would make one call for each value."""
     return F.expr(f"array({', '.join(map(str, values))})")

@@ -86,7 +86,7 @@ def _stored_type(kind: pa.DataType) -> T.DataType:
 
 
 def _restored(values: Column, kind: pa.DataType) -> Column:
-    """The reverse of `_stored_type`."""
+    """Returns a column that was fetched under its `_stored_type` in the type that the run uses."""
     if types.is_uuid(kind):
         return F.regexp_replace(F.lower(F.hex(values)), UUID_PARTS, "$1-$2-$3-$4-")
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
@@ -99,7 +99,7 @@ def _restored(values: Column, kind: pa.DataType) -> Column:
 
 
 def _needed(columns: pa.Schema, settings: Settings) -> Iterator[pa.Field]:
-    """Without the columns that Spark cannot read. Raises a DataError if the run uses one."""
+    """Yields the columns that Spark can read. Raises a DataError if the run uses any other."""
     names = [name.lower() for name in columns.names]
     for field in columns:
         used = any(is_used(name, settings) for name in [field.name, *schemas.leaves(pa.schema([field]))])

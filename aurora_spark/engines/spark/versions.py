@@ -43,7 +43,7 @@ class Pair(NamedTuple):
     others: tuple[str, ...] = ()
 
     def coordinates(self, scala: str) -> list[str]:
-        """Those of the jars in Maven, the main one first."""
+        """Returns the Maven coordinates of Delta's jars, the main one first."""
         patterns = (f"io.delta:{self.artifact}_{scala}:{{delta}}", "io.delta:delta-storage:{delta}", *self.others)
         return [pattern.format(delta=self.delta) for pattern in patterns]
 
@@ -126,7 +126,7 @@ def java_range(spark: Version = PYSPARK) -> tuple[int, int | None]:
 
 
 def arrow_type(kind: T.DataType) -> pa.DataType:
-    """With instants in UTC."""
+    """Returns the Arrow type of one of Spark's, with instants in UTC."""
     takes_zone = "timezone" in inspect.signature(to_arrow_type).parameters
     return to_arrow_type(kind, timezone="UTC") if takes_zone else to_arrow_type(kind)
 

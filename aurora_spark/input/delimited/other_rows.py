@@ -41,7 +41,7 @@ class Roles(NamedTuple):
 
     @property
     def keys(self) -> list[int]:
-        """Those of the unit, the bucket and the arm."""
+        """The positions of the unit, the bucket and the arm."""
         return [position for position in (self.unit, self.bucket, self.arm) if position is not None]
 
 

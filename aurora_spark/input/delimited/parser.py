@@ -41,7 +41,7 @@ class _Records(NamedTuple):
     garbled: bool
 
 
-class Field(NamedTuple):
+class OutputColumn(NamedTuple):
     """A column to be read, its `position` among a file's own and then its folders', and the type that it gets."""
 
     position: int
@@ -164,7 +164,7 @@ def _batch_rows(
         yield fields + [values.take(starts).filter(is_data) for values in batch.columns[1:]]
 
 
-def _typed(columns: Sequence[pa.Array], field: Field, dialect: Dialect, roles: Roles) -> pa.Array:
+def _typed(columns: Sequence[pa.Array], field: OutputColumn, dialect: Dialect, roles: Roles) -> pa.Array:
     values = columns[field.position]
     try:
         return (
@@ -179,7 +179,7 @@ def _typed(columns: Sequence[pa.Array], field: Field, dialect: Dialect, roles: R
 
 
 def parse(
-    dialect: Dialect, roles: Roles, fields: Sequence[Field], batches: Iterable[pa.RecordBatch]
+    dialect: Dialect, roles: Roles, fields: Sequence[OutputColumn], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """Turns batches of (raw bytes, folder columns...) into batches of (fields..., NOTE).
 

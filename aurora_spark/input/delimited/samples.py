@@ -44,7 +44,7 @@ class FirstRows:
             held += values[: SAMPLE_ROWS - len(held)]
 
     def values(self, names: Iterable[str]) -> pa.Array:
-        """Returns those of these columns, one after another."""
+        """Returns the first values of these columns, one column after another."""
         return pa.array([value for name in names for value in self.columns.get(simplify(name), [])], pa.string())
 
     def _marks_elsewhere(self, names: Collection[str]) -> set[str]:

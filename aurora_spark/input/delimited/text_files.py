@@ -144,7 +144,7 @@ def _roles(dialect: Dialect, settings: Settings) -> Roles:
 
 
 def folder_columns(dialect: Dialect, names: Sequence[str]) -> list[str]:
-    """Those of the folders' columns that the file does not hold itself."""
+    """Returns the folders' columns that the file does not hold itself."""
     in_file = {simplify(name) for name in dialect.columns}
     return [name for name in names if simplify(name) not in in_file]
 
@@ -168,7 +168,7 @@ def parser_of(
     """
     own = [*dialect.columns, *folders]
     fields = [
-        parser.Field(own.index(matches(one.name, own)[0]), one, one.arrow_type(columns.field(one.name).type))
+        parser.OutputColumn(own.index(matches(one.name, own)[0]), one, one.arrow_type(columns.field(one.name).type))
         for one in wanted
     ]
     return partial(parser.parse, dialect, _roles(dialect, settings), fields)

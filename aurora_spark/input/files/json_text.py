@@ -54,7 +54,7 @@ def _may_be_too_deep(content: bytes) -> bool:
 
 
 def _quickly(content: bytes) -> pa.Table | None:
-    """With Arrow's parser. None if that refuses the text, rounds a large integer, or retypes a nested date."""
+    """Returns the rows by Arrow's parser, or None if that refuses them, rounds an integer, or retypes a date."""
     if not is_in_lines(content[:HEAD_BYTES]) or _may_be_too_deep(content):
         return None
     try:
@@ -73,7 +73,7 @@ def _quickly(content: bytes) -> pa.Table | None:
 
 
 def _records(content: bytes, name: str) -> Iterator[dict[str, Any]]:
-    """Those of any number of objects and arrays of objects, however they are laid out."""
+    """Yields the records in any number of objects and arrays of objects, however they are laid out."""
     text, decode, end = _decoded(content), json.JSONDecoder().raw_decode, 0
     while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         fault = start

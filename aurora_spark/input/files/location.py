@@ -72,7 +72,7 @@ class Found:
 
     @property
     def paths(self) -> list[str]:
-        """Those of the `entries`."""
+        """The paths of the files that are read."""
         return [entry.path for entry in self.entries]
 
     @property

@@ -59,7 +59,7 @@ class InputState(NamedTuple):
 
     @classmethod
     def of_json(cls, found: Mapping[str, Any]) -> InputState:
-        """Returns the reverse of `_asdict`, after a trip through JSON."""
+        """Returns the state that a day's record holds as JSON."""
         return cls(**{**found, "counts": {int(day): DayCount(*one) for day, one in found["counts"].items()}})
 
 
