@@ -13,6 +13,8 @@ from aurora_spark.engines.interface import Selection
 from aurora_spark.errors import NeedsSparkError
 from aurora_spark.input.files.location import Location
 from aurora_spark.input.formulas import SqlAggregate
+from aurora_spark.packing.row_stats import RowStats
+from aurora_spark.packing.rows import take_notes
 from aurora_spark.settings import Settings
 from tests.support import assert_same_effects, engine_named
 
@@ -148,8 +150,7 @@ def evaluate(engine, path, conditions=(), terms=(), where=None):
     aggregates = [SqlAggregate("count_if", sql) for sql in conditions] + [SqlAggregate("sum", sql) for sql in terms]
     table = engine_named(engine).open(Location(str(path)), Settings(unit="row", arm="id"))
     selection = Selection({"k0": "row"}, {f"m{i}": one for i, one in enumerate(aggregates)}, ["k0"], where, True)
-    rows = table.select(selection).to_arrow().sort_by("k0")
-    rows = rows.filter(rows["k0"].is_valid())
+    rows = take_notes(table.select(selection).to_arrow(), RowStats.empty()).sort_by("k0")
     values = [rows[f"m{i}"].cast(pa.float64(), safe=False).to_pylist() for i in range(len(aggregates))]
     passing = {sql: np.flatnonzero(own).tolist() for sql, own in zip(conditions, values, strict=False)}
     return passing | dict(zip(terms, values[len(conditions) :], strict=True))

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from aurora_spark.errors import NeedsSparkError
+from aurora_spark.errors import DataError, NeedsSparkError
 from tests.input.test_expressions import evaluate
 
 N_DRAWS, SEED = int(os.environ.get("AURORA_SQL_DRAWS", 120)), int(os.environ.get("AURORA_SQL_SEED", 0))
@@ -107,6 +107,9 @@ def test_the_local_engine_agrees_with_spark_or_declines(spark, files, name):
             local |= evaluate("local", files / name, terms=[sql])
         except NeedsSparkError:
             continue
+        except DataError as error:
+            # The reader, which both engines share, refuses a word where a number is needed.
+            assert "'kind' holds" in str(error)
     print(f"{len(local)} of {N_DRAWS} expressions ran locally")
     assert len(local) > N_DRAWS / 2
     differing = []
