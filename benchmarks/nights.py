@@ -13,7 +13,8 @@ import pandas as pd
 from pyspark.sql import SparkSession
 
 from aurora_spark.cli import main
-from aurora_spark.warehouse.events import NOW, OVERALL
+from aurora_spark.warehouse.grains import COUNTS
+from aurora_spark.warehouse.outcomes import NOW
 from benchmarks.on_spark import Bench
 from benchmarks.stage import METRICS
 
@@ -80,7 +81,7 @@ def measure(bench: Bench, shape: str) -> pd.DataFrame:
         rounds.append([_night(source, work / "out", DAYS, own) for own in (cells, None)])
     (nightly, full), n_events = map(median, zip(*rounds, strict=True)), int(DAILY_EVENTS * bench.scale) * DAYS
     stored = bench.spark.read.format("delta").load(str(cells))
-    counts = f"sum(CASE WHEN outcome = {NOW} AND grain = {OVERALL} THEN n_rows END)", "count_if(NOT is_total)"
+    counts = f"sum(CASE WHEN outcome = {NOW} AND grain = {COUNTS} THEN n_rows END)", "count_if(NOT is_total)"
     n_counted, n_cells = stored.selectExpr(*counts).collect()[0]
     shutil.rmtree(work)
     row = {"units": shape, "events": f"{n_events:,}", "events a cell": f"{n_counted / n_cells:.1f}"}

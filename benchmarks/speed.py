@@ -17,6 +17,7 @@ PARTS: tuple[str, ...] = (
     "phases",
     "events",
     "stage",
+    "local-stage",
     "nights",
     "long-tail-nights",
     "groups",
@@ -37,6 +38,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported; the rival runs once")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every count of units or events")
     parser.add_argument("--no-rival", action="store_true", help="leave out the slowest job")
+    parser.add_argument("--case", action="append", choices=stage.CASES, help="of the stage; repeatable (default: all)")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}")
@@ -56,8 +58,10 @@ def main() -> None:
             bench = bench or Bench(args.folder, args.repeats, args.scale)
             if part == "events":
                 table = events.measure(bench)
-            elif part == "stage":
-                table = stage.measure(bench)
+            elif part.endswith("stage"):
+                table = (stage.measure if part == "stage" else stage.measure_locally)(
+                    bench, args.case or [*stage.CASES]
+                )
             elif part.endswith("nights"):
                 table = nights.measure(bench, "dense" if part == "nights" else "long tail")
             elif part == "phases":

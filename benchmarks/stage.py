@@ -1,82 +1,168 @@
-"""The warehouse stage on Spark, against a plain SQL join and `GROUP BY` to the same cells."""
+"""The warehouse stage and the whole job, against a plain SQL join and `GROUP BY` to the same cells."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
 
+import duckdb
 import pandas as pd
+from deltalake import DeltaTable
 from pyspark.sql import SparkSession
 
+from aurora_spark.engines.interface import Engine
+from aurora_spark.engines.local.engine import LocalEngine
+from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.spark.engine import SparkEngine
 from aurora_spark.input.files.location import Location
-from aurora_spark.run.opening import Inputs, Openers, open_inputs
-from aurora_spark.run.packing import pack, sources
+from aurora_spark.methods.registry import choose
+from aurora_spark.run.opening import Openers, open_inputs
+from aurora_spark.run.packing import sources
+from aurora_spark.run.steps import estimate
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.simulate.warehouse import Warehouse
 from benchmarks import memory
 from benchmarks.on_spark import Bench, Job
 
-# These have about 50 million events.
-USERS, UNITS, EXPERIMENTS = 2_000_000, 20_000, 5
+TABLES = ("events", "assignments")
 METRICS = {
     "cpc": "cost/count_if(event_type = 'click')",
     "ctr": "count_if(event_type = 'click')/count_if(event_type = 'impression')",
-    "cvr": "count_if(event_type = 'conversion')/count_if(event_type = 'click')",
-    "spend": "cost/count(users)",
 }
 SETTINGS = {"user": "user_id", "by": "experiment", "time": "ts", "exposed_at": "exposed_at", "metrics": METRICS}
 PLAIN = """
-    SELECT experiment, advertiser_id, arm, pmod(xxhash64(user_id), {buckets}) AS bucket, sum(cost) AS cost,
-        count_if(event_type = 'impression') AS impressions, count_if(event_type = 'click') AS clicks,
-        count_if(event_type = 'conversion') AS conversions
-    FROM {events} JOIN {assignments} USING (user_id) WHERE ts >= exposed_at GROUP BY 1, 2, 3, 4
+    SELECT experiment, advertiser_id, arm, {bucket} AS bucket, sum(cost) AS cost,
+        count_if(event_type = 'impression') AS impressions, count_if(event_type = 'click') AS clicks
+    FROM {{events}} JOIN {{assignments}} USING (user_id) WHERE ts >= exposed_at GROUP BY 1, 2, 3, 4
 """
 
 
-def plain(spark: SparkSession, source: str, output: str, buckets: int, filtered: bool = False) -> None:
-    """Joins and sums with no checks and no weights, and discards the cells.
+class Case(NamedTuple):
+    """A simulated warehouse, whose users have 25 events each. `changes` has SQL that replaces columns, by table."""
 
-    If `filtered`, it first skips the events that precede every exposure, as the stage does.
-    """
-    tables = {name: spark.read.format("delta").load(f"{source}/{name}") for name in ("events", "assignments")}
-    if filtered:
-        earliest = tables["assignments"].selectExpr("unix_micros(min(exposed_at))").collect()[0][0]
-        tables["events"] = tables["events"].where(f"ts >= timestamp_micros({earliest})")
-    spark.sql(PLAIN, None, buckets=buckets, **tables).write.format("noop").mode("overwrite").save()
+    users: int = 400_000
+    units: int = 20_000
+    experiments: int = 5
+    changes: Mapping[str, Mapping[str, str]] = {}
 
 
-def _inputs(spark: SparkSession, source: str, buckets: int) -> Inputs:
-    events, assignments = (
-        partial(SparkEngine(spark).open, Location(f"{source}/{n}")) for n in ("events", "assignments")
-    )
-    return open_inputs(Openers(events, assignments=assignments), Settings.of(buckets=buckets, **SETTINGS))
+def _split_into(n_parts: int) -> dict[str, dict[str, str]]:
+    """Returns the changes that deal each experiment's users to so many experiments."""
+    return {"assignments": {"experiment": f"concat(experiment, '_', pmod(xxhash64(user_id, experiment), {n_parts}))"}}
+
+
+_AS_UUID = "regexp_replace(md5(CAST(user_id AS STRING)), '(.{8})(.{4})(.{4})(.{4})(.*)', '$1-$2-$3-$4-$5')"
+CASES = {
+    "5 experiments": Case(),
+    "20 experiments": Case(experiments=20),
+    "100 experiments, 5 a user": Case(changes=_split_into(20)),
+    "200 experiments, 5 a user": Case(changes=_split_into(40)),
+    "1 million events": Case(users=40_000),
+    "5 million events": Case(users=200_000),
+    "50 million events": Case(users=2_000_000),
+    "a million units": Case(units=1_000_000),
+    "one user with a tenth": Case(changes={"events": {"user_id": "IF(pmod(xxhash64(ts, cost), 10) = 0, 7, user_id)"}}),
+    "UUIDs": Case(changes={table: {"user_id": _AS_UUID} for table in TABLES}),
+}
+
+
+def _saved(bench: Bench, name: str) -> str:
+    """Returns the folder with a case's Delta tables, which it writes if they are not there."""
+    case, spark = CASES[name], bench.spark
+    users = int(case.users * bench.scale)
+    plain = bench.folder / f"warehouse-{users}-{case.units}-{case.experiments}"
+    changed = Path(f"{plain}-{name.replace(' ', '-').replace(',', '')}") if case.changes else plain
+
+    def is_absent(path: Path) -> bool:
+        return not (path / TABLES[-1] / "_delta_log" / f"{0:020}.json").exists()
+
+    if is_absent(plain):
+        places = [str(plain / table) for table in TABLES]
+        SparkEngine(spark).save_traffic(Warehouse(case.units, users, case.experiments), places, "delta")
+    for table in TABLES if is_absent(changed) else ():
+        rows, own = spark.read.format("delta").load(str(plain / table)), case.changes.get(table, {})
+        rows = rows.selectExpr(*(f"{own.get(column, column)} AS {column}" for column in rows.columns))
+        rows.write.format("delta").mode("overwrite").save(str(changed / table))
+    return str(changed)
+
+
+def _openers(engine: Engine, source: str) -> Openers:
+    events, assignments = (partial(engine.open, Location(f"{source}/{table}")) for table in TABLES)
+    return Openers(events, assignments=assignments)
+
+
+def plain(spark: SparkSession, source: str, output: str, buckets: int) -> None:
+    """Joins and sums with no checks and no weights, and discards the cells."""
+    tables = {table: spark.read.format("delta").load(f"{source}/{table}") for table in TABLES}
+    sql = PLAIN.format(bucket=f"pmod(xxhash64(user_id), {buckets})")
+    spark.sql(sql, None, **tables).write.format("noop").mode("overwrite").save()
 
 
 def to_sums(spark: SparkSession, source: str, output: str, buckets: int) -> None:
     """Runs the whole stage, with its checks, and discards the cells."""
-    with sources(_inputs(spark, source, buckets)) as (sums, _):
+    inputs = open_inputs(_openers(SparkEngine(spark), source), Settings.of(buckets=buckets, **SETTINGS))
+    with sources(inputs) as (sums, _):
         sums.relation.rows.write.format("noop").mode("overwrite").save()
 
 
-def packing(spark: SparkSession, source: str, output: str, buckets: int) -> None:
-    """Also packs the cells, as a fit of any input does."""
-    pack(_inputs(spark, source, buckets)).release()
+def whole_job(spark: SparkSession, source: str, output: str, buckets: int) -> None:
+    """Also fits the default method and predicts every unit, and discards the three tables."""
+    settings = Settings.of(buckets=buckets, **SETTINGS)
+    run, packed_input = estimate(_openers(SparkEngine(spark), source), settings, choose(settings))
+    run.effects.write.format("noop").mode("overwrite").save()
+    packed_input.release()
 
 
-def measure(bench: Bench) -> pd.DataFrame:
-    """Returns the times at a tenth of the full size, and at the full size."""
-    baselines: dict[str, Job] = {"SQL": plain, "filtered SQL": partial(plain, filtered=True)}
-    jobs = baselines | {"to sums": to_sums, "packed": packing}
+def _ratios(times: dict[str, float], baseline: str) -> dict[str, str]:
+    floor = times.pop(baseline)
+    return {baseline: f"{floor:.1f} s"} | {name: f"{own:.1f} s ({own / floor:.2f} ×)" for name, own in times.items()}
+
+
+def measure(bench: Bench, names: Sequence[str]) -> pd.DataFrame:
+    """Returns the times and the peaks of memory on Spark."""
+    jobs: dict[str, Job] = {"SQL": plain, "stage": to_sums, "whole job": whole_job}
     rows = []
-    for users in (int(USERS * bench.scale / 10), int(USERS * bench.scale)):
-        path = bench.folder / f"warehouse-{users}"
-        if not (path / "assignments" / "_delta_log" / f"{0:020}.json").exists():
-            places = [str(path / name) for name in ("events", "assignments")]
-            SparkEngine(bench.spark).save_traffic(Warehouse(UNITS, users, EXPERIMENTS), places, "delta")
+    for job in jobs.values():
+        bench.once(job, _saved(bench, "1 million events"), DEFAULT_BUCKETS)
+    for name in names:
+        source = _saved(bench, name)
         with memory.peaks() as peak:
-            times = bench.medians(jobs, str(path), DEFAULT_BUCKETS)
-        floor, n_events = times.pop("SQL"), bench.spark.read.format("delta").load(str(path / "events")).count()
-        row = {"events": f"{n_events:,}", "users": f"{users:,}", "SQL": f"{floor:.1f} s"}
-        row |= {name: f"{seconds:.1f} s ({seconds / floor:.2f} ×)" for name, seconds in times.items()}
-        rows.append(row | {f"peak {kind}": f"{peak[kind]:,.0f} MB" for kind in ("worker", "driver")})
+            times = bench.medians(jobs, source, DEFAULT_BUCKETS)
+        peaks = {f"peak {kind}": f"{peak[kind]:,.0f} MB" for kind in ("worker", "driver")}
+        rows.append({"case": name} | _ratios(times, "SQL") | peaks)
+    return pd.DataFrame(rows)
+
+
+def _in_duckdb(source: str) -> None:
+    files = {table: f"read_parquet({DeltaTable(f'{source}/{table}').file_uris()}) AS {table}" for table in TABLES}
+    duckdb.connect().sql(PLAIN.format(bucket=f"hash(user_id) % {DEFAULT_BUCKETS}").format(**files)).to_arrow_table()
+
+
+def _local_sums(source: str) -> None:
+    with sources(open_inputs(_openers(LocalEngine(Limits()), source), Settings.of(**SETTINGS))) as (sums, _):
+        sums.relation.to_arrow()
+
+
+def _local_job(source: str) -> None:
+    settings = Settings.of(**SETTINGS)
+    estimate(_openers(LocalEngine(Limits()), source), settings, choose(settings))
+
+
+def _seconds(job: Callable[[str], None], source: str) -> float:
+    started = time.perf_counter()
+    job(source)
+    return time.perf_counter() - started
+
+
+def measure_locally(bench: Bench, names: Sequence[str]) -> pd.DataFrame:
+    """Returns the times of the local engine, beside one DuckDB query over the same files."""
+    jobs, rows = {"DuckDB": _in_duckdb, "stage": _local_sums, "whole job": _local_job}, []
+    for name in names:
+        source = _saved(bench, name)
+        rounds = [{own: _seconds(job, source) for own, job in jobs.items()} for _ in range(bench.repeats)]
+        rows.append({"case": name} | _ratios({own: median(one[own] for one in rounds) for own in jobs}, "DuckDB"))
     return pd.DataFrame(rows)

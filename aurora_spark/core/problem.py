@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from aurora_spark.core.block import Sums
 from aurora_spark.core.sampling import Sampler
 
 
@@ -43,6 +44,8 @@ class Problem:
         as_counted: What the cells showed before they were adjusted for that period, or None if they are not.
         weights: How the run weighted its rows, or None if it did not.
         sequential: Whether the verdicts and the overall intervals must hold at every look, and not just at one.
+        folds: The sums (2, F) over all units in each fold of the users, or None if the users are not known.
+        earlier_folds: The same for any earlier period.
     """
 
     n_units: int
@@ -56,6 +59,8 @@ class Problem:
     as_counted: AsCounted | None = None
     weights: Weights | None = None
     sequential: bool = False
+    folds: Sums | None = field(default=None, compare=False, repr=False)
+    earlier_folds: Sums | None = field(default=None, compare=False, repr=False)
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

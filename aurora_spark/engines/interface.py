@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -179,6 +179,44 @@ class InputTable(ABC):
         """Returns the selected rows. Raises a SettingsError for SQL that is not valid here."""
 
 
+class Schema(NamedTuple):
+    """The columns that array code makes of some rows: those that are `kept`, with their types, and then the `added`."""
+
+    kept: Sequence[str]
+    added: pa.Schema
+
+
+# Some sums, after the position of their schema among those of their `Summing`.
+Summed = tuple[int, pa.Table]
+
+
+class Summing(Protocol):
+    """Array code that sums users' events. It runs wherever the rows are, and gives the same however they are split.
+
+    Its sums are fewest if each call gets users who lie in few of the `n_buckets`, and in few folds of those.
+    """
+
+    @property
+    def n_buckets(self) -> int:
+        """The number of buckets."""
+
+    @property
+    def schemas(self) -> Sequence[Schema]:
+        """The columns of each kind of sum. Those that are kept are the events'."""
+
+    def of_users(self, users: pa.Table) -> list[Summed]:
+        """Returns the sums of some rows of the users."""
+
+    def of_events(self, users: pa.Table, events: pa.Table) -> list[Summed]:
+        """Returns the sums of some events. All rows of their users are among the `users`."""
+
+    def merged(self, sums: Iterable[Summed], check: Callable[[int], None] | None = None) -> Iterator[Summed]:
+        """Yields the same sums in fewer rows, and in bounded memory, so that a key may come more than once.
+
+        With a `check`, it holds all the sums instead, and calls that with their size in bytes as they grow.
+        """
+
+
 class Relation(Protocol):
     """Rows that are still to be computed, whose columns have aliases.
 
@@ -219,6 +257,15 @@ class Relation(Protocol):
 
     def with_clock(self, zone: str) -> Relation:
         """Returns converted rows with the column CLOCK, which has what a zone's clocks show at their TIME."""
+
+    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
+        """Returns the rows that a function makes of each partition, whose rows are sorted by USER_HASH.
+
+        A partition has all the rows of its users, who may span its tables.
+        """
+
+    def summed(self, users: Relation, summing: Summing) -> AbstractContextManager[list[Relation]]:
+        """Returns the context that keeps each kind of sum of these events and their `users`, who match by USER_HASH."""
 
     def kept(self) -> AbstractContextManager[Relation]:
         """Returns the context in which the same rows are computed only once."""

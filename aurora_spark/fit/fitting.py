@@ -26,9 +26,11 @@ from aurora_spark.fit.survey import (
     Survey,
     survey_pass,
 )
+from aurora_spark.lifts import cuped
 from aurora_spark.lifts.adjustment_gain import unadjusted_error, with_overall_gain
 from aurora_spark.methods.adjustment.fit import learn_adjustment
 from aurora_spark.methods.adjustment.model import Adjustment
+from aurora_spark.methods.adjustment.overlap import OVERLAP
 from aurora_spark.methods.base import Model, Problem
 from aurora_spark.methods.grouped import GroupedMethod, GroupedModel
 from aurora_spark.methods.registry import Estimator
@@ -156,11 +158,18 @@ def _fit_method(
 def _adjusted(
     problems: Sequence[Problem], start: Callable[[Sequence[Problem]], Fit[T]]
 ) -> Fit[tuple[T, Adjustment | None, list[Finding]]]:
-    """Returns the result of a fit that sees each block as any earlier period adjusts it, and that adjustment."""
-    adjustment, findings = (yield learn_adjustment(problems[0])) if problems[0].has_before else (None, [])
+    """Returns the result of a fit that sees its folds and blocks as any earlier period adjusts them.
+
+    Beside it is the blocks' adjustment.
+    """
+    if not (problem := problems[0]).has_before:
+        return (yield from start(problems)), None, []
+    adjustment, findings = yield learn_adjustment(problem)
+    if problem.folds and problem.earlier_folds and not any(one.subject == OVERLAP for one in findings):
+        problem = replace(problem, folds=cuped.adjusted_folds(problem.folds, problem.earlier_folds))
     if adjustment is None:
-        return (yield from start(problems)), None, findings
-    fit = start([replace(problems[0], as_counted=adjustment.as_counted)])
+        return (yield from start([problem])), None, findings
+    fit = start([replace(problem, as_counted=adjustment.as_counted)])
     return (yield from through(adjustment.apply, fit)), adjustment, findings
 
 
@@ -180,9 +189,9 @@ def fit_batch(
     (predictor, (outcome,), _), adjustment, findings = fitted
     findings = outcome.findings + findings
     terms = [*adjustment.terms()] if adjustment and predictor.model else []
-    outcome = outcome._replace(
-        findings=with_overall_gain(findings, unadjusted) if adjustment else findings, terms=[*outcome.terms, *terms]
-    )
+    if adjustment or not np.array_equal(predictor.problem.folds or (), problems[0].folds or ()):
+        findings = with_overall_gain(findings, unadjusted)
+    outcome = outcome._replace(findings=findings, terms=[*outcome.terms, *terms])
     return Fitted(replace(predictor, adjustment=adjustment), [outcome])
 
 

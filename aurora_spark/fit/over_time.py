@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.core.block import Array
+from aurora_spark.core.block import Array, Sums
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import Packed
 from aurora_spark.fit.pairing import Exposures
 from aurora_spark.fit.plan import Task
 from aurora_spark.input.times import day_text
+from aurora_spark.lifts.adjustment_gain import OVERALL_GAIN
 from aurora_spark.lifts.clear_change import CLEAR_CHANGE, strict_confidence
 from aurora_spark.lifts.forecast import forecast
 from aurora_spark.lifts.timeline import Timeline
@@ -55,22 +56,22 @@ class OverTime(NamedTuple):
             timeline = daily.timeline(sums, labels, arms, task.metric_index, shares)
         return timeline and cls(task.problem, timeline, task.pairing.design.n_comparisons)
 
-    def _curves(self) -> Iterator[Placed]:
+    def _curves(self, earlier: Sums | None) -> Iterator[Placed]:
         timeline = self.timeline
         for column, series, name in ((BY_DAY, timeline.by_day, day_text), (BY_AGE, timeline.by_age, str)):
             if series is not None:
-                lifts = series.in_buckets(timeline.n_buckets).lifts(self.problem).T
+                lifts = series.adjusted(earlier).lifts(self.problem).T
                 for step, figures in zip(series.steps.tolist(), lifts, strict=True):
                     if not np.isnan(figures[0]):
                         yield _finding("overall_lift", figures), column, name(step)
 
-    def _changing(self, side: str | None) -> Iterator[Finding]:
+    def _changing(self, side: str | None, earlier: Sums | None) -> Iterator[Finding]:
         """Yields any finding that the clear change on this side is fading or growing.
 
         The test is as strict as that of the clear change.
         """
         strict = replace(self.problem, level=strict_confidence(self.problem.level, self.n_comparisons))
-        trend = self.timeline.trend(strict)
+        trend = self.timeline.trend(strict, earlier)
         if trend is not None and (direction := trend.direction(1 if side == "up" else -1)):
             since = "" if self.timeline.by_age is None else " after exposure"
             message = (
@@ -80,10 +81,10 @@ class OverTime(NamedTuple):
             yield Finding(CHANGING_EFFECT, direction, trend.late, message=message)
 
     def _outlook(self, lift: Finding) -> Outlook:
-        whole = self.timeline.by_day.in_buckets(self.timeline.n_buckets).whole(self.problem)
+        whole = self.timeline.by_day.whole(self.problem)
         expected = forecast(self.timeline, self.problem.is_total)
         if expected is not None and self.problem.has_before:
-            # The sums by day are not adjusted. The adjustment is taken to go on removing as much of their noise.
+            # The forecast reads sums that are not adjusted. The adjustment is taken to go on removing as much noise.
             expected = expected._replace(variances=expected.variances * (lift.std_error / whole.lifts()[1, 0]) ** 2)
         return Outlook(lift, expected, float(whole.critical_values[0] * np.mean(whole.widening)))
 
@@ -95,14 +96,15 @@ class OverTime(NamedTuple):
         """
         if (lift := next((one for one in of_fit if one.diagnostic == "overall_lift"), None)) is None:
             return
-        found = []
+        found, is_adjusted = [], any(one.subject == OVERALL_GAIN for one in of_fit)
+        earlier = self.problem.earlier_folds if is_adjusted else None
         if lift.std_error is not None:
             outlook = self._outlook(lift)
             found += [outlook.until_known_to(threshold), *outlook.expected_widths()]
             found += [] if open_limit is None else [outlook.until_settled(open_limit)]
-        if (trend := self.timeline.trend(self.problem)) is not None:
+        if (trend := self.timeline.trend(self.problem, earlier)) is not None:
             found.append(_finding("trend", trend.difference))
         for change in (one for one in of_fit if one.diagnostic == CLEAR_CHANGE):
-            found += self._changing(change.subject)
-        for one, column, value in [*((one, None, None) for one in found), *self._curves()]:
+            found += self._changing(change.subject, earlier)
+        for one, column, value in [*((one, None, None) for one in found), *self._curves(earlier)]:
             yield one.without_interval() if lift.std_error is None else one, column, value

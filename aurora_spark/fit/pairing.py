@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aurora_spark.core.block import Array
+from aurora_spark.core.block import Array, Sums
 from aurora_spark.core.records import Finding
 from aurora_spark.fit.shares import PlannedSplit
 from aurora_spark.fit.survey import Design
@@ -84,6 +84,9 @@ class Exposures(Protocol):
 
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
+
+    def folds(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Sums:
+        """Returns a comparison's sums (2, F) over all units."""
 
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
         """Returns a comparison's sums over time, or None if its events have no times."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.metrics import Metric
 from aurora_spark.packing.pieces import Piece
 from aurora_spark.packing.profile import Profile
 from aurora_spark.packing.row_counts import row_counts
@@ -179,15 +180,30 @@ def check_profile(profile: Profile, layout: Layout, settings: Settings) -> None:
         )
 
 
+def _folds(task: Task, metric: Metric, profile: Profile, periods: Sequence[pairing.Exposures | None]) -> Iterator[Sums]:
+    """Yields a comparison's sums by fold in each period, from the stage's exposures or else from the log's rows."""
+    group, arms, paired = task.group, task.arm_keys, task.pairing
+    of_log = [profile.row_stats.folds, profile.earlier.folds][: len(periods)]
+    for exposures, sums in zip(periods, of_log, strict=True):
+        if exposures is None:
+            yield sums.of_comparison(group, arms, metric, paired.traffic, min(one.n_folds for one in of_log))
+        else:
+            scales = 1 if paired.weighting is None else paired.weighting.scales[:, None]
+            yield Sums(*(values * scales for values in exposures.folds(group, arms, metric, paired)))
+
+
 def make_plan(
     profile: Profile,
     layout: Layout,
     arms: Arms,
     settings: Settings,
-    has_before: bool,
-    exposures: pairing.Exposures | None,
+    periods: Sequence[pairing.Exposures | None],
 ) -> Plan:
-    """Returns the plan for an input whose profile `check_profile` has passed."""
+    """Returns the plan for an input whose profile `check_profile` has passed.
+
+    The experiment and any earlier period are the `periods`, each with its exposures if the stage has summed it.
+    """
+    exposures, has_before = periods[0], len(periods) > 1
     ordered = {key: profile.groups[key] for key in sorted(profile.groups)}
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
@@ -222,6 +238,9 @@ def make_plan(
                 if weights := paired.weighting:
                     own = replace(own, weights=Weights(weights.design_effect, metric.numerator in weights.whole))
                 task = Task(number, key, arm_keys, arm, index, metric.name, paired, own, per_user=metric.per_user)
+                if layout.user and len(arm_keys) == 2:
+                    folds, earlier_folds, *_ = *_folds(task, metric, profile, periods), None
+                    task = task._replace(problem=replace(own, folds=folds, earlier_folds=earlier_folds))
                 groups[key].tasks.append(task)
                 number += 1
     return Plan(groups, layout.variances is not None)

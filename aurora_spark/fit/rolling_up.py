@@ -39,7 +39,8 @@ class Job(NamedTuple):
             return (yield from fit)
         (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
         model, trusted = predictor.lift_model, predictor.gives_intervals
-        roll_up = RollUp(self.problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
+        problems = [predictor.problem, *self.problems[1:]]
+        roll_up = RollUp(problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
         judge, notes, rows = yield roll_up.as_pass()
         rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
         outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]

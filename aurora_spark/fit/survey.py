@@ -18,7 +18,7 @@ from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import in_sample
 from aurora_spark.lifts import clear_change, decomposition, overall
-from aurora_spark.lifts.overall_sums import OverallSums
+from aurora_spark.lifts.overall_sums import Jackknives, OverallSums
 from aurora_spark.wording import setting
 
 STATUSES = ("ok", "sparse", "no_data", "too_few_units", "unknown_noise", "not_fitted")
@@ -106,16 +106,20 @@ def _unplanned_split(numerator: Array) -> list[Finding]:
 
 
 def _solve(problems: Sequence[Problem], designs: Sequence[Design], summed: SurveySums) -> list[Survey]:
+    jackknife, by_bucket = Jackknives.of(summed.sums.cells, problems)
+    of_all = summed.sums.overall(problems, jackknife)
     by_task = [picked(summed, place) for place in range(len(problems))]
-    jackknife = overall.Jackknife.of_tasks(summed.sums.cells, problems)
+    overall_by_task = [picked(of_all, place) for place in range(len(problems))]
     findings = overall.findings(jackknife)
     findings = [*map(add, findings, clear_change.findings(jackknife, [one.n_comparisons for one in designs]))]
     if summed.sums.rates is not None:
-        findings = [*map(add, findings, decomposition.findings(summed.sums.rates, jackknife))]
-    return [*map(_survey, problems, designs, by_task, findings)]
+        findings = [*map(add, findings, decomposition.findings(summed.sums.rates, by_bucket))]
+    return [*map(_survey, problems, designs, by_task, overall_by_task, findings)]
 
 
-def _survey(problem: Problem, design: Design, summed: SurveySums, findings: list[Finding]) -> Survey:
+def _survey(
+    problem: Problem, design: Design, summed: SurveySums, of_all: decomposition.Overall, findings: list[Finding]
+) -> Survey:
     findings += exchangeability.findings(summed.exchange, design.equal_buckets, design.hashed_buckets)
     if summed.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.
@@ -128,4 +132,4 @@ def _survey(problem: Problem, design: Design, summed: SurveySums, findings: list
     support = noise_support.assess(summed.variation, summed.likeness, problem.buckets)
     if not support.intervals:
         findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]
-    return Survey(summed.counts, findings + support.findings, support, summed.sums.overall)
+    return Survey(summed.counts, findings + support.findings, support, of_all)

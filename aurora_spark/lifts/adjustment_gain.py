@@ -12,7 +12,10 @@ from aurora_spark.core.block import Block, Sums, contrast
 from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
-from aurora_spark.lifts.overall import Jackknife
+from aurora_spark.lifts.overall_sums import Jackknives
+
+# The subject of the finding that every adjusted task has, if it has an overall interval.
+OVERALL_GAIN = "overall_variance_removed"
 
 
 def _summarise(block: Block) -> Sums:
@@ -22,7 +25,7 @@ def _summarise(block: Block) -> Sums:
 def unadjusted_error(problem: Problem) -> Fit[float]:
     """Returns the standard error that `overall_effect` would have with no adjustment."""
     cells = yield Pass(_summarise)
-    return float(Jackknife.of_tasks(cells, [problem]).figures(contrast)[1, 0])
+    return float(Jackknives.of(cells, [problem]).finest.figures(contrast)[1, 0])
 
 
 def with_overall_gain(findings: Sequence[Finding], unadjusted: float) -> list[Finding]:
@@ -36,4 +39,4 @@ def with_overall_gain(findings: Sequence[Finding], unadjusted: float) -> list[Fi
         one._replace(message=f"{one.message}{overall}") if one.subject == "variance_removed" else one
         for one in findings
     )
-    return [*told, Finding("before", "overall_variance_removed", 1 - width**2)]
+    return [*told, Finding("before", OVERALL_GAIN, 1 - width**2)]

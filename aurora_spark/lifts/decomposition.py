@@ -55,11 +55,11 @@ def _arms(sums: Sums) -> list[Sums]:
     return [Sums(*arm) for arm in zip(*sums, strict=True)]
 
 
-def summarise(block: Block, groups: Groups, sequential: bool) -> JackknifedRateSums:
+def summarise(block: Block, groups: Groups, apart: bool) -> JackknifedRateSums:
     """Returns the sums of a ratio's block, which has two arms."""
     whole = _arms(block.totals)
     without = _arms(Sums(*(total[:, None] - cells for total, cells in zip(block.totals, block.arms, strict=True))))
-    pairs = [(without[0], whole[1]), (whole[0], without[1])] if sequential else [(without[0], without[1])]
+    pairs = [(without[0], whole[1]), (whole[0], without[1])] if apart else [(without[0], without[1])]
     left_out = np.stack([RateSums.of(*pair, groups) for pair in pairs], axis=2)
     return JackknifedRateSums(RateSums.of(whole[0], whole[1], groups), RateSums(*left_out))
 
@@ -91,14 +91,18 @@ class Overall(NamedTuple):
 
     totals: Sums
     volumes_in_both: Array  # NaN for a total, which has no rate
+    levels: Array  # as the overall lift has them, which an earlier period adjusts otherwise than it does the units
 
     def contributions(self, block: Block, groups: Groups) -> Contributions:
         """Returns the contributions of a block's units.
 
         A unit that gains volume raises the overall level only if its own level is higher. So each numerator counts by
-        how far it exceeds what the mean of the arms' overall levels would give.
+        how far it exceeds what the mean of the arms' overall levels would give. Any gap between the units' sum
+        and the overall effect is shared out by the numerator.
         """
         (numerator, denominator), levels = block.totals, groups.each(ratio(*self.totals))
         excess = ratio(numerator - levels.mean(axis=0) * denominator, groups.each(self.totals.denominator))
         from_rate = rate_weights(block, groups, self.volumes_in_both) * np.nan_to_num(block.aggregate)
-        return Contributions(ratio(contrast(excess), levels[0]), ratio(from_rate, levels[0]))
+        gap = np.nan_to_num(ratio(contrast(self.levels - ratio(*self.totals)), self.totals.numerator.sum(axis=0)))
+        whole, control = contrast(excess) + groups.each(gap) * numerator.sum(axis=0), groups.each(self.levels[0])
+        return Contributions(ratio(whole, control), ratio(from_rate, control))

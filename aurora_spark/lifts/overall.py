@@ -1,8 +1,8 @@
-"""The effect and the lift of many units pooled, with jackknife intervals over buckets. They need no model."""
+"""The effect and the lift of many units pooled, with jackknife intervals over buckets or folds. They need no model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import fdtri, ndtr, stdtrit
 from aurora_spark.core.block import Array, Sums, contrast, ratio
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
+from aurora_spark.lifts.control_variate import ControlVariate
 from aurora_spark.lifts.critical_values import critical_value, welch_inverse_dof
 
 # An upper bound beyond this on the log scale, a factor of 150, comes of too few buckets. The plain interval stands.
@@ -19,18 +20,31 @@ WIDEST_LOG = 5.0
 MOST_EVENTS = 1e9
 
 
+def _parts(without: Array, used: Array) -> Array:
+    """Returns the buckets' parts (..., K) of a statistic's noise, whose squares add up to its jackknife variance."""
+    k, without = used.sum(axis=-1, keepdims=True), np.where(used, without, 0.0)
+    deviations = (without - ratio(without.sum(axis=-1, keepdims=True), k)) * used
+    return deviations * np.sqrt(np.where(k > 1, ratio(k - 1, k), np.nan))
+
+
 def _variance(without: Array, used: Array) -> Array:
     """Returns the jackknife variances (...), from a statistic without each bucket (..., K)."""
-    k, without = used.sum(axis=-1), np.where(used, without, 0.0)
-    squares = ((without - ratio(without.sum(axis=-1), k)[..., None]) ** 2 * used).sum(axis=-1)
-    return np.where(k > 1, ratio(k - 1, k) * squares, np.nan)
+    return (_parts(without, used) ** 2).sum(axis=-1)
+
+
+def leaves_arms_apart(problem: Problem) -> bool:
+    """Says whether a jackknife leaves out each arm's buckets in turn, which doubles its degrees of freedom.
+
+    That takes arms whose buckets share no noise, as those that the run made of users do. A sequential interval does so
+    on any input, since its far tail needs them.
+    """
+    return problem.sequential or problem.folds is not None
 
 
 class Jackknife(NamedTuple):
     """The metric of A arms in S sets of units. Any axes between those two are periods, which share their buckets.
 
-    One look leaves out a bucket from both arms at once. A `sequential` interval leaves out each arm's apart, since its
-    far tail needs the degrees of freedom of both.
+    The buckets may be folds. Unless the arms are left out `apart`, a bucket is left out of both at once.
     """
 
     levels: Array  # (A, ..., S)
@@ -38,43 +52,50 @@ class Jackknife(NamedTuple):
     sizes: Array  # (A, S, K) the denominators
     confidence: float
     sequential: bool
+    apart: bool
+    control_variate: ControlVariate | None = None
 
     @classmethod
-    def of(cls, cells: Sums, problem: Problem) -> Jackknife:
+    def of(cls, cells: Sums, problem: Problem, control_variate: ControlVariate | None = None) -> Jackknife:
         """Returns the jackknife of (S, A, ..., K) sums."""
         numerator, denominator = (np.moveaxis(values, 0, -2) for values in cells)
         total, weight = numerator.sum(axis=-1, keepdims=True), denominator.sum(axis=-1, keepdims=True)
         sizes = denominator.sum(axis=tuple(range(1, denominator.ndim - 2)))
-        without = ratio(total - numerator, weight - denominator)
-        return cls(ratio(total, weight)[..., 0], without, sizes, problem.level, problem.sequential)
+        without, how = ratio(total - numerator, weight - denominator), (problem.level, problem.sequential)
+        return cls(ratio(total, weight)[..., 0], without, sizes, *how, leaves_arms_apart(problem), control_variate)
 
-    @classmethod
-    def of_tasks(cls, cells: Sums, problems: Sequence[Problem]) -> Jackknife:
-        """Returns the jackknife of (A, K, G) sums over all the units of G tasks."""
-        numerator, denominator = (np.moveaxis(values, -1, 0) for values in cells)
-        # Every unit has the same shares of the traffic, and the overall effect on a total is the sum of the units'.
-        repeats = np.array([one.n_units if one.is_total else 1 for one in problems])
-        return cls.of(Sums(numerator, denominator / repeats[:, None, None]), problems[0])
+    @property
+    def parts(self) -> Array:
+        """Each bucket's part (A, S, K) of the noise in its arm's level."""
+        return _parts(self.without, self.sizes > 0)
+
+    @property
+    def arm_dof(self) -> Array:
+        """The degrees of freedom (A, S) of each arm's variance."""
+        return np.maximum(np.count_nonzero(self.sizes, axis=2) - 1, 1)
+
+    def _welch_inverse_dof(self, arm_dof: Array) -> Array:
+        # The arms' sizes stand for their variances, whose own noise would make a boundary waver.
+        return welch_inverse_dof(ratio(np.ones(arm_dof.shape), self.sizes.sum(axis=2), 0.0), arm_dof)
 
     @property
     def dof(self) -> Array:
-        """The degrees of freedom (S,) of a single look."""
+        """The degrees of freedom (S,) of a comparison."""
+        if self.apart:
+            return 1 / self._welch_inverse_dof(self.arm_dof)
         return np.maximum(np.count_nonzero(self.sizes.sum(axis=0), axis=1) - 1, 1)
 
     @property
     def critical_values(self) -> Array:
         """The multiples (S,) of a standard error that the intervals reach each way."""
-        if self.sequential:
-            # The arms' sizes stand for their variances, whose own noise would make the boundary waver.
-            dof = np.maximum(np.count_nonzero(self.sizes, axis=2) - 1, 1)
-            inverse_dof = welch_inverse_dof(ratio(np.ones(dof.shape), self.sizes.sum(axis=2), 0.0), dof)
-            return critical_value(inverse_dof, self.confidence, sequential=True)
+        if self.apart:
+            return critical_value(1 / self.dof, self.confidence, self.sequential)
         dof, place = np.unique(self.dof, return_inverse=True)
         return stdtrit(dof, (1 + self.confidence) / 2)[place]
 
     def left_out(self, statistic: Callable[[Array], Array]) -> Array:
         """Returns (R, S, K) a statistic of the levels without each bucket: of both arms at once, or of each in turn."""
-        if not self.sequential:
+        if not self.apart:
             return statistic(self.without)[None]
         found = []
         for arm, without in enumerate(self.without):
@@ -88,9 +109,14 @@ class Jackknife(NamedTuple):
 
         `widening` (2, S) multiplies the margins below the statistic and above it.
         """
-        sizes = self.sizes if self.sequential else self.sizes.sum(axis=0, keepdims=True)
-        error = np.sqrt(_variance(left_out, sizes > 0).sum(axis=0))
-        margins = self.critical_values * error * np.array([[-1], [1]]) * widening
+        parts = _parts(left_out, (self.sizes if self.apart else self.sizes.sum(axis=0, keepdims=True)) > 0)
+        if self.control_variate is None:
+            variances, multiples = (parts**2).sum(axis=-1), self.critical_values
+        else:
+            variances, arm_dof = self.control_variate.steadied(parts, self.arm_dof)
+            multiples = critical_value(self._welch_inverse_dof(arm_dof), self.confidence, self.sequential)
+        error = np.sqrt(variances.sum(axis=0))
+        margins = multiples * error * np.array([[-1], [1]]) * widening
         return np.array([value, error, *(value + margins)])
 
     def figures(self, statistic: Callable[[Array], Array], widening: Array | float = 1.0) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array, Sums, contrast
 from aurora_spark.core.problem import Problem
+from aurora_spark.lifts import cuped
 from aurora_spark.lifts.overall import Jackknife, lift, sign_of
 
 # Novelty wears off within days, so the early period is this short. It is shorter still until there are twice as many.
@@ -15,7 +16,7 @@ EARLY_DAYS = 3
 
 
 class Series(NamedTuple):
-    """A metric's sums (2, T, F) by arm, by step in time and by fold of users. A fold lies within one bucket.
+    """A metric's sums (2, T, F) by arm, by step in time and by fold of users.
 
     A total's denominators are the folds' users or shares of the traffic, and are the same at every step.
     """
@@ -23,9 +24,9 @@ class Series(NamedTuple):
     steps: Array  # (T,) days since 1970, or since first exposure, in order
     cells: Sums
 
-    def in_buckets(self, n_buckets: int) -> Series:
-        """Returns the series with fold f in bucket f modulo K."""
-        return Series(self.steps, Sums(*(one.reshape(2, len(self.steps), -1, n_buckets).sum(2) for one in self.cells)))
+    def adjusted(self, earlier: Sums | None) -> Series:
+        """Returns the series without the noise that any `earlier` sums (2, F) predict."""
+        return self if earlier is None else Series(self.steps, cuped.adjusted(self.cells, earlier))
 
     def lifts(self, problem: Problem) -> Array:
         """Returns (4, T) the lift at each step, its standard error and its bounds."""
@@ -53,16 +54,19 @@ class Timeline(NamedTuple):
     """One metric's sums over time. Only users with a time of first exposure give `by_age`, and any `newcomers`."""
 
     by_day: Series
-    n_buckets: int
     by_age: Series | None = None
     newcomers: Sums | None = None  # (T,) the part of each day's sums that is from the users first exposed on it
 
-    def trend(self, problem: Problem) -> Trend | None:
-        """Returns the trend since exposure, or failing that since the first day. It needs two steps."""
-        steps, cells = (self.by_age or self.by_day).in_buckets(self.n_buckets)
+    def trend(self, problem: Problem, earlier: Sums | None = None) -> Trend | None:
+        """Returns the trend since exposure, or failing that since the first day. It needs two steps.
+
+        Any `earlier` sums (2, F) adjust it.
+        """
+        steps, cells = self.by_age or self.by_day
         if not (n_early := min(EARLY_DAYS, len(steps) // 2)):
             return None
         periods = Series(steps[[0, n_early]], Sums(*(np.add.reduceat(one, [0, n_early], axis=1) for one in cells)))
+        periods = periods.adjusted(earlier)
         both = Jackknife.of(Sums(*(one[None] for one in periods.cells)), problem)
         difference = both.figures(lambda levels: contrast(lift(levels)))[:, 0]
         early, late = periods.lifts(problem)[0].tolist()

@@ -80,4 +80,4 @@ def timeline(
     if shares is not None:
         n_labels = np.array([np.bincount(_folds(buckets[arm]), minlength=FOLDS) for arm in arms])
         denominator[:] = (ratio(n_labels, n_labels.sum(axis=1, keepdims=True), 0.0) * shares[:, None])[:, None]
-    return Timeline(Series(np.array(days), Sums(numerator, denominator)), FOLDS)
+    return Timeline(Series(np.array(days), Sums(numerator, denominator)))

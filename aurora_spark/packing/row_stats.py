@@ -9,6 +9,7 @@ from aurora_spark.core.block import Array
 from aurora_spark.core.passes import merge_into
 from aurora_spark.errors import DataError
 from aurora_spark.packing.daily import Days
+from aurora_spark.packing.fold_sums import FoldSums
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import Layout
@@ -33,10 +34,11 @@ class RowStats(NamedTuple):
     users: UserSample
     daily: dict[Group, Days]  # if the rows have times
     suspects: dict[int, int]  # rows by their position among the layout's suspects
+    folds: FoldSums  # if the rows are a log's
 
     @classmethod
     def empty(cls) -> RowStats:
-        return cls({}, {}, {}, UserSample(), {}, {})
+        return cls({}, {}, {}, UserSample(), {}, {}, FoldSums())
 
     def _agreements(self, layout: Layout, total: Array, rest: Array, tolerance: float) -> list[bool]:
         pairs = zip(layout.measures, total, rest, strict=True)

@@ -191,10 +191,16 @@ def clean(rows: pa.Table, layout: Layout, row_stats: RowStats) -> pa.Table:
             merge_into(row_stats.suspects, found["values"], found["counts"])
 
     out = {name: rows[name] for name in rows.column_names if name not in (ARM_CODE, TIME, SUSPECT)}
+    measures = [
+        own if one.divisor == 1 else own / one.divisor for own, one in zip(measures, layout.measures, strict=True)
+    ]
+    out |= {f"m{i}": values for i, values in enumerate(measures)}
     if layout.by_user:
-        out["bucket"] = bucket_of(column(rows, "bucket").to_numpy(), layout.n_buckets or 0)
-    for i, (values, measure) in enumerate(zip(measures, layout.measures, strict=True)):
-        out[f"m{i}"] = values if measure.divisor == 1 else values / measure.divisor
+        hashes, n_buckets = column(rows, "bucket").to_numpy(), layout.n_buckets or 0
+        out["bucket"] = bucket_of(hashes, n_buckets)
+        if arms and len(rows):
+            by = [column(rows, alias) for alias in layout.group_aliases]
+            row_stats.folds.add_rows(hashes, column(rows, ARM_CODE).to_numpy(), arms, by, measures, n_buckets)
     for i, attribute in enumerate(layout.attributes):
         if not attribute.categorical:
             out[f"a{i}"] = _floats(rows, f"a{i}", layout)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.batching import gather
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
+from aurora_spark.packing.keyed_sums import HELD_SUMS, RunningSums, table_sums
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import CHUNK_ROWS, WEIGHT, column
 from aurora_spark.wording import first_line
@@ -20,10 +22,6 @@ from aurora_spark.wording import first_line
 ORDER = "order"
 # Whether a row is from before the experiment. Only a run that has such rows has this column.
 BEFORE = "before"
-# Rows are summed this many at a time, which is about 50 MB of them.
-SUMMED_ROWS = 1 << 20
-# The sums are kept to be added to until there are this many, and are then passed on.
-HELD_CELLS = 1 << 21
 
 
 def gather_batches(batches: Iterable[pa.RecordBatch], size: int = CHUNK_ROWS) -> Iterator[pa.Table]:
@@ -38,10 +36,7 @@ def _sum_cells(rows: pa.Table, layout: Layout) -> pa.Table:
     for alias in summed:
         if pc.any(empty := pc.is_nan(rows[alias])).as_py():
             rows = rows.append_column(f"{alias}_empty", empty)
-    summed.append(WEIGHT)
-    keys = [name for name in rows.column_names if name not in summed]
-    folded = rows.group_by(keys, use_threads=False).aggregate([(alias, "sum") for alias in summed])
-    return pa.table({name: folded[f"{name}_sum" if name in summed else name] for name in names})
+    return table_sums(rows, [*summed, WEIGHT]).select(names)
 
 
 def _with_labels(rows: pa.Table) -> pa.Table:
@@ -97,19 +92,10 @@ def as_experiment(rows: pa.Table, schema: pa.Schema, layout: Layout) -> pa.Table
 
 def summed(chunks: Iterable[pa.Table], layout: Layout) -> Iterator[pa.Table]:
     """Clean rows of events as far fewer rows of cells, in bounded memory. A cell may come more than once."""
-    held: list[pa.Table] = []
-    n_cells = n_new = 0
-    for chunk in filter(len, chunks):
-        held.append(chunk)
-        n_new += len(chunk)
-        # Waiting for twice as many rows as there are sums bounds the work of going over the sums again.
-        if n_new >= max(SUMMED_ROWS, 2 * n_cells):
-            held, n_new = [_sum_cells(pa.concat_tables(held), layout)], 0
-            if (n_cells := len(held[0])) >= HELD_CELLS:
-                yield _with_labels(held.pop())
-                n_cells = 0
-    if held:
-        yield _with_labels(_sum_cells(pa.concat_tables(held), layout))
+    sums = RunningSums(partial(_sum_cells, layout=layout), HELD_SUMS)
+    for chunk in chunks:
+        yield from map(_with_labels, sums.add(chunk))
+    yield from map(_with_labels, sums.rest())
 
 
 def whole_units(chunks: Iterable[pa.Table], layout: Layout, size: int = CHUNK_ROWS) -> Iterator[tuple[pa.Table, bool]]:

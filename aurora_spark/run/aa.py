@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aurora_spark.core.block import Array, Block
+from aurora_spark.core.block import Array, Block, Sums
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Fit, Pass
 from aurora_spark.errors import DataError, SettingsError
@@ -152,6 +152,12 @@ def _row(task: Task, splits: list[Claims]) -> tuple[Any, ...]:
     return *task.group, task.metric, *shares, len(tested), round(units.mean()), None, has_calls.sum(), claims.sum()
 
 
+def _dealt_folds(deal: Array, folds: Sums | None) -> Sums | None:
+    """Returns the control's sums by fold as those of two arms. A fold goes wherever its bucket does."""
+    by_bucket = (values[0].reshape(-1, deal.shape[-1]) for values in folds or ())
+    return folds and Sums(*((own @ deal.swapaxes(1, 2)).reshape(2, -1) for own in by_bucket))
+
+
 def _dealt_plan(packed_input: PackedInput, tasks: list[Task], splits: int) -> Plan:
     """Returns the plan in which each split is a task of its own, so that all share each scan."""
     sizes = packed_input.packed.scan(packed_input.plan, {task.number: Pass(_control_sizes) for task in tasks})
@@ -159,7 +165,9 @@ def _dealt_plan(packed_input: PackedInput, tasks: list[Task], splits: int) -> Pl
     for task in tasks:
         own = deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, packed_input.settings.seed)
         for split, deal in enumerate(own):
-            problem = replace(task.problem, buckets=tuple(map(str, range(deal.shape[1]))))
+            folds, earlier = (_dealt_folds(deal, own) for own in (task.problem.folds, task.problem.earlier_folds))
+            buckets = tuple(map(str, range(deal.shape[1])))
+            problem = replace(task.problem, buckets=buckets, folds=folds, earlier_folds=earlier)
             dealt = task._replace(number=next(numbers), arm_keys=(task.arm_keys[0], None), problem=problem)
             groups[task.group].tasks.append(dealt._replace(deal=deal, split=split))
     return replace(packed_input.plan, groups=groups)

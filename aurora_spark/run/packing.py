@@ -96,7 +96,7 @@ def _planned(packed: Packed, source: Source, before: Source | None, settings: Se
         profile.row_stats.replace_counts(exposures.row_stats)
         profile.take_arms(exposures.users)
     arms = Arms.of(profile, layout, settings)
-    return arms, make_plan(profile, layout, arms, settings, before is not None, exposures)
+    return arms, make_plan(profile, layout, arms, settings, [one.exposures for one in (source, before) if one])
 
 
 def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: CellStore | None = None) -> PackedInput:

@@ -1,4 +1,4 @@
-"""Reduces a table of assignments to one row for each user and group, with the user's arm and first exposure.
+"""Numbers the groups and arms of a table of assignments, and brings each user's rows together.
 
 Only counts reach the driver: by group and arm, and then by hour.
 """
@@ -21,11 +21,13 @@ from aurora_spark.packing import labels
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.grouping import Group, group_value
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.profile import MAX_ARMS, check_limits
+from aurora_spark.packing.profile import check_limits
 from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.packing.rows import take_notes
 from aurora_spark.packing.user_ids import USER_HASH, hash_ids
+from aurora_spark.warehouse.arm_rules import NEVER, ArmRules
 from aurora_spark.warehouse.experiments import Experiments, Schedule
+from aurora_spark.warehouse.first_exposures import USERS, FirstExposures
 from aurora_spark.wording import setting
 
 T = TypeVar("T")
@@ -74,10 +76,6 @@ def _count_labels(rows: Relation, aliases: Sequence[str], row_stats: RowStats) -
 
 def _commonest(spellings: Counter[T]) -> T:
     return min(spellings, key=lambda one: (-spellings[one], str(one).swapcase()))
-
-
-def _longs(values: Sequence[int | None]) -> pa.Array:
-    return pa.array(values, pa.int64())
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,74 +134,29 @@ class Assignments:
             rows, table.append_column("arm_number", pa.array(arm_numbers)), arms, spellings, schedules, row_stats
         )
 
-    def arm_columns(self, shared: Collection[str]) -> dict[str, pa.Array]:
-        """Returns what each arm's events are tested against, of which a column that no arm needs is absent.
-
-        They are `starts_at`, `ends_at`, each break_N, and value_ALIAS with the hash of each `shared` column.
-        """
-        schedules = [one for one in self.schedules.values() for _ in one.ends]
-        columns = {
-            "starts_at": _longs([one.start for one in schedules]),
-            "ends_at": _longs([end for one in self.schedules.values() for end in one.ends]),
-        }
-        breaks = [one.breaks for one in schedules]
-        for n in range(max(map(len, breaks))):
-            columns[f"break_{n}"] = _longs([own[n] if n < len(own) else None for own in breaks])
+    def rules(self, shared: Collection[str]) -> ArmRules:
+        """Returns the arms' rules, for events that have the group columns with these aliases too."""
         named = self.labels.take([arm.row for arm in self.arms])
-        columns |= {f"value_{alias}": hash_ids(named[alias], respelt=True) for alias in shared}
-        return {name: values for name, values in columns.items() if values.null_count < len(values)}
+        names = {alias: hash_ids(named[alias], respelt=True).fill_null(0).to_numpy() for alias in shared}
+        return ArmRules.of(self.schedules.values(), names)
 
-    def by_user(self, respelt: bool, shared: Collection[str]) -> Relation:
-        """Returns a row for each user and group.
+    def by_user(self, reduction: FirstExposures, respelt: bool) -> Relation:
+        """Returns a row of USERS for each user and group. Rows from an arm's end on assign nobody.
 
-        It has USER_HASH, `exact_id`, `group_number`, `exposed`, `latest`, the first `arm_number`, and the
-        `arm_columns`. A user who was in several arms `is_mixed`, and also `is_tied` if none came first. Rows from an
-        arm's end on assign nobody. With `respelt`, USER_HASH is the hash that an id's spellings share, and `is_respelt`
-        marks a user who has several.
+        With `respelt`, USER_HASH is the hash that an id's spellings share.
         """
-        columns, arm = self.arm_columns(shared), self.labels["arm_number"].to_numpy()
-        groups = self.labels["group_number"].to_numpy()
-        places = self.labels.append_column("place", pa.array(arm - arm[np.searchsorted(groups, groups)]))
-        if has_ends := "ends_at" in columns:
-            places = places.append_column("ends_at", columns["ends_at"].take(arm))
-        rows = self.rows.where(f"{USER_HASH} IS NOT NULL AND {TIME} IS NOT NULL").join(
-            places, self.labels.column_names[:-2]
+        arms, keys = self.labels.drop_columns("group_number"), self.labels.column_names[:-2]
+        rows, ends = self.rows.where(f"{USER_HASH} IS NOT NULL AND {TIME} IS NOT NULL"), reduction.rules.end
+        if (ends == NEVER).all():
+            rows = rows.join(arms, keys)
+        else:
+            arms = arms.append_column("ends_at", pa.array(ends[arms["arm_number"].to_numpy()]))
+            rows = rows.join(arms, keys).where(f"{TIME} < ends_at")
+        ids = (
+            {USER_HASH: RESPELT, "exact_id": USER_HASH} if respelt and RESPELT in rows.types else {USER_HASH: USER_HASH}
         )
-        rows = rows.where(f"coalesce({TIME} < ends_at, TRUE)") if has_ends else rows
-        key = RESPELT if respelt and RESPELT in rows.types else USER_HASH
-        # A time and a place in one number give the arm of the first row, which SQL's own functions leave open on a tie.
-        merged = {
-            "first_low": f"min({TIME} * {MAX_ARMS} + place)",
-            "first_high": f"max(place - {TIME} * {MAX_ARMS})",
-            "exposed": f"min({TIME})",
-            "latest": f"max({TIME})",
-            "low": "min(arm_number)",
-            "high": "max(arm_number)",
-            "first_arm": "min(arm_number - place)",
-        }
-        ids = {"exact_id": USER_HASH, "is_respelt": "FALSE"}
-        if key == RESPELT:
-            merged |= {
-                "low_id": f"min({USER_HASH})",
-                "high_id": f"max({USER_HASH})",
-                "is_plain": f"bool_or({USER_HASH} = {key})",
-            }
-            ids = {"exact_id": f"CASE WHEN is_plain THEN {key} ELSE low_id END", "is_respelt": "low_id <> high_id"}
-        place = f"first_low - exposed * {MAX_ARMS}"
-        users = rows.group([key, "group_number"], **merged).select(
-            "group_number",
-            "exposed",
-            "latest",
-            **ids,
-            arm_number=f"CAST(first_arm + {place} AS INTEGER)",
-            in_several="low <> high",
-            is_tied=f"{place} <> first_high + exposed * {MAX_ARMS}",
-            **{USER_HASH: key},
-        )
-        if columns:
-            users = users.join(
-                pa.table(columns | {"arm_number": np.arange(len(self.arms), dtype=np.int32)}), ["arm_number"]
-            )
-        # The users of an arm that has ended are often given another, and their events no longer count by then.
-        is_mixed = "in_several AND coalesce(latest < ends_at, TRUE)" if has_ends else "in_several"
-        return users.select(*(name for name in users.types if name != "in_several"), is_mixed=is_mixed)
+        rows = rows.select("arm_number", **ids, exposed=TIME, latest=TIME)
+        if reduction.is_log:
+            # A log has many rows for each user, so it pays to merge them before they move.
+            rows = rows.group(["arm_number", *ids], exposed="min(exposed)", latest="max(latest)")
+        return rows.by_user(reduction.reduced, USERS)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aurora_spark.checks import crossovers
-from aurora_spark.core.block import Array, ratio
+from aurora_spark.core.block import Array, Sums, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.fit.pairing import Pairing, Weighting
 from aurora_spark.fit.shares import PlannedSplit
@@ -16,9 +16,10 @@ from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.packing.row_stats import RowStats
-from aurora_spark.warehouse.events import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED, EventSums
+from aurora_spark.warehouse.events import EventSums
 from aurora_spark.warehouse.findings import Audit
-from aurora_spark.warehouse.timelines import Timelines
+from aurora_spark.warehouse.outcomes import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED
+from aurora_spark.warehouse.timelines import Compared, FoldRows, Timelines
 from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import counted, listing, setting
 
@@ -34,15 +35,18 @@ class GroupExposures:
     moments: Array
     whole: frozenset[int]
     row_stats: RowStats
+    by_fold: FoldRows
     has_times: bool
     audit: Audit
     timelines: Timelines | None
 
     @classmethod
-    def of(cls, sums: EventSums, has_times: bool, audit: Audit, timelines: Timelines | None = None) -> GroupExposures:
-        """Returns what is needed of the sums, with none of the engine's frames."""
-        users, tallies = sums.users, (sums.n_rows, sums.moments, sums.whole, sums.row_stats)
-        return cls(users.groups, users.weights, sums.layout.n_buckets or 0, *tallies, has_times, audit, timelines)
+    def of(
+        cls, sums: EventSums, period: int, has_times: bool, audit: Audit, timelines: Timelines | None = None
+    ) -> GroupExposures:
+        """Returns what is needed of the sums of one period, which is an outcome, with none of the engine's frames."""
+        tallies = sums.n_rows, sums.moments, sums.whole, sums.row_stats, FoldRows.of(sums, period)
+        return cls(sums.users.groups, sums.weights, sums.layout.n_buckets or 0, *tallies, has_times, audit, timelines)
 
     @property
     def last_day(self) -> int | None:
@@ -99,17 +103,27 @@ class GroupExposures:
         traffic = ratio(users, by_arm.sum(), 0.0)
         return replace(paired, places=(places,) * len(arms), traffic=traffic, design=design, weighting=weighting)
 
+    def _compared(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Compared:
+        """Returns a comparison in the sets of cohorts that have its arms. An arm that the group lacks has no strata."""
+        own = self.groups[group]
+        found = [own.cohorts.position(arm) for arm in arms]
+        sets = own.shared(
+            [position for position in found if position is not None and own.cohorts.users[:, position].any()]
+        )
+        strata = [np.empty(0, np.intp) if position is None else own.strata[sets, position] for position in found]
+        traffic = np.array([self.weights[one].sum(axis=0) for one in strata])
+        if not (own.cohorts.is_stratified or metric.per_user):
+            traffic[:] = [[arm is not None] for arm in arms]
+        wanted = paired.users if metric.per_user and paired.users is not None else paired.traffic
+        return Compared(strata, metric, traffic * ratio(wanted.sum(axis=1), traffic.sum(axis=1), 0.0)[:, None])
+
+    def folds(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Sums:
+        """Returns a comparison's sums (2, F) over all units."""
+        return self.by_fold.whole(self._compared(group, arms, metric, paired))
+
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
-        """Returns a comparison's sums over time, in the sets of cohorts that have both arms, or None if it has none."""
-        cohorts, strata = self.groups[group].cohorts, self.groups[group].strata
-        pair = [position for arm in arms if (position := cohorts.position(arm)) is not None]
-        if self.timelines is None or len(pair) < 2:
-            return None
-        own = strata[self.groups[group].shared(pair)][:, pair].T
-        traffic = self.weights[own].sum(axis=1)
-        if not (cohorts.is_stratified or metric.per_user):
-            traffic[:] = paired.traffic.sum(axis=1, keepdims=True) / traffic.shape[1]
-        return self.timelines.timeline(own, metric, traffic)
+        """Returns a comparison's sums over time, or None if it has none."""
+        return None if self.timelines is None else self.timelines.timeline(self._compared(group, arms, metric, paired))
 
     def _group_findings(self, key: Group) -> Iterator[Finding]:
         own = self.groups[key]

@@ -14,7 +14,8 @@ from aurora_spark.packing.row_counts import of_other_table, row_counts
 from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.assignments import Assignments
-from aurora_spark.warehouse.events import NOW, OUTSIDE, EventSums
+from aurora_spark.warehouse.events import EventSums
+from aurora_spark.warehouse.outcomes import NOW, OUTSIDE
 from aurora_spark.wording import counted, setting
 
 PREFIX = f"In the {ASSIGNMENTS}: "
@@ -75,7 +76,7 @@ def require_events(sums: EventSums) -> None:
     if sums.n_rows[NOW].any():
         return
     counts = sums.row_stats.counts
-    if not sums.users.weights.any():
+    if not sums.weights.any():
         cause = "Every user is in several arms, or in a cohort of first exposure that has only one arm."
     elif sums.n_rows[OUTSIDE].any():
         cause = f"All lie outside their experiments' times. Check the starts and ends in {setting('experiments')}."

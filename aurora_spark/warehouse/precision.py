@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from aurora_spark.checks.exposure_timing import DAILY_EDGES, EDGES
 from aurora_spark.core.block import Array
 from aurora_spark.engines.interface import CLOCK, Relation
 from aurora_spark.input import times
@@ -19,8 +20,6 @@ from aurora_spark.input.times import DAY, HOUR, MINUTE, SECOND
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.selecting import MappedTable
 
-# The alias of the column with the last moment that a row's time stands for.
-MOMENT = "moment"
 # The alias of the column with a user's id as it is written.
 RAW_ID = "raw_id"
 # The spans to which times are cut, each a multiple of the one before.
@@ -78,26 +77,30 @@ class Precision(NamedTuple):
         """How long before its last moment a row's time may lie."""
         return self.spans[0][0] - 1 if self.spans else 0
 
-    def with_moment(self, events: Relation, zone: str) -> Relation:
-        """Returns converted rows with their MOMENT."""
-        kept, whens = [*events.types], []
-        for step, alias in self.spans:
-            length = _day_length(zone) if (step, alias) == (DAY, CLOCK) else step
-            whens.append(f"WHEN {f'{alias} % {step} = 0' if alias else 'TRUE'} THEN {TIME} + {length} - 1")
-        events = events.with_clock(zone) if any(alias == CLOCK for _, alias in self.spans) else events
-        return events.select(*kept, **{MOMENT: f"CASE {' '.join(whens)} ELSE {TIME} END" if whens else TIME})
+    @property
+    def lag_edges(self) -> tuple[int, ...]:
+        """The edges, in seconds, of the bins of lags that such times can tell apart."""
+        return DAILY_EDGES if self.step == DAY else EDGES
+
+    @property
+    def days_reached(self) -> int:
+        """How many days before that of an exposure can hold its lags."""
+        return -(-self.lag_edges[-1] * SECOND // DAY)
+
+    def last_moments(self, micros: Array, clocks: Array, zone: str) -> Array:
+        """Returns the last moment that each time stands for. `clocks` has the same times on the zone's clocks."""
+        moments = micros
+        for step, alias in reversed(self.spans):
+            is_cut = True if alias is None else (clocks if alias == CLOCK else micros) % step == 0
+            ends = _ends_of_days(clocks // DAY, zone) if (step, alias) == (DAY, CLOCK) else micros + step
+            moments = np.where(is_cut, ends - 1, moments)
+        return moments
 
 
-def _day_length(zone: str) -> str:
-    """Returns the SQL for the length of the day that starts at a row's time, which daylight saving may change."""
-    days = pa.array(np.arange(times.FIRST_POSSIBLE // DAY + 1, times.last_possible() // DAY + 2, dtype=np.int32))
-    starts = times.TimeColumn(TIME, zone, ends_day=False).micros(days.cast(pa.date32())).to_numpy()
-    lengths = np.diff(starts)
-    whens = [
-        f"WHEN {TIME} IN ({', '.join(map(str, starts[:-1][lengths == length]))}) THEN {length}"
-        for length in set(lengths.tolist()) - {DAY}
-    ]
-    return f"CASE {' '.join(whens)} ELSE {DAY} END" if whens else str(DAY)
+def _ends_of_days(days: Array, zone: str) -> Array:
+    """Returns when the day after each of these starts, which daylight saving may move."""
+    following = pa.array(np.arange(days.min(), days.max() + 1, dtype=np.int32) + 1).cast(pa.date32())
+    return times.TimeColumn(TIME, zone, ends_day=False).micros(following).to_numpy()[days - days.min()]
 
 
 def _of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:

@@ -26,24 +26,26 @@ from aurora_spark.packing.selecting import MappedTable
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse import events, experiments, findings
-from aurora_spark.warehouse.assignments import RESPELT, Assignments
-from aurora_spark.warehouse.audit.evidence import Evidence
+from aurora_spark.warehouse.arm_rules import NEVER
+from aurora_spark.warehouse.assignments import RESPELT, Assignments, notes_of
+from aurora_spark.warehouse.audit.evidence import MOST_UNASSIGNED, Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
-from aurora_spark.warehouse.audit.probes import days_reached, probed
 from aurora_spark.warehouse.audit.run import audit
 from aurora_spark.warehouse.cells.inputs import log_by_day
 from aurora_spark.warehouse.cells.store import CellStore
-from aurora_spark.warehouse.events import EventSums, Grains, Timing
+from aurora_spark.warehouse.events import EventSums, StageSums
 from aurora_spark.warehouse.experiments import Experiments, naming_the_experiments
 from aurora_spark.warehouse.exposures import GroupExposures
-from aurora_spark.warehouse.precision import MOMENT, RAW_ID, Precision, sample_head
+from aurora_spark.warehouse.outcomes import EARLIER, NOW, Timing
+from aurora_spark.warehouse.precision import RAW_ID, Precision, sample_head
+from aurora_spark.warehouse.summing import EventSumming, Probes
 from aurora_spark.warehouse.timelines import Timelines
 from aurora_spark.warehouse.user_weights import Users, weighted_users
 
 naming_the_assignments = partial(naming, findings.PREFIX, "assignments_where")
 
 
-class Summed(NamedTuple):
+class PeriodSums(NamedTuple):
     """One period's rows of sums, with their layout."""
 
     rows: Relation
@@ -145,43 +147,41 @@ class Stage:
     def _timing(self, users: Users, precision: Precision) -> tuple[Timing, int | None]:
         """Returns the events' timing, and the time before which no event is needed."""
         if self.settings.exposed_at is None:
-            return Timing("FALSE", "FALSE"), None
+            return Timing(fixed_lag=0), None
         span = (self.settings.before_days or 0) * times.DAY
-        timing = Timing(f"{MOMENT} < exposed", f"{MOMENT} >= exposed - {span}" if span else "FALSE")
-        return timing, users.earliest - span - precision.longest
+        return Timing(span), users.earliest - span - precision.longest
 
-    def _earlier_sums(self, earlier: MappedTable, users: Users, labels: pa.Table | None) -> Relation:
+    def _earlier_sums(self, earlier: MappedTable, users: Users) -> AbstractContextManager[StageSums]:
         """Returns the sums of an earlier period's own table. Its rows from a user's first exposure on do not count."""
         if not (self._has_times and matches(str(self.settings.time), earlier.table.names)):
             earlier = replace(earlier, settings=replace(earlier.settings, time=None, exposed_at=None, until=None))
-        rows, timing = earlier.events(self.table is None, False, None, users.respelt), Timing("TRUE", "TRUE")
-        if TIME in rows.types:
-            rows = sample_head(earlier, with_ids=False)[1].with_moment(rows, self.settings.time_zone)
-            timing = Timing(f"{MOMENT} < exposed", "TRUE")
-        return events.summed(rows, earlier.layout, users, labels, timing)
+        rows, is_log = earlier.events(self.table is None, False, None, users.respelt), self.table is None
+        precision, timing = sample_head(earlier, with_ids=False)[1], Timing(NEVER, None if TIME in rows.types else -1)
+        summing = EventSumming(earlier.layout, precision, users.rules, users.placing, timing, notes_of(rows))
+        return events.summed(rows, users, summing, is_log)
 
-    def _sums(
-        self, users: Users, labels: pa.Table | None, precision: Precision, cells: CellStore | None, stack: ExitStack
-    ) -> Grains:
+    def _sums(self, users: Users, precision: Precision, cells: CellStore | None, stack: ExitStack) -> StageSums:
         """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
         layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users, precision)
+        probes = Probes(self.settings.exposed_at is not None, users.sample_limit)
         if cells is not None:
             if not is_log:
                 cells.start(self.events, None, start, [precision, users.respelt, self.events.shared_groups])
-            cells.check_users(users, days_reached(precision))
+                # A stored event's user may be assigned later, which a sample of such users then shows.
+                probes = probes._replace(unassigned_limit=min(users.sample_limit, MOST_UNASSIGNED))
+            cells.check_users(users, precision.days_reached)
             if (first := cells.first_moment) is not None:
                 first -= (self.settings.before_days or 0) * times.DAY
                 start = first if start is None else max(first, start)
-        rows = self.events.events(is_log, is_log, start, users.respelt)
-        rows = precision.with_moment(rows, self.settings.time_zone) if TIME in rows.types else rows
-        # A stored event's user may be assigned later, which a sample of such users then shows.
-        limit = None if cells is None or is_log else users.sample_limit
-        probe = partial(probed, precision if self.settings.exposed_at else None, limit)
-        sums = events.summed(rows, layout, users, labels, timing, probe, by_day=cells is not None)
-        return Grains.of(stack.enter_context(sums.kept())) if cells is None else cells.with_stored_sums(sums, layout)
+        rows, ages = self.events.events(is_log, is_log, start, users.respelt), self._has_times
+        summing = EventSumming(
+            layout, precision, users.rules, users.placing, timing, notes_of(rows), probes, ages, cells is not None
+        )
+        sums = stack.enter_context(events.summed(rows, users, summing, is_log))
+        return sums if cells is None else cells.with_stored_sums(sums, layout)
 
     @contextmanager
-    def run(self, cells: CellStore | None = None) -> Iterator[tuple[Summed, Summed | None]]:
+    def run(self, cells: CellStore | None = None) -> Iterator[tuple[PeriodSums, PeriodSums | None]]:
         """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
         layout, settings, is_log, listed = self.events.layout, self.settings, self.table is None, self._experiments()
         with_ids = not is_log and self.events.table.holds_text(layout.bucket)
@@ -195,8 +195,7 @@ class Stage:
                 findings.require_assignments(assignments)
                 users = stack.enter_context(weighted_users(assignments, layout, settings, is_log, shared))
                 notes = [*self._notes(assignments)]
-            labels = assignments.labels if is_log else None
-            sums = EventSums.of(self._sums(users, labels, precision, cells, stack), layout, users)
+            sums = EventSums.of(self._sums(users, precision, cells, stack), layout, users)
             findings.require_events(sums)
             timelines = None if settings.time is None else Timelines.of(sums, self._has_times)
 
@@ -204,17 +203,17 @@ class Stage:
             evidence = Evidence(sums, precision, settings.time_zone, *stored)
             found = audit(evidence, settings, self._has_times, self._id_samples(head), shared)
             found.notes[:0] = [*((None, note) for note in notes), *(cells.findings() if cells else ())]
-            exposures = GroupExposures.of(sums, self._has_times, found, timelines)
-            now, before = Summed(sums.cells(events.NOW), _as_summed(layout), exposures), None
+            exposures = GroupExposures.of(sums, NOW, self._has_times, found, timelines)
+            now, before = PeriodSums(sums.cells(NOW), _as_summed(layout), exposures), None
 
             if self.earlier is not None:
                 with naming_the_period():
-                    rows = self._earlier_sums(self.earlier, users, labels)
-                    sums = EventSums.of(Grains.of(stack.enter_context(rows.kept())), self.earlier.layout, users)
+                    own_sums = stack.enter_context(self._earlier_sums(self.earlier, users))
+                    sums = EventSums.of(own_sums, self.earlier.layout, users)
             if self.earlier is not None or settings.before_days:
-                exposures = GroupExposures.of(sums, self._has_times, findings.Audit())
+                exposures = GroupExposures.of(sums, EARLIER, self._has_times, findings.Audit())
                 if self.earlier is None:
                     exposures = replace(exposures, row_stats=RowStats.empty())
                 own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)
-                before = Summed(sums.cells(events.EARLIER).select(*own.sources), own, exposures)
+                before = PeriodSums(sums.cells(EARLIER).select(*own.sources), own, exposures)
             yield now, before

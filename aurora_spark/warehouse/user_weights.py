@@ -1,7 +1,6 @@
-"""Gives each user, in each group, a weight, a stratum and a fold.
+"""Counts each group's users by arm and hour, which gives their weights and strata.
 
 A stratum is one arm's users in one set of cohorts, during one phase: the time between the ends of two arms.
-A fold is a random part of a bucket: fold f is in bucket f modulo K.
 """
 
 from __future__ import annotations
@@ -25,21 +24,19 @@ from aurora_spark.input.times import DAY, HOUR, MICROSECOND
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import arm_key
 from aurora_spark.packing.layout import Layout
-from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
+from aurora_spark.warehouse.arm_rules import NO_ARM_NUMBER, ArmRules
 from aurora_spark.warehouse.assignments import Assignments
 from aurora_spark.warehouse.cohorts import Cohorts
 from aurora_spark.warehouse.experiments import Schedule
+from aurora_spark.warehouse.first_exposures import FirstExposures
+from aurora_spark.warehouse.placing import NO_STRATUM, Placing
 from aurora_spark.wording import setting
 
 # About this many users are followed through the join, which shows to within a point what share of all have events.
 SAMPLED_USERS = 2500
 # A date in the era of the data, at which a zone's offset gives the minutes at which its hours start.
 _MODERN_DAY = datetime(2020, 1, 1)
-# With times, each bucket has this many folds. A forecast needs a far steadier variance than ten buckets give.
-FOLDS_PER_BUCKET = 128
-# The driver gets up to about this many sums by stratum, fold and day. With more strata or days, it gets fewer folds.
-MOST_DAILY_SUMS, USUAL_DAYS = 400_000, 28
 # A user's term in a checksum. The two primes are under 2³¹, so the product cannot overflow.
 CHECKSUM_PRIME = 2147483647
 CHECKSUM = f"exact_id % {CHECKSUM_PRIME} * (exposed % 2147483629 + 1) % {CHECKSUM_PRIME}"
@@ -73,17 +70,16 @@ class GroupUsers(NamedTuple):
 class Users:
     """The assigned users of all groups, with their weights and strata.
 
-    `rows` has those of `Assignments.by_user` that the events need, and the columns that weigh and place each user. A
-    user who is left out has no `stratum`. Just one of a user's rows `is_first`, and in a sample that one has the user's
-    hash in `sampled`. `strata` has each `stratum`'s group, its arm, and the `first_label` of its buckets.
+    `rows` has a row of USERS for each user and group. `strata` has each `stratum`'s group, its arm, and the
+    `first_label` of its buckets.
     """
 
     rows: Relation
-    by_hour: Relation  # the rows of `Assignments.by_user`, with each user's `hour_start`
     assignments: Assignments
+    rules: ArmRules
     groups: dict[Group, GroupUsers]
     strata: pa.Table
-    weights: Array  # (strata, F) the sum of the users' weights, in the folds that the driver gets
+    placing: Placing
     earliest: int  # the start of the first hour with an exposure
     sample_limit: int  # the size of the largest hash in the sample
     respelt: bool  # whether ids that differ in spelling are one user's
@@ -92,20 +88,6 @@ class Users:
 def hash_limit(share: float) -> int:
     """Returns the size of the largest hash in a sample of this share. A bucket takes the hash's low bits instead."""
     return int(min(share, 1) * (2**63 - 1024))
-
-
-def _with_hours(users: Relation, assignments: Assignments, zone: str, is_log: bool) -> Relation:
-    """Adds the start of each user's hour, which the end of an arm divides, and marks one row of each user.
-
-    The events of a log each belong to one group, so they meet only one row anyway.
-    """
-    offset = ZoneInfo(zone).utcoffset(_MODERN_DAY) // MICROSECOND % HOUR  # type: ignore[operator]
-    starts = [f"CAST(floor((exposed + {offset}) / {HOUR}e0) AS BIGINT) * {HOUR} - {offset}"]
-    starts += [f"CASE WHEN exposed >= {name} THEN {name} END" for name in users.types if name.startswith("break_")]
-    meets_one = is_log or len(assignments.schedules) == 1
-    first = "TRUE" if meets_one else f"group_number = min(group_number) OVER (PARTITION BY {USER_HASH})"
-    hour_start = f"greatest({', '.join(starts)})" if len(starts) > 1 else starts[0]
-    return users.select(*users.types, is_first=first, hour_start=hour_start)
 
 
 def _counted(users: Relation) -> pa.Table:
@@ -180,20 +162,17 @@ def _by_group(counts: pa.Table, assignments: Assignments, settings: Settings, is
     return groups
 
 
-def _hourly_weights(groups: Iterable[GroupUsers]) -> pa.Table:
-    """Returns the weight and the stratum of the users of each arm and hour, and the step to their next phase's."""
-    parts = []
+def _placing(groups: Iterable[GroupUsers]) -> Placing:
+    parts: list[tuple[Array, ...]] = []
     for own in groups:
         cohorts = own.cohorts
-        hour, arm = np.nonzero((cohorts.users > 0) & (cohorts.sets >= 0)[:, None])
-        placed = (
-            own.strata[cohorts.sets[hour], arm],
-            cohorts.weights[hour, arm],
-            np.full(len(arm), cohorts.has_arm.size),
-        )
+        hour, arm = np.nonzero(cohorts.users)
+        strata = np.vstack([own.strata, np.full(len(own.numbers), NO_STRATUM)])[cohorts.sets[hour], arm]
+        placed = strata, cohorts.weights[hour, arm], np.full(len(arm), cohorts.has_arm.size)
         parts.append((own.numbers[0] + arm, cohorts.hours[hour], cohorts.clocks[hour] // DAY, *placed))
-    names = ["arm_number", "hour_start", "exposed_day", "stratum", "weight", "phase_step"]
-    return pa.table([*map(np.concatenate, zip(*parts, strict=True))], names)
+    # A user who is tied has no hour, and is looked up all the same. So the table is never empty.
+    parts.append(tuple(np.array([value]) for value in (NO_ARM_NUMBER, 0, 0, NO_STRATUM, 0.0, 0)))
+    return Placing.of(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _strata(groups: Iterable[GroupUsers], assignments: Assignments, layout: Layout) -> pa.Table:
@@ -207,50 +186,6 @@ def _strata(groups: Iterable[GroupUsers], assignments: Assignments, layout: Layo
     )
 
 
-def _fold_weights(rows: Relation, n_strata: int, n_folds: int) -> Array:
-    """Returns the sums (strata, F) of the users' weights."""
-    rows = rows.where("stratum IS NOT NULL").select("weight", place=f"stratum * {n_folds} + fold % {n_folds}")
-    places = rows.group(["place"], weight="sum(weight)").to_arrow()
-    return np.bincount(places["place"].to_numpy(), places["weight"].to_numpy(), n_strata * n_folds).reshape(-1, n_folds)
-
-
-def _weigh(
-    users: Relation,
-    counts: pa.Table,
-    assignments: Assignments,
-    layout: Layout,
-    settings: Settings,
-    is_log: bool,
-    respelt: bool,
-) -> Users:
-    if not len(counts):
-        raise DataError(f"Every exposure is from its experiment's end on. Check the ends in {setting('experiments')}.")
-    groups, k = _by_group(counts, assignments, settings, is_log), layout.n_buckets or 0
-    weights, strata = _hourly_weights(groups.values()), _strata(groups.values(), assignments, layout)
-    limit = hash_limit(SAMPLED_USERS / counts["n_first"].to_numpy().sum())
-    per_bucket = 1 if settings.time is None else FOLDS_PER_BUCKET
-    tested = [name for name in users.types if name.startswith(("starts_at", "ends_at", "break_", "value_"))]
-    rows = users.join(weights, ["arm_number", "hour_start"], "left").select(
-        USER_HASH,
-        "group_number",
-        "exposed",
-        "weight",
-        "is_first",
-        *tested,
-        *["phase_step"] * ("break_0" in tested),
-        exposed_day="CAST(exposed_day AS INTEGER)",
-        stratum="CAST(CASE WHEN NOT is_tied THEN stratum END AS INTEGER)",
-        fold=f"CAST((exact_id % {k * per_bucket} + {k * per_bucket}) % {k * per_bucket} AS INTEGER)",
-        sampled=f"CASE WHEN is_first AND {USER_HASH} BETWEEN -{limit} AND {limit} THEN {USER_HASH} END",
-    )
-    # Users may all be exposed on one day, and the events' days are not yet known.
-    n_days = max(len(np.unique(weights["exposed_day"].to_numpy())), USUAL_DAYS)
-    while per_bucket > 1 and len(strata) * k * per_bucket * n_days > MOST_DAILY_SUMS:
-        per_bucket //= 2
-    sums, earliest = _fold_weights(rows, len(strata), k * per_bucket), int(counts["hour_start"].to_numpy().min())
-    return Users(rows, users, assignments, groups, strata, sums, earliest, limit, respelt)
-
-
 @contextmanager
 def weighted_users(
     assignments: Assignments, layout: Layout, settings: Settings, is_log: bool, shared: Collection[str]
@@ -261,8 +196,18 @@ def weighted_users(
     events' own rows. A log shows only the users who did something, which a treatment may change. So its counts of users
     stand in for the planned split only where that changed.
     """
+    rules = assignments.rules(shared)
+    offset = ZoneInfo(settings.time_zone).utcoffset(_MODERN_DAY) // MICROSECOND % HOUR  # type: ignore[operator]
     for respelt in (False,) if is_log else (True, False):
-        with _with_hours(assignments.by_user(respelt, shared), assignments, settings.time_zone, is_log).kept() as users:
-            if not _spellings_differ(counts := _counted(users)):
-                yield _weigh(users, counts, assignments, layout, settings, is_log, respelt)
-                return
+        with assignments.by_user(FirstExposures(rules, offset, is_log), respelt).kept() as rows:
+            if not len(counts := _counted(rows)):
+                remedy = f"Check the ends in {setting('experiments')}."
+                raise DataError(f"Every exposure is from its experiment's end on. {remedy}")
+            if _spellings_differ(counts):
+                continue
+            groups = _by_group(counts, assignments, settings, is_log)
+            strata, placing = _strata(groups.values(), assignments, layout), _placing(groups.values())
+            earliest, n_users = int(counts["hour_start"].to_numpy().min()), counts["n_first"].to_numpy().sum()
+            limit = hash_limit(SAMPLED_USERS / n_users)
+            yield Users(rows, assignments, rules, groups, strata, placing, earliest, limit, respelt)
+            return

@@ -71,9 +71,9 @@ def summed_by_hand(log, buckets):
 
 @pytest.mark.parametrize("buckets", [None, 4])
 def test_a_log_gives_the_effects_of_its_own_aggregate(monkeypatch, buckets):
-    for name, value in (("engines.local.packed.CHUNK_ROWS", 999), ("packing.streams.SUMMED_ROWS", 2000)):
+    for name, value in (("engines.local.packed.CHUNK_ROWS", 999), ("packing.keyed_sums.SUMMED_ROWS", 2000)):
         monkeypatch.setattr(f"aurora_spark.{name}", value)
-    monkeypatch.setattr("aurora_spark.packing.streams.HELD_CELLS", 500)
+    monkeypatch.setattr("aurora_spark.packing.streams.HELD_SUMS", 500)
     from_log = estimate_effects(LOG, user="user_id", buckets=buckets, metrics=METRICS)
     counted = {name: formula.replace("count(*)", "rows") for name, formula in METRICS.items()}
     assert_same_effects(from_log.effects, estimate_effects(summed_by_hand(LOG, buckets or 10), metrics=counted).effects)

@@ -110,8 +110,8 @@ def test_whatever_happens_to_the_events_the_cells_give_a_full_run(job, tmp_path,
     for night, change in enumerate([None, *rng.permutation(CHANGES), rng.choice(CHANGES)], 5):
         end = START + night * DAY
         store.append(events[events["ts"].between(end - DAY, end, "left")])
-        # Only the days that are still whole are changed.
-        day = max(store.since.ceil("D") + DAY, START) + rng.integers(3) * DAY
+        # Only the days that are still whole are changed, and whose users' earlier periods are too.
+        day = max(store.since.ceil("D") + max(more.get("before_days", 0), 1) * DAY, START) + rng.integers(3) * DAY
         if change == "late events":
             store.append(events[events["ts"].between(day, day + DAY)].sample(50, random_state=rng))
         elif change in ("delete", "update"):

@@ -19,7 +19,7 @@ COLUMNS = (
     "day_number record grain is_total outcome stratum_id fold age sampled lag lag_fold suspect k1 m0 m1 m2 "
     "n_rows n_repeats weights squares fractions"
 )
-RECORD = "day write previous n_events settings checksums has_total day_count sketches ledger"
+RECORD = "day write previous n_events settings checksums has_total day_count sketches ledger has_grains"
 
 
 @pytest.mark.parametrize("flags", [[], ["--before-days", "4", "--time-zone", "America/New_York", "--method", "auto"]])

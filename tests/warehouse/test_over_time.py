@@ -112,7 +112,7 @@ def test_rows_of_buckets_get_a_curve_by_day_and_a_trend(owned):
 
 def test_independent_days_need_time_in_proportion_to_the_variance():
     # A day has 3,000 clicks in each arm, so after 20 days the interval reaches this far.
-    threshold = 2.262 * np.sqrt(2 / 3000 / 20)
+    threshold = 1.96 * np.sqrt(2 / 3000 / 20)
     result = estimate_effects(visits(days=4, returning=False), user="user", threshold=threshold, **RATIO)
     assert 16 / 1.4 < wait(result) < 16 * 1.4
 
@@ -132,11 +132,11 @@ def test_the_expected_width_and_the_wait_for_an_open_guardrail_follow_the_varian
     log, settings = visits(days=4, returning=False), RATIO | {"user": "user", "metrics": {"ctr": "clicks/views"}}
     lift = said(estimate_effects(log, **settings), "overall_lift", None)["value"].item()
     # After 16 days the interval reaches half as far as it does now, which is as far as the limit lies.
-    result = estimate_effects(log, guardrails={"ctr": lift + 2.262 * np.sqrt(2 / 3000 / 16)}, **settings)
+    result = estimate_effects(log, guardrails={"ctr": lift + 1.96 * np.sqrt(2 / 3000 / 16)}, **settings)
     assert 12 / 1.4 < wait(result, "guardrail") < 12 * 1.4
     for days in (7, 28):
         width = said(result, "expected_width", str(days))["value"].item()
-        assert width == pytest.approx(2 * 2.262 * np.sqrt(2 / 3000 / (4 + days)), rel=0.1)
+        assert width == pytest.approx(2 * 1.96 * np.sqrt(2 / 3000 / (4 + days)), rel=0.1)
     assert "until the guardrail is more likely than not to be settled" in result.summary()["answers"][0]["wait"]
     settled = estimate_effects(log, guardrails={"ctr": 0.5}, **settings)
     assert set(settled.summary()["answers"][0]["days_needed"]) <= {"overall"}

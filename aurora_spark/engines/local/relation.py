@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
-from aurora_spark.engines.interface import CLOCK, Packed, Relation
-from aurora_spark.engines.local import database
+from aurora_spark.engines.interface import CLOCK, Packed, Relation, Summing
+from aurora_spark.engines.local import by_user, database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, RowStream
 from aurora_spark.engines.local.threads import in_threads
@@ -112,9 +112,20 @@ class LocalRelation:
     def with_clock(self, zone: str) -> Relation:
         return self.mapped(partial(_with_clock, zone), self.rows.schema.append(pa.field(CLOCK, pa.int64())))
 
+    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
+        return LocalRelation.of(RowStream(columns, lambda: by_user.by_user(self.to_arrow(), function)), self.limits)
+
+    @contextmanager
+    def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:
+        fields = [[*map(self.rows.schema.field, kept), *added] for kept, added in summing.schemas]
+        held = [[pa.schema(own).empty_table()] for own in fields]
+        for kind, sums in by_user.summed(self.rows.chunks(), users.to_arrow(), summing, self.limits):
+            held[kind].append(sums.cast(held[kind][0].schema))
+        yield [self._own(pa.concat_tables(own)) for own in held]
+
     @contextmanager
     def kept(self) -> Iterator[Relation]:
-        yield LocalRelation.of(RowStream.of(self.to_arrow()), self.limits)
+        yield self._own(self.to_arrow())
 
     def to_arrow(self, most: int | None = None) -> pa.Table:
         if (stream := self.streams.get(self.sql)) is not None:

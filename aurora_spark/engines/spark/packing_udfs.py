@@ -7,15 +7,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
 
-import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.passes import merge, merge_into
+from aurora_spark.engines.spark.parts import in_parts
 from aurora_spark.engines.spark.udfs import batched
 from aurora_spark.errors import DataError
 from aurora_spark.fit.earlier import naming_the_period
 from aurora_spark.packing import checksums, rows, streams
-from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import pack
 from aurora_spark.packing.profile import Profile
@@ -91,14 +91,6 @@ def cut_partition(
     yield from _filled(schema, **{HASH_PARTITION: list(notes), NOTE: list(notes.values())})
 
 
-def _in_parts(payloads: list[bytes]) -> list[pa.RecordBatch]:
-    ends = np.cumsum([len(payload) for payload in payloads])
-    offsets = np.union1d(ends, np.arange(0, ends[-1], SHUFFLE_CHUNK_BYTES))
-    buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(b"".join(payloads))]
-    parts = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
-    return _filled(_PACKED, part=parts, ends=np.isin(offsets[1:], ends))
-
-
 def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Yields rows in the schema PACKED, from notes and chunks that are sorted on FIRST. The profile has any fault."""
     profile = Profile.empty()
@@ -130,5 +122,5 @@ def pack_partition(cutter: Cutter, layout: Layout, batches: Iterable[pa.RecordBa
                 pass
 
     for held in batched(pieces(), len):
-        yield from _in_parts(held)
+        yield from _filled(_PACKED, **in_parts(held))
     yield from _filled(_PACKED, profile=[pickle.dumps((profile, found_checksums))])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -11,7 +11,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.engines.interface import CLOCK, Packed, Relation
+from aurora_spark.engines.interface import CLOCK, Packed, Relation, Summing
+from aurora_spark.engines.spark import by_user
 from aurora_spark.engines.spark.conversion import converted
 from aurora_spark.engines.spark.driver_rows import as_frame
 from aurora_spark.engines.spark.faults import reading_rows
@@ -71,6 +72,15 @@ class SparkRelation:
     def with_clock(self, zone: str) -> Relation:
         clock = F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(TIME), zone))
         return SparkRelation(self.rows.withColumn(CLOCK, clock))
+
+    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
+        return SparkRelation(by_user.by_user(self.rows, function, columns))
+
+    @contextmanager
+    def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:
+        with SparkRelation(by_user.summed(self.rows, users.rows, summing)).kept() as sums:
+            kinds = enumerate(summing.schemas)
+            yield [SparkRelation(by_user.of_kind(sums.rows, kind, schema, self.rows)) for kind, schema in kinds]
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:

@@ -22,7 +22,8 @@ from aurora_spark.packing.layout import Layout
 DEFAULT_HASH_PARTITIONS = 200
 
 
-def _n_hash_partitions(spark: SparkSession) -> int:
+def n_hash_partitions(spark: SparkSession) -> int:
+    """Returns the number of partitions into which the session shuffles."""
     given = setting_of(spark, "spark.sql.shuffle.partitions") or ""
     return int(given) if given.isdigit() else DEFAULT_HASH_PARTITIONS
 
@@ -51,7 +52,7 @@ def packed_pieces(rows: DataFrame, layout: Layout, before: Source | None, partit
         periods.append((_with_order(earlier, layout), before.layout))
         kinds = kinds.append(pa.field(streams.BEFORE, pa.bool_(), nullable=False))
     order = streams.ORDER if streams.ORDER in kinds.names else layout.key_aliases[0]
-    cutter = Cutter(kinds, order, routes(partitions or _n_hash_partitions(spark)), is_summed)
+    cutter = Cutter(kinds, order, routes(partitions or n_hash_partitions(spark)), is_summed)
 
     output = ", ".join(
         [f"{HASH_PARTITION} int", f"{FIRST} long", *(f"{name} binary" for name in (NOTE, *cutter.names))]

@@ -19,6 +19,7 @@ from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block
 from aurora_spark.core.passes import merge
 from aurora_spark.engines.spark import pickles
+from aurora_spark.engines.spark.parts import whole
 from aurora_spark.errors import AuroraError
 from aurora_spark.fit import scans
 from aurora_spark.fit.plan import Plan
@@ -38,20 +39,20 @@ def batched(items: Iterable[Any], size: Callable[[Any], int]) -> Iterator[list[A
         yield from gather(items, size, BATCH_BYTES)
 
 
-def _pieces(fitted: Checksums, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:
-    """From the rows that `pack_partition` gave. Raises a ReadError if they are not those that were `fitted`."""
-    parts = []
+def _parts(fitted: Checksums, frames: Iterable[pd.DataFrame]) -> Iterator[tuple[bytes, bool]]:
     for frame in frames:
         for part, ends, checksums in zip(
             *(frame[name].tolist() for name in ("part", "ends", "checksums")), strict=True
         ):
-            if checksums is not None:
+            if checksums is None:
+                yield part, ends
+            else:
                 require_unchanged(pickle.loads(checksums), fitted)
-                continue
-            parts.append(part)
-            if ends:
-                yield pickle.loads(b"".join(parts))
-                parts = []
+
+
+def _pieces(fitted: Checksums, frames: Iterable[pd.DataFrame]) -> Iterator[Piece]:
+    """Yields the pieces that `pack_partition` gave. Raises a ReadError if they are not those that were `fitted`."""
+    return map(pickle.loads, whole(_parts(fitted, frames)))
 
 
 def _partials(items: Iterable[tuple[int, int, Any]]) -> Iterator[pd.DataFrame]:

@@ -16,6 +16,7 @@ from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import Sample
 from aurora_spark.lifts.overall import Jackknife
+from aurora_spark.lifts.overall_sums import control_variate
 from aurora_spark.lifts.raw_lift import raw_lifts
 from aurora_spark.lifts.rollup import differences, distribution, drawing, sample, tally
 from aurora_spark.lifts.rollup.differences import Difference
@@ -150,7 +151,9 @@ class RollUp:
         if parts is self.parts[0]:
             limits = np.vstack([self.sizes.limits, np.full(parts.tasks.n, np.nan)]).T.ravel()
         names = [("segment_size", subject) for subject in ("units", "volume", "limit")]
-        lifts = Figures([("overall_lift", None)], Jackknife.of(totals.cells, self.problems[0]).lifts().T[:, None])
+        noise = control_variate(self.problems)
+        jackknife = Jackknife.of(totals.cells, self.problems[0], noise and noise.take(parts.tasks.index))
+        lifts = Figures([("overall_lift", None)], jackknife.lifts().T[:, None])
         return Figures.joined(Figures.plain(names, np.array([totals.units, totals.volume, limits])), lifts).of_sets(
             totals.units > 0
         )

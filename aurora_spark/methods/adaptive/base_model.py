@@ -11,6 +11,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, mapped, picked
 from aurora_spark.core.problem import Problem
+from aurora_spark.lifts.overall_sums import control_variate
 from aurora_spark.methods.adaptive.pooling import GroupEvidence, Hyperprior
 from aurora_spark.methods.adaptive.prior import Prior, fit_prior
 from aurora_spark.methods.adaptive.tail import Tail
@@ -65,9 +66,10 @@ def fit_base_model(
     has_control = groups.sum(block.arms.numerator[0].any(axis=0)) > 0
 
     tail = Tail.fit(groups, sample.units, n_units, relative, problems[0].is_total)
-    prior, evidence = fit_prior(noise, sample, groups, tail, overall_log_odds, Hyperprior())
+    overall = control_variate(problems)
+    prior, evidence = fit_prior(noise, sample, groups, tail, overall_log_odds, Hyperprior(), overall)
     for (is_relative, sign), hyperprior in (pooled or {}).items():
         if (applies := (relative == is_relative) & (noise.scale.sign == sign)).any():
-            taught = fit_prior(noise, sample, groups, tail, overall_log_odds, hyperprior)[0]
+            taught = fit_prior(noise, sample, groups, tail, overall_log_odds, hyperprior, overall)[0]
             prior = mapped(partial(np.where, applies), taught, prior)
     return BaseModel(noise, prior, is_fitted, has_control, groups.mean(odd, np.ones(len(block))), n_units), evidence

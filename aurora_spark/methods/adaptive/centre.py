@@ -12,6 +12,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
+from aurora_spark.lifts.control_variate import ControlVariate
 from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.methods.adaptive.coefficients import Learnt, shrink
 from aurora_spark.methods.adaptive.design_effect import DESIGN_EFFECTS
@@ -115,7 +116,15 @@ class Centre(NamedTuple):
         return np.asarray(sum(move**2 for move in self.moves(groups, terms)))
 
 
-def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: Array, learnt: Learnt) -> Centre:
+def fit_centre(
+    fit: Projection,
+    y: Array,
+    noise: Array,
+    parts: Array,
+    relative: Array,
+    learnt: Learnt,
+    overall: ControlVariate | None,
+) -> Centre:
     """Returns the centres from y and its noise variance (N,), and the cells' parts (A, K, N) of that noise."""
     groups, n_terms = fit.groups, len(fit.basis)
     unit = np.where(fit.rotation[:, 0, 0] > 0, fit.rotation[:, 0, 0], 1.0)  # the y of one in the first coefficient
@@ -123,7 +132,7 @@ def fit_centre(fit: Projection, y: Array, noise: Array, parts: Array, relative: 
     # The weights imply a variance of 1. The residuals may show more.
     independent = np.maximum(groups.sum(squares * (y - fit.fitted(y[None])[0]) ** 2), 1)
     variances = independent[:, None] + (DESIGN_EFFECTS - 1) * groups.sum(squares * noise)[:, None]
-    estimates, effects = groups.sum(fit.influence * y), design_effect.of_means(groups, fit.influence, parts)
+    estimates, effects = groups.sum(fit.influence * y), design_effect.of_means(groups, fit.influence, parts, overall)
     learnt = Learnt(learnt.share, learnt.mean / unit, learnt.variance / unit**2)
     common = shrink(estimates[0], variances[0], effects[0], widest, 1.0, learnt)
     chances = [COVARIATE_CHANCE] * (n_terms - 1 - len(OWN_TERMS))

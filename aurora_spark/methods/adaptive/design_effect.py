@@ -14,9 +14,12 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
+from aurora_spark.lifts.control_variate import ControlVariate
 
 # The values of g, as a column. They reach the size of the largest sample, in steps that suit up to 40 buckets.
 DESIGN_EFFECTS = 1.5 ** np.arange(30.0)[:, None]
+# With more degrees of freedom in an arm, the posterior would fall between two of those steps.
+MOST_ARM_DOF = 39
 
 
 def normalised(logs: Array) -> tuple[Array, Array]:
@@ -40,17 +43,23 @@ def typical(chances: Array, values: Array = DESIGN_EFFECTS) -> Array:
     return np.exp((chances * np.log(values)).sum(axis=0))
 
 
-def of_means(groups: Groups, influence: Array, parts: Array) -> list[Array]:
+def of_means(groups: Groups, influence: Array, parts: Array, overall: ControlVariate | None = None) -> list[Array]:
     """Returns the posterior of g for each of the sums `influence` (Q, N) @ y, from the cells' parts (A, K, N) of y.
 
-    Under an uneven split the small arm holds nearly all the noise, so the degrees of freedom are Satterthwaite's.
+    Under an uneven split the small arm holds nearly all the noise, so the degrees of freedom are Satterthwaite's. Where
+    the users are known, the noise in the `overall` levels steadies the measure.
     """
     n_arms, n_buckets, _ = parts.shape
     sums = groups.gram(influence, parts.reshape(n_arms * n_buckets, -1)).reshape(groups.n, -1, n_arms, n_buckets)
     within = groups.gram(influence**2, np.einsum("akn,akn->an", parts, parts))
     total, arm_dof = within.sum(axis=-1), np.maximum(np.count_nonzero(sums, axis=-1) - 1, 1)
+    between = (sums**2).sum(axis=-1)
+    if overall is not None:
+        steadied = overall.steadied(sums.transpose(1, 2, 0, 3), arm_dof.transpose(1, 2, 0))
+        between, arm_dof = (values.transpose(2, 0, 1) for values in steadied)
+        arm_dof = np.minimum(arm_dof, max(MOST_ARM_DOF, n_buckets - 1))
     dof = ratio(total**2, (within**2 / arm_dof).sum(axis=-1), 0.0)
-    return [measure(*one, groups.sizes) for one in zip((sums**2).sum(axis=(2, 3)).T, total.T, dof.T, strict=True)]
+    return [measure(*one, groups.sizes) for one in zip(between.sum(axis=-1).T, total.T, dof.T, strict=True)]
 
 
 def of_products(groups: Groups, weight: Array, parts: Array, folds: Array) -> Array:

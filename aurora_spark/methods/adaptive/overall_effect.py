@@ -20,7 +20,7 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.lifts.decomposition import rate_weights
 from aurora_spark.lifts.overall import Jackknife, sign_of
-from aurora_spark.lifts.overall_sums import OverallSums
+from aurora_spark.lifts.overall_sums import Jackknives, OverallSums
 from aurora_spark.methods.adaptive.coefficients import log_odds_of_t
 
 # An effect counts as clear by a single look at this confidence, so that no estimate depends on a run's settings.
@@ -74,15 +74,15 @@ def _log_odds(figures: Array, jackknife: Jackknife) -> Array:
 
 
 def _solve(problems: Sequence[Problem], sums: OverallSums) -> OverallEffect:
-    jackknife = Jackknife.of_tasks(sums.cells, problems)
+    jackknife, by_bucket = Jackknives.of(sums.cells, problems)
     effect = rate = jackknife.figures(contrast, jackknife.widening)
     is_clear = is_rate_clear = _is_clear(effect) | _is_clear(jackknife.lifts())
     has_mix = np.zeros(len(problems), dtype=bool)
     if sums.rates is not None:
         # No unit's own effect holds the mix, so the units of a ratio add up to its rate.
         whole, left_out = sums.rates.whole.effect, sums.rates.left_out.effect.swapaxes(1, 2)
-        rate = jackknife.figures_of(whole, left_out, jackknife.widening)
-        has_mix = _is_clear(jackknife.figures_of(effect[0] - whole, jackknife.left_out(contrast) - left_out))
+        rate = by_bucket.figures_of(whole, left_out, jackknife.widening)
+        has_mix = _is_clear(by_bucket.figures_of(effect[0] - whole, by_bucket.left_out(contrast) - left_out))
         is_rate_clear = _is_clear(rate)
 
     # A rate that is clear by itself is one more chance for a fluke, so it bounds the sum only by its interval.
@@ -93,7 +93,8 @@ def _solve(problems: Sequence[Problem], sums: OverallSums) -> OverallEffect:
     inside = ((effect[0] + SIDES * effect[1] + effect[2:]) / 2).clip(*rate[2:])
     bounds = np.where(trusts_effect, bounds.clip(*inside), bounds)
 
-    log_odds = np.where([trusts_effect, trusts_rate], [_log_odds(one, jackknife) for one in (effect, rate)], -np.inf)
-    totals, in_both = sums.overall
+    of_rate = _log_odds(rate, jackknife if sums.rates is None else by_bucket)
+    log_odds = np.where([trusts_effect, trusts_rate], [_log_odds(effect, jackknife), of_rate], -np.inf)
+    totals, in_both, _ = sums.overall(problems, jackknife)
     volumes = in_both if len(in_both) == 2 else totals.denominator
     return OverallEffect(log_odds.max(axis=0), np.where(np.isnan(bounds), SIDES * np.inf, bounds), volumes)

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.groups import Groups
+from aurora_spark.lifts.control_variate import ControlVariate
 from aurora_spark.methods.adaptive import centre, heterogeneity, weighted_rows
 from aurora_spark.methods.adaptive.centre import Centre, Projection
 from aurora_spark.methods.adaptive.coefficients import Learnt
@@ -78,7 +79,7 @@ class _Weighting(NamedTuple):
 
 
 def _moments(
-    model: NoiseModel, sample: Sampled, groups: Groups, common: Learnt
+    model: NoiseModel, sample: Sampled, groups: Groups, common: Learnt, overall: ControlVariate | None
 ) -> tuple[Centre, Heterogeneity, Moment]:
     """Returns the centre, the working heterogeneity, and the moment equation's solution in multiples of that."""
     block, units, ordinary, relative = sample.block, sample.units, sample.ordinary, model.scale.relative
@@ -116,7 +117,7 @@ def _moments(
             design[of_level] = level_terms * groups.each(~is_effect)
         if remaining:
             spread = spread.improved(equation, moment, traits, relative)
-    return centre.fit_centre(fit, y, usual, parts, relative, common), spread, moment
+    return centre.fit_centre(fit, y, usual, parts, relative, common, overall), spread, moment
 
 
 def _spread_posterior(
@@ -129,13 +130,20 @@ def _spread_posterior(
 
 
 def fit_prior(
-    model: NoiseModel, sample: Sampled, groups: Groups, tail: Tail, overall_log_odds: Array, hyperprior: Hyperprior
+    model: NoiseModel,
+    sample: Sampled,
+    groups: Groups,
+    tail: Tail,
+    overall_log_odds: Array,
+    hyperprior: Hyperprior,
+    overall: ControlVariate | None = None,
 ) -> tuple[Prior, GroupEvidence]:
     """Returns the priors of groups with these tails, and what they have to teach each other.
 
-    `overall_log_odds` (G,) is the evidence of each clear overall effect, and is otherwise minus infinity.
+    `overall_log_odds` (G,) is the evidence of each clear overall effect, and is otherwise minus infinity. `overall`
+    has the noise in the overall levels, if the users are known.
     """
-    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre)
+    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre, overall)
     log_likelihood, masses, log_odds = _spread_posterior(model, spread, moment, hyperprior)
     seen = _seen(sample, groups, mean, spread, tail)
     is_clear, varying = np.isfinite(overall_log_odds), mean.varying_log_odds
@@ -146,7 +154,7 @@ def fit_prior(
     with_terms = log_odds + np.logaddexp(0, varying) - np.log(2)
     if len(sample.block.covariates):
         plain = sample._replace(block=replace(sample.block, covariates=sample.block.covariates[:0]))
-        _, plain_spread, plain_moment = _moments(model, plain, groups, hyperprior.centre)
+        _, plain_spread, plain_moment = _moments(model, plain, groups, hyperprior.centre, overall)
         log_odds = _spread_posterior(model, plain_spread, plain_moment, hyperprior)[2]
     differing = np.maximum(log_odds, with_terms)
     no_effect = expit(hyperprior.no_effect_log_odds - np.maximum(mean.log_odds + differing, overall_log_odds))

@@ -192,6 +192,6 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
     message = (
         f"Adjusting for the earlier period removed {explained:.0%} of the noise's variance within units."
         if adjustment
-        else "The earlier period is not shown to predict the noise, so nothing was adjusted."
+        else "The earlier period is not shown to predict the noise within units, so no unit was adjusted."
     )
     return adjustment, [*findings, Finding("before", "variance_removed", explained, message=message)]

@@ -13,13 +13,16 @@ from aurora_spark.checks.exposure_timing import AT_ONCE, EDGES, FOLDS, Lags
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.input.times import HOUR, SECOND
 from aurora_spark.packing.user_ids import USER_HASH
-from aurora_spark.warehouse.audit.probes import MOST_UNASSIGNED, lag_edges
-from aurora_spark.warehouse.events import NO_TIME, NO_USER, NOW, UNASSIGNED, EventSums
+from aurora_spark.warehouse.events import EventSums
+from aurora_spark.warehouse.grains import BY_LAG, SAMPLE
+from aurora_spark.warehouse.outcomes import NO_TIME, NO_USER, NOW, UNASSIGNED
 from aurora_spark.warehouse.precision import Precision
 from aurora_spark.warehouse.user_weights import hash_limit
 
 # The driver gets about this many pairs of a user and a group, which show a tenth of overlap between small experiments.
 SAMPLED_PAIRS = 100_000
+# The cells follow at most this share of the users who are in no experiment, who may far outnumber the others.
+MOST_UNASSIGNED = hash_limit(1 / 8)
 
 
 def columns(table: pa.Table, *names: str) -> list[Array]:
@@ -65,8 +68,9 @@ class Evidence:
         if not self.were_stored:
             return counts
         limit, users = min(self.sample_limit, MOST_UNASSIGNED), self.sums.users.rows
-        rows = self.sums.overall.where(f"outcome = {UNASSIGNED} AND sampled BETWEEN -{limit} AND {limit}")
-        rows = rows.join(users.where("sampled IS NOT NULL").select("sampled", "exposed"), ["sampled"], "left")
+        rows = self.sums.relations.overall.where(f"outcome = {UNASSIGNED} AND sampled BETWEEN -{limit} AND {limit}")
+        users = users.where(f"is_first AND {USER_HASH} BETWEEN -{limit} AND {limit}")
+        rows = rows.join(users.select("exposed", sampled=USER_HASH), ["sampled"], "left")
         still = "sum(CASE WHEN exposed IS NULL THEN n_rows ELSE 0 END) * 1e0 / sum(n_rows)"
         found = rows.group(["day_number"], still=still).to_arrow()
         shares = dict(zip(*(one.tolist() for one in columns(found, "day_number", "still")), strict=True))
@@ -86,19 +90,18 @@ class Evidence:
 
     @cached_property
     def _lags(self) -> list[Array]:
-        rows = self.sums.overall.where("lag IS NOT NULL AND stratum IS NOT NULL")
-        rows = rows.select("stratum", "lag", "weights", part=f"coalesce(lag_fold, fold % {FOLDS})")
-        found = rows.group(["stratum", "lag", "part"], weights="sum(weights)").to_arrow().sort_by("stratum")
-        return [found[name].to_numpy() for name in ("stratum", "lag", "part", "weights")]
+        found = self.sums.of_grain(BY_LAG)
+        found = found.filter(found["stratum"].is_valid()).sort_by("stratum")
+        return columns(found, "stratum", "lag", "lag_fold", "weights")
 
     def lags(self, strata: Array) -> Lags:
         """Returns the events near the exposures of the users in these strata of one arm."""
         stratum, lag, fold, weights = self._lags
         starts, ends = (np.searchsorted(stratum, strata, side) for side in ("left", "right"))
         rows = np.concatenate([np.empty(0, np.intp), *map(np.arange, starts, ends)])
-        counts = np.zeros((2, len(lag_edges(self.precision)), FOLDS))
+        counts = np.zeros((2, len(self.precision.lag_edges), FOLDS))
         np.add.at(counts, ((lag[rows] > 0).astype(int), np.abs(lag[rows]) - 1, fold[rows]), weights[rows])
-        sizes = self.sums.users.weights[strata].sum(), self.sums.moments[1, strata].sum()
+        sizes = self.sums.weights[strata].sum(), self.sums.moments[1, strata].sum()
         return Lags(counts[0], counts[1][:, : self.sums.layout.n_buckets], *sizes)
 
     @cached_property
@@ -107,17 +110,15 @@ class Evidence:
         users = self.sums.users
         n_pairs = sum(own.cohorts.users.sum() for own in users.groups.values())
         limit = max(self.sample_limit, hash_limit(SAMPLED_PAIRS / max(n_pairs, 1)) * (len(users.groups) > 1))
-        rows = users.by_hour.where(f"{USER_HASH} BETWEEN -{limit} AND {limit} AND NOT is_tied")
+        rows = users.rows.where(f"{USER_HASH} BETWEEN -{limit} AND {limit} AND NOT is_tied")
         return rows.select(USER_HASH, "arm_number", "hour_start", "is_first").to_arrow()
 
     @cached_property
     def users_with_events(self) -> tuple[Array, Array]:
         """The hashes of the sampled users who have any event, and of those who have one at their exposure."""
-        rows = self.sums.overall.where(f"sampled BETWEEN -{self.sample_limit} AND {self.sample_limit}")
-        rows = rows.where(f"outcome <> {UNASSIGNED}") if self.were_stored else rows
-        found = rows.group(["sampled"], at_once=f"count(CASE WHEN lag BETWEEN 1 AND {AT_ONCE} THEN 1 END)").to_arrow()
-        user, at_once = columns(found, "sampled", "at_once")
-        return user, user[(at_once > 0) & self.shows_visits]
+        user, lag = columns(self.sums.of_grain(SAMPLE), "sampled", "lag")
+        is_sampled = np.abs(user) <= self.sample_limit
+        return user[is_sampled], user[is_sampled & (lag >= 1) & (lag <= AT_ONCE) & self.shows_visits]
 
     @property
     def shows_visits(self) -> bool:
@@ -127,7 +128,7 @@ class Evidence:
     @cached_property
     def last_exposures(self) -> list[Array]:
         """Arms, hours since 1970, and how many of each arm's users have their last row of the assignments then."""
-        rows = self.sums.users.by_hour.select("arm_number", last_hour=f"CAST(floor(latest / {HOUR}e0) AS BIGINT)")
+        rows = self.sums.users.rows.select("arm_number", last_hour=f"CAST(floor(latest / {HOUR}e0) AS BIGINT)")
         found = rows.group(["arm_number", "last_hour"], n_users="count(*)").to_arrow()
         return columns(found, "arm_number", "last_hour", "n_users")
 

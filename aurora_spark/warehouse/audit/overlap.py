@@ -12,7 +12,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.audit.evidence import Evidence, columns
-from aurora_spark.warehouse.events import ELSEWHERE, NOW
+from aurora_spark.warehouse.outcomes import ELSEWHERE, NOW
 from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import listing
 

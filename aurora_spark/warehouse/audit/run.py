@@ -10,8 +10,8 @@ from aurora_spark.settings import Settings
 from aurora_spark.warehouse.audit import ids, overlap, timing
 from aurora_spark.warehouse.audit.ends import Ends
 from aurora_spark.warehouse.audit.evidence import Evidence
-from aurora_spark.warehouse.events import ELSEWHERE
 from aurora_spark.warehouse.findings import Audit
+from aurora_spark.warehouse.outcomes import ELSEWHERE
 from aurora_spark.wording import listing
 
 

@@ -13,7 +13,6 @@ from aurora_spark.input.times import DAY, HOUR
 from aurora_spark.packing.labels import arm_key, find_arm
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.audit.evidence import Evidence
-from aurora_spark.warehouse.audit.probes import lag_edges
 from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import counted, setting
 
@@ -77,7 +76,7 @@ def _is_spread(own: GroupUsers, edges: tuple[int, ...]) -> bool:
 
 def piles(evidence: Evidence, own: GroupUsers) -> Iterator[tuple[set[int] | None, Finding]]:
     """Yields a warning for each arm whose events pile up near exposure, or one for the group, with None, if all do."""
-    if not _is_spread(own, edges := lag_edges(evidence.precision)):
+    if not _is_spread(own, edges := evidence.precision.lag_edges):
         return
     by_arm = {arm: evidence.lags(own.strata[:, arm]) for arm in np.flatnonzero(own.is_open.any(axis=0)).tolist()}
     found = {arm: pile for arm, lags in by_arm.items() if (pile := exposure_timing.pile(lags, edges))}
@@ -99,7 +98,7 @@ def uneven_arms(evidence: Evidence, own: GroupUsers, settings: Settings) -> Iter
         if all(one.users for one in lags) and (n_bins := exposure_timing.uneven_bin(*lags)):
             yield (
                 {*pair},
-                _of_uneven([own.cohorts.arms[arm] for arm in pair], lags, n_bins, lag_edges(evidence.precision)),
+                _of_uneven([own.cohorts.arms[arm] for arm in pair], lags, n_bins, evidence.precision.lag_edges),
             )
 
 

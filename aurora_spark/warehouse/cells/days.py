@@ -124,11 +124,15 @@ class Days:
         def has_changed(day: int) -> bool:
             if day not in by_day:
                 return needed is None or day >= needed
-            return day >= changes.unsure_from or day in was_gone or by_day[day].day_count != counts.get(day)
+            record = by_day[day]
+            is_unsure = day >= changes.unsure_from or day in was_gone or not record.has_grains
+            return is_unsure or record.day_count != counts.get(day)
 
         changed = [day for day in {*by_day, *counts} if day not in gone.days and has_changed(day)]
         # The last record holds the ledger, so it is always written again.
         first = None if known is None else min(*changed, stored[-1].day, until + 1)
+        if cause is None and any(day in by_day and not by_day[day].has_grains for day in changed):
+            cause = "an earlier release stored them, with fewer folds"
         if cause is None and first is not None and first in changed and first < max(_busy(stored), default=first):
             cause = f"the events of {day_text(int(first))} changed"
         return cls(settings, until, stored, state, gone, dropped, None, cause, is_earlier).reading_from(first)
@@ -207,7 +211,8 @@ class Days:
         records, write, counts = self.taken, uuid.uuid4().hex, self.state.counts
         start = max((day for day in (needed, self.first) if day is not None), default=-math.inf)
         fresh = {
-            day: DayRecord(day, write, None, n_rows(one), self.settings, {}, False, one) for day, one in counts.items()
+            day: DayRecord(day, write, None, n_rows(one), self.settings, {}, day_count=one, has_grains=True)
+            for day, one in counts.items()
         }
         fresh = {day: one for day, one in fresh.items() if start <= day <= self.until}
         for day, record in fresh.items():

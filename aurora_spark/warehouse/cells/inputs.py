@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from aurora_spark.engines.interface import Relation, Selection
+from aurora_spark.engines.interface import CLOCK, Relation, Selection
+from aurora_spark.input.times import DAY
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.selecting import MappedTable, renamed
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.cells.table import DAY_NUMBER, STORED_USER_HASH
-from aurora_spark.warehouse.events import carried_aliases, with_day
+from aurora_spark.warehouse.event_arrays import carried_aliases
 
 _AS_GIVEN = "where", "user", "by", "arm", "time", "exposed_at", "time_zone", "before_days"
 
@@ -41,6 +42,8 @@ def log_by_day(events: MappedTable, selection: Selection, start: int | None) -> 
     columns |= {"exposure": columns[TIME], TIME: time.name}
     selection = selection._replace(columns=columns, since=None if start is None else (time, start))
     rows = events.table.select(selection).hashed({USER_HASH: USER_HASH})
-    rows = with_day(rows.converted(Conversion({}, events.layout.decimal, time, start)), time.zone)
-    others = (name for name in rows.types if name not in ("exposure", "event_day", TIME))
-    return rows.select(*others, **{TIME: "exposure", DAY_NUMBER: "event_day"})
+    rows = rows.converted(Conversion({}, events.layout.decimal, time, start))
+    others = [name for name in rows.types if name not in ("exposure", TIME)]
+    rows, clock = (rows, TIME) if time.zone == "UTC" else (rows.with_clock(time.zone), CLOCK)
+    rows = rows.select(*others, "exposure", **{DAY_NUMBER: f"CAST(floor({clock} / {DAY}e0) AS INTEGER)"})
+    return rows.select(*others, DAY_NUMBER, **{TIME: "exposure"})

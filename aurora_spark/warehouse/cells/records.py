@@ -34,7 +34,8 @@ class Ledger(NamedTuple):
 class DayRecord(NamedTuple):
     """One day's record. `previous` is the day before it that has one, and that day's `write`.
 
-    One of format version 3 has no `day_count` and no `sketches`.
+    One of format version 3 has no `day_count` and no `sketches`. Unless a day `has_grains`, its sums need the
+    `migration`.
     """
 
     day: int
@@ -47,6 +48,7 @@ class DayRecord(NamedTuple):
     day_count: DayCount | None = None
     sketches: Sketches | None = None
     ledger: Ledger | None = None
+    has_grains: bool = False
 
     @classmethod
     def of_json(cls, text: str) -> DayRecord:

@@ -30,9 +30,13 @@ from aurora_spark.warehouse.cells.changes import changes
 from aurora_spark.warehouse.cells.days import Days
 from aurora_spark.warehouse.cells.identities import Identities
 from aurora_spark.warehouse.cells.inputs import settings_of_sums
+from aurora_spark.warehouse.cells.migration import in_grains
 from aurora_spark.warehouse.cells.records import DayRecord
 from aurora_spark.warehouse.cells.table import DAY_NUMBER, RECORD, STORED_USER_HASH, CellTable
-from aurora_spark.warehouse.events import BY_UNIT, EARLIER, TALLIES, Grains, carried_aliases, measure_aliases
+from aurora_spark.warehouse.event_arrays import carried_aliases, measure_aliases
+from aurora_spark.warehouse.events import StageSums
+from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, BY_FOLD, BY_UNIT
+from aurora_spark.warehouse.outcomes import EARLIER
 from aurora_spark.warehouse.precision import Precision, sample_head
 from aurora_spark.warehouse.user_weights import Users
 
@@ -127,11 +131,8 @@ class CellStore(ExitStack):
         An earlier period's sums lie under the day of exposure, and rest on the days before it.
         """
         held, after = _among([one.day for one in self.days.held]), _among(self.days.after_gone(self._before_days))
-        return (
-            held
-            if after == "FALSE"
-            else f"(CASE WHEN grain = {BY_UNIT} AND outcome = {EARLIER} THEN {held} OR {after} ELSE {held} END)"
-        )
+        is_earlier = f"grain IN ({BY_UNIT}, {BY_FOLD}) AND outcome = {EARLIER}"
+        return held if after == "FALSE" else f"(CASE WHEN {is_earlier} THEN {held} OR {after} ELSE {held} END)"
 
     def _from_table(self, kind: str, like: Relation, taken: str = "TRUE") -> Relation | None:
         """Returns the rows of a kind among those that are held, or that are `taken` among the first days."""
@@ -151,7 +152,7 @@ class CellStore(ExitStack):
         rows = rows.select(*rows.types, n_rows="CAST(1 AS BIGINT)")
         if (stored := self._from_table(f"{USER_HASH} IS NOT NULL", _dated(rows))) is not None:
             rows = rows.union(stored)
-        merged = {DAY_NUMBER: f"min({DAY_NUMBER})", "n_rows": TALLIES["n_rows"]}
+        merged = {DAY_NUMBER: f"min({DAY_NUMBER})", "n_rows": "CAST(sum(n_rows) AS BIGINT)"}
         merged |= {} if names_exposure else {TIME: f"min({TIME})"}
         rows = self.enter_context(rows.group([name for name in rows.types if name not in merged], **merged).kept())
         known = [f"{USER_HASH} IS NOT NULL", f"{TIME} IS NOT NULL"]
@@ -165,14 +166,17 @@ class CellStore(ExitStack):
         self.days = self.days.with_users(self._identities, reach)
         self.sample_limit = self.days.sample_limit(users.sample_limit)
 
-    def with_stored_sums(self, sums: Relation, layout: Layout) -> Grains:
+    def _fresh(self, sums: Relation) -> Relation:
+        """Returns the sums of the days that the run does not take, and those that show a bad value."""
+        is_bad = "coalesce(outcome < 0, FALSE)"
+        return _since(sums, self.days.first, otherwise=is_bad).where(f"NOT {self._is_held} OR {is_bad}")
+
+    def with_stored_sums(self, sums: StageSums, layout: Layout) -> StageSums:
         """Returns the sums of all days, from those by day of the events that were read."""
-        sums = _since(sums, self.days.first, otherwise="outcome < 0").where(f"NOT {self._is_held} OR outcome < 0")
-        sums, identities, measures = self.enter_context(sums.kept()), self._identities, measure_aliases(layout)
-        # The rows by unit are the many, so they carry no column that they can do without.
+        identities, measures = self._identities, measure_aliases(layout)
         keys, totals = ["outcome", "fold", *carried_aliases(layout)], {alias: f"sum({alias})" for alias in measures}
-        by_unit = Grains.of(sums).by_unit.select(DAY_NUMBER, "grain", "stratum", *keys, *measures, is_total="FALSE")
-        others = sums.where(f"grain <> {BY_UNIT}")
+        by_unit = sums.by_unit.select(*sums.by_unit.types, grain=f"CAST({BY_UNIT} AS INTEGER)", is_total="FALSE")
+        by_unit, others = self._fresh(by_unit), self._fresh(sums.overall)
         to_total, to_store = (_reweighted(_dated(one), identities.strata, layout, True) for one in (by_unit, others))
 
         base = self.days.last_total
@@ -180,7 +184,9 @@ class CellStore(ExitStack):
         of_units = self._from_table(f"grain = {BY_UNIT}", to_total, after)
         of_all = self._from_table(f"grain <> {BY_UNIT}", to_store)
         self._unsaved += [to_total, to_store]
+        has_grains = all(record.has_grains for record in (*self.days.taken, *self.days.held))
         if of_units is not None and of_all is not None:
+            of_all = of_all if has_grains else in_grains(of_all, measures)
             to_total = to_total.union(of_units)
             by_unit = by_unit.union(_reweighted(of_units, identities.stored_strata, layout, to_store=False))
             others = others.union(_reweighted(of_all, identities.stored_strata, layout, to_store=False))
@@ -191,7 +197,7 @@ class CellStore(ExitStack):
         for day in (record.day for record in self._records if record.has_total):
             total = to_total.where(f"{DAY_NUMBER} <= {day}").group(["stratum_id", "grain", *keys], **totals)
             self._unsaved.append(total.select(*total.types, is_total="TRUE", **{DAY_NUMBER: str(day)}))
-        return Grains.of(others)._replace(by_unit=by_unit.group(["stratum", *keys], **totals))
+        return StageSums(by_unit.group(["stratum", *keys], **totals), others, AGE_FOLDS_PER_BUCKET if has_grains else 1)
 
     def findings(self) -> Iterator[tuple[Group | None, Finding]]:
         """Yields what the run says of the cells, each with its group or with None."""

@@ -1,0 +1,90 @@
+"""Reduces each user's rows of the assignments to one for each group, with the first arm and the first exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.input.times import HOUR
+from aurora_spark.packing.profile import MAX_ARMS
+from aurora_spark.packing.user_ids import USER_HASH
+from aurora_spark.warehouse.arm_rules import ArmRules
+
+# `exact_id` is the hash of the id as it is spelt, which gives the fold. A user who was in several arms `is_mixed`, and
+# also `is_tied` if none came first. One with several spellings `is_respelt`. Just one row of each user `is_first`.
+USERS = pa.schema(
+    dict.fromkeys([USER_HASH, "exact_id", "exposed", "latest", "hour_start"], pa.int64())
+    | {"arm_number": pa.int32()}
+    | dict.fromkeys(["is_first", "is_mixed", "is_tied", "is_respelt"], pa.bool_())
+)
+
+
+def _whole_users(chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Yields the rows again, cut between users. Those that wait for the next table are merged, so they stay few."""
+    waiting: list[pa.Table] = []
+    for chunk in filter(len, chunks):
+        rows = pa.concat_tables([*waiting, chunk])
+        hashes = rows[USER_HASH].to_numpy()
+        if cut := int(np.searchsorted(hashes, hashes[-1])):
+            yield rows[:cut]
+        keys, times = [name for name in rows.column_names if name not in ("exposed", "latest")], ("exposed", "latest")
+        last = rows[cut:].group_by(keys, use_threads=False).aggregate([*zip(times, ("min", "max"), strict=True)])
+        waiting = [last.select([*keys, "exposed_min", "latest_max"]).rename_columns([*keys, *times])]
+        waiting[0] = waiting[0].select(rows.column_names).cast(rows.schema)
+    yield from waiting
+
+
+def _starts(values: Array) -> Array:
+    """Returns whether each value differs from the one before it."""
+    return np.append(True, values[1:] != values[:-1])
+
+
+class FirstExposures(NamedTuple):
+    """The reduction, under some `rules`. The zone's hours start `offset` microseconds before those of UTC.
+
+    The events of a log each belong to one group, so where the assignments are a log's, every row `is_first`.
+    """
+
+    rules: ArmRules
+    offset: int
+    is_log: bool
+
+    def reduced(self, chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """Yields the USERS among rows that are sorted by USER_HASH.
+
+        The rows have an `arm_number`, the times of their first and `latest` exposures, and perhaps an `exact_id`.
+        """
+        return map(self._of_whole_users, _whole_users(chunks))
+
+    def _hour_starts(self, exposed: Array, arm: Array) -> Array:
+        """Returns the start of each user's hour, which the end of an arm divides."""
+        starts = exposed - (exposed + self.offset) % HOUR
+        for moment in (breaks[arm] for breaks in self.rules.breaks):
+            starts = np.where(exposed >= moment, np.maximum(starts, moment), starts)
+        return starts
+
+    def _of_whole_users(self, table: pa.Table) -> pa.Table:
+        rules, columns = self.rules, {name: table[name].to_numpy() for name in table.column_names}
+        key = np.cumsum(_starts(columns[USER_HASH])) * len(rules.group) + rules.group[columns["arm_number"]]
+        order = np.argsort(key, kind="stable")
+        rows, firsts = {name: own[order] for name, own in columns.items()}, np.flatnonzero(_starts(key[order]))
+
+        def least(values: Array) -> Array:
+            return values if len(firsts) == len(values) else np.minimum.reduceat(values, firsts)
+
+        # A time and a place in one number give the lowest and the highest arm among the earliest rows.
+        place, hashes = rules.place[rows["arm_number"]], rows[USER_HASH][firsts]
+        exposed, lowest = np.divmod(least(rows["exposed"] * MAX_ARMS + place), MAX_ARMS)
+        is_tied = least(rows["exposed"] * MAX_ARMS - place) != exposed * MAX_ARMS - lowest
+        arm, latest = (rows["arm_number"] - place)[firsts] + lowest, -least(-rows["latest"])
+        # The users of an arm that has ended are often given another, and their events no longer count by then.
+        is_mixed = (least(place) != -least(-place)) & (latest < rules.end[arm])
+        ids = rows.get("exact_id", rows[USER_HASH])
+        exact_id = np.where(least(ids != rows[USER_HASH]), least(ids), hashes)
+        found = (hashes, exact_id, exposed, latest, self._hour_starts(exposed, arm), arm.astype(np.int32))
+        flags = _starts(hashes) | self.is_log, is_mixed, is_tied, least(ids) != ~least(~ids)
+        return pa.table([*found, *flags], schema=USERS)

@@ -1,0 +1,66 @@
+"""The kinds of sum that the stage makes. Each is a grain, whose number and columns the cells store.
+
+| Grain    | Keys                                     | Sums              | Of                                  |
+| BY_UNIT  | outcome, stratum, bucket, unit           | measures          | the events that count               |
+| COUNTS   | outcome, stratum, day, suspect, fractions | TALLIES          | all events                          |
+| BY_FOLD  | outcome, stratum, fold, day, age if zero | measures          | the events that count               |
+| BY_AGE   | stratum, coarser fold, age               | measures          | those of the experiment             |
+| BY_LAG   | stratum, lag, lag_fold                   | weights           | the events near an exposure         |
+| SAMPLE   | outcome, sampled, lag                    | n_rows            | the events of a sample of the users |
+| OF_USERS | stratum, fold                            | weights           | the users                           |
+
+For cells, every sum of events has its day. That of the earlier period is the day of first exposure, since only then is
+it known that an event counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from aurora_spark.core.block import Array
+from aurora_spark.packing.layout import SUSPECT, Layout
+from aurora_spark.warehouse.event_arrays import NULL, measure_aliases
+
+BY_UNIT, COUNTS, BY_FOLD, BY_AGE, BY_LAG, SAMPLE, OF_USERS = range(7)
+# The cells have a sum by age for each day too, so those are kept in only this many folds of each bucket.
+AGE_FOLDS_PER_BUCKET = 16
+# What is summed beside the measures.
+TALLIES = dict.fromkeys(["n_rows", "n_repeats"], pa.int64()) | dict.fromkeys(["weights", "squares"], pa.float64())
+# The keys of the sums over all units, and those of them that arrays give as NULL where they are null.
+KEYS = dict.fromkeys(
+    ["grain", "outcome", "stratum", "fold", "day_number", "age", "lag", "lag_fold", SUSPECT], pa.int32()
+)
+KEYS |= dict.fromkeys(["sampled", "fractions"], pa.int64())
+_NULLABLE = {"stratum": NULL, "day_number": NULL, "age": NULL, SUSPECT: NULL, "lag": 0}
+
+
+def _measures(layout: Layout) -> dict[str, pa.DataType]:
+    return dict.fromkeys(measure_aliases(layout), pa.float64())
+
+
+def by_unit_columns(layout: Layout, by_day: bool) -> pa.Schema:
+    """Returns the columns of the sums BY_UNIT, beside those that are carried. Their `fold` is the bucket."""
+    keys = ["outcome", "stratum", "fold", *["day_number"] * by_day]
+    return pa.schema(dict.fromkeys(keys, pa.int32()) | _measures(layout))
+
+
+def overall_columns(layout: Layout, notes: list[str]) -> pa.Schema:
+    """Returns the columns of all the other grains. A reader's `notes` are rows of COUNTS."""
+    return pa.schema(KEYS | dict.fromkeys(notes, pa.string()) | TALLIES | _measures(layout))
+
+
+def as_rows(sums: Mapping[str, Array], columns: pa.Schema, **constants: int) -> pa.Table:
+    """Returns sums as a table with these columns, of which those that they lack are constant or null."""
+    n_rows = len(next(iter(sums.values())))
+
+    def values(field: pa.Field) -> pa.Array:
+        if field.name not in sums:
+            return pa.repeat(pa.scalar(constants.get(field.name), field.type), n_rows)
+        own = sums[field.name].astype(field.type.to_pandas_dtype(), copy=False)
+        is_null = own == _NULLABLE[field.name] if field.name in _NULLABLE else np.zeros(0, bool)
+        return pa.array(own, field.type, mask=is_null if is_null.any() else None)
+
+    return pa.table([*map(values, columns)], schema=columns)
