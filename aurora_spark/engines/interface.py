@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 # The alias of a row's time on a zone's clocks.
 CLOCK = "clock"
+# How rows that agree in all their other columns become one: "sum", "min" or "max", for each of these columns.
+Merges = Mapping[str, str]
 
 
 class Engine(Protocol):
@@ -201,6 +203,10 @@ class Summing(Protocol):
         """The number of buckets."""
 
     @property
+    def user_columns(self) -> Sequence[str]:
+        """The columns of the users that it reads."""
+
+    @property
     def schemas(self) -> Sequence[Schema]:
         """The columns of each kind of sum. Those that are kept are the events'."""
 
@@ -258,10 +264,10 @@ class Relation(Protocol):
     def with_clock(self, zone: str) -> Relation:
         """Returns converted rows with the column CLOCK, which has what a zone's clocks show at their TIME."""
 
-    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
-        """Returns the rows that a function makes of each partition, whose rows are sorted by USER_HASH.
+    def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
+        """Returns the rows that a function makes of tables which each hold all the rows of some values of USER_HASH.
 
-        A partition has all the rows of its users, who may span its tables.
+        The rows may first be merged.
         """
 
     def summed(self, users: Relation, summing: Summing) -> AbstractContextManager[list[Relation]]:
@@ -269,6 +275,9 @@ class Relation(Protocol):
 
     def kept(self) -> AbstractContextManager[Relation]:
         """Returns the context in which the same rows are computed only once."""
+
+    def totals(self, function: Callable[[pa.Table], pa.Table], merges: Merges) -> pa.Table:
+        """Returns the rows that a function makes of each table of these, all merged. They must then be few."""
 
     def to_arrow(self, most: int | None = None) -> pa.Table:
         """Returns the rows, or the first `most`. They must be few."""

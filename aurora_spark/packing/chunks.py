@@ -151,15 +151,16 @@ class Cutter(NamedTuple):
         kind = pa.uint8() if pa.types.is_boolean(field.type) else field.type
         return pa.Array.from_buffers(kind, 8 * data.size // kind.bit_width, [valid, data]).cast(field.type)
 
-    def _rows(self, chunks: pa.Table) -> pa.Table:
-        rows = pa.table({field.name: self._values(chunks, field) for field in self._travelling})
+    def rows(self, chunks: pa.Table) -> pa.Table:
+        """Returns the rows of one or more chunks, one chunk after another."""
+        rows = pa.table([self._values(chunks, field) for field in self._travelling], schema=pa.schema(self._travelling))
         return rows if self.weighted else rows.append_column(WEIGHT, pa.array(np.ones(len(rows), np.int64)))
 
     def merge(self, sorted_chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
         """The rows in order, from chunks that are sorted on FIRST."""
         held: list[pa.Table] = []
         for chunks in filter(len, sorted_chunks):
-            rows = pa.concat_tables([*held, self._rows(chunks)]).combine_chunks()
+            rows = pa.concat_tables([*held, self.rows(chunks)]).combine_chunks()
             if not _is_sorted(order := column(rows, self.order).to_numpy()):
                 places = np.argsort(order, kind="stable")
                 rows, order = rows.take(places), order[places]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -75,11 +77,44 @@ def sums_by(keys: Mapping[str, Array], values: Mapping[str, Array]) -> dict[str,
     }
 
 
-def table_sums(rows: pa.Table, summed: Sequence[str]) -> pa.Table:
-    """Returns the sums of some columns for each value of all the others."""
-    keys = [name for name in rows.column_names if name not in summed]
-    sums = rows.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in summed])
-    return pa.table({name: sums[f"{name}_sum" if name in summed else name] for name in rows.column_names})
+def _as_numbers(key: pa.ChunkedArray) -> Array:
+    """Returns whole numbers that are equal where the keys are."""
+    if pa.types.is_signed_integer(key.type) and key.null_count in (0, len(key)):
+        return key.fill_null(0).to_numpy()
+    return key.combine_chunks().dictionary_encode("encode").indices.to_numpy()
+
+
+def merged(rows: pa.Table, merges: Mapping[str, str]) -> pa.Table:
+    """Returns one row for each value of the other columns, with the "sum", "min" or "max" of these. A null adds 0."""
+    keys = [name for name in rows.column_names if name not in merges]
+    if not len(rows):
+        return rows
+    numbers, examples = numbered([_as_numbers(rows[name]) for name in keys])
+    if len(examples) == len(rows) and not any(rows[name].null_count for name in merges):
+        return rows
+
+    def of_column(name: str) -> pa.Array | pa.ChunkedArray:
+        if name in keys:
+            return rows[name].take(examples)
+        values = rows[name].fill_null(0).to_numpy()
+        if merges[name] == "sum":
+            return pa.array(np.bincount(numbers, values).astype(values.dtype, copy=False))
+        extremes = values[examples]
+        (np.minimum if merges[name] == "min" else np.maximum).at(extremes, numbers, values)
+        return pa.array(extremes)
+
+    return pa.table([*map(of_column, rows.column_names)], schema=rows.schema)
+
+
+def all_merged(
+    chunks: Iterable[pa.Table], merges: Mapping[str, str], check: Callable[[int], None] = lambda n_bytes: None
+) -> Iterator[pa.Table]:
+    """Yields one table with the `merged` rows of a stream, if it has any. `check` is given its size as it grows."""
+    running = RunningSums(partial(merged, merges=merges), math.inf)
+    for chunk in chunks:
+        yield from running.add(chunk)
+        check(running.n_bytes)
+    yield from running.rest()
 
 
 class RunningSums:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.batching import gather
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.keyed_sums import HELD_SUMS, RunningSums, table_sums
+from aurora_spark.packing.keyed_sums import HELD_SUMS, RunningSums, merged
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import CHUNK_ROWS, WEIGHT, column
 from aurora_spark.wording import first_line
@@ -36,7 +36,7 @@ def _sum_cells(rows: pa.Table, layout: Layout) -> pa.Table:
     for alias in summed:
         if pc.any(empty := pc.is_nan(rows[alias])).as_py():
             rows = rows.append_column(f"{alias}_empty", empty)
-    return table_sums(rows, [*summed, WEIGHT]).select(names)
+    return merged(rows, dict.fromkeys([*summed, WEIGHT], "sum")).select(names)
 
 
 def _with_labels(rows: pa.Table) -> pa.Table:

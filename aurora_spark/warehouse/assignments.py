@@ -27,7 +27,7 @@ from aurora_spark.packing.rows import take_notes
 from aurora_spark.packing.user_ids import USER_HASH, hash_ids
 from aurora_spark.warehouse.arm_rules import NEVER, ArmRules
 from aurora_spark.warehouse.experiments import Experiments, Schedule
-from aurora_spark.warehouse.first_exposures import USERS, FirstExposures
+from aurora_spark.warehouse.first_exposures import MERGES, USERS, FirstExposures
 from aurora_spark.wording import setting
 
 T = TypeVar("T")
@@ -155,8 +155,4 @@ class Assignments:
         ids = (
             {USER_HASH: RESPELT, "exact_id": USER_HASH} if respelt and RESPELT in rows.types else {USER_HASH: USER_HASH}
         )
-        rows = rows.select("arm_number", **ids, exposed=TIME, latest=TIME)
-        if reduction.is_log:
-            # A log has many rows for each user, so it pays to merge them before they move.
-            rows = rows.group(["arm_number", *ids], exposed="min(exposed)", latest="max(latest)")
-        return rows.by_user(reduction.reduced, USERS)
+        return rows.select("arm_number", **ids, exposed=TIME, latest=TIME).by_user(MERGES, reduction.reduced, USERS)

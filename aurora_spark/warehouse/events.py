@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +19,18 @@ from aurora_spark.engines.interface import Relation
 from aurora_spark.errors import DataError
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.row_stats import RowStats
-from aurora_spark.warehouse.assignments import is_missing, notes_of, without_notes
+from aurora_spark.warehouse.assignments import is_missing, without_notes
 from aurora_spark.warehouse.event_arrays import MASK_BITS, carried_aliases, filled, measure_aliases
 from aurora_spark.warehouse.grains import (
     AGE_FOLDS_PER_BUCKET,
     BY_AGE,
     BY_FOLD,
     COUNTS,
-    KEYS,
     OF_USERS,
     SAMPLE,
     TALLIES,
 )
 from aurora_spark.warehouse.outcomes import LEFT_OUT, NOW, OUTCOMES, UNASSIGNED
-from aurora_spark.warehouse.placing import PLACED_BY
 from aurora_spark.warehouse.summing import EventSumming
 from aurora_spark.warehouse.user_weights import Users
 
@@ -64,7 +63,7 @@ def _with_numbers(log: Relation, by: list[str], labels: pa.Table) -> Relation:
 def summed(events: Relation, users: Users, summing: EventSumming, is_log: bool) -> Iterator[StageSums]:
     """Gives the sums of events with the layout's aliases, hashed users and float measures."""
     rows = _with_numbers(events, summing.layout.group_aliases, users.assignments.labels) if is_log else events
-    with rows.summed(users.rows.select(*PLACED_BY), summing) as (by_unit, overall):
+    with rows.summed(users.rows, summing) as (by_unit, overall):
         yield StageSums(by_unit, overall)
 
 
@@ -83,23 +82,20 @@ class FoldCounts(NamedTuple):
         return cls(count_folds(n_buckets, n_strata), count_folds(n_buckets, n_strata * n_days), by_age)
 
 
-def _collected(overall: Relation, layout: Layout, n_folds: FoldCounts) -> pa.Table:
-    """Returns the sums over all units, without the keys that only the cells need."""
-    rows = overall.where(f"grain <> {SAMPLE} OR outcome <> {UNASSIGNED}")
-    copies = [(grain, grain) for grain in range(COUNTS, OF_USERS + 1)] + [(BY_FOLD, BY_DAY)]
-    rows = rows.join(pa.table([*np.array(copies, np.int32).T], ["grain", "copy"]), ["grain"])
-    folds = (
-        f"CASE copy WHEN {BY_DAY} THEN {n_folds.by_day} WHEN {BY_AGE} THEN {n_folds.by_age} ELSE {n_folds.whole} END"
-    )
-    keys = {name: name for name in (*KEYS, *notes_of(overall))} | {
-        "grain": "copy",
-        "fold": f"fold % {folds}",
-        "day_number": f"CASE WHEN copy IN ({COUNTS}, {BY_DAY}) THEN day_number END",
-        "age": f"CASE WHEN copy <> {BY_FOLD} THEN age END",
+def _for_driver(n_folds: FoldCounts, rows: pa.Table) -> pa.Table:
+    """Returns sums over all units without the keys that only the cells need, and those BY_FOLD again as BY_DAY."""
+    grain = rows["grain"].to_numpy()
+    own = np.flatnonzero((grain != SAMPLE) | (filled(rows, "outcome", NOW) != UNASSIGNED))
+    again = np.flatnonzero(grain == BY_FOLD)
+    rows, grain = rows.take(np.append(own, again)), np.append(grain[own], np.full(len(again), BY_DAY, grain.dtype))
+    folds = np.select([grain == BY_DAY, grain == BY_AGE], [n_folds.by_day, n_folds.by_age], n_folds.whole)
+    changed = {
+        "grain": pa.array(grain),
+        "fold": pa.array((filled(rows, "fold", 0) % folds).astype(np.int32)),
+        "day_number": pc.if_else(pa.array((grain == COUNTS) | (grain == BY_DAY)), rows["day_number"], None),
+        "age": pc.if_else(pa.array(grain == BY_FOLD), None, rows["age"]),
     }
-    added = [*TALLIES, *measure_aliases(layout)]
-    sums = {name: f"CAST(sum({name}) AS {overall.types[name]})" for name in added}
-    return rows.select(*added, **keys).group([*keys], **sums).to_arrow()
+    return pa.table({name: changed.get(name, rows[name]) for name in rows.column_names})
 
 
 def _row_stats(counts: pa.Table, layout: Layout, row_stats: RowStats) -> RowStats:
@@ -141,7 +137,8 @@ class EventSums:
             RowStats.empty(),
             len(users.strata),
         )
-        collected = without_notes(_collected(sums.overall, layout, n_folds), row_stats)
+        merges = dict.fromkeys([*TALLIES, *measure_aliases(layout)], "sum")
+        collected = without_notes(sums.overall.totals(partial(_for_driver, n_folds), merges), row_stats)
         row_stats = _row_stats(counts := _of_grain(collected, COUNTS), layout, row_stats)
         counts = counts.filter(counts["stratum"].is_valid())
         outcome, stratum, fractions, n_rows, weights, squares = (

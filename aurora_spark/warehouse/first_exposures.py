@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
@@ -21,21 +21,8 @@ USERS = pa.schema(
     | {"arm_number": pa.int32()}
     | dict.fromkeys(["is_first", "is_mixed", "is_tied", "is_respelt"], pa.bool_())
 )
-
-
-def _whole_users(chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Yields the rows again, cut between users. Those that wait for the next table are merged, so they stay few."""
-    waiting: list[pa.Table] = []
-    for chunk in filter(len, chunks):
-        rows = pa.concat_tables([*waiting, chunk])
-        hashes = rows[USER_HASH].to_numpy()
-        if cut := int(np.searchsorted(hashes, hashes[-1])):
-            yield rows[:cut]
-        keys, times = [name for name in rows.column_names if name not in ("exposed", "latest")], ("exposed", "latest")
-        last = rows[cut:].group_by(keys, use_threads=False).aggregate([*zip(times, ("min", "max"), strict=True)])
-        waiting = [last.select([*keys, "exposed_min", "latest_max"]).rename_columns([*keys, *times])]
-        waiting[0] = waiting[0].select(rows.column_names).cast(rows.schema)
-    yield from waiting
+# How a user's rows in one arm become one.
+MERGES = {"exposed": "min", "latest": "max"}
 
 
 def _starts(values: Array) -> Array:
@@ -53,13 +40,6 @@ class FirstExposures(NamedTuple):
     offset: int
     is_log: bool
 
-    def reduced(self, chunks: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """Yields the USERS among rows that are sorted by USER_HASH.
-
-        The rows have an `arm_number`, the times of their first and `latest` exposures, and perhaps an `exact_id`.
-        """
-        return map(self._of_whole_users, _whole_users(chunks))
-
     def _hour_starts(self, exposed: Array, arm: Array) -> Array:
         """Returns the start of each user's hour, which the end of an arm divides."""
         starts = exposed - (exposed + self.offset) % HOUR
@@ -67,10 +47,14 @@ class FirstExposures(NamedTuple):
             starts = np.where(exposed >= moment, np.maximum(starts, moment), starts)
         return starts
 
-    def _of_whole_users(self, table: pa.Table) -> pa.Table:
+    def reduced(self, table: pa.Table) -> pa.Table:
+        """Returns the USERS from all the rows of some.
+
+        The rows have USER_HASH, an `arm_number`, the columns of MERGES, and perhaps an `exact_id`.
+        """
         rules, columns = self.rules, {name: table[name].to_numpy() for name in table.column_names}
-        key = np.cumsum(_starts(columns[USER_HASH])) * len(rules.group) + rules.group[columns["arm_number"]]
-        order = np.argsort(key, kind="stable")
+        key = pd.factorize(columns[USER_HASH])[0] * len(rules.group) + rules.group[columns["arm_number"]]
+        order = np.argsort(key)
         rows, firsts = {name: own[order] for name, own in columns.items()}, np.flatnonzero(_starts(key[order]))
 
         def least(values: Array) -> Array:

@@ -16,7 +16,7 @@ from aurora_spark.core.block import Array, cached
 from aurora_spark.engines.interface import Schema, Summed
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.times import SECOND
-from aurora_spark.packing.keyed_sums import HELD_SUMS, Bins, RunningSums, numbered, sums_by, table_sums
+from aurora_spark.packing.keyed_sums import HELD_SUMS, Bins, RunningSums, merged, numbered, sums_by
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.warehouse import grains
 from aurora_spark.warehouse.arm_rules import ArmRules
@@ -24,7 +24,7 @@ from aurora_spark.warehouse.event_arrays import NULL, EventArrays, carried_alias
 from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, TALLIES, as_rows
 from aurora_spark.warehouse.matching import Matches, with_owners
 from aurora_spark.warehouse.outcomes import EARLIER, NO_USER, NOW, UNASSIGNED, UNEXPOSED, Timing
-from aurora_spark.warehouse.placing import NO_STRATUM, Placed, Placing
+from aurora_spark.warehouse.placing import NO_STRATUM, PLACED_BY, Placed, Placing
 from aurora_spark.warehouse.precision import Precision
 
 # The positions of the two schemas.
@@ -95,6 +95,7 @@ class EventSumming:
     probes: Probes = NO_PROBES
     ages: bool = False
     by_day: bool = False
+    user_columns = PLACED_BY
 
     @property
     def n_buckets(self) -> int:
@@ -223,7 +224,10 @@ class EventSumming:
         With a `check`, it holds all the sums instead, and calls that with their size in bytes as they grow.
         """
         measures, most = measure_aliases(self.layout), HELD_SUMS if check is None else math.inf
-        running = [RunningSums(partial(table_sums, summed=own), most) for own in (measures, [*TALLIES, *measures])]
+        running = [
+            RunningSums(partial(merged, merges=dict.fromkeys(own, "sum")), most)
+            for own in (measures, [*TALLIES, *measures])
+        ]
         for kind, rows in sums:
             yield from ((kind, table) for table in running[kind].add(rows))
             if check is not None:

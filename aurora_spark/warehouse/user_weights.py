@@ -22,6 +22,7 @@ from aurora_spark.errors import DataError
 from aurora_spark.fit.shares import PlannedShares
 from aurora_spark.input.times import DAY, HOUR, MICROSECOND
 from aurora_spark.packing.grouping import Group
+from aurora_spark.packing.keyed_sums import merged
 from aurora_spark.packing.labels import arm_key
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings
@@ -37,9 +38,12 @@ from aurora_spark.wording import setting
 SAMPLED_USERS = 2500
 # A date in the era of the data, at which a zone's offset gives the minutes at which its hours start.
 _MODERN_DAY = datetime(2020, 1, 1)
-# A user's term in a checksum. The two primes are under 2³¹, so the product cannot overflow.
-CHECKSUM_PRIME = 2147483647
-CHECKSUM = f"exact_id % {CHECKSUM_PRIME} * (exposed % 2147483629 + 1) % {CHECKSUM_PRIME}"
+# A user's term in a checksum is a product modulo the first of these. Both are under 2³¹, so it cannot overflow.
+CHECKSUM_PRIME, TIME_PRIME = 2147483647, 2147483629
+# The driver gets these by arm and hour.
+_COUNTS = dict.fromkeys(["n_first", "n_mixed", "n_respelt", "n_clashing", "n_users", "checksum"], "sum") | {
+    "earliest": "min"
+}
 # Spellings of one id are in different arms only as often as any user is. This much more shows different people.
 CHANCE_OF_CLASH = 0.01
 
@@ -90,16 +94,14 @@ def hash_limit(share: float) -> int:
     return int(min(share, 1) * (2**63 - 1024))
 
 
-def _counted(users: Relation) -> pa.Table:
-    tests = {"n_first": "is_first", "n_mixed": "is_mixed", "n_respelt": "is_respelt"}
-    tests["n_clashing"] = "is_respelt AND is_mixed"
-    return users.group(
-        ["arm_number", "is_tied", "hour_start"],
-        n_users="count(*)",
-        checksum=f"CAST(sum({CHECKSUM}) AS BIGINT)",
-        earliest="min(exposed)",
-        **{name: f"count(CASE WHEN {test} THEN 1 END)" for name, test in tests.items()},
-    ).to_arrow()
+def _counts(users: pa.Table) -> pa.Table:
+    """Returns each user's terms in the counts by arm and hour."""
+    exact_id, exposed = users["exact_id"].to_numpy(), users["exposed"].to_numpy()
+    flags = {f"n_{name}": users[f"is_{name}"].to_numpy() for name in ("first", "mixed", "respelt")}
+    flags |= {"n_clashing": flags["n_respelt"] & flags["n_mixed"], "n_users": np.ones(len(users), bool)}
+    checksum = np.fmod(np.fmod(exact_id, CHECKSUM_PRIME) * (exposed % TIME_PRIME + 1), CHECKSUM_PRIME)
+    terms = {name: own.astype(np.int64) for name, own in flags.items()} | {"checksum": checksum, "earliest": exposed}
+    return merged(pa.table({name: users[name] for name in ("arm_number", "is_tied", "hour_start")} | terms), _COUNTS)
 
 
 def _spellings_differ(counts: pa.Table) -> bool:
@@ -200,7 +202,7 @@ def weighted_users(
     offset = ZoneInfo(settings.time_zone).utcoffset(_MODERN_DAY) // MICROSECOND % HOUR  # type: ignore[operator]
     for respelt in (False,) if is_log else (True, False):
         with assignments.by_user(FirstExposures(rules, offset, is_log), respelt).kept() as rows:
-            if not len(counts := _counted(rows)):
+            if not len(counts := rows.totals(_counts, _COUNTS)):
                 remedy = f"Check the ends in {setting('experiments')}."
                 raise DataError(f"Every exposure is from its experiment's end on. {remedy}")
             if _spellings_differ(counts):

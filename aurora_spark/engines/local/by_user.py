@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Array
-from aurora_spark.core.folds import FOLDS_PER_BUCKET, fold_of
 from aurora_spark.engines.interface import Summed, Summing
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.threads import in_threads
 from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.packing.user_ids import USER_HASH
+from aurora_spark.packing.user_order import in_order
 
 # This much of the events is put in order of their users' folds at a time. Less would give more sums to merge.
 SORTED_BYTES = 128 << 20
@@ -25,37 +24,29 @@ SUMMED_EVENTS = 1 << 18
 MERGING_GROWTH = 6
 
 
-def by_user(rows: pa.Table, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]]) -> Iterator[pa.Table]:
-    """Yields the rows that a function makes of partitions of whole users, each of which is sorted by USER_HASH."""
-    rows = rows.combine_chunks()
-    order = np.argsort(hashes := rows[USER_HASH].to_numpy())
-    hashes = hashes[order]
-    edges = np.unique(np.append(np.searchsorted(hashes, hashes[::CHUNK_ROWS]), len(rows)))
-    return chain.from_iterable(in_threads(lambda ends: [*function([rows.take(order[slice(*ends)])])], pairwise(edges)))
-
-
-def _in_order(rows: pa.Table, n_buckets: int) -> tuple[Array, Array]:
-    """Returns the order of the rows by bucket and then by fold, and the rank of each one's fold, in that order."""
-    within, bucket = np.divmod(fold_of(rows[USER_HASH].fill_null(0).to_numpy(), n_buckets), n_buckets)
-    # NumPy has a far quicker sort for small integers.
-    rank = (bucket * FOLDS_PER_BUCKET + within).astype(np.uint16)
-    order = np.argsort(rank, kind="stable")
-    return order, rank[order]
+def by_user(rows: pa.Table, function: Callable[[pa.Table], pa.Table]) -> Iterator[pa.Table]:
+    """Yields what a function makes of each of some tables that hold whole users."""
+    rows, (order, positions) = rows.combine_chunks(), in_order(rows)
+    edges = np.unique(np.append(np.searchsorted(positions, positions[::CHUNK_ROWS]), len(rows)))
+    return in_threads(lambda ends: function(rows.take(order[slice(*ends)])), pairwise(edges))
 
 
 def summed(chunks: Iterable[pa.Table], users: pa.Table, summing: Summing, limits: Limits) -> Iterator[Summed]:
     """Yields the sums of a stream of events, and of their users. Raises a NeedsSparkError if they do not fit."""
-    users = users.combine_chunks()
-    users_order, users_rank = _in_order(users, summing.n_buckets)
+    users = users.select([*summing.user_columns]).combine_chunks()
+    users_order, users_positions = in_order(users, summing.n_buckets)
 
     def parts() -> Iterator[tuple[pa.Table, Array, slice]]:
         for held in gather(filter(len, chunks), pa.Table.get_total_buffer_size, SORTED_BYTES):
             events = pa.concat_tables(held).combine_chunks()
             held.clear()
-            order, rank = _in_order(events, summing.n_buckets)
+            order, positions = in_order(events, summing.n_buckets)
             for start in range(0, len(events), SUMMED_EVENTS):
-                ranks = rank[start : start + SUMMED_EVENTS]
-                own = slice(np.searchsorted(users_rank, ranks[0]), np.searchsorted(users_rank, ranks[-1], "right"))
+                own_positions = positions[start : start + SUMMED_EVENTS]
+                own = slice(
+                    np.searchsorted(users_positions, own_positions[0]),
+                    np.searchsorted(users_positions, own_positions[-1], "right"),
+                )
                 yield events, order[start : start + SUMMED_EVENTS], own
 
     def of_events(part: tuple[pa.Table, Array, slice]) -> list[Summed]:

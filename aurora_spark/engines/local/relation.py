@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
-from aurora_spark.engines.interface import CLOCK, Packed, Relation, Summing
+from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Summing
 from aurora_spark.engines.local import by_user, database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, RowStream
@@ -21,6 +21,7 @@ from aurora_spark.fit.source import Source
 from aurora_spark.input.types import type_name
 from aurora_spark.packing import user_ids
 from aurora_spark.packing.conversion import TIME, Conversion
+from aurora_spark.packing.keyed_sums import all_merged
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings
 
@@ -112,8 +113,21 @@ class LocalRelation:
     def with_clock(self, zone: str) -> Relation:
         return self.mapped(partial(_with_clock, zone), self.rows.schema.append(pa.field(CLOCK, pa.int64())))
 
-    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
-        return LocalRelation.of(RowStream(columns, lambda: by_user.by_user(self.to_arrow(), function)), self.limits)
+    def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
+        def chunks() -> Iterator[pa.Table]:
+            return by_user.by_user(self._merged(self.rows.chunks(), self.rows.schema, merges), function)
+
+        return LocalRelation.of(RowStream(columns, chunks), self.limits)
+
+    def _merged(self, chunks: Iterable[pa.Table], columns: pa.Schema, merges: Merges) -> pa.Table:
+        def check(n_bytes: int) -> None:
+            self.limits.require_memory(by_user.MERGING_GROWTH * n_bytes, "the users and their sums")
+
+        return next(all_merged(chunks, merges, check), columns.empty_table())
+
+    def totals(self, function: Callable[[pa.Table], pa.Table], merges: Merges) -> pa.Table:
+        rows = self.mapped(function, function(self.rows.schema.empty_table()).schema).rows
+        return self._merged(rows.chunks(), rows.schema, merges)
 
     @contextmanager
     def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:

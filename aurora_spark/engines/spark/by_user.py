@@ -1,122 +1,149 @@
-"""Shuffles rows by user, so that array code in the Python workers meets all of a user's rows in one partition."""
+"""Shuffles rows by user, so that array code in the Python workers meets all of a user's rows in one partition.
+
+Rows travel in chunks, as they do for packing. Each partition has a range of the users' positions, and reads its chunks
+in the order of their first rows. So it holds only a stretch of that range at a time, however large it is.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_schema
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 
 from aurora_spark.core.batching import gather
-from aurora_spark.core.folds import FOLDS_PER_BUCKET
-from aurora_spark.engines.interface import Schema, Summed, Summing
-from aurora_spark.engines.spark.parts import in_parts, whole
+from aurora_spark.engines.interface import Merges, Summed, Summing
 from aurora_spark.engines.spark.pickles import parcel
-from aurora_spark.engines.spark.routes import as_array, routes
-from aurora_spark.engines.spark.shipping import ship_package
+from aurora_spark.engines.spark.routes import routes
 from aurora_spark.engines.spark.shuffle import n_hash_partitions
-from aurora_spark.packing.rows import CHUNK_ROWS
-from aurora_spark.packing.streams import gather_batches
-from aurora_spark.packing.user_ids import USER_HASH
+from aurora_spark.engines.spark.sql import arrow_schema
+from aurora_spark.engines.spark.stored_tables import STORED, Batches, Tables, as_bytes
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter, SortedRun
+from aurora_spark.packing.keyed_sums import merged
+from aurora_spark.packing.user_order import POSITIONS, in_order
 
-# Rows are sorted on this column, which is even for a row of the users, and one more for that user's events.
 POSITION = "position"
-# The number of positions, which leaves 64-bit arithmetic room.
-POSITIONS = 2**62
-# A worker sums this much at a time. With less it would make more sums, and with more it would near 1 GB.
-SUMMED_BYTES = 48 << 20
-# Sums are kept as bytes in Arrow's format, since Spark's cost is by the value.
-SUMS = "kind int, part binary, ends boolean"
-# The users' columns have this in front, since those of the events may have the same names.
-USERS_PREFIX = "users_"
+# A worker sorts or sums this much at a time. With less it would make more sums, and with more it would near 1 GB.
+HELD_BYTES = 32 << 20
+# At one position, the chunks of the users come before those of the events.
+USERS, EVENTS = SIDES = range(2)
 
 
-def _mapped(
-    function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    for rows in function(gather_batches(batches)):
-        yield from rows.to_batches()
+def _gathered(batches: Batches) -> Iterator[pa.Table]:
+    # Spark 3.5 bounds a batch only by its rows, and a slice's `nbytes` is its own part of the buffers.
+    return map(pa.Table.from_batches, gather(filter(len, batches), lambda batch: batch.nbytes, HELD_BYTES))
 
 
-def by_user(
-    rows: DataFrame, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema
-) -> DataFrame:
-    """Returns the rows that a function makes of each partition, whose rows are sorted by USER_HASH."""
-    ship_package(rows.sparkSession)
-    shuffled = rows.repartition(USER_HASH).sortWithinPartitions(USER_HASH)
-    return shuffled.mapInArrow(partial(_mapped, parcel(function)), from_arrow_schema(columns))
+class _Side(NamedTuple):
+    """The users or the events, on their way through the shuffle. Any `merges` apply before they move."""
+
+    number: int
+    cutter: Cutter
+    n_buckets: int
+    merges: Merges | None
+
+    @classmethod
+    def of(
+        cls, number: int, tables: Tables, names: Sequence[str] | None, n_buckets: int, merges: Merges | None = None
+    ) -> _Side:
+        """Returns the side that has these columns of the tables, or else all."""
+        kinds = [field for field in arrow_schema(tables.as_rows()) if names is None or field.name in names]
+        kinds.append(pa.field(POSITION, pa.uint16(), nullable=False))
+        partitions = routes(min(n_hash_partitions(tables.frame.sparkSession), POSITIONS))
+        return cls(number, Cutter(pa.schema(kinds), POSITION, partitions, weighted=True), n_buckets, merges)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the chunks' binary columns, which are this side's alone."""
+        return [f"side_{self.number}_{name}" for name in self.cutter.names]
+
+    def cut(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        """Yields the chunks of a partition's rows."""
+        kinds, partitions = self.cutter.kinds, np.array(self.cutter.hash_partitions, np.int32)
+        for rows in _gathered(batches):
+            rows = rows.select(kinds.names[:-1]).combine_chunks()
+            rows = rows if self.merges is None else merged(rows, self.merges)
+            order, positions = in_order(rows, self.n_buckets)
+            starts = np.searchsorted(positions, np.arange(len(partitions)) * POSITIONS // len(partitions))
+            is_used = np.diff(starts, append=len(rows)) > 0
+            rows = rows.take(order).append_column(POSITION, pa.array(positions)).cast(kinds)
+            partition, first, *parts = self.cutter.cut(SortedRun(rows, partitions[is_used], starts[is_used])).columns
+            first = pa.array(first.to_numpy() * len(SIDES) + self.number)
+            yield from pa.table([partition, first, *parts], [HASH_PARTITION, FIRST, *self.names]).to_batches()
+
+    def chunks(self, tables: Tables) -> DataFrame:
+        """Returns the chunks of all the rows."""
+        columns = [f"{HASH_PARTITION} int", f"{FIRST} long", *(f"{name} binary" for name in self.names)]
+        return tables.mapped(self.cut, ", ".join(columns))
+
+    def rows(self, chunks: pa.Table) -> pa.Table:
+        """Returns the rows in this side's chunks."""
+        own = chunks.select(self.names).filter(chunks[FIRST].to_numpy() % len(SIDES) == self.number)
+        return self.cutter.rows(own.rename_columns(self.cutter.names)) if len(own) else self.cutter.kinds.empty_table()
 
 
-def _position(hashes: Column, n_buckets: int) -> Column:
-    """Returns an even position for each user, by bucket and then by fold. Users may share one."""
-    n_folds = n_buckets * FOLDS_PER_BUCKET
-    fold, room = F.pmod(hashes, F.lit(n_folds)), POSITIONS // (2 * n_buckets * n_folds)
-    return ((fold % n_buckets * n_folds + fold) * room + F.pmod(hashes, F.lit(room))) * 2
+def _split(rows: pa.Table, position: int) -> tuple[pa.Table, pa.Table]:
+    """Returns the rows before a position, without that column, and the others."""
+    is_before = pc.less(rows[POSITION].cast(pa.int32()), position)
+    return rows.drop_columns(POSITION).filter(is_before), rows.filter(pc.invert(is_before)).combine_chunks()
 
 
-def _sums(summing: Summing, of_users: list[str], batches: Iterable[pa.RecordBatch]) -> Iterator[Summed]:
-    """Yields the sums of a partition. Only the last user's rows wait for more events, so memory is bounded."""
-    waiting: list[pa.Table] = []
-    for held in gather(filter(len, batches), pa.RecordBatch.get_total_buffer_size, SUMMED_BYTES):
-        rows = pa.Table.from_batches(held)
-        position = rows[POSITION].to_numpy()
-        is_user, columns = position % 2 == 0, [USER_HASH, *(USERS_PREFIX + name for name in of_users), POSITION]
-        users = rows.select(columns).filter(is_user).rename_columns([USER_HASH, *of_users, POSITION])
-        events = rows.drop_columns(columns[1:]).filter(~is_user)
-        del rows, held[:]
-        yield from summing.of_users(users)
-        users = pa.concat_tables([*waiting, users]).combine_chunks()
-        yield from summing.of_events(users, events.combine_chunks())
-        waiting = [users.take(np.flatnonzero(users[POSITION].to_numpy() >= position[-1] - 1))]
+def _stretches(sides: Sequence[_Side], batches: Batches) -> Iterator[tuple[list[pa.Table], int]]:
+    """Yields each side's next rows in a partition, and the position before which all rows of the users have come."""
+    for chunks in _gathered(batches):
+        yield [side.rows(chunks) for side in sides], (chunks[FIRST][-1].as_py() + 1) // len(SIDES)
+    yield [side.cutter.kinds.empty_table() for side in sides], POSITIONS
 
 
-def _sum_partition(
-    summing: Summing, of_users: list[str], batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    for kind, sums in summing.merged(_sums(summing, of_users, batches)):
-        for batch in sums.to_batches(CHUNK_ROWS):
-            stream = pa.BufferOutputStream()
-            with pa.ipc.new_stream(stream, batch.schema) as writer:
-                writer.write(batch)
-            parts = in_parts([stream.getvalue().to_pybytes()])
-            yield pa.RecordBatch.from_pydict(
-                {"kind": pa.repeat(pa.scalar(kind, pa.int32()), len(parts["part"]))} | parts
-            )
+def _of_whole_users(side: _Side, function: Callable[[pa.Table], pa.Table], batches: Batches) -> Iterator[Summed]:
+    waiting = side.cutter.kinds.empty_table()
+    for (rows,), complete in _stretches([side], batches):
+        ready, waiting = _split(pa.concat_tables([waiting, rows]), complete)
+        if len(ready):
+            yield 0, function(ready)
 
 
-def summed(events: DataFrame, users: DataFrame, summing: Summing) -> DataFrame:
-    """Returns rows in the schema SUMS, from one shuffle of the events and their users.
+def _sums(sides: Sequence[_Side], summing: Summing, batches: Batches) -> Iterator[Summed]:
+    users, events = (side.cutter.kinds.empty_table() for side in sides)
+    for (new_users, new_events), complete in _stretches(sides, batches):
+        yield from summing.of_users(new_users)
+        users, (ready, events) = (
+            pa.concat_tables([users, new_users]),
+            _split(pa.concat_tables([events, new_events]), complete),
+        )
+        yield from summing.of_events(users, ready.combine_chunks())
+        # More events may come for the last position whose users are complete.
+        users = _split(users, complete - 1)[1]
 
-    Each partition has a range of the positions, so it holds few buckets, and few others make the same sums.
-    """
-    spark, of_users = events.sparkSession, [name for name in users.columns if name != USER_HASH]
-    ship_package(spark)
-    users = users.select(USER_HASH, *(F.col(name).alias(USERS_PREFIX + name) for name in of_users))
-    users = users.withColumn(POSITION, _position(F.col(USER_HASH), summing.n_buckets))
-    # Events with no user are spread by their other columns.
-    hashes = F.coalesce(F.col(USER_HASH), F.xxhash64(*events.columns))
-    rows = events.withColumn(POSITION, _position(hashes, summing.n_buckets) + 1).unionByName(
-        users, allowMissingColumns=True
+
+def _merged_sums(sides: Sequence[_Side], summing: Summing, batches: Batches) -> Iterator[Summed]:
+    return summing.merged(_sums(sides, summing, batches))
+
+
+def _stored(function: Callable[[Batches], Iterator[Summed]], batches: Batches) -> Iterator[pa.RecordBatch]:
+    return as_bytes(function(batches))
+
+
+def _shuffled(chunks: Sequence[DataFrame], function: Callable[[Batches], Iterator[Summed]]) -> Tables:
+    rows = reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), chunks)
+    rows = rows.repartition(HASH_PARTITION).sortWithinPartitions(FIRST)
+    return Tables(rows.mapInArrow(partial(_stored, parcel(function)), STORED))
+
+
+def by_user(tables: Tables, merges: Merges, function: Callable[[pa.Table], pa.Table]) -> Tables:
+    """Returns the tables, of kind 0, that a function makes of whole users."""
+    side = _Side.of(USERS, tables, None, 1, merges)
+    return _shuffled([side.chunks(tables)], partial(_of_whole_users, side, function))
+
+
+def summed(events: Tables, users: Tables, summing: Summing) -> Tables:
+    """Returns the tables of every kind of sum, from one shuffle of the events and their users."""
+    sides = (
+        _Side.of(USERS, users, summing.user_columns, summing.n_buckets),
+        _Side.of(EVENTS, events, None, summing.n_buckets),
     )
-    n_partitions = n_hash_partitions(spark)
-    partition = F.expr(f"CAST({POSITION} DIV {(POSITIONS // n_partitions // 2 + 1) * 2} AS INT)")
-    shuffled = rows.repartition(as_array(routes(n_partitions))[partition]).sortWithinPartitions(POSITION)
-    return shuffled.mapInArrow(partial(_sum_partition, parcel(summing), of_users), SUMS)
-
-
-def _as_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    parts = (row for batch in batches for row in zip(batch["part"].to_pylist(), batch["ends"].to_pylist(), strict=True))
-    for payload in whole(parts):
-        yield from pa.ipc.open_stream(payload)
-
-
-def of_kind(sums: DataFrame, kind: int, schema: Schema, events: DataFrame) -> DataFrame:
-    """Returns the rows of one kind of sum, from those in the schema SUMS."""
-    kept = [T.StructField(name, events.schema[name].dataType) for name in schema.kept]
-    columns = T.StructType([*kept, *from_arrow_schema(schema.added).fields])
-    return sums.where(F.col("kind") == kind).mapInArrow(_as_rows, columns)
+    return _shuffled([sides[USERS].chunks(users), sides[EVENTS].chunks(events)], partial(_merged_sums, sides, summing))

@@ -1,25 +1,27 @@
-"""Spark's `Relation`: a DataFrame. All of it runs in the JVM, but for the reading of text."""
+"""Spark's `Relation`: a DataFrame. Its SQL runs in the JVM, and its array code in the Python workers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.engines.interface import CLOCK, Packed, Relation, Summing
+from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Summing
 from aurora_spark.engines.spark import by_user
 from aurora_spark.engines.spark.conversion import converted
 from aurora_spark.engines.spark.driver_rows import as_frame
 from aurora_spark.engines.spark.faults import reading_rows
-from aurora_spark.engines.spark.kept import cached
+from aurora_spark.engines.spark.kept import cached, keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
+from aurora_spark.engines.spark.stored_tables import Tables
 from aurora_spark.engines.spark.user_hashes import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
 from aurora_spark.fit.source import Source
@@ -33,11 +35,37 @@ def _named(computed: Mapping[str, str]) -> list[Column]:
     return [F.expr(sql).alias(name) for name, sql in computed.items()]
 
 
+@contextmanager
+def _reading(rows: DataFrame) -> Iterator[None]:
+    with reading_rows(f"Check it and {setting('where')}."), temporarily(rows.sparkSession, PACKING_SETTINGS):
+        yield
+
+
+@contextmanager
+def _kept_tables(tables: Tables) -> Iterator[Tables]:
+    with _reading(tables.frame):
+        frame, n_partitions, release = keep(tables.frame)
+    try:
+        yield Tables(frame, tables.columns, n_partitions)
+    finally:
+        release()
+
+
 @dataclass(frozen=True, eq=False)
 class SparkRelation:
-    """A DataFrame whose columns have aliases."""
+    """A DataFrame whose columns have aliases. The rows that array code made are also `stored` as it gave them."""
 
     rows: DataFrame
+    stored: Tables | None = None
+
+    @classmethod
+    def of(cls, stored: Tables) -> SparkRelation:
+        """Returns the relation of some stored tables."""
+        return cls(stored.as_rows(), stored)
+
+    @property
+    def _tables(self) -> Tables:
+        return self.stored or Tables(self.rows)
 
     @property
     def types(self) -> Mapping[str, str]:
@@ -73,17 +101,25 @@ class SparkRelation:
         clock = F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(TIME), zone))
         return SparkRelation(self.rows.withColumn(CLOCK, clock))
 
-    def by_user(self, function: Callable[[Iterable[pa.Table]], Iterable[pa.Table]], columns: pa.Schema) -> Relation:
-        return SparkRelation(by_user.by_user(self.rows, function, columns))
+    def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
+        return SparkRelation.of(by_user.by_user(self._tables, merges, function).of_kind(0, from_arrow_schema(columns)))
 
     @contextmanager
     def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:
-        with SparkRelation(by_user.summed(self.rows, users.rows, summing)).kept() as sums:
-            kinds = enumerate(summing.schemas)
-            yield [SparkRelation(by_user.of_kind(sums.rows, kind, schema, self.rows)) for kind, schema in kinds]
+        assert isinstance(users, SparkRelation)
+        kinds = (
+            T.StructType([*(self.rows.schema[name] for name in kept), *from_arrow_schema(added)])
+            for kept, added in summing.schemas
+        )
+        with _kept_tables(by_user.summed(self._tables, users._tables, summing)) as sums:
+            yield [SparkRelation.of(sums.of_kind(kind, columns)) for kind, columns in enumerate(kinds)]
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:
+        if self.stored is not None:
+            with _kept_tables(self.stored) as tables:
+                yield SparkRelation.of(tables)
+            return
         with temporarily(self.rows.sparkSession, PACKING_SETTINGS):
             frame, release = cached(self.rows)
         try:
@@ -91,8 +127,12 @@ class SparkRelation:
         finally:
             release()
 
+    def totals(self, function: Callable[[pa.Table], pa.Table], merges: Merges) -> pa.Table:
+        with _reading(self.rows):
+            return self._tables.totals(function, merges)
+
     def to_arrow(self, most: int | None = None) -> pa.Table:
-        with reading_rows(f"Check it and {setting('where')}."), temporarily(self.rows.sparkSession, PACKING_SETTINGS):
+        with _reading(self.rows):
             return collect_arrow(self.rows if most is None else self.rows.limit(most))
 
     def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -34,6 +34,11 @@ def by_day(days: Array, counts: Array) -> dict[int, float]:
     """Returns the sums of some counts for each of their days."""
     distinct, place = np.unique(days, return_inverse=True)
     return dict(zip(distinct.tolist(), np.bincount(place, counts, len(distinct)).tolist(), strict=True))
+
+
+def _sampled(limit: int, users: pa.Table) -> pa.Table:
+    is_sampled = (np.abs(users[USER_HASH].to_numpy()) <= limit) & ~users["is_tied"].to_numpy()
+    return users.select([USER_HASH, "arm_number", "hour_start", "is_first"]).filter(is_sampled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +115,7 @@ class Evidence:
         users = self.sums.users
         n_pairs = sum(own.cohorts.users.sum() for own in users.groups.values())
         limit = max(self.sample_limit, hash_limit(SAMPLED_PAIRS / max(n_pairs, 1)) * (len(users.groups) > 1))
-        rows = users.rows.where(f"{USER_HASH} BETWEEN -{limit} AND {limit} AND NOT is_tied")
-        return rows.select(USER_HASH, "arm_number", "hour_start", "is_first").to_arrow()
+        return users.rows.totals(partial(_sampled, limit), {})
 
     @cached_property
     def users_with_events(self) -> tuple[Array, Array]:
