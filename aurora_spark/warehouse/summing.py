@@ -168,26 +168,21 @@ class EventSumming:
 
     def _by_fold(self, runs: _Runs, terms: dict[str, Array]) -> Iterator[Summed]:
         """Yields the sums BY_FOLD, and any BY_AGE."""
-        own = np.flatnonzero(runs.counts)
-        sums = {alias: np.add.reduceat(values, runs.starts)[own] for alias, values in terms.items()}
-        outcome, stratum, fold, day = (
-            values[own] for values in (runs.outcome, runs.stratum, runs.users.fold, runs.day)
-        )
-        age, is_now = day - runs.users.exposed_day[own], outcome == NOW
-        keys = {"outcome": outcome, "stratum": stratum, "fold": fold}
-        keys["day_number"] = np.where(is_now, day, day - age if self.by_day else NULL)
-        keys["age"] = np.where(is_now & (age == 0), 0, NULL)
-        yield self._overall(grains.BY_FOLD, keys, sums)
+        keys = runs.outcome, runs.stratum, runs.users.fold, runs.day, runs.users.exposed_day
+        numbers, examples = numbered(keys)
+        own, numbers = np.flatnonzero(runs.counts[examples]), np.repeat(numbers, runs.lengths)
+        sums = {alias: np.bincount(numbers, values)[own] for alias, values in terms.items()}
+        outcome, stratum, fold, day, exposed_day = (key[examples[own]] for key in keys)
+        age, is_now = day - exposed_day, outcome == NOW
+        day_number = np.where(is_now, day, exposed_day if self.by_day else NULL)
+        by_fold = {"outcome": outcome, "stratum": stratum, "fold": fold, "day_number": day_number}
+        yield self._overall(grains.BY_FOLD, by_fold | {"age": np.where(is_now & (age == 0), 0, NULL)}, sums)
         if self.ages:
             # A day of another zone can have an age of -1.
-            own = np.flatnonzero(is_now & (age >= 0))
-            keys = {
-                "stratum": stratum[own],
-                "fold": fold[own] % (self.n_buckets * AGE_FOLDS_PER_BUCKET),
-                "age": age[own],
-            }
-            keys |= {"day_number": day[own]} if self.by_day else {}
-            yield self._overall(grains.BY_AGE, keys, {alias: one[own] for alias, one in sums.items()}, outcome=NOW)
+            own, n_folds = np.flatnonzero(is_now & (age >= 0)), self.n_buckets * AGE_FOLDS_PER_BUCKET
+            by_age = {"stratum": stratum[own], "fold": fold[own] % n_folds, "age": age[own]}
+            by_age |= {"day_number": day[own]} if self.by_day else {}
+            yield self._overall(grains.BY_AGE, by_age, {alias: one[own] for alias, one in sums.items()}, outcome=NOW)
 
     def _lag_bins(self, matches: Matches, which: Array) -> Array:
         """Returns the bin of some matches' lags, which is negative before exposure, and 0 if there is none."""
