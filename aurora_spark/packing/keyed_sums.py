@@ -18,8 +18,6 @@ PLACES_PER_ROW = 8
 MOST_PLACES = 2**62
 # Rows are summed this many at a time, which is about 50 MB of them.
 SUMMED_ROWS = 1 << 20
-# The sums are kept to be added to until there are this many, and are then passed on.
-HELD_SUMS = 1 << 21
 
 
 class Bins:
@@ -133,7 +131,7 @@ class RunningSums:
         self._held += [rows] * bool(len(rows))
         self._n_new += len(rows)
         # Waiting for twice as many rows as there are sums bounds the work of going over the sums again.
-        if self._n_new >= max(SUMMED_ROWS, 2 * self._n_sums):
+        if self._n_new >= max(min(SUMMED_ROWS, self._most), 2 * self._n_sums):
             self._sum()
             if self._n_sums >= self._most:
                 yield from self.rest()

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.batching import gather
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.keyed_sums import HELD_SUMS, RunningSums, merged
+from aurora_spark.packing.keyed_sums import RunningSums, merged
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import CHUNK_ROWS, WEIGHT, column
 from aurora_spark.wording import first_line
@@ -22,6 +22,8 @@ from aurora_spark.wording import first_line
 ORDER = "order"
 # Whether a row is from before the experiment. Only a run that has such rows has this column.
 BEFORE = "before"
+# The sums are kept to be added to until there are this many, and are then passed on.
+HELD_SUMS = 1 << 21
 
 
 def gather_batches(batches: Iterable[pa.RecordBatch], size: int = CHUNK_ROWS) -> Iterator[pa.Table]:

@@ -16,7 +16,7 @@ from aurora_spark.core.block import Array, cached
 from aurora_spark.engines.interface import Schema, Summed
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.times import SECOND
-from aurora_spark.packing.keyed_sums import HELD_SUMS, Bins, RunningSums, merged, numbered, sums_by
+from aurora_spark.packing.keyed_sums import Bins, RunningSums, merged, numbered, sums_by
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.warehouse import grains
 from aurora_spark.warehouse.arm_rules import ArmRules
@@ -29,6 +29,8 @@ from aurora_spark.warehouse.precision import Precision
 
 # The positions of the two schemas.
 OF_UNITS, OVERALL = range(2)
+# A worker passes on its sums of one schema once they have this many values, which take about 30 MB.
+HELD_VALUES = 5_000_000
 
 
 class Probes(NamedTuple):
@@ -218,11 +220,10 @@ class EventSumming:
 
         With a `check`, it holds all the sums instead, and calls that with their size in bytes as they grow.
         """
-        measures, most = measure_aliases(self.layout), HELD_SUMS if check is None else math.inf
-        running = [
-            RunningSums(partial(merged, merges=dict.fromkeys(own, "sum")), most)
-            for own in (measures, [*TALLIES, *measures])
-        ]
+        measures, running = measure_aliases(self.layout), []
+        for (kept, added), summed in zip(self.schemas, (measures, [*TALLIES, *measures]), strict=True):
+            most = HELD_VALUES // (len(kept) + len(added)) if check is None else math.inf
+            running.append(RunningSums(partial(merged, merges=dict.fromkeys(summed, "sum")), most))
         for kind, rows in sums:
             yield from ((kind, table) for table in running[kind].add(rows))
             if check is not None:
