@@ -264,6 +264,9 @@ class Relation(Protocol):
     def with_clock(self, zone: str) -> Relation:
         """Returns converted rows with the column CLOCK, which has what a zone's clocks show at their TIME."""
 
+    def mapped(self, function: Callable[[pa.Table], pa.Table], schema: Schema) -> Relation:
+        """Returns the rows that a function makes of each table of these."""
+
     def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
         """Returns the rows that a function makes of tables which each hold all the rows of some values of USER_HASH.
 

@@ -14,8 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
-from aurora_spark.packing.keys import is_text
+from aurora_spark.packing.keys import is_text, unit_ids
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column
+from aurora_spark.packing.streams import ORDER
 
 # Spark 3.5 bounds an Arrow batch by its rows and not by its bytes. Ten thousand of these are 40 MB.
 SHUFFLE_CHUNK_BYTES = 4096
@@ -30,6 +32,25 @@ def mixed(values: Array) -> Array:
         out ^= out >> np.uint64(shift)
         out *= np.uint64(factor)
     return out ^ (out >> np.uint64(31))
+
+
+def _hashes(rows: pa.Table, aliases: list[str]) -> Array:
+    hashes = np.zeros(len(rows), np.uint64)
+    for values in (column(rows, alias) for alias in aliases):
+        if pa.types.is_integer(values.type) and not values.null_count:
+            own = values.to_numpy().astype(np.uint64)
+        else:
+            encoded = values.dictionary_encode("encode")
+            own = unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
+        hashes = mixed(hashes + own)
+    return hashes
+
+
+def with_order(layout: Layout, rows: pa.Table) -> pa.Table:
+    """Returns rows that have all their keys with an ORDER, from hashes of the group and then of the unit."""
+    half = np.uint64(32)
+    order = (_hashes(rows, layout.group_aliases) << half) | (_hashes(rows, layout.key_aliases) >> half)
+    return rows.append_column(ORDER, pa.array(order.view(np.int64)))
 
 
 def _is_sorted(values: Array) -> bool:

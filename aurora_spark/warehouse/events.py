@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.block import Array, cached
 from aurora_spark.core.folds import count_folds
 from aurora_spark.core.passes import merge_into
-from aurora_spark.engines.interface import Relation
+from aurora_spark.engines.interface import Relation, Schema
 from aurora_spark.errors import DataError
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.row_stats import RowStats
@@ -170,11 +170,16 @@ class EventSums:
 
     def cells(self, outcome: int) -> Relation:
         """Returns one period's sums under the layout's aliases. A set of cohorts has K bucket labels of its own."""
-        values = [*carried_aliases(self.layout), *measure_aliases(self.layout)]
-        rows = self.relations.by_unit.where(f"outcome = {outcome}").select(*values, "stratum", "fold")
-        return rows.join(self.users.strata, ["stratum"]).select(
-            *self.layout.group_aliases, *values, "arm", bucket="first_label + fold"
-        )
+        values, strata = [*carried_aliases(self.layout), *measure_aliases(self.layout)], self.users.strata
+        schema = Schema(values, strata.schema)
+        return self.relations.by_unit.mapped(partial(_as_cells, outcome, values, strata), schema)
+
+
+def _as_cells(outcome: int, values: list[str], strata: pa.Table, rows: pa.Table) -> pa.Table:
+    rows = rows.filter(pc.and_(pc.equal(rows["outcome"], outcome), rows["stratum"].is_valid()))
+    keys = strata.take(rows["stratum"])
+    columns = {name: keys[name] for name in keys.column_names} | {"bucket": pc.add(keys["bucket"], rows["fold"])}
+    return pa.table({name: rows[name] for name in values} | columns)
 
 
 def _of_grain(rows: pa.Table, grain: int) -> pa.Table:

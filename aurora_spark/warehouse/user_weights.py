@@ -74,8 +74,8 @@ class GroupUsers(NamedTuple):
 class Users:
     """The assigned users of all groups, with their weights and strata.
 
-    `rows` has a row of USERS for each user and group. `strata` has each `stratum`'s group, its arm, and the
-    `first_label` of its buckets.
+    `rows` has a row of USERS for each user and group. `strata` has a row for each stratum, with its group, its
+    arm, and the label of its first `bucket`.
     """
 
     rows: Relation
@@ -183,8 +183,7 @@ def _strata(groups: Iterable[GroupUsers], assignments: Assignments, layout: Layo
     return pa.table(
         {alias: names[alias] for alias in layout.group_aliases}
         | {"arm": pa.array([arm.label for arm, _ in found], pa.string())}
-        | {"first_label": pa.array([row * (layout.n_buckets or 0) for _, row in found], pa.int32())}
-        | {"stratum": np.arange(len(found), dtype=np.int32)}
+        | {"bucket": pa.array([row * (layout.n_buckets or 0) for _, row in found], pa.int32())}
     )
 
 

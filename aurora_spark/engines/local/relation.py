@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import cached
-from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Summing
+from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Schema, Summing
 from aurora_spark.engines.local import by_user, database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, RowStream
@@ -94,24 +94,30 @@ class LocalRelation:
     def group(self, keys: Sequence[str], **aggregates: str) -> Relation:
         return self._query(f"SELECT {_listed(keys, aggregates)} FROM {self.sql} GROUP BY {', '.join(keys) or '()'}")
 
-    def mapped(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> LocalRelation:
+    def by_chunk(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> LocalRelation:
         """Returns the rows that a function makes of each chunk, in threads."""
         chunks = self.rows.chunks
         return LocalRelation.of(RowStream(schema, lambda: in_threads(function, filter(len, chunks()))), self.limits)
+
+    def _columns(self, schema: Schema) -> pa.Schema:
+        return pa.schema([*map(self.rows.schema.field, schema.kept), *schema.added])
+
+    def mapped(self, function: Callable[[pa.Table], pa.Table], schema: Schema) -> Relation:
+        return self.by_chunk(function, self._columns(schema))
 
     def hashed(self, aliases: Mapping[str, str], respelt: bool = False) -> Relation:
         if not aliases:
             return self
         kinds = {field.name: field.type for field in self.rows.schema} | dict.fromkeys(aliases, pa.int64())
-        return self.mapped(partial(_with_hashes, aliases, respelt), pa.schema(kinds))
+        return self.by_chunk(partial(_with_hashes, aliases, respelt), pa.schema(kinds))
 
     def converted(self, conversion: Conversion) -> Relation:
         if not (conversion.floats or conversion.time):
             return self
-        return self.mapped(conversion.apply, conversion.schema(self.rows.schema))
+        return self.by_chunk(conversion.apply, conversion.schema(self.rows.schema))
 
     def with_clock(self, zone: str) -> Relation:
-        return self.mapped(partial(_with_clock, zone), self.rows.schema.append(pa.field(CLOCK, pa.int64())))
+        return self.by_chunk(partial(_with_clock, zone), self.rows.schema.append(pa.field(CLOCK, pa.int64())))
 
     def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
         def chunks() -> Iterator[pa.Table]:
@@ -126,13 +132,12 @@ class LocalRelation:
         return next(all_merged(chunks, merges, check), columns.empty_table())
 
     def totals(self, function: Callable[[pa.Table], pa.Table], merges: Merges) -> pa.Table:
-        rows = self.mapped(function, function(self.rows.schema.empty_table()).schema).rows
+        rows = self.by_chunk(function, function(self.rows.schema.empty_table()).schema).rows
         return self._merged(rows.chunks(), rows.schema, merges)
 
     @contextmanager
     def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:
-        fields = [[*map(self.rows.schema.field, kept), *added] for kept, added in summing.schemas]
-        held = [[pa.schema(own).empty_table()] for own in fields]
+        held = [[self._columns(schema).empty_table()] for schema in summing.schemas]
         for kind, sums in by_user.summed(self.rows.chunks(), users.to_arrow(), summing, self.limits):
             held[kind].append(sums.cast(held[kind][0].schema))
         yield [self._own(pa.concat_tables(own)) for own in held]

@@ -94,7 +94,7 @@ class _LocalTable(InputTable):
         schema = aliased(rows.schema.empty_table()).schema
         if where is None and not terms:
             return LocalRelation.of(RowStream(schema, lambda: map(aliased, rows.chunks())), self.limits)
-        return LocalRelation.of(rows, self.limits).mapped(aliased, schema)
+        return LocalRelation.of(rows, self.limits).by_chunk(aliased, schema)
 
 
 class FileTable(_LocalTable):

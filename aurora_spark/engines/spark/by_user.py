@@ -17,11 +17,8 @@ from pyspark.sql import DataFrame
 
 from aurora_spark.core.batching import gather
 from aurora_spark.engines.interface import Merges, Summed, Summing
-from aurora_spark.engines.spark.pickles import parcel
-from aurora_spark.engines.spark.routes import routes
-from aurora_spark.engines.spark.shuffle import n_hash_partitions
-from aurora_spark.engines.spark.sql import arrow_schema
-from aurora_spark.engines.spark.stored_tables import STORED, Batches, Tables, as_bytes
+from aurora_spark.engines.spark.arrow_tables import STORED, Batches, Tables, as_bytes
+from aurora_spark.engines.spark.routes import n_hash_partitions, routes
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter, SortedRun
 from aurora_spark.packing.keyed_sums import merged
 from aurora_spark.packing.user_order import POSITIONS, in_order
@@ -51,7 +48,7 @@ class _Side(NamedTuple):
         cls, number: int, tables: Tables, names: Sequence[str] | None, n_buckets: int, merges: Merges | None = None
     ) -> _Side:
         """Returns the side that has these columns of the tables, or else all."""
-        kinds = [field for field in arrow_schema(tables.as_rows()) if names is None or field.name in names]
+        kinds = [field for field in tables.schema if names is None or field.name in names]
         kinds.append(pa.field(POSITION, pa.uint16(), nullable=False))
         partitions = routes(min(n_hash_partitions(tables.frame.sparkSession), POSITIONS))
         return cls(number, Cutter(pa.schema(kinds), POSITION, partitions, weighted=True), n_buckets, merges)
@@ -131,7 +128,7 @@ def _stored(function: Callable[[Batches], Iterator[Summed]], batches: Batches) -
 def _shuffled(chunks: Sequence[DataFrame], function: Callable[[Batches], Iterator[Summed]]) -> Tables:
     rows = reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), chunks)
     rows = rows.repartition(HASH_PARTITION).sortWithinPartitions(FIRST)
-    return Tables(rows.mapInArrow(partial(_stored, parcel(function)), STORED))
+    return Tables.of(Tables.of(rows).mapped(partial(_stored, function), STORED))
 
 
 def by_user(tables: Tables, merges: Merges, function: Callable[[pa.Table], pa.Table]) -> Tables:

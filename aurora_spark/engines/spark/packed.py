@@ -11,18 +11,17 @@ from pyspark.sql import types as T
 
 from aurora_spark.core.passes import Pass, unchanged
 from aurora_spark.engines.spark import udfs
+from aurora_spark.engines.spark.arrow_tables import Tables
 from aurora_spark.engines.spark.faults import reading_rows
 from aurora_spark.engines.spark.kept import keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.pickles import parcel
-from aurora_spark.engines.spark.shipping import ship_package
 from aurora_spark.engines.spark.shuffle import packed_pieces
 from aurora_spark.engines.spark.sql import named, struct_fields
 from aurora_spark.engines.spark.tree import reduce_partials
 from aurora_spark.fit.error_sums import ErrorSums, error_terms
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
-from aurora_spark.fit.source import Source
 from aurora_spark.packing.checksums import Checksums
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.profile import Profile
@@ -47,10 +46,9 @@ LIGHT_BUCKETS = 128
 class SparkPacked:
     """An input's pieces, kept on the executors. It is a `Packed`."""
 
-    def __init__(self, rows: DataFrame, layout: Layout, settings: Settings, before: Source | None = None) -> None:
-        self.layout, spark = layout, rows.sparkSession
-        self._key_fields = rows.select(*layout.key_aliases).schema.fields
-        ship_package(spark)
+    def __init__(self, rows: Tables, layout: Layout, settings: Settings, before: tuple[Tables, Layout] | None) -> None:
+        self.layout, spark = layout, rows.frame.sparkSession
+        self._key_fields = [rows.columns[alias] for alias in layout.key_aliases]
         pieces = packed_pieces(rows, layout, before, settings.partitions)
         with reading_rows(f"Check it and {setting('where')}."), temporarily(spark, PACKING_SETTINGS):
             self._kept = keep(pieces)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
@@ -12,8 +12,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Summing
+from aurora_spark.engines.interface import CLOCK, Merges, Packed, Relation, Schema, Summing
 from aurora_spark.engines.spark import by_user
+from aurora_spark.engines.spark.arrow_tables import Tables
 from aurora_spark.engines.spark.conversion import converted
 from aurora_spark.engines.spark.driver_rows import as_frame
 from aurora_spark.engines.spark.faults import reading_rows
@@ -21,7 +22,6 @@ from aurora_spark.engines.spark.kept import cached, keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
-from aurora_spark.engines.spark.stored_tables import Tables
 from aurora_spark.engines.spark.user_hashes import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
 from aurora_spark.fit.source import Source
@@ -46,26 +46,26 @@ def _kept_tables(tables: Tables) -> Iterator[Tables]:
     with _reading(tables.frame):
         frame, n_partitions, release = keep(tables.frame)
     try:
-        yield Tables(frame, tables.columns, n_partitions)
+        yield replace(tables, frame=frame, n_partitions=n_partitions)
     finally:
         release()
 
 
 @dataclass(frozen=True, eq=False)
 class SparkRelation:
-    """A DataFrame whose columns have aliases. The rows that array code made are also `stored` as it gave them."""
+    """A DataFrame whose columns have aliases. The rows that array code made are also `made`, as it gives them."""
 
     rows: DataFrame
-    stored: Tables | None = None
+    made: Tables | None = None
 
     @classmethod
-    def of(cls, stored: Tables) -> SparkRelation:
-        """Returns the relation of some stored tables."""
-        return cls(stored.as_rows(), stored)
+    def of(cls, made: Tables) -> SparkRelation:
+        """Returns the relation of the tables that array code makes."""
+        return cls(made.as_rows(), made)
 
     @property
     def _tables(self) -> Tables:
-        return self.stored or Tables(self.rows)
+        return self.made or Tables.of(self.rows)
 
     @property
     def types(self) -> Mapping[str, str]:
@@ -101,23 +101,25 @@ class SparkRelation:
         clock = F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(TIME), zone))
         return SparkRelation(self.rows.withColumn(CLOCK, clock))
 
+    def _columns(self, schema: Schema) -> T.StructType:
+        added = from_arrow_schema(schema.added, prefer_timestamp_ntz=True)
+        return T.StructType([*(self.rows.schema[name] for name in schema.kept), *added])
+
+    def mapped(self, function: Callable[[pa.Table], pa.Table], schema: Schema) -> Relation:
+        return SparkRelation.of(self._tables.then(function, self._columns(schema)))
+
     def by_user(self, merges: Merges, function: Callable[[pa.Table], pa.Table], columns: pa.Schema) -> Relation:
         return SparkRelation.of(by_user.by_user(self._tables, merges, function).of_kind(0, from_arrow_schema(columns)))
 
     @contextmanager
     def summed(self, users: Relation, summing: Summing) -> Iterator[list[Relation]]:
-        assert isinstance(users, SparkRelation)
-        kinds = (
-            T.StructType([*(self.rows.schema[name] for name in kept), *from_arrow_schema(added)])
-            for kept, added in summing.schemas
-        )
-        with _kept_tables(by_user.summed(self._tables, users._tables, summing)) as sums:
-            yield [SparkRelation.of(sums.of_kind(kind, columns)) for kind, columns in enumerate(kinds)]
+        with _kept_tables(by_user.summed(self._tables, _tables_of(users), summing)) as sums:
+            yield [SparkRelation.of(sums.of_kind(kind, self._columns(one))) for kind, one in enumerate(summing.schemas)]
 
     @contextmanager
     def kept(self) -> Iterator[Relation]:
-        if self.stored is not None:
-            with _kept_tables(self.stored) as tables:
+        if self.made is not None:
+            with _kept_tables(self.made) as tables:
                 yield SparkRelation.of(tables)
             return
         with temporarily(self.rows.sparkSession, PACKING_SETTINGS):
@@ -136,4 +138,10 @@ class SparkRelation:
             return collect_arrow(self.rows if most is None else self.rows.limit(most))
 
     def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
-        return SparkPacked(self.rows, layout, settings, before)
+        earlier = None if before is None else (_tables_of(before.relation), before.layout)
+        return SparkPacked(self._tables, layout, settings, earlier)
+
+
+def _tables_of(relation: Relation) -> Tables:
+    assert isinstance(relation, SparkRelation), "a run has one engine"
+    return relation._tables

@@ -8,12 +8,15 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from pyspark.sql import Column
+from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
 from aurora_spark.core.block import Array
+from aurora_spark.engines.spark.overrides import setting_of
 
 _SPARKS_SEED = 42
+# Spark's own default, for a platform that sets the number of partitions to "auto".
+DEFAULT_HASH_PARTITIONS = 200
 
 
 def _rotated(words: Array, bits: int) -> Array:
@@ -44,3 +47,9 @@ def routes(width: int) -> tuple[int, ...]:
 def as_array(values: tuple[int, ...]) -> Column:
     """Returns an array constant in one call to the JVM, where `lit` would make one call for each value."""
     return F.expr(f"array({', '.join(map(str, values))})")
+
+
+def n_hash_partitions(spark: SparkSession) -> int:
+    """Returns the number of partitions into which the session shuffles."""
+    given = setting_of(spark, "spark.sql.shuffle.partitions") or ""
+    return int(given) if given.isdigit() else DEFAULT_HASH_PARTITIONS
