@@ -13,7 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array, cached
-from aurora_spark.core.folds import count_folds
 from aurora_spark.core.passes import merge_into
 from aurora_spark.engines.interface import Relation, Schema
 from aurora_spark.errors import DataError
@@ -24,20 +23,17 @@ from aurora_spark.warehouse.event_arrays import MASK_BITS, carried_aliases, fill
 from aurora_spark.warehouse.grains import (
     AGE_FOLDS_PER_BUCKET,
     BY_AGE,
+    BY_DAY,
     BY_FOLD,
     COUNTS,
     OF_USERS,
     SAMPLE,
     TALLIES,
+    FoldCounts,
 )
 from aurora_spark.warehouse.outcomes import LEFT_OUT, NOW, OUTCOMES, UNASSIGNED
 from aurora_spark.warehouse.summing import EventSumming
 from aurora_spark.warehouse.user_weights import Users
-
-# Users may all be exposed on one day, so the events are taken to span at least this many.
-USUAL_DAYS = 28
-# The driver gets the sums BY_FOLD once for all days together, and once more under this grain.
-BY_DAY = -BY_FOLD
 
 
 class StageSums(NamedTuple):
@@ -67,26 +63,11 @@ def summed(events: Relation, users: Users, summing: EventSumming, is_log: bool) 
         yield StageSums(by_unit, overall)
 
 
-class FoldCounts(NamedTuple):
-    """How many folds the driver gets of the sums of all days, of those by day, and of those by age."""
-
-    whole: int
-    by_day: int
-    by_age: int
-
-    @classmethod
-    def of(cls, sums: StageSums, users: Users, n_buckets: int) -> FoldCounts:
-        """Returns the most that the driver has room for."""
-        n_strata, n_days = len(users.strata), max(len(np.unique(users.placing.exposed_day)), USUAL_DAYS)
-        by_age = count_folds(n_buckets, n_strata * n_days, sums.age_folds_per_bucket)
-        return cls(count_folds(n_buckets, n_strata), count_folds(n_buckets, n_strata * n_days), by_age)
-
-
 def _for_driver(n_folds: FoldCounts, rows: pa.Table) -> pa.Table:
-    """Returns sums over all units without the keys that only the cells need, and those BY_FOLD again as BY_DAY."""
+    """Returns sums over all units without the keys that only the cells need. Theirs BY_FOLD also give those BY_DAY."""
     grain = rows["grain"].to_numpy()
     own = np.flatnonzero((grain != SAMPLE) | (filled(rows, "outcome", NOW) != UNASSIGNED))
-    again = np.flatnonzero(grain == BY_FOLD)
+    again = np.flatnonzero((grain == BY_FOLD) & rows["day_number"].is_valid().to_numpy())
     rows, grain = rows.take(np.append(own, again)), np.append(grain[own], np.full(len(again), BY_DAY, grain.dtype))
     folds = np.select([grain == BY_DAY, grain == BY_AGE], [n_folds.by_day, n_folds.by_age], n_folds.whole)
     changed = {
@@ -133,7 +114,7 @@ class EventSums:
     def of(cls, sums: StageSums, layout: Layout, users: Users) -> EventSums:
         """Returns the sums with their tallies. Raises a DataError for a bad value."""
         n_folds, row_stats, n_strata = (
-            FoldCounts.of(sums, users, layout.n_buckets or 0),
+            FoldCounts.of(users, layout, sums.age_folds_per_bucket),
             RowStats.empty(),
             len(users.strata),
         )
@@ -152,7 +133,7 @@ class EventSums:
         return cls(sums, layout, users, n_folds, collected, row_stats, by_outcome, moments, whole)
 
     def of_grain(self, grain: int) -> pa.Table:
-        """Returns the driver's sums of one grain, or those BY_DAY."""
+        """Returns the driver's sums of one grain."""
         return _of_grain(self.collected, grain)
 
     @cached

@@ -1,32 +1,38 @@
 """The kinds of sum that the stage makes. Each is a grain, whose number and columns the cells store.
 
-| Grain    | Keys                                     | Sums              | Of                                  |
-| BY_UNIT  | outcome, stratum, bucket, unit           | measures          | the events that count               |
-| COUNTS   | outcome, stratum, day, suspect, fractions | TALLIES          | all events                          |
-| BY_FOLD  | outcome, stratum, fold, day, age if zero | measures          | the events that count               |
-| BY_AGE   | stratum, coarser fold, age               | measures          | those of the experiment             |
-| BY_LAG   | stratum, lag, lag_fold                   | weights           | the events near an exposure         |
-| SAMPLE   | outcome, sampled, lag                    | n_rows            | the events of a sample of the users |
-| OF_USERS | stratum, fold                            | weights           | the users                           |
+    Grain     Keys                                       Sums      Of
+    BY_UNIT   outcome, stratum, bucket, unit             measures  the events that count
+    COUNTS    outcome, stratum, day, suspect, fractions  TALLIES   all events
+    BY_FOLD   outcome, stratum, fold                     measures  the events that count
+    BY_AGE    stratum, fold, age                         measures  those of the experiment
+    BY_LAG    stratum, lag, lag_fold                     weights   the events near an exposure
+    SAMPLE    outcome, sampled, lag                      n_rows    the events of a sample of the users
+    OF_USERS  stratum, fold                              weights   the users
+    BY_DAY    stratum, fold, day, age if it is zero      measures  the events of the experiment
 
-For cells, every sum of events has its day. That of the earlier period is the day of first exposure, since only then is
-it known that an event counts.
+For cells, every sum of events has its day, and those BY_FOLD stand for those BY_DAY too. The day of the earlier period
+is that of first exposure, since only then is it known that an event counts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
+from aurora_spark.core.folds import count_folds
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.warehouse.event_arrays import NULL, measure_aliases
+from aurora_spark.warehouse.user_weights import Users
 
-BY_UNIT, COUNTS, BY_FOLD, BY_AGE, BY_LAG, SAMPLE, OF_USERS = range(7)
+BY_UNIT, COUNTS, BY_FOLD, BY_AGE, BY_LAG, SAMPLE, OF_USERS, BY_DAY = range(8)
 # The cells have a sum by age for each day too, so those are kept in only this many folds of each bucket.
 AGE_FOLDS_PER_BUCKET = 16
+# Users may all be exposed on one day, so the events are taken to span at least this many.
+USUAL_DAYS = 28
 # What is summed beside the measures.
 TALLIES = dict.fromkeys(["n_rows", "n_repeats"], pa.int64()) | dict.fromkeys(["weights", "squares"], pa.float64())
 # The keys of the sums over all units, and those of them that arrays give as NULL where they are null.
@@ -35,6 +41,21 @@ KEYS = dict.fromkeys(
 )
 KEYS |= dict.fromkeys(["sampled", "fractions"], pa.int64())
 _NULLABLE = {"stratum": NULL, "day_number": NULL, "age": NULL, SUSPECT: NULL, "lag": 0}
+
+
+class FoldCounts(NamedTuple):
+    """How many folds the driver gets of the sums of all days, of those by day, and of those by age."""
+
+    whole: int
+    by_day: int
+    by_age: int
+
+    @classmethod
+    def of(cls, users: Users, layout: Layout, age_folds_per_bucket: int = AGE_FOLDS_PER_BUCKET) -> FoldCounts:
+        """Returns the most that the driver has room for."""
+        k, n_strata = layout.n_buckets or 0, len(users.strata)
+        n_series = n_strata * max(len(np.unique(users.placing.exposed_day)), USUAL_DAYS)
+        return cls(count_folds(k, n_strata), count_folds(k, n_series), count_folds(k, n_series, age_folds_per_bucket))
 
 
 def _measures(layout: Layout) -> dict[str, pa.DataType]:

@@ -27,7 +27,7 @@ from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse import events, experiments, findings
 from aurora_spark.warehouse.arm_rules import NEVER
-from aurora_spark.warehouse.assignments import RESPELT, Assignments, notes_of
+from aurora_spark.warehouse.assignments import RESPELT, Assignments
 from aurora_spark.warehouse.audit.evidence import MOST_UNASSIGNED, Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
 from aurora_spark.warehouse.audit.run import audit
@@ -157,8 +157,7 @@ class Stage:
             earlier = replace(earlier, settings=replace(earlier.settings, time=None, exposed_at=None, until=None))
         rows, is_log = earlier.events(self.table is None, False, None, users.respelt), self.table is None
         precision, timing = sample_head(earlier, with_ids=False)[1], Timing(NEVER, None if TIME in rows.types else -1)
-        summing = EventSumming(earlier.layout, precision, users.rules, users.placing, timing, notes_of(rows))
-        return events.summed(rows, users, summing, is_log)
+        return events.summed(rows, users, EventSumming.of(rows, earlier.layout, precision, users, timing), is_log)
 
     def _sums(self, users: Users, precision: Precision, cells: CellStore | None, stack: ExitStack) -> StageSums:
         """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
@@ -173,10 +172,9 @@ class Stage:
             if (first := cells.first_moment) is not None:
                 first -= (self.settings.before_days or 0) * times.DAY
                 start = first if start is None else max(first, start)
-        rows, ages = self.events.events(is_log, is_log, start, users.respelt), self._has_times
-        summing = EventSumming(
-            layout, precision, users.rules, users.placing, timing, notes_of(rows), probes, ages, cells is not None
-        )
+        rows = self.events.events(is_log, is_log, start, users.respelt)
+        summing = EventSumming.of(rows, layout, precision, users, timing)
+        summing = replace(summing, probes=probes, ages=self._has_times, by_day=cells is not None)
         sums = stack.enter_context(events.summed(rows, users, summing, is_log))
         return sums if cells is None else cells.with_stored_sums(sums, layout)
 

@@ -13,19 +13,21 @@ import pyarrow as pa
 
 from aurora_spark.checks.exposure_timing import FOLDS
 from aurora_spark.core.block import Array, cached
-from aurora_spark.engines.interface import Schema, Summed
+from aurora_spark.engines.interface import Relation, Schema, Summed
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.times import SECOND
 from aurora_spark.packing.keyed_sums import Bins, RunningSums, merged, numbered, sums_by
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.warehouse import grains
 from aurora_spark.warehouse.arm_rules import ArmRules
+from aurora_spark.warehouse.assignments import notes_of
 from aurora_spark.warehouse.event_arrays import NULL, EventArrays, carried_aliases, measure_aliases
-from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, TALLIES, as_rows
+from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, TALLIES, FoldCounts, as_rows
 from aurora_spark.warehouse.matching import Matches, with_owners
 from aurora_spark.warehouse.outcomes import EARLIER, NO_USER, NOW, UNASSIGNED, UNEXPOSED, Timing
 from aurora_spark.warehouse.placing import NO_STRATUM, PLACED_BY, Placed, Placing
 from aurora_spark.warehouse.precision import Precision
+from aurora_spark.warehouse.user_weights import Users
 
 # The positions of the two schemas.
 OF_UNITS, OVERALL = range(2)
@@ -92,12 +94,19 @@ class EventSumming:
     precision: Precision
     rules: ArmRules
     placing: Placing
+    n_folds: FoldCounts
     timing: Timing
     notes: list[str]
     probes: Probes = NO_PROBES
     ages: bool = False
     by_day: bool = False
     user_columns = PLACED_BY
+
+    @classmethod
+    def of(cls, events: Relation, layout: Layout, precision: Precision, users: Users, timing: Timing) -> EventSumming:
+        """Returns the summing of some events for these users, with nothing for the checks, the curves or the cells."""
+        n_folds = FoldCounts.of(users, layout)
+        return cls(layout, precision, users.rules, users.placing, n_folds, timing, notes_of(events))
 
     @property
     def n_buckets(self) -> int:
@@ -169,22 +178,28 @@ class EventSumming:
         return self._overall(grains.COUNTS, keys, dict(zip(TALLIES, tallies, strict=True)))
 
     def _by_fold(self, runs: _Runs, terms: dict[str, Array]) -> Iterator[Summed]:
-        """Yields the sums BY_FOLD, and any BY_AGE."""
+        """Yields the sums BY_FOLD, and any BY_DAY and BY_AGE."""
         keys = runs.outcome, runs.stratum, runs.users.fold, runs.day, runs.users.exposed_day
         numbers, examples = numbered(keys)
         own, numbers = np.flatnonzero(runs.counts[examples]), np.repeat(numbers, runs.lengths)
         sums = {alias: np.bincount(numbers, values)[own] for alias, values in terms.items()}
         outcome, stratum, fold, day, exposed_day = (key[examples[own]] for key in keys)
         age, is_now = day - exposed_day, outcome == NOW
-        day_number = np.where(is_now, day, exposed_day if self.by_day else NULL)
-        by_fold = {"outcome": outcome, "stratum": stratum, "fold": fold, "day_number": day_number}
-        yield self._overall(grains.BY_FOLD, by_fold | {"age": np.where(is_now & (age == 0), 0, NULL)}, sums)
+        by_fold = {"outcome": outcome, "stratum": stratum, "fold": fold}
+        dated = {"day_number": np.where(is_now, day, exposed_day), "age": np.where(is_now & (age == 0), 0, NULL)}
+
+        def of_some(grain: int, keys: dict[str, Array], which: Array) -> Summed:
+            keys, values = ({name: own[which] for name, own in columns.items()} for columns in (keys, sums))
+            return self._overall(grain, keys, values)
+
+        yield self._overall(grains.BY_FOLD, by_fold | dated if self.by_day else by_fold, sums)
+        if not self.by_day:
+            yield of_some(grains.BY_DAY, by_fold | dated | {"fold": fold % self.n_folds.by_day}, is_now & (day != NULL))
         if self.ages:
+            n_folds = self.n_buckets * AGE_FOLDS_PER_BUCKET if self.by_day else self.n_folds.by_age
+            by_age = by_fold | {"fold": fold % n_folds, "age": age} | ({"day_number": day} if self.by_day else {})
             # A day of another zone can have an age of -1.
-            own, n_folds = np.flatnonzero(is_now & (age >= 0)), self.n_buckets * AGE_FOLDS_PER_BUCKET
-            by_age = {"stratum": stratum[own], "fold": fold[own] % n_folds, "age": age[own]}
-            by_age |= {"day_number": day[own]} if self.by_day else {}
-            yield self._overall(grains.BY_AGE, by_age, {alias: one[own] for alias, one in sums.items()}, outcome=NOW)
+            yield of_some(grains.BY_AGE, by_age, is_now & (age >= 0))
 
     def _lag_bins(self, matches: Matches, which: Array) -> Array:
         """Returns the bin of some matches' lags, which is negative before exposure, and 0 if there is none."""

@@ -14,8 +14,8 @@ from aurora_spark.core.folds import coarser
 from aurora_spark.lifts.timeline import Series, Timeline
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.warehouse.event_arrays import filled, measure_aliases
-from aurora_spark.warehouse.events import BY_DAY, EventSums
-from aurora_spark.warehouse.grains import BY_AGE, BY_FOLD
+from aurora_spark.warehouse.events import EventSums
+from aurora_spark.warehouse.grains import BY_AGE, BY_DAY, BY_FOLD
 from aurora_spark.warehouse.outcomes import NOW
 
 
