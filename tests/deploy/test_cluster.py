@@ -15,7 +15,9 @@ from aurora_spark import estimate_effects
 from aurora_spark.engines.spark import jars
 from aurora_spark.engines.spark.session import DEFAULTS, LOCAL_DEFAULTS
 from aurora_spark.simulate.ads import AdTraffic
+from aurora_spark.simulate.warehouse import Warehouse
 from tests.support import PROGRAMS, QUICK_START, ROOT, assert_same_effects, delta_jars, finish, read_delta, run, start
+from tests.warehouse.support import FLAGS, SETTINGS
 
 # Unlike Spark's own variables, this one reaches the executors too.
 EVERY_JVM = {"JAVA_TOOL_OPTIONS": QUICK_START}
@@ -55,6 +57,19 @@ def cluster(spark, tmp_path_factory):
     finally:
         process.terminate()
         finish(process, 60)
+
+
+@pytest.mark.slow
+def test_the_cluster_sums_a_warehouse_by_user(cluster, bare_python, tmp_path):
+    events, assignments, *_ = (rows.to_pandas() for rows in Warehouse(units=40, users=3000).tables().values())
+    events.to_parquet(tmp_path / "events")
+    assignments.to_parquet(tmp_path / "assignments")
+    flags = ["--input", tmp_path / "events", "--assignments", tmp_path / "assignments", "--output", tmp_path / "out"]
+    env = cluster[1] | {"PYSPARK_PYTHON": str(bare_python), "PYSPARK_DRIVER_PYTHON": sys.executable}
+    status, printed = finish(start(ROOT / "docker" / "spark-role", "job", *flags, *FLAGS, env=env, cwd=tmp_path))
+    assert status == 0, printed
+    expected = estimate_effects(events, assignments=assignments, **SETTINGS | {"method": "auto"})
+    assert_same_effects(read_delta(tmp_path / "out" / "effects"), expected.effects, 1e-6)
 
 
 @pytest.mark.slow

@@ -74,9 +74,11 @@ def test_a_log_gives_the_effects_of_its_own_aggregate(monkeypatch, buckets):
     for name, value in (("engines.local.packed.CHUNK_ROWS", 999), ("packing.keyed_sums.SUMMED_ROWS", 2000)):
         monkeypatch.setattr(f"aurora_spark.{name}", value)
     monkeypatch.setattr("aurora_spark.packing.streams.HELD_SUMS", 500)
-    from_log = estimate_effects(LOG, user="user_id", buckets=buckets, metrics=METRICS)
+    # The default method also learns from the users, whom the aggregate has lost.
+    from_log = estimate_effects(LOG, user="user_id", buckets=buckets, metrics=METRICS, method="auroral")
     counted = {name: formula.replace("count(*)", "rows") for name, formula in METRICS.items()}
-    assert_same_effects(from_log.effects, estimate_effects(summed_by_hand(LOG, buckets or 10), metrics=counted).effects)
+    by_hand = estimate_effects(summed_by_hand(LOG, buckets or 10), metrics=counted, method="auroral")
+    assert_same_effects(from_log.effects, by_hand.effects)
     assert from_log.summary()["input_rows"]["read"] == len(LOG)
 
 

@@ -244,7 +244,17 @@ def test_cells_of_format_version_3_keep_the_days_that_have_expired_since(job, tm
     assert "Took 4 days" in said(nights(10))
     assert "Took 9 days" in said(nights(11))
     expected = run(events, assignments, until="2026-03-19", sequential=True)
-    assert_same_effects(nights.published()[0], expected.effects)
+    effects, lifts = nights.published()
+    assert_same_effects(effects, expected.effects)
+    # The days that have expired hold their sums by age only in buckets, so those intervals differ.
+    keys = [name for name in lifts if name not in ("value", "ci_lower", "ci_upper")]
+    both = lifts.merge(expected.diagnostics, on=keys).query("diagnostic in ('overall_lift', 'trend')")
+    by_age = (both["diagnostic"] == "trend") | (both["segment_column"] == "days_since_exposure")
+    assert len(both) == lifts["diagnostic"].isin(["overall_lift", "trend"]).sum() and 10 < by_age.sum() < len(both)
+    np.testing.assert_allclose(both["value_x"], both["value_y"], atol=1e-9)
+    np.testing.assert_allclose(both["ci_lower_x"][~by_age], both["ci_lower_y"][~by_age], atol=1e-9)
+    widths = [(both[f"ci_upper_{side}"] - both[f"ci_lower_{side}"])[by_age] for side in "xy"]
+    assert 0.8 < (widths[0] / widths[1]).median() < 1.5
     assert DeltaTable("cells").metadata().configuration["aurora.formatVersion"] == "4"
 
 

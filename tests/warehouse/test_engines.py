@@ -93,6 +93,8 @@ def test_the_engines_agree(spark, awkward, tmp_path):
 
 
 def test_the_engines_agree_on_every_kind_of_fault(spark, events, assignments):
+    from aurora_spark.engines.spark.overrides import temporarily
+
     auction, end = assignments.query("experiment == 'auction'"), START + 4.5 * DAY
     third = auction.assign(experiment="third", arm=np.array(["control", "treatment", "short"])[auction["user_id"] % 3])
     late = auction["exposed_at"] + (auction["arm"] == "control") * 4 * SECOND
@@ -109,10 +111,11 @@ def test_the_engines_agree_on_every_kind_of_fault(spark, events, assignments):
     )
     frames = {"events": rows, "assignments": users.assign(user_id="u" + users["user_id"].astype(str))}
     frames["experiments"] = pd.DataFrame({"experiment": "third", "arm": [None, "short"], "end": [pd.NaT, end]})
-    local, on_spark = (
-        run(**frames, run_id="a", **LOOSE),
-        run(**{n: as_spark(spark, one) for n, one in frames.items()}, run_id="a", **LOOSE),
-    )
+    local = run(**frames, run_id="a", **LOOSE)
+    # With this many partitions, the sums over all units are merged on the executors.
+    many = {"spark.sql.shuffle.partitions": "5", "spark.sql.adaptive.coalescePartitions.enabled": "false"}
+    with temporarily(spark, many):
+        on_spark = run(**{n: as_spark(spark, one) for n, one in frames.items()}, run_id="a", **LOOSE)
     assert_same_effects(local.effects, on_spark.effects)
     assert_same_small_tables(*(one.diagnostics.drop(columns="message") for one in (local, on_spark)))
     on_spark.release()

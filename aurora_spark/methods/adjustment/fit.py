@@ -20,6 +20,7 @@ from aurora_spark.core.problem import AsCounted, Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.ridge import learn_ridge
 from aurora_spark.core.sampling import Sample, Sampler
+from aurora_spark.lifts import cuped
 from aurora_spark.methods.adjustment.model import Adjustment, PreResiduals, SlopeBasis, magnitude, oriented
 from aurora_spark.methods.adjustment.overlap import overlap_warning
 from aurora_spark.methods.noise.scale import Scale
@@ -137,8 +138,8 @@ class _Regression(NamedTuple):
         widest = np.where(changes, WIDEST_CHANGE, WIDEST_SLOPE)
         return learn_ridge(features @ features.T, features @ response, changes, widest, noise).coefficients
 
-    def common_part(self, coefficients: Array, pre: PreResiduals) -> Array:
-        """Returns the (2, K) common part.
+    def common_part(self, coefficients: Array, pre: PreResiduals, steepest: float) -> Array:
+        """Returns the (2, K) common part, whose slope is at most the `steepest`.
 
         A cell's mean pre-period residual is measured far better than one unit's, so it predicts more.
 
@@ -156,13 +157,22 @@ class _Regression(NamedTuple):
         slope = x @ y / (x @ x)
         variance = ((y - slope * x) ** 2).sum() / dof / (x @ x)
         least = stdtrit(dof, 1 - COMMON_ALARM) * np.sqrt(variance)
-        return pre_residual * (slope - least**2 / slope if slope > least else 0.0)
+        return pre_residual * (min(slope - least**2 / slope, steepest) if slope > least else 0.0)
 
     def explained(self, adjustment: Adjustment) -> float:
         """The share of the response's variance that the adjustment removes."""
         common = _within_arms(np.broadcast_to(adjustment.common[..., None], self.weights.shape), self.weights)
         left = self.response - np.tensordot(adjustment.coefficients, self.features, 1) - common
         return float(1 - (self.weights * left**2).sum() / (self.weights * self.response**2).sum())
+
+
+def _steepest_common_slope(problem: Problem, scale: AsCounted) -> float:
+    """Returns the slope that the users show over all units, which no luck of a few cells can raise, or infinity."""
+    if problem.folds is None or problem.earlier_folds is None:
+        return np.inf
+    now, before = oriented(problem.folds, scale), oriented(problem.earlier_folds, scale)
+    size_now, size_before = (ratio(np.abs(one.numerator).sum(), one.denominator.sum(), 0.0) for one in (now, before))
+    return max(cuped.usual_slope(now, before), 0) * (float(ratio(size_before, size_now, 0.0)) if scale.relative else 1)
 
 
 def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Finding]]:
@@ -185,7 +195,7 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Adjustment | None, list[Fi
         basis = SlopeBasis.learn(pre)
         if regression := _Regression.of(now, before, pre, basis, scale.relative):
             coefficients = regression.without_common().slopes()
-            common = regression.common_part(coefficients, pre)
+            common = regression.common_part(coefficients, pre, _steepest_common_slope(problem, scale))
             if coefficients.any() or common.any():
                 adjustment = Adjustment(scale, basis, coefficients, common)
                 explained = regression.explained(adjustment)
