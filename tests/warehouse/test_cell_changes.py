@@ -255,7 +255,7 @@ def test_cells_of_format_version_3_keep_the_days_that_have_expired_since(job, tm
     np.testing.assert_allclose(both["ci_lower_x"][~by_age], both["ci_lower_y"][~by_age], atol=1e-9)
     widths = [(both[f"ci_upper_{side}"] - both[f"ci_lower_{side}"])[by_age] for side in "xy"]
     assert 0.8 < (widths[0] / widths[1]).median() < 1.5
-    assert DeltaTable("cells").metadata().configuration["aurora.formatVersion"] == "5"
+    assert DeltaTable("cells").metadata().configuration["aurora.formatVersion"] == "4"
 
 
 def test_runs_frees_the_space_of_replaced_days(nights, cli, tmp_path):

@@ -209,11 +209,11 @@ def test_a_run_that_publishes_nothing_saves_nothing(nights, tmp_path):
 def test_the_table_has_a_format_version_and_a_later_one_is_refused(nights, tmp_path):
     nights(5)
     table = DeltaTable(str(tmp_path / "cells"))
-    assert table.metadata().configuration.items() >= {"aurora.table": "cells", "aurora.formatVersion": "5"}.items()
+    assert table.metadata().configuration.items() >= {"aurora.table": "cells", "aurora.formatVersion": "4"}.items()
     assert set(read_delta(tmp_path / "cells")) == set(COLUMNS.split())
     assert set(records(tmp_path)[0]) == set(RECORD.split())
-    table.alter.set_table_properties({"aurora.formatVersion": "6"}, raise_if_not_exists=False)
-    assert "has format version 6" in nights(6, status=2)["error"]
+    table.alter.set_table_properties({"aurora.formatVersion": "5"}, raise_if_not_exists=False)
+    assert "has format version 5" in nights(6, status=2)["error"]
 
 
 @pytest.mark.parametrize(

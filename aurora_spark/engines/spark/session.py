@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -29,6 +32,21 @@ LOCAL_DEFAULTS = {
     # Tasks stream, so more partitions than cores would only cut each group into more pieces.
     "spark.sql.shuffle.partitions": str(os.cpu_count() or 1),
 }
+# A Unix socket's path may have 104 bytes, of which Spark's name for it takes 43.
+LONGEST_SOCKET_FOLDER = 60
+
+
+def _unix_sockets(jvm: Any) -> dict[str, str]:
+    """Returns the settings with which Spark 4.1 and later reach their Python workers without TCP.
+
+    Over loopback TCP, some kernels drop data while a worker is too busy to read, and the job can then hang. Spark asks
+    for no secret on a Unix socket, so the sockets lie in a private folder.
+    """
+    folder = tempfile.mkdtemp(prefix="", dir=jvm.java.lang.System.getProperty("java.io.tmpdir"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if os.name != "posix" or len(os.fsencode(folder)) > LONGEST_SOCKET_FOLDER:
+        return {}
+    return {"spark.python.unix.domain.socket.enabled": "true", "spark.python.unix.domain.socket.dir": folder}
 
 
 def _require_java(found: int | None, spark: Version) -> None:
@@ -91,7 +109,7 @@ def start_session(
     conf.set("spark.sql.extensions", ",".join(filter(None, dict.fromkeys([*extensions, jars.EXTENSION]))))
 
     local = (conf.get("spark.master") or "local").startswith("local")
-    defaults = DEFAULTS | (LOCAL_DEFAULTS if local else {})
+    defaults = DEFAULTS | (LOCAL_DEFAULTS | _unix_sockets(jvm) if local else {})
     if verbose:
         defaults["spark.log.level"] = "INFO"
     if catalog:

@@ -15,7 +15,7 @@ from aurora_spark.wording import setting
 
 ROLE = "cells"
 # Cells came with format version 3. Each day's record says what the day holds, so a table is upgraded by its next write.
-FORMAT_VERSION, KNOWN_VERSIONS = 5, ("3", "4", "5")
+FORMAT_VERSION, KNOWN_VERSIONS = 4, ("3", "4")
 PROPERTIES = {
     schema.ROLE_PROPERTY: ROLE,
     schema.VERSION_PROPERTY: str(FORMAT_VERSION),
