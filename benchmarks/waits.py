@@ -1,8 +1,8 @@
 """How the forecasts compare with what followed, and how often a trend is false: python -m benchmarks.waits.
 
 Each A/A test is run again after every one of 14 nights. Its threshold is what the interval reaches on some later day,
-and its guardrail lies that far out too. The interval of ten buckets wobbles by a quarter from chance alone, so what
-followed is measured both on it and on the variance between all the users. The baseline takes the days for independent.
+and its guardrail lies that far out too. What followed is measured on the variance between all the users, and on the
+run's own interval. The baseline takes the days for independent.
 """
 
 from __future__ import annotations
@@ -16,11 +16,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import ndtri
 
 from aurora_spark import estimate_effects
 from aurora_spark.lifts.waits import WAIT_FACTOR, WIDTH_DAYS, WIDTH_FACTOR
-from aurora_spark.settings import DEFAULT_BUCKETS
 from benchmarks.jobs import measure_all
 from benchmarks.looks import real_logs
 from benchmarks.tables import markdown
@@ -67,7 +66,7 @@ def true_reach(log: pd.DataFrame, day: int) -> float:
     """Returns the half-width that the overall lift's interval has after so many days, given its true variance."""
     sums = log[log["time"] < START + pd.Timedelta(days=day)].groupby("user")[["numerator", "denominator"]].sum()
     residuals = (sums / sums.sum()).diff(axis=1)["denominator"]
-    return float(stdtrit(DEFAULT_BUCKETS - 1, 0.975) * np.sqrt(4 * (residuals**2).sum()))
+    return float(ndtri(0.975) * np.sqrt(4 * (residuals**2).sum()))
 
 
 def _is_near(forecast: float, followed: float, factor: float) -> float:
@@ -84,7 +83,7 @@ def _wait(is_reached: pd.Series, night: int) -> float:
 
 
 def _nightly_lifts(log: pd.DataFrame, assignments: pd.DataFrame) -> pd.DataFrame:
-    """Returns the overall lift after each day, with a run's own buckets and cohorts."""
+    """Returns the overall lift after each day, with a run's own folds and cohorts."""
     fit = partial(estimate_effects, log.assign(unit=0), assignments=assignments, method="aggregate", **SETTINGS)
     rows = {}
     for day in range(1, DAYS + 1):

@@ -19,13 +19,15 @@ from aurora_spark.core.batching import gather
 from aurora_spark.engines.interface import Merges, Summed, Summing
 from aurora_spark.engines.spark.arrow_tables import STORED, Batches, Tables, as_bytes
 from aurora_spark.engines.spark.routes import n_hash_partitions, routes
-from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter, SortedRun
+from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter, SortedRun
 from aurora_spark.packing.keyed_sums import merged
 from aurora_spark.packing.user_order import POSITIONS, in_order
 
 POSITION = "position"
 # A worker sorts or sums this much at a time. With less it would make more sums, and with more it would near 1 GB.
-HELD_BYTES = 32 << 20
+HELD_BYTES = 16 << 20
+# A batch of chunks can be several times that, so it is taken in slices of this many.
+SLICE_CHUNKS = HELD_BYTES // SHUFFLE_CHUNK_BYTES // 4
 # At one position, the chunks of the users come before those of the events.
 USERS, EVENTS = SIDES = range(2)
 
@@ -91,7 +93,8 @@ def _split(rows: pa.Table, position: int) -> tuple[pa.Table, pa.Table]:
 
 def _stretches(sides: Sequence[_Side], batches: Batches) -> Iterator[tuple[list[pa.Table], int]]:
     """Yields each side's next rows in a partition, and the position before which all rows of the users have come."""
-    for chunks in _gathered(batches):
+    slices = (batch.slice(start, SLICE_CHUNKS) for batch in batches for start in range(0, len(batch), SLICE_CHUNKS))
+    for chunks in _gathered(slices):
         yield [side.rows(chunks) for side in sides], (chunks[FIRST][-1].as_py() + 1) // len(SIDES)
     yield [side.cutter.kinds.empty_table() for side in sides], POSITIONS
 
