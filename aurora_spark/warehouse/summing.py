@@ -31,9 +31,8 @@ from aurora_spark.warehouse.user_weights import Users
 
 # The positions of the two schemas.
 OF_UNITS, OVERALL = range(2)
-# A worker passes on its sums of one schema once they have this many values, or about 15 MB. Merging takes many times
-# that, and with twice as many a worker would near 1 GB.
-HELD_VALUES = 2_500_000
+# A worker passes on its sums of one schema once they have this many values, which take about 30 MB.
+HELD_VALUES = 5_000_000
 
 
 class Probes(NamedTuple):
