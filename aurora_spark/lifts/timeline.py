@@ -28,9 +28,13 @@ class Series(NamedTuple):
         """Returns the series without the noise that any `earlier` sums (2, F) predict."""
         return self if earlier is None else Series(self.steps, cuped.adjusted(self.cells, earlier))
 
+    def by_step(self, problem: Problem) -> Jackknife:
+        """Returns the jackknife that has a set for each step."""
+        return Jackknife.of(Sums(*(one.swapaxes(0, 1) for one in self.cells)), problem)
+
     def lifts(self, problem: Problem) -> Array:
         """Returns (4, T) the lift at each step, its standard error and its bounds."""
-        return Jackknife.of(Sums(*(one.swapaxes(0, 1) for one in self.cells)), problem).lifts()
+        return self.by_step(problem).lifts()
 
     def whole(self, problem: Problem) -> Jackknife:
         """Returns the jackknife of all steps together."""
@@ -68,6 +72,10 @@ class Timeline(NamedTuple):
         periods = Series(steps[[0, n_early]], Sums(*(np.add.reduceat(one, [0, n_early], axis=1) for one in cells)))
         periods = periods.adjusted(earlier)
         both = Jackknife.of(Sums(*(one[None] for one in periods.cells)), problem)
-        difference = both.figures(lambda levels: contrast(lift(levels)))[:, 0]
-        early, late = periods.lifts(problem)[0].tolist()
+        each = periods.by_step(problem)
+        # The early lift is subtracted, so its allowance for skew lies on the other side.
+        of_early, of_late = np.broadcast_to(each.widening, (2, 2)).T
+        widening = np.maximum(of_early[::-1], of_late)[:, None]
+        difference = both.figures(lambda levels: contrast(lift(levels)), widening)[:, 0]
+        early, late = each.lifts()[0].tolist()
         return None if np.isnan(difference[0]) else Trend(int(steps[n_early] - steps[0]), early, late, difference)

@@ -8,9 +8,11 @@ from aurora_spark import estimate_effects, user_buckets
 from aurora_spark.core.block import Sums
 from aurora_spark.core.folds import count_folds
 from aurora_spark.core.groups import Groups
+from aurora_spark.core.problem import Problem
 from aurora_spark.lifts import cuped
 from aurora_spark.lifts.control_variate import ControlVariate
 from aurora_spark.lifts.critical_values import critical_value
+from aurora_spark.lifts.timeline import Series, Timeline
 from aurora_spark.methods.adaptive import design_effect
 from aurora_spark.run.aa import _dealt_folds, deals
 from tests.warehouse.support import DAY, START, said
@@ -179,3 +181,15 @@ def test_an_aa_test_deals_each_fold_with_its_bucket():
 def test_there_are_ample_folds_until_the_driver_has_no_room():
     assert [count_folds(k, 10) for k in (2, 10, 20, 100, 256)] == [256, 1280, 1280, 1600, 1024]
     assert [count_folds(10, n) for n in (300, 400, 10**6)] == [1280, 640, 10]
+
+
+def test_the_trend_allows_for_skew_in_a_small_arm():
+    rng, n_folds, covered = np.random.default_rng(0), 240, []
+    for _ in range(400):
+        users = np.stack([is_control := rng.random(n_folds) < 0.9, ~is_control])[:, None].repeat(2, axis=1) * 1.0
+        # Only the late period has heavy users, whom the small arm often lacks.
+        cells = Sums(users * rng.lognormal(0, [[0.2], [1.5]], users.shape), users)
+        problem = Problem(1, (), folds=Sums(*(one.sum(axis=1) for one in cells)))
+        lower, upper = Timeline(Series(np.arange(2), cells)).trend(problem).difference[2:]
+        covered.append(lower <= 0 <= upper)
+    assert np.mean(covered) >= 0.93
