@@ -50,7 +50,10 @@ def in_one_table(sums, kind):
     return rows.sort_by([(name, "ascending") for name in rows.column_names if name not in added]).to_pandas()
 
 
-def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_events(monkeypatch, skewed):
+@pytest.mark.parametrize("chunks_per_batch", [10, 10_000])
+def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_events(
+    monkeypatch, skewed, chunks_per_batch
+):
     given, summed = [], local.summed
 
     def recorded(chunks, users, summing, limits):
@@ -72,7 +75,8 @@ def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_
     chunks, held, of_events = pa.concat_tables(chunks, promote_options="default").sort_by(FIRST), [], summing.of_events
     object.__setattr__(summing, "of_events", lambda *rows: held.append([*map(len, rows)]) or of_events(*rows))
     partitions = (chunks.filter(chunks[HASH_PARTITION].to_numpy() == number) for number in (5, 6, 7))
-    found = [one for own in partitions for one in by_user._merged_sums(sides, summing, own.to_batches(10))]
+    batches = (own.to_batches(chunks_per_batch) for own in partitions)
+    found = [one for own in batches for one in by_user._merged_sums(sides, summing, own)]
     for kind in range(2):
         pd.testing.assert_frame_equal(in_one_table(found, kind), in_one_table(expected, kind))
     assert (np.max(held, axis=0) < [len(users) / 4, len(events) / 8]).all()

@@ -26,8 +26,8 @@ from aurora_spark.packing.user_order import POSITIONS, in_order
 POSITION = "position"
 # A worker sorts or sums this much at a time. With less it would make more sums, and with more it would near 1 GB.
 HELD_BYTES = 16 << 20
-# A batch of chunks can be several times that, so it is taken in slices of this many.
-SLICE_CHUNKS = HELD_BYTES // SHUFFLE_CHUNK_BYTES // 4
+# A batch of chunks can be several times that, so it is taken in slices. The last one overshoots by at most this share.
+SLICE_SHARE = 1 / 4
 # At one position, the chunks of the users come before those of the events.
 USERS, EVENTS = SIDES = range(2)
 
@@ -93,7 +93,8 @@ def _split(rows: pa.Table, position: int) -> tuple[pa.Table, pa.Table]:
 
 def _stretches(sides: Sequence[_Side], batches: Batches) -> Iterator[tuple[list[pa.Table], int]]:
     """Yields each side's next rows in a partition, and the position before which all rows of the users have come."""
-    slices = (batch.slice(start, SLICE_CHUNKS) for batch in batches for start in range(0, len(batch), SLICE_CHUNKS))
+    n_chunks = int(SLICE_SHARE * HELD_BYTES / SHUFFLE_CHUNK_BYTES)
+    slices = (batch.slice(start, n_chunks) for batch in batches for start in range(0, len(batch), n_chunks))
     for chunks in _gathered(slices):
         yield [side.rows(chunks) for side in sides], (chunks[FIRST][-1].as_py() + 1) // len(SIDES)
     yield [side.cutter.kinds.empty_table() for side in sides], POSITIONS
