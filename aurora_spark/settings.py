@@ -5,17 +5,17 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields, replace
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+from aurora_spark import setting_values
 from aurora_spark.errors import SettingsError, UnknownSettingError
+from aurora_spark.setting_values import MAX_DAYS
 from aurora_spark.wording import setting
 
 DEFAULT_METRICS = {"cpc": "cost/clicks", "ctr": "clicks/impressions"}
@@ -23,9 +23,11 @@ DEFAULT_METRICS = {"cpc": "cost/clicks", "ctr": "clicks/impressions"}
 DEFAULT_BUCKETS = 10
 # Auroral's sums take 8K³ bytes, which is 134 MB here.
 MAX_BUCKETS = 256
-# Ten years. A larger number is taken for a mistake, such as a date.
-MAX_BEFORE_DAYS = 3653
 DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
+
+
+class DefaultNames(tuple[str, ...]):
+    """Names of columns that the caller did not give, so that an input may lack them."""
 
 
 class About(NamedTuple):
@@ -59,7 +61,11 @@ class Settings:
     """Checked settings. Names of columns become tuples, and NAME=VALUE texts become mappings."""
 
     unit: tuple[str, ...] = _define(
-        ("advertiser_id",), "The unit's key: one column or several.", "columns", repeatable=True
+        DefaultNames(["advertiser_id"]),
+        "The unit's key: one column or several. With an empty name, or if the input lacks the default, the run is an "
+        "ordinary A/B test with overall figures alone.",
+        "columns",
+        repeatable=True,
     )
     label: str | None = _define(
         None, "A column with each unit's name, which is stored and shown beside its key.", "columns"
@@ -90,13 +96,39 @@ class Settings:
     )
     metrics: dict[str, str] = _define(
         dict,
-        'Formulas by name: a ratio such as "1000*cost/impressions", or a total such as "cost". count(*), count_if(SQL) '
-        "and sum(SQL) may stand for a column, and count(users) for a denominator. By default cpc and ctr, as the "
-        "columns allow.",
+        'Formulas by name: a ratio such as "1000*cost/impressions", or a total such as "cost". count(*), '
+        "count_if(SQL), count_users_if(SQL) and sum(SQL) may stand for a column, and count(users) for a denominator. "
+        "By default cpc and ctr, as the columns allow.",
         "columns",
         "NAME=FORMULA",
         repeatable=True,
         flag="--metric",
+    )
+    caps: dict[str, float | str] = _define(
+        dict,
+        "Limits on each user's total of a metric's numerator: a number, or a percentile such as p99.9 of the users "
+        "whose total is not zero. A ratio's denominator is scaled with it.",
+        "columns",
+        "METRIC=LIMIT",
+        repeatable=True,
+        flag="--cap",
+    )
+    windows: dict[str, float] = _define(
+        dict,
+        "For a metric, only the events within this many days of a user's first exposure count. Users who have not had "
+        "that long are left out of it.",
+        "columns",
+        "METRIC=DAYS",
+        repeatable=True,
+        flag="--window",
+    )
+    dimensions: tuple[str, ...] = _define(
+        (),
+        "Columns of the assignments or of the events, such as country or device, by whose values the overall lift is "
+        "also given.",
+        "columns",
+        repeatable=True,
+        flag="--dimension",
     )
     value: str | None = _define(None, "A column of ready-made replicates, in place of arms and metrics.", "columns")
     by: tuple[str, ...] = _define((), "Columns whose values are fitted apart.", "columns", repeatable=True)
@@ -227,6 +259,18 @@ class Settings:
     where: str | None = _define(
         None, "A filter in Spark SQL on the input's rows. Common expressions need no Java.", "input", "SQL"
     )
+    events_where: dict[str, str] = _define(
+        dict, "A filter on just one of several tables of events, by its name.", "input", "NAME=SQL", repeatable=True
+    )
+    events_columns: dict[str, str] = _define(
+        dict,
+        "What one of several tables of events calls the user, the unit, the time or a dimension, as in "
+        "orders.user_id=buyer_id.",
+        "input",
+        "NAME.COL=OWN",
+        repeatable=True,
+        flag="--events-column",
+    )
     decimal: str | None = _define(
         None, 'The decimal mark of numbers held as text: "." or ",". By default detected.', "input", "MARK"
     )
@@ -255,15 +299,25 @@ class Settings:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for name in ("unit", "by", "covariates", "categorical", "segments", "explain", "accept"):
-            setattr(self, name, _names(name, getattr(self, name)))
+        if not isinstance(self.unit, DefaultNames):
+            has_none = isinstance(self.unit, str | list) and self.unit in ("", [""])
+            self.unit = () if has_none else setting_values.names("unit", self.unit)
+        for name in ("by", "covariates", "categorical", "segments", "explain", "dimensions", "accept"):
+            setattr(self, name, setting_values.names(name, getattr(self, name)))
         self.covariates = tuple(dict.fromkeys(self.covariates + self.categorical + self.explain))
         self.segments = tuple(dict.fromkeys(self.segments + self.explain))
-        self.metrics = _pairs("metrics", self.metrics)
-        self.options = _pairs("options", self.options)
-        self.shares = {arm: _share(arm, v) for arm, v in _unnested(_pairs("shares", self.shares))}
-        self.guardrails = {name: _limit(name, v) for name, v in _pairs("guardrails", self.guardrails).items()}
-        self.control = _controls(self.control)
+        self.metrics = self._pairs("metrics")
+        self.options = self._pairs("options")
+        self.shares = {arm: setting_values.share(arm, v) for arm, v in setting_values.unnested(self._pairs("shares"))}
+        self.guardrails = {name: setting_values.limit(name, v) for name, v in self._pairs("guardrails").items()}
+        self.caps = {name: setting_values.cap(name, v) for name, v in self._pairs("caps").items()}
+        self.windows = {name: setting_values.window(name, v) for name, v in self._pairs("windows").items()}
+        self.dimensions = tuple(dict.fromkeys(self.dimensions))
+        for name in ("events_where", "events_columns"):
+            setattr(self, name, given := self._pairs(name))
+            if not all(isinstance(text, str) and text.strip() for pair in given.items() for text in pair):
+                raise SettingsError(f"{setting(name)} takes {ABOUT[name].metavar}, not {given!r}.")
+        self.control = setting_values.controls(self.control)
         for name in (
             "label",
             "bucket",
@@ -290,8 +344,14 @@ class Settings:
             raise SettingsError(
                 f"{setting('pool')} shares a prior between groups. Name their columns with {setting('by')}."
             )
-        if not self.unit:
-            raise SettingsError(f"{setting('unit')} must name at least one column.")
+        if not self.unit and self.needs_units:
+            raise SettingsError(
+                f"{setting(self.needs_units)} is about units. Name their column with {setting('unit')}."
+            )
+        for name in ("caps", "windows", "dimensions"):
+            if getattr(self, name) and self.user is None:
+                other = f" For a column that describes units, use {setting('segments')}." * (name == "dimensions")
+                raise SettingsError(f"{setting(name)} needs users. Name their column with {setting('user')}.{other}")
         if self.value is not None and (self.metrics or self.control is not None or self.shares):
             raise SettingsError(
                 f"{setting('value')} takes ready-made replicates: drop {setting('metrics')}, {setting('control')} "
@@ -338,8 +398,11 @@ class Settings:
             raise SettingsError(f"{setting('run_id')} must be printable text that is not empty, not {self.run_id!r}.")
         self._check_time()
 
+    def _pairs(self, name: str) -> dict[Any, Any]:
+        return setting_values.pairs(name, getattr(self, name), ABOUT[name].metavar)
+
     def _check_time(self) -> None:
-        self.until = None if self.until is None else _day(self.until)
+        self.until = None if self.until is None else setting_values.day(self.until)
         try:
             self.time_zone = ZoneInfo(str(self.time_zone)).key
         except (KeyError, ValueError, OSError):
@@ -347,12 +410,12 @@ class Settings:
                 f"{setting('time_zone')} must name a zone, such as UTC or America/New_York, not {self.time_zone!r}."
             ) from None
         days = self.before_days
-        if days is not None and not (isinstance(days, Integral) and 1 <= days <= MAX_BEFORE_DAYS):
+        if days is not None and not (isinstance(days, Integral) and 1 <= days <= MAX_DAYS):
             raise SettingsError(
-                f"{setting('before_days')} must be a whole number from 1 to {MAX_BEFORE_DAYS:,}, not {days!r}."
+                f"{setting('before_days')} must be a whole number from 1 to {MAX_DAYS:,}, not {days!r}."
             )
-        for name in ("exposed_at", "until", "before_days"):
-            if getattr(self, name) is not None and self.time is None:
+        for name in ("exposed_at", "until", "before_days", "windows"):
+            if getattr(self, name) and self.time is None:
                 raise SettingsError(f"{setting(name)} needs each row's time. Name its column with {setting('time')}.")
         if self.exposed_at is not None and self.user is None:
             raise SettingsError(f"{setting('exposed_at')} needs users. Name their column with {setting('user')}.")
@@ -367,6 +430,12 @@ class Settings:
     def without_attributes(self) -> Settings:
         """Returns the settings with no column that describes a unit."""
         return replace(self, covariates=(), categorical=(), segments=(), explain=(), label=None, variances=None)
+
+    @property
+    def needs_units(self) -> str | None:
+        """The first setting that makes sense only with units, or None."""
+        names = "explain", "covariates", "segments", "label", "value", "pool"
+        return next((name for name in names if getattr(self, name)), None if self.target == "mean" else "target")
 
     @property
     def controls(self) -> list[Any]:
@@ -385,74 +454,3 @@ def _shown(default: Any) -> Any:
 
 # As a caller would write each. None stands for a default that is empty, or made anew for each run.
 DEFAULTS = {one.name: None if one.default in (MISSING, ()) else _shown(one.default) for one in fields(Settings)}
-
-
-def _names(keyword: str, given: Any) -> tuple[str, ...]:
-    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if not all(isinstance(name, str) and name for name in names):
-        raise SettingsError(f"{setting(keyword)} must be a column name or a list of them, not {given!r}.")
-    return names
-
-
-def _day(given: Any) -> str:
-    """Returns a date, or the midnight that stands for one, as ISO text."""
-    try:
-        return date.fromisoformat(re.sub(r"[T ]00:00:00$", "", str(given).strip())).isoformat()
-    except ValueError:
-        raise SettingsError(f"{setting('until')} must be a date such as 2026-06-21, not {given!r}.") from None
-
-
-def _controls(given: Any) -> Any:
-    """One label as it is, and several as a list."""
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        return given
-    if not (labels := sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)):
-        raise SettingsError(f"{setting('control')} must name at least one arm.")
-    return labels if len(labels) > 1 else labels[0]
-
-
-def _pairs(keyword: str, given: Any) -> dict[Any, Any]:
-    """A mapping, from one or from "key=value" strings."""
-    if isinstance(given, Mapping):
-        return dict(given)
-    out = {}
-    for text in given if isinstance(given, list | tuple) else [given]:
-        key, equals, value = (part.strip() for part in str(text).partition("="))
-        if not (key and equals):
-            raise SettingsError(f"{setting(keyword)} takes {ABOUT[keyword].metavar}, not {text!r}.")
-        if key in out:
-            raise SettingsError(f"{setting(keyword)} names {key!r} twice. Give each name once.")
-        out[key] = value
-    return out
-
-
-def _unnested(shares: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
-    """Yields each share under a key such as GROUP:ARM@DATE, from mappings that may be nested by group and by date."""
-    for key, value in shares.items():
-        if not isinstance(value, Mapping):
-            yield key, value
-            continue
-        is_date = re.match(r"\d{4}-\d\d-\d\d", str(key))
-        yield from ((f"{arm}@{key}" if is_date else f"{key}:{arm}", share) for arm, share in _unnested(value))
-
-
-def _limit(metric: Any, given: Any) -> float:
-    """Returns a guardrail's limit as a fraction, from one or from a percentage such as "-2%"."""
-    text = str(given).strip()
-    with suppress(ValueError):
-        limit = float(f"{text[:-1]}e-2" if text.endswith("%") else text)
-        if limit and -1 < limit < float("inf"):
-            return limit
-    raise SettingsError(
-        f"In {setting('guardrails')}, the limit on {metric!r} must be a lift above -1 that is not zero, since its sign "
-        f"gives the bad direction: -0.02 forbids a fall of 2%, and 0.05 a rise of 5%. It is {given!r}."
-    )
-
-
-def _share(arm: Any, given: Any) -> float:
-    try:
-        if 0 < float(given) < float("inf"):
-            return float(given)
-    except (TypeError, ValueError):
-        pass
-    raise SettingsError(f"The planned share of arm {arm!r} must be a positive number, not {given!r}.")

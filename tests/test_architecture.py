@@ -11,7 +11,7 @@ PACKAGE = ROOT / "aurora_spark"
 LAYERS = [
     ["release", "wording", "engines.interface"],
     ["errors"],
-    ["runtime"],
+    ["runtime", "setting_values"],
     ["settings", "core", "tables.schema"],
     ["checks", "input", "lifts", "simulate"],
     ["methods", "text"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Unpack
 
 import pandas as pd
@@ -14,7 +15,7 @@ from aurora_spark.settings import Settings
 
 
 def aa_test(
-    df: Frame,
+    df: Frame | Mapping[str, Frame],
     *,
     splits: int = DEFAULT_SPLITS,
     before: Frame | None = None,

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from aurora_spark.api.frames import frame_openers
+from aurora_spark.api.frames import first_frame, frame_openers
 from aurora_spark.api.keywords import Frame, FrameT, Keywords, listing_settings
 from aurora_spark.api.result import MeansResult, Result
 from aurora_spark.engines.choice import engine_for
@@ -24,9 +24,32 @@ from aurora_spark.settings import DEFAULT_BUCKETS, Settings
 from aurora_spark.wording import first_line
 
 
-@listing_settings
+@overload
 def estimate_effects(
     df: FrameT,
+    *,
+    before: Frame | None = None,
+    assignments: Frame | None = None,
+    attributes: Frame | None = None,
+    experiments: Frame | None = None,
+    **settings: Unpack[Keywords],
+) -> Result[FrameT]: ...
+
+
+@overload
+def estimate_effects(
+    df: Mapping[str, FrameT],
+    *,
+    assignments: Frame | None = None,
+    attributes: Frame | None = None,
+    experiments: Frame | None = None,
+    **settings: Unpack[Keywords],
+) -> Result[FrameT]: ...
+
+
+@listing_settings
+def estimate_effects(
+    df: FrameT | Mapping[str, FrameT],
     *,
     before: Frame | None = None,
     assignments: Frame | None = None,
@@ -38,7 +61,7 @@ def estimate_effects(
 
     Args:
         df: A Spark or pandas DataFrame, a Polars DataFrame or LazyFrame, or an Arrow Table or RecordBatch. Only the
-            first needs Java.
+            first needs Java. Several tables of events come as a dict, and formulas then name columns as NAME.column.
         before: The same users' rows from before the experiment, in the same columns. The noise that they predict is
             removed, as in CUPED. It must be a Spark DataFrame if `df` is one, and not otherwise.
         assignments: A row for each user and experiment, with the columns of `user`, `arm`, `by` and `exposed_at`. `df`
@@ -69,7 +92,10 @@ def estimate_effects(
     openers = frame_openers(df, before=before, assignments=assignments, attributes=attributes, experiments=experiments)
     run, packed_input = estimate(openers, checked, estimator)
     try:
-        effects = engine_for(df).effects_like(run, df, packed_input.packed.layout, assignments is not None)
+        layout, frame = packed_input.packed.layout, first_frame(df)
+        # The groups may come from the assignments, and several tables may differ in the types of their keys.
+        keys = [*zip(layout.keys, layout.key_sources, strict=True)][len(layout.by) * (assignments is not None) :]
+        effects = engine_for(frame).effects_like(run, frame, dict(keys if frame is df else ()))
     except Exception:
         packed_input.release()
         raise

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import pandas as pd
 
-from aurora_spark.api.frames import pack_frames
+from aurora_spark.api.frames import first_frame, pack_frames
 from aurora_spark.api.keywords import Frame, Keywords
 from aurora_spark.engines.choice import engine_for
 from aurora_spark.errors import SettingsError
@@ -17,8 +17,8 @@ from aurora_spark.settings import Settings
 
 
 def evaluate(
-    df: Frame,
-    truth: Frame,
+    df: Frame | Mapping[str, Frame],
+    truth: Frame | Mapping[str, Frame],
     *,
     methods: Sequence[Any] = DEFAULT_METHODS,
     before: Frame | None = None,
@@ -52,7 +52,7 @@ def evaluate(
         >>> scores.query("percent_change < 0")[["metric", "method"]].values.tolist()
         [['cpc', 'auto'], ['ctr', 'auto']]
     """
-    if engine_for(df).name != engine_for(truth).name:
+    if engine_for(first_frame(df)).name != engine_for(first_frame(truth)).name:
         raise SettingsError("df and truth must both be Spark DataFrames, or neither.")
     checked = Settings.of(**settings)
     if settings.get("method") is not None:

@@ -47,6 +47,9 @@ class Keywords(TypedDict, total=False):
     arm: str | None
     control: object
     metrics: Mapping[str, str] | PairTexts | None
+    caps: Mapping[str, float | str] | PairTexts | None
+    windows: Mapping[str, float] | PairTexts | None
+    dimensions: Names | None
     value: str | None
     by: Names | None
     pool: bool | None
@@ -72,6 +75,8 @@ class Keywords(TypedDict, total=False):
     shares: Mapping[Any, object] | PairTexts | None
     exposure: str | None
     where: str | None
+    events_where: Mapping[str, str] | PairTexts | None
+    events_columns: Mapping[str, str] | PairTexts | None
     decimal: str | None
     date_order: str | None
     partitions: int | None

@@ -23,6 +23,7 @@ ROUNDING = 1e-12
 LEAST_DIFFERENCES = 20
 # With fewer cells that are not zero, even buckets that are all alike may be so by chance.
 LEAST_FILLED = 20
+NO_EVENTS = "The metric has no events: its numerator is zero everywhere. Check that it is tracked."
 WITHHELD = "No intervals are given."
 
 
@@ -88,7 +89,7 @@ def _copied(buckets: list[str], where: str, consequence: str) -> Finding:
 
 def _no_noise(units: Variation) -> Finding:
     if not units.with_events:
-        cause = "The metric has no events: its numerator is zero everywhere. Check that it is tracked."
+        cause = NO_EVENTS
     elif units.with_events < LEAST_VARYING:
         cause = f"Only {units.with_events} of the units have any events, too few to show the noise."
     else:
@@ -115,3 +116,11 @@ def assess(units: Variation, found: Likeness, buckets: tuple[str, ...]) -> Suppo
         if names
     ]
     return Support(True, warnings)
+
+
+def of_whole(whole: Variation) -> Support:
+    """Returns the verdict for a run that has no units, all of whose rows are therefore of one."""
+    if whole.varying or not whole.replicated:
+        return Support(True, [])
+    cause = "The metric is the same in every bucket, so nothing shows its noise." if whole.with_events else NO_EVENTS
+    return Support(False, [Finding("no_noise", None, 0.0, warning=True, message=f"{cause} {WITHHELD}")])

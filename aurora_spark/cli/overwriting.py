@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 
 from aurora_spark.cli.flags.flag import as_flag
@@ -18,6 +18,15 @@ from aurora_spark.tables.schema import TABLES
 
 # The flags that name something to be read.
 INPUTS = ("input", "before_input", "truth_input", "assignments", "attributes", "experiments", "config")
+
+
+def read_paths(args: Namespace) -> list[tuple[str, str]]:
+    """Returns each path that a command reads, after its flag."""
+    paths = [(as_flag(name), path) for name in INPUTS if (path := getattr(args, name, None))]
+    events = getattr(args, "events", None) or ()
+    # A flag that is not NAME=PATH is refused later, and until then may be a path.
+    places = events.values() if isinstance(events, Mapping) else (text.split("=", 1)[-1].strip() for text in events)
+    return paths + [("--events", path) for path in places if path]
 
 
 def _real(path: str) -> str:
@@ -73,8 +82,7 @@ def _harmed(flag: str, path: str, args: Namespace) -> str | None:
         return "the file of --summary-json"
     if not holds_other_data(path):
         return None
-    given = {name: value for name in INPUTS if (value := getattr(args, name, None))}
-    return next((f"what {as_flag(name)} reads" for name in given if _is_part_of(target, given[name])), None)
+    return next((f"what {reader} reads" for reader, given in read_paths(args) if _is_part_of(target, given)), None)
 
 
 def require_harmless(flag: str, path: str | None, args: Namespace) -> None:

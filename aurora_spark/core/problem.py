@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from aurora_spark.core.block import Sums
@@ -46,6 +47,8 @@ class Problem:
         sequential: Whether the verdicts and the overall intervals must hold at every look, and not just at one.
         folds: The sums (2, F) over all units in each fold of the users, or None if the users are not known.
         earlier_folds: The same for any earlier period.
+        overall_folds: Where the units do not add up to the overall figures, the last two for those. Otherwise None.
+        has_units: Whether the run has units. If not, all of its rows are of one.
     """
 
     n_units: int
@@ -61,6 +64,26 @@ class Problem:
     sequential: bool = False
     folds: Sums | None = field(default=None, compare=False, repr=False)
     earlier_folds: Sums | None = field(default=None, compare=False, repr=False)
+    overall_folds: tuple[Sums | None, Sums | None] | None = field(default=None, compare=False, repr=False)
+    has_units: bool = True
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the overall sums are those of the units. A user who converts with two units counts once overall."""
+        return self.overall_folds is None
+
+    @property
+    def as_overall(self) -> Problem:
+        """The problem whose folds are those of the overall figures."""
+        if self.overall_folds is None:
+            return self
+        return replace(self, folds=self.overall_folds[0], earlier_folds=self.overall_folds[1], overall_folds=None)
+
+    def with_folds(self, change: Callable[[Sums | None, Sums | None], tuple[Sums | None, Sums | None]]) -> Problem:
+        """Returns the problem with a change made to the folds of both periods, and to any overall ones."""
+        folds, earlier_folds = change(self.folds, self.earlier_folds)
+        overall = self.overall_folds and change(*self.overall_folds)
+        return replace(self, folds=folds, earlier_folds=earlier_folds, overall_folds=overall)
 
     def sampler(self, units: float) -> Sampler:
         """Keeps about `units` units, or all if there are no more."""

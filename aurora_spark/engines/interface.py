@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from aurora_spark.fit.source import Source
     from aurora_spark.input.column_types import ColumnTypes
     from aurora_spark.input.delimited.text_files import TextFiles
+    from aurora_spark.input.fields import Field
     from aurora_spark.input.files.file_system import Entry
     from aurora_spark.input.files.listing import Listing
     from aurora_spark.input.files.location import Location
@@ -59,8 +60,8 @@ class Engine(Protocol):
     def open_frame(self, frame: Any, settings: Settings) -> InputTable:
         """Opens a caller's frame."""
 
-    def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
-        """Returns a run's `effects` as the kind of frame that the caller gave. If `assigned`, that lacks the groups."""
+    def effects_like(self, run: Run, given: Any, key_sources: Mapping[str, str]) -> Any:
+        """Returns a run's `effects` as the kind of frame that the caller gave, with these keys in its types."""
 
     def own_effects(self, result: Run) -> Any:
         """Returns a caller's `effects` in the engine's own kind of frame."""
@@ -155,22 +156,39 @@ class Snapshot(NamedTuple):
 
 
 class InputTable(ABC):
-    """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files."""
+    """Files, a catalog table or a frame, whose columns are known. `text` describes delimited files.
 
-    names: Sequence[str]
+    The `fields` lie inside its stored columns, and can be selected as those can.
+    """
+
+    stored_names: Sequence[str]
     column_types: ColumnTypes
+    fields: Mapping[str, Field] = {}
     text: TextFiles | None = None
     record: Mapping[str, Any] = {}
     notes: tuple[Finding, ...] = ()
     listing: Listing | None = None
 
-    @abstractmethod
-    def is_numeric(self, name: str) -> bool:
-        """Says whether a column's type is one of numbers."""
+    @property
+    def names(self) -> list[str]:
+        """The names of the stored columns, and of the fields."""
+        return [*self.stored_names, *self.fields]
 
     @abstractmethod
+    def stored_type(self, name: str) -> pa.DataType:
+        """Returns a stored column's type."""
+
+    @abstractmethod
+    def stores_numbers(self, name: str) -> bool:
+        """Says whether a stored column's type is one of numbers."""
+
+    def type_of(self, name: str) -> pa.DataType:
+        """Returns the type of a stored column or of a field."""
+        return self.fields[name].type if name in self.fields else self.stored_type(name)
+
     def holds_text(self, name: str) -> bool:
         """Says whether a column's type is text, as all of a delimited file's are."""
+        return self.type_of(name) in (pa.string(), pa.large_string())
 
     def snapshot(self, time: TimeColumn) -> Snapshot | None:
         """Returns the files that hold the rows, which have these times, or None if the table cannot show them."""
@@ -193,9 +211,10 @@ Summed = tuple[int, pa.Table]
 
 
 class Summing(Protocol):
-    """Array code that sums users' events. It runs wherever the rows are, and gives the same however they are split.
+    """Array code that sums users' events. It runs wherever the rows are.
 
-    Its sums are fewest if each call gets users who lie in few of the `n_buckets`, and in few folds of those.
+    It gives the same however they are split, if those that are `held` stay together. Its sums are fewest if each call
+    gets users who lie in few of the `n_buckets`, and in few folds of those.
     """
 
     @property
@@ -209,6 +228,9 @@ class Summing(Protocol):
     @property
     def schemas(self) -> Sequence[Schema]:
         """The columns of each kind of sum. Those that are kept are the events'."""
+
+    def held(self, events: pa.Table) -> pa.Array | None:
+        """Returns which events must come in one call with all such events of their user, or None if none must."""
 
     def of_users(self, users: pa.Table) -> list[Summed]:
         """Returns the sums of some rows of the users."""

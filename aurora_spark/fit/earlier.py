@@ -40,7 +40,7 @@ def earlier_settings(settings: Settings, layout: Layout, where: str | None) -> S
         other = setting("target" if settings.value is None else "value")
         raise SettingsError(f"An earlier period adjusts the mean effects of arms. Drop it, or drop {other}.")
     metrics = settings.metrics or {metric.name: DEFAULT_METRICS[metric.name] for metric in layout.metrics}
-    return replace(settings.without_attributes(), metrics=metrics, where=where, exposure="count(*)")
+    return replace(settings.without_attributes(), metrics=metrics, where=where, exposure="count(*)", dimensions=())
 
 
 def require_same_metrics(layout: Layout, earlier: Layout) -> None:

@@ -152,6 +152,8 @@ def _fit_method(
     shows_noise = np.array([one.support.intervals for one in surveys])
     overall = mapped(lambda *by_task: np.stack(by_task, axis=-1), *(one.overall for one in surveys))
     predictor = Predictor(estimator.name, estimator.target, problems[0], used, np.array(statuses), shows_noise, overall)
+    if not problems[0].has_units:
+        predictor = replace(predictor, of_whole=surveys[0].findings)
     return Fitted(predictor, [*outcomes])
 
 
@@ -165,8 +167,10 @@ def _adjusted(
     if not (problem := problems[0]).has_before:
         return (yield from start(problems)), None, []
     adjustment, findings = yield learn_adjustment(problem)
-    if problem.folds and problem.earlier_folds and not any(one.subject == OVERLAP for one in findings):
-        problem = replace(problem, folds=cuped.adjusted_folds(problem.folds, problem.earlier_folds))
+    if not any(one.subject == OVERLAP for one in findings):
+        problem = problem.with_folds(
+            lambda now, earlier: (now and earlier and cuped.adjusted_folds(now, earlier), earlier)
+        )
     if adjustment is None:
         return (yield from start([problem])), None, findings
     fit = start([replace(problem, as_counted=adjustment.as_counted)])
@@ -185,11 +189,11 @@ def fit_batch(
     start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
     if not problems[0].has_before:
         return (yield from start(problems))
-    fitted, unadjusted = yield from together(_adjusted(problems, start), unadjusted_error(problems[0]))
+    fitted, unadjusted = yield from together(_adjusted(problems, start), unadjusted_error(problems[0].as_overall))
     (predictor, (outcome,), _), adjustment, findings = fitted
     findings = outcome.findings + findings
     terms = [*adjustment.terms()] if adjustment and predictor.model else []
-    if adjustment or not np.array_equal(predictor.problem.folds or (), problems[0].folds or ()):
+    if adjustment or not np.array_equal(predictor.problem.as_overall.folds or (), problems[0].as_overall.folds or ()):
         findings = with_overall_gain(findings, unadjusted)
     outcome = outcome._replace(findings=findings, terms=[*outcome.terms, *terms])
     return Fitted(replace(predictor, adjustment=adjustment), [outcome])

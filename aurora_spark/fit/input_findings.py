@@ -18,6 +18,7 @@ from aurora_spark.packing import keys
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import LISTED
 from aurora_spark.packing.suspects import of_suspect
+from aurora_spark.text.nouns import Noun
 from aurora_spark.wording import counted
 
 
@@ -43,7 +44,7 @@ def _damaged_keys(packed: Packed, plan: Plan) -> Iterator[Finding]:
 def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
     """Notes and warnings on the keys and the measures."""
     yield from _damaged_keys(packed, plan)
-    for measure in packed.layout.measures:
+    for measure in dict.fromkeys(packed.layout.measures):
         if measure.divisor != 1:
             message = f"{measure.source!r} is in millionths, and was divided by {measure.divisor:,.0f}."
             yield Finding("input", "micros", message=message)
@@ -51,13 +52,17 @@ def of_columns(packed: Packed, plan: Plan) -> Iterator[Finding]:
 
 
 def of_metrics(packed: Packed) -> Iterator[tuple[str, Finding]]:
-    """Yields a warning for each metric whose SQL passes over some of the rows."""
-    layout = packed.layout
+    """Yields a warning for each metric whose SQL passes over some rows, and a note if its units do not add up."""
+    layout, (one_unit, many) = packed.layout, Noun.of(packed.layout.unit)
+    for metric in (metric for metric in layout.metrics if metric.overall and layout.unit):
+        message = (
+            f"A user counts once for each {one_unit}, and once overall. So the {many}' effects do not add up to the "
+            "overall one, and no sum, contribution, rate or mix is given."
+        )
+        yield metric.name, Finding("converters", "do_not_add_up", message=message)
     for position, n_rows in sorted(packed.profile.row_stats.suspects.items()):
         for metric in layout.metrics:
-            parts = (
-                layout.measures[index].name for index in (metric.numerator, metric.denominator) if index is not None
-            )
+            parts = (layout.measures[index].name for index in metric.parts)
             if any((one := aggregate(name)) and one.sql in layout.suspects[position].texts for name in parts):
                 yield metric.name, of_suspect(layout.suspects[position], n_rows)
 

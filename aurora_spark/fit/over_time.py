@@ -31,21 +31,34 @@ from aurora_spark.wording import counted
 Placed = tuple[Finding, str | None, str | None]
 
 
-def _finding(diagnostic: str, figures: Array) -> Finding:
+def as_finding(diagnostic: str, figures: Array) -> Finding:
+    """Returns a figure with its standard error and its bounds, as a finding."""
     return Finding(diagnostic, None, *np.where(np.isnan(figures), None, figures).tolist())  # type: ignore[call-overload]
 
 
+def earlier_folds(problem: Problem, of_fit: Sequence[Finding]) -> Sums | None:
+    """Returns the earlier period's sums, if the findings of a task's fit show that they adjusted its overall lift."""
+    return problem.earlier_folds if any(one.subject == OVERALL_GAIN for one in of_fit) else None
+
+
 class OverTime(NamedTuple):
-    """A task's sums over time. Its group has `n_comparisons`."""
+    """A task's sums over time. Its group has `n_comparisons`.
+
+    The forecast takes each day to add events for all users so far, which is not so for a metric that `has_window`.
+    """
 
     problem: Problem
     timeline: Timeline
     n_comparisons: int
+    has_window: bool
 
     @classmethod
     def of(cls, task: Task, packed: Packed, exposures: Exposures | None) -> OverTime | None:
-        """Returns a task's sums over time, or None if its rows have no times or it lacks an arm."""
-        if None in task.arm_keys or len(task.arm_keys) < 2:
+        """Returns a task's sums over time, or None if its rows have no times or it lacks an arm.
+
+        A count of users has none either. A treatment that only brings their first events forward would seem to fade.
+        """
+        if None in task.arm_keys or len(task.arm_keys) < 2 or not task.problem.adds_up:
             return None
         arms, metric = [*map(str, task.arm_keys)], packed.layout.metrics[task.metric_index]
         if exposures is not None:
@@ -54,7 +67,7 @@ class OverTime(NamedTuple):
             labels, sums = packed.profile.groups[task.group].cells, packed.profile.row_stats.daily.get(task.group, {})
             shares = task.pairing.traffic.sum(axis=1) if task.problem.is_total else None
             timeline = daily.timeline(sums, labels, arms, task.metric_index, shares)
-        return timeline and cls(task.problem, timeline, task.pairing.design.n_comparisons)
+        return timeline and cls(task.problem, timeline, task.pairing.design.n_comparisons, bool(metric.window))
 
     def _curves(self, earlier: Sums | None) -> Iterator[Placed]:
         timeline = self.timeline
@@ -63,7 +76,7 @@ class OverTime(NamedTuple):
                 lifts = series.adjusted(earlier).lifts(self.problem).T
                 for step, figures in zip(series.steps.tolist(), lifts, strict=True):
                     if not np.isnan(figures[0]):
-                        yield _finding("overall_lift", figures), column, name(step)
+                        yield as_finding("overall_lift", figures), column, name(step)
 
     def _changing(self, side: str | None, earlier: Sums | None) -> Iterator[Finding]:
         """Yields any finding that the clear change on this side is fading or growing.
@@ -96,14 +109,13 @@ class OverTime(NamedTuple):
         """
         if (lift := next((one for one in of_fit if one.diagnostic == "overall_lift"), None)) is None:
             return
-        found, is_adjusted = [], any(one.subject == OVERALL_GAIN for one in of_fit)
-        earlier = self.problem.earlier_folds if is_adjusted else None
-        if lift.std_error is not None:
+        found, earlier = [], earlier_folds(self.problem, of_fit)
+        if lift.std_error is not None and not self.has_window:
             outlook = self._outlook(lift)
             found += [outlook.until_known_to(threshold), *outlook.expected_widths()]
             found += [] if open_limit is None else [outlook.until_settled(open_limit)]
         if (trend := self.timeline.trend(self.problem, earlier)) is not None:
-            found.append(_finding("trend", trend.difference))
+            found.append(as_finding("trend", trend.difference))
         for change in (one for one in of_fit if one.diagnostic == CLEAR_CHANGE):
             found += self._changing(change.subject, earlier)
         for one, column, value in [*((one, None, None) for one in found), *self._curves(earlier)]:

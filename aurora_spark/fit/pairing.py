@@ -17,6 +17,7 @@ from aurora_spark.core.block import Array, Sums
 from aurora_spark.core.records import Finding
 from aurora_spark.fit.shares import PlannedSplit
 from aurora_spark.fit.survey import Design
+from aurora_spark.lifts.dimensions import Breakdown
 from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
@@ -85,14 +86,23 @@ class Exposures(Protocol):
     def pair(self, group: Group, arms: Sequence[str | None], planned: Pairing, plan: Sequence[PlannedSplit]) -> Pairing:
         """Returns a comparison's pairing, from the one that its planned split alone would give."""
 
+    def in_metric(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Pairing:
+        """Returns a comparison's pairing for one metric, which the next three methods take."""
+
     def folds(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Sums:
         """Returns a comparison's sums (2, F) over all units."""
 
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
         """Returns a comparison's sums over time, or None if its events have no times."""
 
-    def findings(self) -> Iterator[tuple[Group | None, Finding]]:
-        """Yields what must be said of each group, or of the whole run."""
+    def breakdowns(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> list[Breakdown]:
+        """Returns a comparison's sums by the values of each dimension."""
+
+    def of_metric(self, group: Group, arms: Sequence[str | None], metric: str) -> Iterator[Finding]:
+        """Yields what must be said of one comparison's cap and window."""
+
+    def findings(self) -> Iterator[tuple[Group | None, str | None, Finding]]:
+        """Yields what must be said of each group or of the whole run, with any metric that it is about."""
 
 
 def _is_ample(rows: Mapping[str, float]) -> bool:

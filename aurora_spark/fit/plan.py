@@ -165,7 +165,8 @@ def check_profile(profile: Profile, layout: Layout, settings: Settings) -> None:
         cause = (
             f"No input rows pass {setting('where')} {settings.where!r}" if settings.where else "The input has no rows"
         )
-        raise DataError(f"{cause}: it is empty of values for {listing(layout.unit)}. Check the input.")
+        lacking = f": it is empty of values for {listing(layout.unit)}" * bool(layout.unit)
+        raise DataError(f"{cause}{lacking}. Check the input.")
     for group in profile.groups.values():
         group.check(layout)
     if all(len(group.buckets) < 2 for group in profile.groups.values()):
@@ -180,16 +181,19 @@ def check_profile(profile: Profile, layout: Layout, settings: Settings) -> None:
         )
 
 
-def _folds(task: Task, metric: Metric, profile: Profile, periods: Sequence[pairing.Exposures | None]) -> Iterator[Sums]:
-    """Yields a comparison's sums by fold in each period, from the stage's exposures or else from the log's rows."""
+def _folds(
+    task: Task, metric: Metric, profile: Profile, periods: Sequence[pairing.Exposures | None]
+) -> tuple[Sums, Sums | None]:
+    """Returns a comparison's sums by fold in each period, from the stage's exposures or else from the log's rows."""
     group, arms, paired = task.group, task.arm_keys, task.pairing
-    of_log = [profile.row_stats.folds, profile.earlier.folds][: len(periods)]
+    of_log, found = [profile.row_stats.folds, profile.earlier.folds][: len(periods)], []
     for exposures, sums in zip(periods, of_log, strict=True):
         if exposures is None:
-            yield sums.of_comparison(group, arms, metric, paired.traffic, min(one.n_folds for one in of_log))
+            found.append(sums.of_comparison(group, arms, metric, paired.traffic, min(one.n_folds for one in of_log)))
         else:
             scales = 1 if paired.weighting is None else paired.weighting.scales[:, None]
-            yield Sums(*(values * scales for values in exposures.folds(group, arms, metric, paired)))
+            found.append(Sums(*(values * scales for values in exposures.folds(group, arms, metric, paired))))
+    return found[0], found[1] if len(found) > 1 else None
 
 
 def make_plan(
@@ -208,7 +212,14 @@ def make_plan(
     widest = pairing.nested_labels(max(ordered.values(), key=lambda one: sum(map(len, one.cells.values()))).cells)
     groups: dict[Group, GroupPlan] = {}
     common = Problem(
-        0, (), (), settings.level, settings.seed, has_before=has_before, sequential=bool(settings.sequential)
+        0,
+        (),
+        (),
+        settings.level,
+        settings.seed,
+        has_before=has_before,
+        sequential=bool(settings.sequential),
+        has_units=bool(layout.unit),
     )
     number = 0
     for key, group in ordered.items():
@@ -237,10 +248,13 @@ def make_plan(
                 own = replace(problem, factor=metric.factor, is_total=layout.is_total(metric))
                 if weights := paired.weighting:
                     own = replace(own, weights=Weights(weights.design_effect, metric.numerator in weights.whole))
-                task = Task(number, key, arm_keys, arm, index, metric.name, paired, own, per_user=metric.per_user)
+                own_pairing = paired if exposures is None else exposures.in_metric(key, arm_keys, metric, paired)
+                task = Task(number, key, arm_keys, arm, index, metric.name, own_pairing, own, per_user=metric.per_user)
                 if layout.user and len(arm_keys) == 2:
-                    folds, earlier_folds, *_ = *_folds(task, metric, profile, periods), None
-                    task = task._replace(problem=replace(own, folds=folds, earlier_folds=earlier_folds))
+                    folds, earlier_folds = _folds(task, metric, profile, periods)
+                    overall = metric.overall and _folds(task, metric.as_overall, profile, periods)
+                    own = replace(own, folds=folds, earlier_folds=earlier_folds, overall_folds=overall)
+                    task = task._replace(problem=own)
                 groups[key].tasks.append(task)
                 number += 1
     return Plan(groups, layout.variances is not None)

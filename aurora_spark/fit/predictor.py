@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Block, ratio
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.problem import Problem
+from aurora_spark.core.records import Finding
 from aurora_spark.core.targets import Target
 from aurora_spark.fit.survey import NO_DATA, OK, STATUSES, UNKNOWN_NOISE, status_codes
 from aurora_spark.lifts.decomposition import Contributions, Overall
@@ -20,6 +22,11 @@ from aurora_spark.methods.base import LiftModel, Lifts, Model, Prediction, Uncer
 
 # The columns that the first fields of `Lifts` fill.
 LIFT_COLUMNS = ("lift", "lift_lower", "lift_upper", "prob_beyond")
+# With no units, the columns that the figures of each overall finding fill.
+WHOLE_COLUMNS = {
+    "overall_effect": {"value": "estimate", "std_error": "std_error", "ci_lower": "ci_lower", "ci_upper": "ci_upper"},
+    "overall_lift": {"value": "lift", "ci_lower": "lift_lower", "ci_upper": "lift_upper"},
+}
 
 
 def with_unknown_noise(status: Array) -> Array:
@@ -36,7 +43,8 @@ class Predictor:
     """Gives the output columns of a block of G tasks, of which `problem` is the first one's.
 
     `statuses` (G,) are OK where the `model` is used. Elsewhere units keep their raw estimates, and have that status.
-    `shows_noise` (G,) says which tasks get intervals. Lifts and verdicts take a `judge`.
+    `shows_noise` (G,) says which tasks get intervals. Lifts and verdicts take a `judge`. In a run with no units, a
+    task's one row has the overall figures among the findings `of_whole`.
     """
 
     name: str
@@ -48,6 +56,7 @@ class Predictor:
     overall: Overall
     adjustment: Adjustment | None = None
     judge: Judge | None = None
+    of_whole: Sequence[Finding] | None = None
 
     @property
     def gives_intervals(self) -> Array:
@@ -70,6 +79,15 @@ class Predictor:
             return self.model.predict(adjusted), None
         return self.lift_model.predict_lifts(adjusted, self.judge.threshold)
 
+    def _whole_columns(self) -> dict[str, Array]:
+        """Returns the columns in which the row of a task with no units differs from that of a unit."""
+        found = dict.fromkeys(("raw_lift_lower", "raw_lift_upper", *Contributions._fields), np.array([np.nan]))
+        by_name = {one.diagnostic: one for one in self.of_whole or ()}
+        for diagnostic, names in WHOLE_COLUMNS.items():
+            own = by_name.get(diagnostic, Finding(diagnostic))
+            found |= {name: np.array([getattr(own, figure)], float) for figure, name in names.items()}
+        return found
+
     def columns(self, block: Block) -> dict[str, Any]:
         """Returns arrays (N,); `method`, `status` and `verdict` are pairs of codes and names."""
         groups, missing = Groups.of(block, len(self.statuses)), np.full(len(block), np.nan)
@@ -91,7 +109,8 @@ class Predictor:
         if block.cells is not None and self.target is None:
             lift, *bounds = raw_lifts(block.arms, self.problem.level)
             own = RawLifts(lift, *(_only(shows_noise, bound) for bound in bounds))
-        parts = Contributions(missing, missing) if block.cells is None else self.overall.contributions(adjusted, groups)
+        has_parts = block.cells is not None and self.problem.adds_up
+        parts = self.overall.contributions(adjusted, groups) if has_parts else Contributions(missing, missing)
         pooled = lifts[:4] if lifts else [missing] * len(LIFT_COLUMNS)
         numerator, denominator = block.totals
         return {
@@ -107,4 +126,5 @@ class Predictor:
             "verdict": (np.where(trusted, verdicts, NONE), VERDICTS),
             **own._asdict(),
             **parts._asdict(),
+            **({} if self.of_whole is None else self._whole_columns()),
         }

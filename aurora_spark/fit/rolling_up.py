@@ -21,6 +21,9 @@ from aurora_spark.methods.registry import Estimator
 from aurora_spark.settings import Settings
 from aurora_spark.text.nouns import Noun
 
+# The figures of the roll-up that add units up, and so would count a user once for each.
+SUMS_OF_UNITS = ("overall_lift", "called_effect", "called_lift")
+
 
 class Job(NamedTuple):
     """All that a batch's fit needs. Lists are by task. Without `rules` there is no roll-up."""
@@ -43,6 +46,8 @@ class Job(NamedTuple):
         roll_up = RollUp(problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
         judge, notes, rows = yield roll_up.as_pass()
         rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
+        if not self.problems[0].adds_up:
+            rows = rows[~rows["diagnostic"].isin(SUMS_OF_UNITS)]
         outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]
         return Fitted(replace(predictor, judge=judge), outcomes, rows)
 

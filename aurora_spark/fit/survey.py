@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aurora_spark.checks import assignment, exchangeability, noise_support, sample_ratio
+from aurora_spark.checks import assignment, exchangeability, heavy_user, noise_support, sample_ratio
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups, picked
 from aurora_spark.core.passes import Pass
@@ -110,9 +110,11 @@ def _solve(problems: Sequence[Problem], designs: Sequence[Design], summed: Surve
     of_all = summed.sums.overall(problems, jackknife)
     by_task = [picked(summed, place) for place in range(len(problems))]
     overall_by_task = [picked(of_all, place) for place in range(len(problems))]
+    if not problems[0].adds_up:
+        jackknife = Jackknives.of(summed.sums.cells, [one.as_overall for one in problems]).finest
     findings = overall.findings(jackknife)
     findings = [*map(add, findings, clear_change.findings(jackknife, [one.n_comparisons for one in designs]))]
-    if summed.sums.rates is not None:
+    if summed.sums.rates is not None and problems[0].adds_up and problems[0].has_units:
         findings = [*map(add, findings, decomposition.findings(summed.sums.rates, by_bucket))]
     return [*map(_survey, problems, designs, by_task, overall_by_task, findings)]
 
@@ -120,16 +122,20 @@ def _solve(problems: Sequence[Problem], designs: Sequence[Design], summed: Surve
 def _survey(
     problem: Problem, design: Design, summed: SurveySums, of_all: decomposition.Overall, findings: list[Finding]
 ) -> Survey:
-    findings += exchangeability.findings(summed.exchange, design.equal_buckets, design.hashed_buckets)
+    findings += heavy_user.findings(problem)
+    if problem.has_units:
+        findings += exchangeability.findings(summed.exchange, design.equal_buckets, design.hashed_buckets)
     if summed.exposure is not None:
         # Where users are counted, theirs is the `treated_share`.
         subject = "exposure_share" if design.hashed_buckets else "treated_share"
         findings += sample_ratio.findings(summed.exposure, design.treated_share, subject)
-    if summed.assignment is not None:
+    if summed.assignment is not None and problem.has_units:
         findings += assignment.findings(summed.assignment, design.treated_share)
     if problem.is_total and not (design.planned or design.hashed_buckets):
         findings += _unplanned_split(summed.sums.cells.numerator)
     support = noise_support.assess(summed.variation, summed.likeness, problem.buckets)
+    if not problem.has_units:
+        support = noise_support.of_whole(summed.variation)
     if not support.intervals:
         findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]
     return Survey(summed.counts, findings + support.findings, support, of_all)

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.engines.interface import InputTable, Selection
-from aurora_spark.input import dates, numbers
+from aurora_spark.input import dates, fields, numbers, types
+from aurora_spark.input.formulas import COUNT_IF
 from aurora_spark.input.names import identifying_names, matches
 from aurora_spark.input.sql.records import Use
 from aurora_spark.input.times import TimeColumn
@@ -36,6 +37,13 @@ def _share(values: pa.Array, pattern: str) -> float:
     return pc.match_substring_regex(values, pattern).true_count / max(len(values), 1)
 
 
+def _uses(sql: str, is_condition: bool) -> dict[str, Use]:
+    require_libraries("sqlglot")
+    from aurora_spark.input.sql.usage import uses
+
+    return uses(sql, is_condition)
+
+
 class ColumnTypes:
     """What a table's values show of their types. Each column is looked at once, and only if a run uses it."""
 
@@ -54,7 +62,11 @@ class ColumnTypes:
 
     def _first_values(self, name: str) -> pa.Array:
         """Returns the first values of a column of text that are not blank."""
-        if (text := self._table.text) is not None and len(values := text.first_values(name)):
+        if (
+            (text := self._table.text) is not None
+            and name not in self._table.fields
+            and len(values := text.first_values(name))
+        ):
             return values
         return self._sought(name, _IS_GIVEN)
 
@@ -78,12 +90,15 @@ class ColumnTypes:
     def decimal(self, names: Sequence[str]) -> str:
         """Returns the reading of numbers that these columns hold as text."""
         text = self._table.text
+        names = [name for name in names if name not in self._table.fields]
         return self._settings.decimal or (numbers.PLAIN if text is None else text.number_reading(names))
 
     def holds_labels(self, name: str) -> bool:
         """Says whether a column holds categories. In delimited text, the first rows tell."""
         text = self._table.text
-        return not (self._table.is_numeric(name) or (text is not None and text.holds_numbers(name)))
+        if (field := self._table.fields.get(name)) is not None:
+            return not (types.is_numeric(field.type) or self._of_use(name, Use.IDENTITY).kind == "double")
+        return not (self._table.stores_numbers(name) or (text is not None and text.holds_numbers(name)))
 
     def _of_numbers(self, name: str, values: pa.Array) -> TypedColumn:
         """Returns a column of numbers. They are doubles, since a fraction may come later, unless they are ids."""
@@ -114,19 +129,42 @@ class ColumnTypes:
             return self._of_numbers(name, values)
         return TypedColumn(name, "boolean" if _share(values, f"(?i)^({'|'.join(numbers.TRUTHS)})$") == 1 else None)
 
+    def _of_use(self, name: str, use: Use) -> TypedColumn:
+        if (name, use) not in self._typed:
+            self._typed[name, use] = self._inferred(name, use)
+        return self._typed[name, use]
+
     def in_sql(self, sql: str, is_condition: bool) -> dict[str, TypedColumn]:
         """Returns a delimited file's columns that an expression reads, by name. Other tables have types already."""
         if self._table.text is None:
             return {}
-        require_libraries("sqlglot")
-        from aurora_spark.input.sql.usage import uses
-
-        used, counts = uses(sql, is_condition), Counter(name.lower() for name in self._table.names)
+        used, counts = _uses(sql, is_condition), Counter(name.lower() for name in self._table.names)
         # The engine refuses a name that several columns share.
-        names = (name for name in self._table.names if name.lower() in used and counts[name.lower()] == 1)
-        wanted = [(name, used[name.lower()]) for name in names]
-        self._typed |= {one: self._inferred(*one) for one in wanted if one not in self._typed}
-        return {name: self._typed[name, use] for name, use in wanted}
+        names = (name for name in self._table.stored_names if name.lower() in used and counts[name.lower()] == 1)
+        return {name: self._of_use(name, used[name.lower()]) for name in names}
+
+    def _with_casts(self, sql: str, is_condition: bool) -> str:
+        if not (names := self._table.fields.keys() & fields.names_in_sql(sql)):
+            return sql
+        used = _uses(sql, is_condition)
+        kinds = {name: self._of_use(name, used.get(name.lower(), Use.TEXT)).kind for name in names}
+        casts = {name: f"CAST(`{name}` AS {kind})" if kind else f"`{name}`" for name, kind in kinds.items()}
+        return fields.with_names_replaced(sql, casts)
+
+    def with_fields(self, selection: Selection) -> tuple[Selection, dict[str, fields.Field]]:
+        """Returns a selection whose SQL reads fields as columns, and the fields that it needs.
+
+        A field of text is cast to the type that a delimited file's column would have in its place.
+        """
+        terms = {
+            alias: one._replace(sql=self._with_casts(one.sql, one.function == COUNT_IF))
+            for alias, one in selection.aggregates.items()
+        }
+        where = selection.where and self._with_casts(selection.where, True)
+        in_sql = (fields.names_in_sql(sql) for sql in (where or "", *(one.sql for one in terms.values())))
+        named = {*selection.columns.values(), *chain.from_iterable(in_sql)}
+        needed = {name: field for name, field in self._table.fields.items() if name in named}
+        return selection._replace(aggregates=terms, where=where), needed
 
     def selected(self, selection: Selection) -> dict[str, TypedColumn]:
         """Returns a selection's columns by alias. A delimited file's numbers are doubles, and the rest stay as stored.
@@ -138,5 +176,6 @@ class ColumnTypes:
             return columns
         in_filter = self.in_sql(selection.where, True).values() if selection.where else ()
         typed = [alias for alias in selection.numbers if columns[alias] not in in_filter]
+        typed = [alias for alias in typed if columns[alias].name not in self._table.fields]
         decimal = self.decimal([columns[alias].name for alias in selection.numbers]) if typed else numbers.PLAIN
         return columns | {alias: TypedColumn(columns[alias].name, "double", decimal) for alias in typed}

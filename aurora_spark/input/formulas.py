@@ -17,13 +17,16 @@ from typing import NamedTuple
 Part = tuple[str, int]
 
 FORMS = (
-    "COLUMN or COLUMN/COLUMN, with positive factors as in 1000*cost/views. count(*), count_if(SQL) or sum(SQL) may "
-    "stand for a column, and count(users) for the second"
+    "COLUMN or COLUMN/COLUMN, with positive factors as in 1000*cost/views. count(*), count_if(SQL), "
+    "count_users_if(SQL) or sum(SQL) may stand for a column, and count(users) for the second"
 )
 COUNT_IF, COUNT_USERS = "count_if", "count(users)"
 _NUMBER = r"(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _QUOTED = r"`(?:[^`]|``)+`"
-_ROWS = r"count\s*\(\s*[*1]\s*\)"
+# The name of one of several tables of events.
+TABLE_NAME = r"[^\W\d]\w*"
+_ROWS = rf"count\s*\(\s*(?:1|(?:{TABLE_NAME}\.)?\*)\s*\)"
+_PERCENTILE = r"\b(\w*(percentile|quantile|median)\w*|p\d+(\.\d+)?)\s*\("
 # Brackets within these are text.
 _STRING_OR_NAME = rf"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|{_QUOTED}"""
 
@@ -49,8 +52,13 @@ class Formula(NamedTuple):
 
 
 def counts_rows(name: str) -> bool:
-    """Whether the name is `count(*)`."""
+    """Says whether the name is `count(*)`, or `count(NAME.*)`."""
     return re.fullmatch(_ROWS, name, re.IGNORECASE) is not None
+
+
+def counted_table(name: str) -> str:
+    """Returns the NAME in `count(NAME.*)`, or "" for any other count of rows."""
+    return found[1] if (found := re.search(rf"({TABLE_NAME})\.", name)) else ""
 
 
 def counts_users(name: str) -> bool:
@@ -58,11 +66,38 @@ def counts_users(name: str) -> bool:
     return re.fullmatch(r"count\s*\(\s*users\s*\)", name, re.IGNORECASE) is not None
 
 
+def counts_users_if(name: str) -> bool:
+    """Says whether the name is a call of `count_users_if`."""
+    return name.lower().startswith("count_users_if") and aggregate(name) is not None
+
+
+def asks_for_percentile(text: str) -> bool:
+    """Says whether a formula calls a function such as `median` or `percentile_approx`."""
+    return re.search(_PERCENTILE, re.sub(_STRING_OR_NAME, "", text), re.IGNORECASE) is not None
+
+
+def _or_quoted(pattern: str) -> re.Pattern[str]:
+    return re.compile(f"(?:{pattern})|(?P<quoted>{_STRING_OR_NAME})", re.IGNORECASE)
+
+
+def outside_quotes(pattern: str, sql: str) -> list[re.Match[str]]:
+    """Returns the matches of a pattern that start outside the quotes in SQL, whatever their case."""
+    return [found for found in _or_quoted(pattern).finditer(sql) if not found["quoted"]]
+
+
+def substituted(pattern: str, replacement: Callable[[re.Match[str]], str], sql: str) -> str:
+    """Returns SQL with a replacement for each match of a pattern `outside_quotes`."""
+    return _or_quoted(pattern).sub(lambda found: found["quoted"] or replacement(found), sql)
+
+
 def aggregate(name: str) -> SqlAggregate | None:
-    """Returns the aggregate that is the whole of the name, or None. The sum of a bare column is none."""
-    if not (call := re.fullmatch(r"(count_if|sum)\s*\((.*\S.*)\)", name, re.IGNORECASE | re.DOTALL)):
+    """Returns the aggregate that is the whole of the name, or None. The sum of a bare column is none.
+
+    A row adds as much to `count_users_if` as to `count_if`, until the stage meets its user's other rows.
+    """
+    if not (call := re.fullmatch(r"(count_if|count_users_if|sum)\s*\((.*\S.*)\)", name, re.IGNORECASE | re.DOTALL)):
         return None
-    function, sql = call[1].lower(), call[2].strip()
+    function, sql = "sum" if call[1].lower() == "sum" else COUNT_IF, call[2].strip()
     depths = [0, *accumulate({"(": 1, ")": -1}.get(mark, 0) for mark in re.sub(_STRING_OR_NAME, "", sql))]
     is_bare = function != COUNT_IF and re.fullmatch(rf"[^\W\d][\w.]*|{_QUOTED}", sql)
     return SqlAggregate(function, sql) if min(depths) == depths[-1] == 0 and not is_bare else None

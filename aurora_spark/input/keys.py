@@ -14,6 +14,8 @@ from aurora_spark.wording import counted, listing
 
 def key_parts(key: object, names: Sequence[str]) -> list[Any]:
     """Returns a value for each of the key's columns, from one value, a tuple, or text with commas between."""
+    if not names:
+        raise SettingsError(f"The run has no units, so none has the key {key!r}.")
     parts = [*key] if isinstance(key, tuple | list) else [key]
     if len(parts) == 1 < len(names) and isinstance(parts[0], str):
         parts = [part.strip() for part in parts[0].split(",", len(names) - 1)]

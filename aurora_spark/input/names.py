@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from aurora_spark.errors import DataError
 from aurora_spark.input.formulas import possible_names
@@ -16,7 +16,7 @@ MICROS = "_micros"
 EXPOSURES = ("impressions", "users", "visitors", "sessions", "exposures")
 # The settings that name columns which describe a unit.
 DESCRIBING = ("covariates", "segments", "explain", "label")
-_CALLS_SQL = re.compile(r"(count_if|sum)\s*\(", re.IGNORECASE)
+_CALLS_SQL = re.compile(r"(count_if|count_users_if|sum)\s*\(", re.IGNORECASE)
 
 
 def simplify(name: str) -> str:
@@ -36,6 +36,7 @@ def find(name: str, columns: Sequence[str], keyword: str, table: str = "input") 
         other = {
             "bucket": f", or a column of user ids with {setting('user')}",
             "arm": f", or give a table of users' arms with {setting('assignments')}",
+            "dimensions": f", or use {setting('segments')} for a column of the table of attributes",
             **dict.fromkeys(DESCRIBING, f", or give a table of units with {setting('attributes')}"),
         }.get(keyword if table == "input" else "", "")
         raise DataError(
@@ -58,9 +59,14 @@ def measure_names(settings: Settings) -> set[str]:
     return {simplify(name + ending) for name in names for ending in ("", MICROS)}
 
 
+def _with_holders(names: Iterable[str]) -> set[str]:
+    """Returns names simplified, and for one such as `properties.page` also the column that may hold that field."""
+    return {simplify(".".join(name.split(".")[:n])) for name in names for n in range(1, name.count(".") + 2)}
+
+
 def expected_names(settings: Settings) -> set[str]:
     """Simplified names by which a header line is known."""
-    return {*map(simplify, [*settings.by, *settings.unit, *identifying_names(settings)]), *measure_names(settings)}
+    return _with_holders([*settings.by, *settings.unit, *identifying_names(settings), *measure_names(settings)])
 
 
 def summed_names(settings: Settings) -> set[str]:
@@ -69,10 +75,19 @@ def summed_names(settings: Settings) -> set[str]:
     return measure_names(settings) | set(map(simplify, exposures))
 
 
+def other_names(settings: Settings) -> list[str]:
+    """Returns the columns that the settings name, apart from the keys and what is summed."""
+    others = (*settings.covariates, *settings.segments, *settings.dimensions, settings.label, settings.variances)
+    return [*filter(None, (*others, settings.time, settings.exposed_at))]
+
+
+def sql_texts(settings: Settings) -> list[str]:
+    """Returns the filter, and the formulas that hold SQL."""
+    formulas = [text for text in (*settings.metrics.values(), settings.exposure or "") if _CALLS_SQL.search(text)]
+    return [*filter(None, (settings.where, *formulas))]
+
+
 def is_used(name: str, settings: Settings) -> bool:
     """Whether a run may read the column. SQL is not parsed here, so any name that occurs in it counts."""
-    others = (*settings.covariates, *settings.segments, settings.label, settings.variances)
-    others += (settings.time, settings.exposed_at)
-    named = expected_names(settings) | summed_names(settings) | set(map(simplify, filter(None, others)))
-    formulas = [text for text in (*settings.metrics.values(), settings.exposure or "") if _CALLS_SQL.search(text)]
-    return simplify(name) in named or any(simplify(name) in simplify(sql) for sql in (settings.where, *formulas) if sql)
+    named = expected_names(settings) | _with_holders([*summed_names(settings), *other_names(settings)])
+    return simplify(name) in named or any(simplify(name) in simplify(sql) for sql in sql_texts(settings))

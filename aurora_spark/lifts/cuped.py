@@ -76,9 +76,10 @@ def _as_one_step(sums: Sums) -> Sums:
 def adjusted(now: Sums, earlier: Sums) -> Sums:
     """Returns sums (2, T, F) without the noise that the earlier ones (2, F) predict, with a slope for each step.
 
-    The earlier sums may have finer folds.
+    The earlier sums may have finer folds, and may be (2, T, F) too.
     """
-    before = _as_one_step(coarser_sums(earlier, now.numerator.shape[-1]))
+    before = coarser_sums(earlier, now.numerator.shape[-1])
+    before = _as_one_step(before) if before.numerator.ndim == 2 else before
     (slopes, growth), pooled = _slopes(now, before), ratio(_total(before.numerator), _total(before.denominator), 0.0)
     return Sums(now.numerator - slopes * (before.numerator - pooled * before.denominator) * growth, now.denominator)
 

@@ -16,6 +16,7 @@ DOUBTS = {
     "pile_up": "the times of exposure may be off",
     "daily_rows": "the days of the events are not known",
     "untimed_events": "many events have no time",
+    "late_table": "a table of events may be late",
     "no_events": "an arm has no events",
     "users_with_events": "the tables match poorly",
     "stray_ids": "some events may be of assigned users under other ids",

@@ -31,8 +31,8 @@ class Bins:
             self._places = codes
             self.found = self._used = np.flatnonzero(np.bincount(codes) > 0)
 
-    def sum(self, values: Array) -> Array:
-        """Returns the sum of the rows' values for each code that was found."""
+    def sum(self, values: Array | None) -> Array:
+        """Returns the sum of the rows' values, or with None their count, for each code that was found."""
         return np.bincount(self._places, values)[self._used]
 
 

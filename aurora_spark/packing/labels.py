@@ -60,6 +60,12 @@ def as_text(column: pa.Array) -> pa.Array:
     return pa.array(names, pa.string()).take(codes)
 
 
+def as_text_or_null(column: pa.Array) -> pa.Array:
+    """Returns a column's labels, with a null for the empty one."""
+    codes, names = encode(column)
+    return pa.array([name or None for name in names], pa.string()).take(codes)
+
+
 def encode(column: pa.Array) -> tuple[Array, list[str]]:
     """Codes and labels of a column. Nulls take the empty label."""
     encoded = column.dictionary_encode(null_encoding="encode")

@@ -57,6 +57,15 @@ class Attribute(NamedTuple):
     joined: bool = False  # whether it comes from the table of attributes
 
 
+class Dimension(NamedTuple):
+    """A column of the assignments if it is `of_users`, or else of the events, by whose values a lift is given."""
+
+    name: str
+    source: str
+    of_users: bool
+    lacking: tuple[str, ...] = ()  # those of several tables of events that do not have it
+
+
 # This is 1 for a unit that has a row in the table of attributes, and missing for any other.
 LISTED = Attribute("listed", "listed", False, joined=True)
 
@@ -66,7 +75,8 @@ class Layout:
     """Roles of the input's columns. Engines see them under the positional names in `sources`.
 
     With `by_user`, `bucket` is the column of user ids, and its alias holds their hashes until the rows are cleaned.
-    `user` names that column even once the warehouse stage has summed its rows.
+    `user` names that column even once the warehouse stage has summed its rows. With no `unit`, all rows are of one,
+    whose alias holds a constant that no table shows.
     """
 
     by: tuple[str, ...]
@@ -90,6 +100,7 @@ class Layout:
     time_zone: str = "UTC"
     label: Attribute | None = None
     suspects: tuple[Suspect, ...] = ()
+    dimensions: tuple[Dimension, ...] = ()  # those of the users first
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -97,7 +108,12 @@ class Layout:
 
     @property
     def key_aliases(self) -> list[str]:
-        return [f"k{i}" for i in range(len(self.keys))]
+        return [f"k{i}" for i in range(len(self.by) + max(len(self.unit), 1))]
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        """The input's name for each of the `key_aliases`."""
+        return self.key_sources if self.unit else (*self.key_sources, "unit")
 
     @property
     def group_aliases(self) -> list[str]:
@@ -114,6 +130,10 @@ class Layout:
         listed = (LISTED,) * self.has_attributes
         return self.covariates + self.segments + listed + tuple(filter(None, (self.variances, self.label)))
 
+    def dimension_aliases(self, of_users: bool) -> dict[str, Dimension]:
+        """Returns the users' dimensions, or the events', by their aliases."""
+        return {f"d{i}": one for i, one in enumerate(self.dimensions) if one.of_users == of_users}
+
     def is_total(self, metric: Metric) -> bool:
         """Whether the metric is a sum over all of the traffic."""
         return metric.denominator is None and self.arm is not None
@@ -123,14 +143,13 @@ class Layout:
 
         It is zero beside a function, in a total, and in a log of users, where each kind of event fills its own columns.
         """
-        parts = (self.measures[index] for index in (metric.numerator, metric.denominator) if index is not None)
-        return not (self.by_user or self.is_total(metric)) and all(measure.is_column for measure in parts)
+        return not (self.by_user or self.is_total(metric)) and all(self.measures[i].is_column for i in metric.parts)
 
     @property
     def identifiers(self) -> dict[str, str]:
         """Alias to input name, for the columns that identify a cell."""
         arm = {} if self.arm is None else {"arm": self.arm}
-        return dict(zip(self.key_aliases, self.key_sources, strict=True)) | {"bucket": self.bucket} | arm
+        return dict(zip(self.key_aliases, self.key_names, strict=True)) | {"bucket": self.bucket} | arm
 
     @property
     def sources(self) -> dict[str, str]:
@@ -139,17 +158,22 @@ class Layout:
         return self.identifiers | measures | {f"a{i}": a.source for i, a in enumerate(self.attributes)}
 
 
+def _check_breakdowns(settings: Settings) -> None:
+    """Raises a SettingsError if two kinds of rows in `diagnostics` would have one `segment_column`."""
+    taken = {schema.BY_SIZE: f"Results are always rolled up by fifths of {schema.BY_SIZE!r}"}
+    for name in (schema.BY_DAY, schema.BY_AGE) if settings.time is not None else ():
+        taken[name] = f"With {setting('time')}, the overall lift is always given by {name!r}"
+    for keyword in ("segments", "dimensions"):
+        for name in getattr(settings, keyword):
+            if name in taken:
+                raise SettingsError(f"{taken[name]}. Drop it from {setting(keyword)}, or rename the input's column.")
+        taken |= {name: f"The results are already rolled up by {name!r}" for name in getattr(settings, keyword)}
+    for name in settings.dimensions:
+        if matches(name, [settings.arm, str(settings.user), *settings.by]):
+            raise SettingsError(f"The column {name!r} has another role, so it cannot be in {setting('dimensions')}.")
+
+
 def _check_keys(settings: Settings, identifiers: list[str]) -> None:
-    if schema.BY_SIZE in settings.segments:
-        raise SettingsError(
-            f"Results are always rolled up by fifths of {schema.BY_SIZE!r}. "
-            f"Drop it from {setting('segments')}, or rename the input's column."
-        )
-    if settings.time is not None and (clashing := {schema.BY_DAY, schema.BY_AGE}.intersection(settings.segments)):
-        raise SettingsError(
-            f"With {setting('time')}, the overall lift is always given by {min(clashing)!r}. "
-            f"Drop it from {setting('segments')}, or rename the input's column."
-        )
     reserved = {*schema.RUN, *schema.EFFECTS}
     grouped = reserved | {*schema.MODELS, *schema.DIAGNOSTICS}
     for names, taken in ((settings.unit, reserved), (settings.by, grouped)):
@@ -162,12 +186,13 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
             raise SettingsError(f"The column {name!r} has two roles among {roles}.")
 
 
-def _check_guardrails(settings: Settings, metrics: list[str]) -> None:
-    if unknown := [name for name in settings.guardrails if name not in metrics]:
-        raise SettingsError(
-            f"{setting('guardrails')} names {unknown[0]!r}, and the metrics are {listing(metrics)}. "
-            f"Define it with {setting('metrics')}."
-        )
+def _check_names(settings: Settings, metrics: list[str]) -> None:
+    for keyword in ("guardrails", "caps", "windows"):
+        if unknown := [name for name in getattr(settings, keyword) if name not in metrics]:
+            raise SettingsError(
+                f"{setting(keyword)} names {unknown[0]!r}, and the metrics are {listing(metrics)}. "
+                f"Define it with {setting('metrics')}."
+            )
     if unknown := [name for name in settings.accept if name not in DOUBTS]:
         raise SettingsError(f"{setting('accept')} names {unknown[0]!r}. It takes these warnings: {', '.join(DOUBTS)}.")
 
@@ -200,7 +225,16 @@ def resolve(
     _check_keys(settings, [*keys, bucket, *([arm] if arm else [])])
 
     summed = find_measures(settings, columns)
-    _check_guardrails(settings, [metric.name for metric in summed.metrics])
+    _check_names(settings, [metric.name for metric in summed.metrics])
+    _check_breakdowns(settings)
+    if settings.windows and assigned is not None and settings.exposed_at is None:
+        raise SettingsError(
+            f"{setting('windows')} counts from a user's first exposure. Name its column with {setting('exposed_at')}."
+        )
+
+    def dimension(name: str) -> Dimension:
+        of_users = bool(matches(name, assigned or ()))
+        return Dimension(name, find(name, (assigned or ()) if of_users else columns, "dimensions"), of_users)
 
     def attribute(name: str, role: str) -> Attribute:
         keyword = role if role == "label" else "explain" if name in settings.explain else f"{role}s"
@@ -232,4 +266,5 @@ def resolve(
         has_attributes=described is not None,
         time_zone=settings.time_zone,
         label=None if settings.label is None else attribute(settings.label, "label"),
+        dimensions=tuple(sorted(map(dimension, settings.dimensions), key=lambda one: not one.of_users)),
     )

@@ -13,27 +13,37 @@ from aurora_spark.wording import listing, setting
 
 
 class Measure(NamedTuple):
-    """A column that is summed. With no `source`, it is the count of rows. That of an `aggregate` is its text."""
+    """A column that is summed. With no `source`, it is the count of rows. That of an `aggregate` is its text.
+
+    Where there are several tables of events, it is read from one `table`.
+    """
 
     source: str | None
     divisor: float = 1.0
     aggregate: formulas.SqlAggregate | None = None
+    table: str = ""
 
     @property
     def name(self) -> str:
         """The measure's name, as a formula writes it."""
-        return "count(*)" if self.source is None else self.source
+        return f"count({self.table}{'.' * bool(self.table)}*)" if self.source is None else self.source
 
     @property
     def is_column(self) -> bool:
         """Whether the input has the measure as a column."""
         return self.source is not None and self.aggregate is None
 
+    @property
+    def counts_users(self) -> bool:
+        """Whether each user counts once, however many of the user's rows do."""
+        return self.aggregate is not None and formulas.counts_users_if(self.name)
+
 
 class Metric(NamedTuple):
     """`factor` × a ratio of two positions in the measures. Totals and ready-made replicates have no denominator.
 
     A total is `per_user` if it is divided by the arm's count of users, and not by the arm's share of the traffic.
+    In the stage's sums, a metric whose units do not add up has two other positions for its `overall` figures.
     """
 
     name: str
@@ -41,6 +51,24 @@ class Metric(NamedTuple):
     denominator: int | None
     factor: float = 1.0
     per_user: bool = False
+    cap: float | str | None = None
+    window: float | None = None  # in days
+    overall: tuple[int, int | None] | None = None
+
+    @property
+    def parts(self) -> list[int]:
+        """The positions of the numerator, and of any denominator."""
+        return [self.numerator] if self.denominator is None else [self.numerator, self.denominator]
+
+    @property
+    def as_overall(self) -> Metric:
+        """The metric as its overall figures read it."""
+        top, bottom = self.overall or (self.numerator, self.denominator)
+        return self._replace(numerator=top, denominator=bottom, overall=None)
+
+    def is_by_user(self, measures: Sequence[Measure]) -> bool:
+        """Says whether what an event adds to the metric depends on its user's other events, or time of exposure."""
+        return bool(self.cap or self.window) or any(measures[part].counts_users for part in self.parts)
 
 
 class Measures(NamedTuple):
@@ -66,11 +94,23 @@ def _measure(name: str, columns: Sequence[str], keyword: str) -> Measure:
         raise SettingsError(f"In {setting(keyword)}, count(users) can only be a denominator, as in cost/count(users).")
     if aggregate := formulas.aggregate(name):
         return Measure(name, aggregate=aggregate)
-    return Measure(None) if formulas.counts_rows(name) else Measure(find(name + MICROS, columns, keyword), 1e6)
+    if formulas.counts_rows(name):
+        return Measure(None, table=formulas.counted_table(name))
+    return Measure(find(name + MICROS, columns, keyword), 1e6)
 
 
 def _formula(name: str, text: str, columns: Sequence[str]) -> formulas.Formula:
     possible = formulas.readings(text, lambda part: bool(part) and _has_measure(part, columns))
+    # A column may itself have a name such as median(age).
+    is_column = any(
+        formulas.asks_for_percentile(part) and matches(part, columns) for one in possible for part in one.names
+    )
+    if formulas.asks_for_percentile(text) and not is_column:
+        raise SettingsError(
+            f"The metric {name}={text} asks for a percentile. Percentiles are not supported, since they cannot be "
+            "made of sums by bucket. Use the share of rows past a limit, as in count_if(latency > 500)/count(*), or "
+            f"tame a heavy tail with {setting('caps')}."
+        )
     if len(possible) > 1:
         raise SettingsError(f"The metric {name}={text} has several readings. Put each column in backticks.")
     # Where no reading fits the columns, the plain one leads to the column that is absent.
@@ -128,22 +168,27 @@ def find_measures(settings: Settings, columns: Sequence[str]) -> Measures:
         return Measures((_measure(settings.value, columns, "value"),), (Metric(settings.value, 0, None),), None)
     read = {name: _formula(name, text, columns) for name, text in _wanted(settings, columns).items()}
     per_user = [name for name, formula in read.items() if _is_per_user(formula, columns)]
-    if per_user and settings.user is None:
-        raise SettingsError(
-            f"The metric {per_user[0]!r} counts users. Name their column with {setting('user')}. "
-            "For rows that are already summed, use a total, which is divided by the planned split."
-        )
     read |= {name: read[name]._replace(denominator=None) for name in per_user}
     parts = [[_measure(name, columns, "metrics") for name in formula.names] for formula in read.values()]
+    for name, own in zip(read, parts, strict=True):
+        if settings.user is None and (name in per_user or any(measure.counts_users for measure in own)):
+            raise SettingsError(
+                f"The metric {name!r} counts users. Name their column with {setting('user')}. "
+                "For rows that are already summed, use a total, which is divided by the planned split."
+            )
+        if name in settings.caps and own[0].counts_users:
+            raise SettingsError(f"The metric {name!r} counts each user once, so it needs no cap. Drop it.")
     # A log's users are counted, which is the better check: a treatment may change how much they see.
     exposure, notes = _exposure(columns, parts) if settings.user is None else (None, ())
     if settings.exposure is not None:
         exposure, notes = _measure(settings.exposure, columns, "exposure"), ()
+        if exposure.counts_users:
+            raise SettingsError(f"{setting('exposure')} must be a count of rows. Users are counted without it.")
     measures = list(dict.fromkeys([measure for part in parts for measure in part] + ([exposure] if exposure else [])))
     metrics = (
         Metric(
             name, measures.index(top), measures.index(bottom[0]) if bottom else None, formula.factor, name in per_user
-        )
+        )._replace(cap=settings.caps.get(name), window=settings.windows.get(name))
         for (name, formula), (top, *bottom) in zip(read.items(), parts, strict=True)
     )
     return Measures(tuple(measures), tuple(metrics), measures.index(exposure) if exposure else None, notes)

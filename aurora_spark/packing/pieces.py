@@ -67,7 +67,7 @@ class _Chunk:
         self.unit_keys = [values.take(self.first_row) for values in self.keys]
         self.ids = keys.unit_ids(self.unit_keys[len(layout.by) :])
         # They are about the whole input, so the first piece's profile carries them all.
-        self.suspects = keys.suspects(self.unit_keys, layout.key_sources, len(layout.by))
+        self.suspects = keys.suspects(self.unit_keys, layout.key_names, len(layout.by))
         self.buckets = labels.recode(*self._bucket_labels(), keys.tidy)
         self.spellings = labels.encode(column(rows, "arm")) if layout.arm else (np.zeros(len(rows), np.int32), [""])
         self.measures = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]

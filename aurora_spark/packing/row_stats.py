@@ -75,6 +75,6 @@ class RowStats(NamedTuple):
             self.recount(KEYLESS, "no_unit")
         else:
             raise DataError(
-                f"The column {layout.key_sources[-1]!r} has a null or empty key in {self.counts[KEYLESS, None]:,} rows "
+                f"The column {layout.key_names[-1]!r} has a null or empty key in {self.counts[KEYLESS, None]:,} rows "
                 "that lack other keys too, and that are not a total of the rest. Fill in or remove such rows."
             )

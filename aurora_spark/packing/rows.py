@@ -157,7 +157,7 @@ def _sum_total_arm(rows: pa.Table, arms: list[str], measures: list[Array], row_s
 
 def _count_empty(measures: list[Array], layout: Layout, row_stats: RowStats) -> None:
     for metric in layout.metrics:
-        used = [index for index in (metric.numerator, metric.denominator) if index is not None]
+        used = metric.parts
         if not (empty := reduce(np.logical_or, (np.isnan(measures[index]) for index in used))).any():
             continue
         dropped = layout.drops_empty_rows(metric)
@@ -176,7 +176,8 @@ def clean(rows: pa.Table, layout: Layout, row_stats: RowStats) -> pa.Table:
     _require_keys(rows, layout)
     measures = _measures(rows, layout, "rows", row_stats)
     _sum_total_arm(rows, arms, measures, row_stats)
-    for index in {metric.denominator for metric in layout.metrics} | {layout.exposure}:
+    # The stage has checked the events of a capped metric, and a later phase's sums may take back some of an earlier's.
+    for index in {metric.denominator for metric in layout.metrics if not metric.cap} | {layout.exposure}:
         if index is not None and (negative := measures[index] < 0).any():
             fault = f"has a negative denominator ({measures[index][negative.argmax()]:g})"
             refuse(negative, rows, layout, layout.measures[index].name, fault, "Correct or remove such rows.")

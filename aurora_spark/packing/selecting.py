@@ -83,15 +83,17 @@ class MappedTable:
         floats: Mapping[str, str],
         start: int | None,
         hashed: Mapping[str, str],
+        also: Mapping[str, str],
         respelt: bool = False,
     ) -> Relation:
         layout, settings, time = self.layout, self.settings, self.time
         aggregates = {f"m{i}": one.aggregate for i, one in enumerate(layout.measures) if one.aggregate}
-        absent = {*without, *aggregates, *(f"a{i}" for i, one in enumerate(layout.attributes) if one.joined)}
+        constants = {} if layout.unit else dict.fromkeys(layout.unit_aliases, "CAST(0 AS INTEGER)")
+        absent = {*without, *aggregates, *constants, *(f"a{i}" for i, a in enumerate(layout.attributes) if a.joined)}
         columns = {alias: name for alias, name in layout.sources.items() if alias not in absent}
         if time is not None:
             columns[TIME] = time.name
-        columns |= hashed
+        columns |= {**hashed, **also}
         aggregates |= suspects.numbering(layout.suspects)
         ids = {"bucket": "bucket"} if layout.by_user else {}
         since = None if time is None or start is None else (time, start)
@@ -104,19 +106,19 @@ class MappedTable:
         rows = (
             self.table.select(selection).hashed(ids, respelt).hashed({alias: alias for alias in hashed}, respelt=True)
         )
-        return rows.converted(Conversion(floats, layout.decimal, time, start, self.end))
+        rows = rows.converted(Conversion(floats, layout.decimal, time, start, self.end))
+        return rows.select(*rows.types, **constants) if constants else rows
 
     def rows(self) -> Relation:
         """Returns the rows of an input that carries its arms, for packing as they are."""
-        return self._select((), {}, None, {})
+        return self._select((), {}, None, {}, {})
 
-    def events(self, own_groups: bool, own_arms: bool, start: int | None = None, respelt: bool = False) -> Relation:
-        """Returns the stage's rows from `start` on, with USER_HASH, float measures, and groups and arms if asked.
+    def events(self, is_log: bool, start: int | None, respelt: bool, also: Mapping[str, str]) -> Relation:
+        """Returns the stage's rows from `start` on, with USER_HASH, float measures, and `also` these columns.
 
-        Rows without their own groups have the hash of each of the `shared_groups`, in the alias own_ALIAS.
+        A log's have their groups and arms. Others have the hash of each of the `shared_groups`, in the alias own_ALIAS.
         """
-        hashed = {} if own_groups else {f"own_{alias}": name for alias, name in self.shared_groups.items()}
-        by = [] if own_groups else self.layout.group_aliases
+        hashed = {} if is_log else {f"own_{alias}": name for alias, name in self.shared_groups.items()}
         floats = {f"m{i}": one.name for i, one in enumerate(self.layout.measures) if one.source is not None}
-        rows = self._select(by + ["arm"] * (not own_arms), floats, start, hashed, respelt)
+        rows = self._select([] if is_log else [*self.layout.group_aliases, "arm"], floats, start, hashed, also, respelt)
         return renamed(rows, "bucket", USER_HASH)

@@ -69,6 +69,11 @@ class PlottedUnits(NamedTuple):
     raw_estimate: Array
     control_value: Array
 
+    @classmethod
+    def none(cls) -> PlottedUnits:
+        """Returns those of a run that has no units."""
+        return cls(*np.empty((len(cls._fields), 0)))
+
     @property
     def own_lifts(self) -> Array:
         """The lifts from the units' own data, for the units that have such a lift."""

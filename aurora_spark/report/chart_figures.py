@@ -34,7 +34,8 @@ def figures(content: Content, run_query: Runner, arm: object, metric: str | None
             f"{setting('metric')}, {setting('arm')} and {setting('group')}."
         )
     (comparison,), n_units = content.comparisons(chosen), chosen[0].n_units
-    most = candidates.quota([n_units])
-    rows = run_query(content.run.effects, candidates.query(content.locator([comparison]), most, np.empty(0, np.int64)))
-    sample = candidates.Candidates.of(rows, most).sample(0, n_units)
+    most, sample = candidates.quota([n_units]), candidates.PlottedUnits.none()
+    if content.run.unit_columns:
+        query = candidates.query(content.locator([comparison]), most, np.empty(0, np.int64))
+        sample = candidates.Candidates.of(run_query(content.run.effects, query), most).sample(0, n_units)
     return {chart.title: draw(chart) for chart in Details(comparison, sample, content.criteria).charts()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from aurora_spark.tables import provenance
 from aurora_spark.tables.run import Run
 from aurora_spark.text import answer
 from aurora_spark.text.answer import Answer, Criteria
+from aurora_spark.text.number_text import as_days
 from aurora_spark.wording import listing, setting
 
 # The terms of `models` that the page draws.
@@ -51,6 +52,17 @@ class MetricDescription(NamedTuple):
     formula: str = ""
     size: str = "the metric's denominator"
     basis: str = ""
+    rules: str = ""  # any window and cap, as clauses
+
+    @classmethod
+    def named(cls, name: str, settings: Mapping[str, Any]) -> MetricDescription:
+        """Returns one of the metrics of a run with these settings."""
+        formula, cap, days = ((settings.get(keyword) or {}).get(name) for keyword in ("metrics", "caps", "windows"))
+        rules = "" if days is None else f", within {as_days(days)} of exposure"
+        rules += (
+            "" if cap is None else f", with each user's total capped at {cap if isinstance(cap, str) else f'{cap:g}'}"
+        )
+        return cls.of(formula)._replace(rules=rules)
 
     @classmethod
     def of(cls, text: str | None) -> MetricDescription:
@@ -195,10 +207,8 @@ class Content:
     def comparisons(self, chosen: Sequence[Answer]) -> list[Comparison]:
         """Returns all that the small tables say of these comparisons."""
         run, names = self.run, [*self.run.by, "arm", "metric"]
-        formulas_by_name, messages = self.settings.get("metrics") or {}, defaultdict(list)
-        metrics = {
-            name: MetricDescription.of(formulas_by_name.get(name)) for name in {one.scope["metric"] for one in chosen}
-        }
+        settings, messages = self.settings, defaultdict(list)
+        metrics = {name: MetricDescription.named(name, settings) for name in {one.scope["metric"] for one in chosen}}
         for message in self.messages:
             messages[message.key].append(message)
         found = {}

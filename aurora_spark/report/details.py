@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aurora_spark.report import method_charts, result_charts, segment_tables, unit_tables
+from aurora_spark.report import dimension_tables, method_charts, result_charts, segment_tables, unit_tables
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
 from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import Chart
@@ -24,6 +24,8 @@ UNSETTLED = (0.25, 0.95)
 DOTS, SEGMENT_ROWS = (60_000, 1500), (30_000, 1000)
 # A comparison shows this many warnings, and as many notes.
 MAX_MESSAGES = 50
+# The notes with these diagnostics say what a lift means, so they stand beside it, and not with the method.
+READING_NOTES = ("cap", "window", "converters", "heavy_user")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Details:
         return [*filter(None, curves)]
 
     def _method_charts(self) -> list[Chart]:
+        if not self.criteria.unit:
+            return []
         charts = (
             method_charts.raw_against_denoised(self.sample, self._share_of(DOTS), self.criteria.noun),
             method_charts.shrinkage_by_size(self.sample),
@@ -134,8 +138,12 @@ class Details:
         for key in (key for key in answer.figures if key[0] == "gain_over_aggregate"):
             gain, error = answer.figures[key].value, answer.std_errors[key]
             text += f" The held-out error is {gain:.0%} ± {error:.1%} less than that of the raw effects."
-        notes = [one.text for one in self.comparison.messages if not one.is_warning][:MAX_MESSAGES]
-        words = (block for one in (*notes, text) for block in paragraph(one))
+        notes = [
+            one.text for one in self.comparison.messages if not (one.is_warning or one.diagnostic in READING_NOTES)
+        ]
+        words = (
+            block for one in (*notes[:MAX_MESSAGES], *[text] * bool(self.criteria.unit)) for block in paragraph(one)
+        )
         return panel(
             "Notes and method", *words, side_by_side(*(one.as_block() for one in self._method_charts())), folded=True
         )
@@ -143,17 +151,24 @@ class Details:
     def blocks(self) -> list[Block]:
         """Returns all that the page shows of the comparison."""
         comparison, criteria = self.comparison, self.criteria
-        formula = comparison.metric.formula and f"{comparison.answer.scope['metric']} is {comparison.metric.formula}. "
+        metric, has_units, n_rows = comparison.metric, bool(criteria.unit), self._share_of(SEGMENT_ROWS)
+        formula = metric.formula and f"{comparison.answer.scope['metric']} is {metric.formula}{metric.rules}. "
+        reading = [one.text for one in comparison.messages if one.diagnostic in READING_NOTES and not one.is_warning]
         return [
             *paragraph(sentences.sentence(comparison.answer, criteria), "answer"),
             *(block for one in comparison.warnings[:MAX_MESSAGES] for block in paragraph(one.text, "warning")),
             *paragraph(
                 f"{formula}Brackets hold {as_setting(criteria.level)} intervals. {sentences.looks(criteria)}", "how"
             ),
-            *self._why(),
+            *paragraph(" ".join(reading), "how"),
+            *(self._why() if has_units else ()),
             *self._over_time(),
-            *segment_tables.panels(comparison, criteria, self._share_of(SEGMENT_ROWS)),
-            *unit_tables.panels(comparison, criteria),
-            *self._spread(),
+            *dimension_tables.panels(comparison, criteria, n_rows),
+            *(self._of_units(n_rows) if has_units else ()),
             self._method(),
         ]
+
+    def _of_units(self, n_rows: int) -> Iterator[Block]:
+        yield from segment_tables.panels(self.comparison, self.criteria, n_rows)
+        yield from unit_tables.panels(self.comparison, self.criteria)
+        yield from self._spread()

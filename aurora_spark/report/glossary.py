@@ -15,10 +15,14 @@ def terms(criteria: Criteria, has_verdicts: bool) -> dict[str, str]:
         "Brackets": f"The {level} interval: the values that the data cannot rule out.",
         "Clear change": "An overall lift that chance would seldom give, even among all of its experiment's arms and "
         "metrics. It is bold in the scorecard.",
-        "Overall lift": f"The lift of all {many} added together, which the largest count for most.",
         "Guardrail": "A limit on the overall lift. It passed if the whole interval is on the safe side of the limit, "
         "and failed if it is all beyond. Otherwise it is unclear, which is not a pass. It is also unclear while a "
         "warning about the data could bias the lift.",
+    }
+    if not criteria.unit:
+        return common
+    common |= {
+        "Overall lift": f"The lift of all {many} added together, which the largest count for most.",
         "Rate and mix": f"The overall lift's two parts: change within {many}, and volume moving between them.",
         "Own lift": f"The lift in one {one}'s own data, noise included. It is shown only where it is precise.",
         "Effect": "The treated level less the control's, in the metric's own units, with the noise taken out.",

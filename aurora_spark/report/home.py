@@ -73,6 +73,7 @@ def _limits(content: Content, n_shown: int, absent_keys: Sequence[str]) -> Itera
 def _settings(content: Content) -> Element:
     settings = content.settings
     method = f"Method: {settings['method']}. Target: {settings['target']}."
+    method *= bool(content.criteria.unit)
     method += f" Fitted by aurora-spark {content.release}." if content.release else ""
     notes = [one for one in content.messages if not one.is_warning and one.key[-1] is None]
     given = ((name, json.dumps(one, ensure_ascii=False)) for name, one in settings.items() if one not in (None, [], {}))

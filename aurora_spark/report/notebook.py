@@ -28,7 +28,7 @@ def _cells(answer: Answer, criteria: Criteria) -> dict[str, str]:
         "guardrail": answer.guardrail or "",
     }
     cells |= {f"called {side}": f"{n:,}" * answer.has_verdicts for side, n in zip(SIDES, answer.calls, strict=True)}
-    return cells | {criteria.noun.many: f"{answer.n_units:,}"}
+    return cells | {criteria.noun.many: f"{answer.n_units:,}" * bool(criteria.unit)}
 
 
 def plain_scorecard(answers: Sequence[Answer], criteria: Criteria) -> list[Element]:
@@ -47,7 +47,7 @@ def as_table(run: Run) -> str:
     content = Content.of(run)
     answers, criteria = content.answers, content.criteria
     caption = f"Run {run.run_id}. {scorecard.legend(answers, criteria)} {sentences.looks(criteria)}"
-    caption += f" Each {criteria.noun.one}'s rows are in .effects."
+    caption += f" Each {criteria.noun.one}'s rows are in .effects." * bool(criteria.unit)
     opening = [tag("p", text) for text in lead(answers, criteria)]
     opening += [tag("p", tag("b", "Warning: "), text) for text in summary.first_lines(run.warnings)]
     card = plain_scorecard(content.for_review(), criteria)

@@ -20,7 +20,7 @@ import pyarrow as pa
 from aurora_spark.core.block import Array
 from aurora_spark.input.keys import key_parts
 from aurora_spark.report import candidates, home, scorecard, unit_rows, unit_store, unit_tables
-from aurora_spark.report.candidates import Candidates
+from aurora_spark.report.candidates import Candidates, PlottedUnits
 from aurora_spark.report.content import Comparison, Content
 from aurora_spark.report.details import Details
 from aurora_spark.report.elements import as_html, clipped, tag, verbatim
@@ -52,11 +52,12 @@ def _whole_groups(groups: Sequence[Any], most: int) -> int:
     return len(groups) if most >= len(groups) else groups.index(groups[most]) or most
 
 
-def _details(comparisons: Sequence[Comparison], found: Candidates, content: Content) -> list[str]:
+def _details(comparisons: Sequence[Comparison], found: Candidates | None, content: Content) -> list[str]:
     """Returns the JSON of as many comparisons' details as fit."""
     texts, compressor, n_bytes = list[str](), zlib.compressobj(), 0.0
     for place, one in enumerate(comparisons):
-        details = Details(one, found.sample(place, one.answer.n_units), content.criteria, len(comparisons))
+        sample = PlottedUnits.none() if found is None else found.sample(place, one.answer.n_units)
+        details = Details(one, sample, content.criteria, len(comparisons))
         texts.append(as_json(details.blocks()))
         # Base64 takes four bytes for three.
         n_bytes += len(compressor.compress(texts[-1].encode()) + compressor.flush(zlib.Z_SYNC_FLUSH)) * 4 / 3
@@ -87,6 +88,12 @@ def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, 
         "scorecard": scorecard.columns(comparisons, criteria),
         "lookup": unit_tables.lookup([one.answer for one in comparisons], criteria),
     }
+
+
+def _data(comparisons: Sequence[Comparison], details: Sequence[str], content: Content) -> dict[str, str]:
+    """Returns the page's data, but for the units, from the details of its first comparisons."""
+    overview = _overview(comparisons[: len(details)], content)
+    return {"overview": as_json(overview), "details": as_json(packed(f"[{','.join(details)}]".encode()))}
 
 
 def _asked_hashes(keys: Iterable[object], names: Sequence[str]) -> dict[str, int]:
@@ -129,6 +136,9 @@ def render(content: Content, run_query: Runner, unit_keys: Iterable[object] = ()
     """Returns the page's markup. It holds the units with these keys, whatever else it must leave out."""
     answers, asked = content.for_review(), _asked_hashes(unit_keys, content.run.unit_columns)
     comparisons = content.comparisons(answers[: _whole_groups([one.group for one in answers], MAX_COMPARISONS)])
+    if not content.run.unit_columns:
+        details = _details(comparisons, None, content)
+        return _markup(content, comparisons[: len(details)], [], _data(comparisons, details, content))
     most = candidates.quota([one.answer.n_units for one in comparisons])
     query = candidates.query(content.locator(comparisons), most, np.array([*asked.values()], dtype=np.int64))
     found = Candidates.of(run_query(content.run.effects, query), most)
@@ -142,10 +152,7 @@ def render(content: Content, run_query: Runner, unit_keys: Iterable[object] = ()
     shown = comparisons[: len(details)]
     groups, locator = _group_numbers(shown), content.locator(shown)
     rows = run_query(content.run.effects, unit_rows.query(locator, groups, found.in_order(groups)))
-    data = {
-        "overview": as_json(_overview(shown, content)),
-        "details": as_json(packed(f"[{','.join(details)}]".encode())),
-    }
+    data = _data(comparisons, details, content)
     room = MAX_BYTES - len(_markup(content, shown, absent_keys, data | {"units": ""}).encode())
     is_whole = len(rows) == sum(one.answer.n_units for one in shown)
     return _markup(

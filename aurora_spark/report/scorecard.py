@@ -25,6 +25,7 @@ TOPICS = {
     "no_noise": "too little data",
     "too_few_units": "too little data",
     "not_fitted": "not fitted",
+    "cells": "daily sums",
     "before": "earlier period",
 }
 OUTCOMES = ("failed", "unclear", "passed")
@@ -54,7 +55,7 @@ def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block
     if any(directions := [*map(_over_time, answers)]):
         found.append(column("Over time", "text", {"direction": directions}))
     n_units = column(criteria.noun.many.capitalize(), "count", {"units": [one.n_units for one in answers]})
-    return [*found, *blocks.call_counts(answers), n_units]
+    return [*found, *blocks.call_counts(answers), *[n_units] * bool(criteria.unit)]
 
 
 def legend(answers: Sequence[Answer], criteria: Criteria) -> str:

@@ -17,10 +17,6 @@ FIFTHS = {"1": "smallest", "2": "second", "3": "middle", "4": "fourth", "5": "la
 TYPICAL = "lift_quantile", "0.5"
 
 
-def _value(segment: Answer) -> str | None:
-    return [*segment.scope.values()][-1]
-
-
 def _distance(segment: Answer, whole: Answer) -> float:
     """Returns how far a segment's typical lift lies from that of all units.
 
@@ -43,7 +39,7 @@ def _spread(segments: Sequence[Answer], whole: Answer) -> float:
 
 def _fifth(segment: Answer) -> str:
     limit = segment.get("segment_size", "limit")
-    return FIFTHS[str(_value(segment))] + ("" if limit is None else f", up to {as_amount(limit.value)[1:]}")
+    return FIFTHS[str(segment.last_value)] + ("" if limit is None else f", up to {as_amount(limit.value)[1:]}")
 
 
 def _figures(segments: Sequence[Answer], criteria: Criteria) -> list[Block]:
@@ -72,7 +68,7 @@ def panels(comparison: Comparison, criteria: Criteria, most_rows: int) -> Iterat
     """Yields a panel for each column of segments. They share `most_rows` rows."""
     whole = comparison.answer
     by_column = {
-        name: sorted(own, key=lambda one: _value(one) or "")
+        name: sorted(own, key=lambda one: one.last_value or "")
         for name, own in sorted(comparison.parts.items())
         if own[0].n_units
     }
@@ -86,7 +82,10 @@ def panels(comparison: Comparison, criteria: Criteria, most_rows: int) -> Iterat
             shown = sorted(segments, key=lambda one: -_distance(one, whole))[
                 : max(most_rows // len(by_column), len(FIFTHS))
             ]
-            title, first = f"By {name}", column(name, "text", {name: map(_value, shown)}, missing="(no value)")
+            title, first = (
+                f"By {name}",
+                column(name, "text", {name: (one.last_value for one in shown)}, missing="(no value)"),
+            )
         if len(shown) < len(segments):
             how += (
                 f" These are the {len(shown):,} of {len(segments):,} that differ most. The diagnostics table has all."

@@ -158,6 +158,10 @@ def _dealt_folds(deal: Array, folds: Sums | None) -> Sums | None:
     return folds and Sums(*((own @ deal.swapaxes(1, 2)).reshape(2, -1) for own in by_bucket))
 
 
+def _dealt_periods(deal: Array, folds: Sums | None, earlier: Sums | None) -> tuple[Sums | None, Sums | None]:
+    return _dealt_folds(deal, folds), _dealt_folds(deal, earlier)
+
+
 def _dealt_plan(packed_input: PackedInput, tasks: list[Task], splits: int) -> Plan:
     """Returns the plan in which each split is a task of its own, so that all share each scan."""
     sizes = packed_input.packed.scan(packed_input.plan, {task.number: Pass(_control_sizes) for task in tasks})
@@ -165,9 +169,8 @@ def _dealt_plan(packed_input: PackedInput, tasks: list[Task], splits: int) -> Pl
     for task in tasks:
         own = deals(sizes[task.number] > 0, task.pairing.design.treated_share, splits, packed_input.settings.seed)
         for split, deal in enumerate(own):
-            folds, earlier = (_dealt_folds(deal, own) for own in (task.problem.folds, task.problem.earlier_folds))
             buckets = tuple(map(str, range(deal.shape[1])))
-            problem = replace(task.problem, buckets=buckets, folds=folds, earlier_folds=earlier)
+            problem = replace(task.problem, buckets=buckets).with_folds(partial(_dealt_periods, deal))
             dealt = task._replace(number=next(numbers), arm_keys=(task.arm_keys[0], None), problem=problem)
             groups[task.group].tasks.append(dealt._replace(deal=deal, split=split))
     return replace(packed_input.plan, groups=groups)
@@ -187,7 +190,7 @@ def _run_splits(packed_input: PackedInput, estimator: Estimator, splits: int) ->
 def false_calls(packed_input: PackedInput, estimator: Estimator, splits: int) -> pd.DataFrame:
     """Returns the table of `aa_test`, and releases the input."""
     try:
-        rows = _run_splits(packed_input, estimator, splits)
+        rows = _run_splits(packed_input, packed_input.suited(estimator), splits)
     finally:
         packed_input.release()
     counts = {name: int for name, kind in COLUMNS.items() if kind == "long"}

@@ -52,8 +52,8 @@ class InputFindings:
         """Yields the findings about the whole input, and then those that hold for all of a group's comparisons."""
         yield from (((*self._no_group, None, metric), finding) for metric, finding in self._of_all_groups())
         exposures = self._input.source.exposures
-        for group, finding in exposures.findings() if exposures else ():
-            yield (*(self._no_group if group is None else group), None, None), finding
+        for group, metric, finding in exposures.findings() if exposures else ():
+            yield (*(self._no_group if group is None else group), None, metric), finding
         for group in self._input.plan.groups:
             yield from (((*group, None, None), finding) for finding in input_findings.of_group(self._packed, group))
 
@@ -81,7 +81,7 @@ class InputFindings:
     def doubts(self, task: Task) -> set[str]:
         """Returns the subjects of the warnings that keep a task's guardrail from passing."""
         of_run = (*self._no_group, None, None), (*self._no_group, None, task.metric)
-        scopes = *of_run, (*task.group, None, None), (*task.group, task.arm, None)
+        scopes = *of_run, (*task.group, None, None), (*task.group, None, task.metric), (*task.group, task.arm, None)
         return {subject for scope in scopes for subject in self._doubts.get(scope, ())}
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.core.records import Finding, Term
-from aurora_spark.fit import earlier
+from aurora_spark.fit import by_value, earlier
 from aurora_spark.fit.batches import Batches
 from aurora_spark.fit.fitting import Outcome, require_a_fit
 from aurora_spark.fit.over_time import OverTime
@@ -63,6 +63,8 @@ def _settings_used(packed_input: PackedInput, estimator: Estimator) -> Iterator[
     used.target = estimator.target.name if estimator.target else "mean"
     used.shares = {str(arm): share for arm, share in used.shares.items()}
     record = dict(packed_input.source.record) | ({} if before is None else earlier.record(before))
+    if of_events := [one.name for one in layout.dimension_aliases(of_users=False).values()]:
+        record["dimensions_of_events"] = of_events
     for name, value in ({one.name: getattr(used, one.name) for one in fields(used)} | record).items():
         yield Term("settings", name, setting=json.dumps(value, ensure_ascii=False, default=str))
 
@@ -79,9 +81,10 @@ def _models(
     return small_table(schema.own_columns("models", by), rows, by)
 
 
-def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outcome]], over_time: bool) -> pd.DataFrame:
+def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outcome]], rolled_up: bool) -> pd.DataFrame:
     """Returns the rows of `diagnostics` but for the roll-up's, indexed by their tasks' numbers, or -1 for the input."""
     settings, packed, found = packed_input.settings, packed_input.packed, InputFindings(packed_input)
+    exposures = packed_input.source.exposures
 
     def row(key: tuple[Any, ...], finding: Finding, column: str | None = None, value: str | None = None) -> Any:
         return key + finding.spelled(packed_input.spelling) + (column, value)
@@ -92,10 +95,20 @@ def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outco
         key, open_limit = (*task.group, task.arm, task.metric), None
         rows += [row(*one) for one in found.of_comparison(task)]
         rows += [row(key, finding) for finding in outcome.findings]
+        rows += [
+            row(key, one) for one in (exposures.of_metric(task.group, task.arm_keys, task.metric) if exposures else ())
+        ]
         if (limit := settings.guardrails.get(task.metric)) is not None:
             rows.append(row(key, judged := guardrails.judge(outcome.findings, limit, found.doubts(task))))
             open_limit = limit if guardrails.needs_data(judged) else None
-        if over_time and (timed := OverTime.of(task, packed, packed_input.source.exposures)) is not None:
+        if rolled_up and exposures is not None and None not in task.arm_keys:
+            metric = packed.layout.metrics[task.metric_index]
+            breakdowns = exposures.breakdowns(task.group, [*map(str, task.arm_keys)], metric, task.pairing)
+            rows += [
+                row(key, *placed)
+                for placed in by_value.findings(task, breakdowns, outcome.findings, settings.threshold)
+            ]
+        if rolled_up and settings.time is not None and (timed := OverTime.of(task, packed, exposures)) is not None:
             rows += [row(key, *placed) for placed in timed.findings(outcome.findings, settings.threshold, open_limit)]
         numbers += [task.number] * (len(rows) - len(numbers))
     by = packed.layout.by
@@ -109,13 +122,14 @@ def fit(packed_input: PackedInput, estimator: Estimator, adjusted: bool = True, 
     """
     settings, packed, plan = packed_input.settings, packed_input.packed, packed_input.plan
     packed_input.arms.require_treated(packed.layout)
+    estimator = packed_input.suited(estimator)
     batches = Batches(packed, plan if adjusted else plan.without_before(), estimator)
     job = jobs(batches, estimator, settings, rolled_up)
     fitted = batches.run(lambda tasks: job(tasks).fit)
     require_a_fit(fitted.values())
 
     outcomes = [*batches.each({number: one.outcomes for number, one in fitted.items()})]
-    diagnostics = _diagnostics(packed_input, outcomes, over_time=rolled_up and settings.time is not None)
+    diagnostics = _diagnostics(packed_input, outcomes, rolled_up)
     rolled = [
         _keyed(one.rolled_up, batches.tasks[number], diagnostics.columns)
         for number, one in fitted.items()

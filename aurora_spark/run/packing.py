@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -15,11 +15,13 @@ from aurora_spark.fit.plan import Plan, check_profile, make_plan
 from aurora_spark.fit.source import Source
 from aurora_spark.input.column_types import SAMPLED_ROWS
 from aurora_spark.input.files.listing import blaming_changes, require_unchanged
+from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.packing import suspects
 from aurora_spark.packing.layout import Layout
 from aurora_spark.run.opening import Inputs
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse.cells.store import CellStore
+from aurora_spark.warehouse.event_tables import INPUT, prefix
 from aurora_spark.wording import Spelling, as_keyword
 
 log = logging.getLogger("aurora_spark")
@@ -43,7 +45,11 @@ class PackedInput:
     @property
     def n_units(self) -> int:
         """The number of units in all groups."""
-        return sum(group.units for group in self.packed.profile.groups.values())
+        return sum(group.units for group in self.packed.profile.groups.values()) if self.packed.layout.unit else 0
+
+    def suited(self, estimator: Estimator) -> Estimator:
+        """Returns the estimator, or the plain one if there are no units, whose effects could teach each other."""
+        return estimator if self.packed.layout.unit else choose(Settings(method="aggregate"))
 
     @property
     def controls(self) -> list[str | None]:
@@ -57,9 +63,12 @@ class PackedInput:
 
 def _source(inputs: Inputs, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
     rows, notes = (rows, []) if inputs.attributes is None else inputs.attributes.added_to(rows)
-    table, column = inputs.events.table, layout.key_sources[-1]
-    notes = [*table.notes, *notes, *suspects.of_filter(table, inputs.settings.where, column, SAMPLED_ROWS)]
-    return Source(rows, layout, inputs.record, tuple(notes), exposures)
+    of_tables = []
+    for name, events in inputs.events.tables.items():
+        of_filter = suspects.of_filter(events.table, events.settings.where, events.layout.bucket, SAMPLED_ROWS)
+        found = *events.table.notes, *of_filter
+        of_tables += [one._replace(message=one.message and prefix(name) + one.message) for one in found]
+    return Source(rows, layout, inputs.record, (*inputs.notes, *of_tables, *notes), exposures)
 
 
 def _earlier_source(inputs: Inputs, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
@@ -70,10 +79,10 @@ def _earlier_source(inputs: Inputs, rows: Relation, layout: Layout, exposures: E
 
 
 @contextmanager
-def sources(inputs: Inputs, cells: CellStore | None = None) -> Iterator[tuple[Source, Source | None]]:
+def sources(inputs: Inputs, cells: Mapping[str, CellStore] | None = None) -> Iterator[tuple[Source, Source | None]]:
     """Gives the experiment's source and any earlier period's, which must be packed within this context."""
     if inputs.stage is not None:
-        with inputs.stage.run(cells) as (now, summed):
+        with inputs.stage.run(cells or {}) as (now, summed):
             yield _source(inputs, *now), summed and _earlier_source(inputs, *summed)
         return
     before = None
@@ -81,7 +90,7 @@ def sources(inputs: Inputs, cells: CellStore | None = None) -> Iterator[tuple[So
         with earlier.naming_the_period():
             untimed = replace(inputs.earlier, settings=replace(inputs.earlier.settings, time=None, until=None))
             before = _earlier_source(inputs, untimed.rows(), untimed.layout)
-    yield _source(inputs, inputs.events.rows(), inputs.events.layout), before
+    yield _source(inputs, inputs.events.tables[INPUT].rows(), inputs.events.layout), before
 
 
 def _planned(packed: Packed, source: Source, before: Source | None, settings: Settings) -> tuple[Arms, Plan]:
@@ -99,7 +108,7 @@ def _planned(packed: Packed, source: Source, before: Source | None, settings: Se
     return arms, make_plan(profile, layout, arms, settings, [one.exposures for one in (source, before) if one])
 
 
-def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: CellStore | None = None) -> PackedInput:
+def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: Mapping[str, CellStore] | None = None) -> PackedInput:
     """Reads, checks and packs the rows. Any `cells` stand for the first days of the events.
 
     A run that keeps cells, or whose experiment is still running, is one of many looks. So it is sequential, unless the
@@ -110,7 +119,7 @@ def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: CellStore | Non
         packed = source.relation.pack(source.layout, settings, before)
     if settings.sequential is None:
         is_running = source.exposures is not None and source.exposures.is_running
-        settings = replace(settings, sequential=cells is not None or is_running)
+        settings = replace(settings, sequential=bool(cells) or is_running)
     try:
         require_unchanged(inputs.listings)
         arms, plan = _planned(packed, source, before, settings)
@@ -118,5 +127,6 @@ def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: CellStore | Non
         packed.release()
         raise
     found = PackedInput(settings, spelling, source, before, packed, arms, plan)
-    log.info("Packed %s units from %s rows", f"{found.n_units:,}", f"{packed.profile.row_stats.counts['rows', None]:,}")
+    units = f"{found.n_units:,} units from " * bool(packed.layout.unit)
+    log.info("Packed %s%s rows", units, f"{packed.profile.row_stats.counts['rows', None]:,}")
     return found

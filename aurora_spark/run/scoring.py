@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aurora_spark.errors import DataError
+from aurora_spark.errors import DataError, SettingsError
 from aurora_spark.methods.registry import Estimator, choose, require_known_options
 from aurora_spark.run.fitting import fit
 from aurora_spark.run.packing import PackedInput
 from aurora_spark.settings import Settings
+from aurora_spark.wording import setting
 
 DEFAULT_METHODS = ("mean", "ccl-aggregate", "ccl", "auroral", "auroral-pooled", "auto")
 COLUMNS = ["arm", "metric", "method", "units", "mse", "percent_change", "std_error"]
@@ -34,12 +35,14 @@ def choose_all(settings: Settings, methods: Sequence[Any]) -> list[Estimator]:
 
 def truth_settings(settings: Settings, where: str | None) -> Settings:
     """The settings by which the other period is read."""
-    return replace(settings.without_attributes(), where=where, before_days=None)
+    return replace(settings.without_attributes(), where=where, before_days=None, dimensions=())
 
 
 def compare_periods(packed_input: PackedInput, reference: PackedInput, estimators: list[Estimator]) -> pd.DataFrame:
     """`score` against the aggregate of `reference`. It releases both inputs."""
     try:
+        if not packed_input.packed.layout.unit:
+            raise SettingsError(f"Methods are scored on units' estimates. Name their column with {setting('unit')}.")
         truth = fit(reference, estimators[0], rolled_up=False).effects
         return score(packed_input, estimators, truth, "raw_estimate")
     finally:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from aurora_spark.input.files.listing import require_unchanged
@@ -26,7 +26,7 @@ class Output(NamedTuple):
     """Where a run is published, if its caller `approves` of it. `record` is told how far the run has got."""
 
     destination: Destination
-    cells: CellStore | None
+    cells: Mapping[str, CellStore]  # by the names of the tables of events
     approves: Callable[[Run], bool]
     record: Callable[[Mapping[str, Any]], None]
 
@@ -39,21 +39,22 @@ def estimate(
     spelling: Spelling = as_keyword,
 ) -> tuple[Run, PackedInput]:
     """Makes a run, and returns it with the packed input that its `effects` rests on, which the caller must release."""
-    inputs, cells = open_inputs(openers, settings), None
+    inputs, cells = open_inputs(openers, settings), {} if output is None else output.cells
     if output is not None:
         output.record(inputs.record)
         output.destination.check(inputs.keys, settings.run_id)
-        log.info("Reading %s", inputs.record["input"])
-        cells = output.cells
+        log.info("Reading %s", ", ".join(events.table.record["input"] for events in inputs.events.tables.values()))
 
-    with cells or nullcontext():
+    with ExitStack() as stack:
+        for store in cells.values():
+            stack.enter_context(store)
         packed_input = pack(inputs, spelling, cells)
         try:
             run = fit(packed_input, estimator)
             require_unchanged(inputs.listings)
             if output is not None and output.approves(run):
-                if cells is not None:
-                    cells.save()
+                for store in cells.values():
+                    store.save()
                 publish(run, output.destination, output.record)
         except BaseException:
             packed_input.release()

@@ -1,24 +1,27 @@
 """An ads warehouse with known effects: events that know no experiment, assignments, and a table of advertisers.
 
 Users browse in visits, at rates that differ by orders of magnitude. Each experiment is met at some of a user's visits,
-so the most active users are exposed first. Its treatment acts from that visit on.
+so the most active users are exposed first. Its treatment acts from that visit on. The events also come as three
+tables, one for each kind.
 """
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import SettingsError
 from aurora_spark.wording import setting
 
 # The tables, by their positions. The last is no part of a real warehouse.
-TABLES = ("events", "assignments", "advertisers", "truth")
-EVENTS, ASSIGNMENTS, ADVERTISERS, TRUTH = range(len(TABLES))
+TABLES = ("events", "assignments", "advertisers", "impressions", "clicks", "conversions", "truth")
+EVENTS, ASSIGNMENTS, ADVERTISERS, IMPRESSIONS, CLICKS, CONVERSIONS, TRUTH = range(len(TABLES))
 # The log starts on 2 March 2026, and the experiments a week later. The ramp rises after another week.
 FIRST_DAY, DAYS, START_DAY, RAMP_DAY = np.datetime64("2026-03-02", "us"), 21, 7, 14
 RAMP_SHARES = (0.1, 0.5)
@@ -31,6 +34,9 @@ PRICE_DRIFT = 1.02
 # Each run of this many users has its own random stream.
 CHUNK_USERS = 20_000
 INDUSTRIES = ("fashion", "food", "insurance", "software")
+COUNTRIES = {"BR": 0.2, "DE": 0.15, "IN": 0.25, "US": 0.4}
+# The log of an order's value has this mean and standard deviation, so a few buyers have much of the revenue.
+ORDER_VALUE = 3.0, 1.6
 
 
 class _Advertisers(NamedTuple):
@@ -62,12 +68,24 @@ def _names(names: tuple[str, ...], codes: Array) -> pa.Array:
     return pa.array(names).take(codes.astype(np.int32))
 
 
+def _of_one_kind(events: pa.Table, table: int, rng: np.random.Generator) -> pa.Table:
+    """Returns one kind of event as its own table. That of conversions has its own names, and its revenue in JSON."""
+    rows = events.filter(pc.equal(events["event_type"], TABLES[table].removesuffix("s"))).drop_columns("event_type")
+    if table == CLICKS:
+        return rows
+    if table == IMPRESSIONS:
+        return rows.drop_columns("cost")
+    details = [json.dumps({"revenue": value}) for value in rng.lognormal(*ORDER_VALUE, len(rows)).round(2).tolist()]
+    rows = rows.drop_columns("cost").append_column("details", pa.array(details, pa.string()))
+    return rows.rename_columns(["ordered_at", "buyer_id", *rows.column_names[2:]])
+
+
 @dataclass(frozen=True)
 class Warehouse:
     """Three weeks of a simulated ads warehouse, in which the experiments overlap.
 
-    `auction` raises CPC by about 12% for automatic bidders. `layout` raises CTR by about 15%, and ramps from 10% of new
-    users to 50% on 16 March. Any further experiments do nothing.
+    `auction` raises CPC by about 12% for automatic bidders. `layout` raises CTR by about 15%, all on phones, and ramps
+    from 10% of new users to 50% on 16 March. Any further experiments do nothing.
 
     Attributes:
         units: How many advertisers.
@@ -78,7 +96,7 @@ class Warehouse:
     Example:
         >>> tables = Warehouse(units=100, users=1000).tables()
         >>> tables["assignments"].column_names
-        ['user_id', 'experiment', 'arm', 'exposed_at']
+        ['user_id', 'experiment', 'arm', 'exposed_at', 'country']
     """
 
     units: int = 1000
@@ -122,8 +140,12 @@ class Warehouse:
         rng = np.random.default_rng([self.seed, 1, chunk])
         ids = np.arange(chunk * CHUNK_USERS, min((chunk + 1) * CHUNK_USERS, self.users))
         visits = self._visits(rng, len(ids))
-        if table == EVENTS:
-            return self._events(rng, ids, visits)
+        # Columns that only describe users and events have a stream of their own.
+        describing = np.random.default_rng([self.seed, 2, chunk])
+        country = describing.choice(len(COUNTRIES), len(ids), p=[*COUNTRIES.values()])
+        if table != ASSIGNMENTS:
+            events = self._events(rng, describing, ids, visits)
+            return events if table == EVENTS else _of_one_kind(events, table, describing)
         experiment, user = np.nonzero(np.isfinite(visits.exposed))
         return pa.table(
             {
@@ -131,6 +153,7 @@ class Warehouse:
                 "experiment": _names(self.names, experiment),
                 "arm": _names(("control", "treatment"), visits.is_treated[experiment, user]),
                 "exposed_at": _times(visits.exposed[experiment, user]),
+                "country": _names((*COUNTRIES,), country[user]),
             }
         )
 
@@ -177,14 +200,24 @@ class Warehouse:
         shares[1:2] = np.where(exposed[1:2] < RAMP_DAY, *RAMP_SHARES)
         return _Visits(user, day, exposed, rng.random(exposed.shape) < shares)
 
-    def _events(self, rng: np.random.Generator, ids: Array, visits: _Visits) -> pa.Table:
+    def _events(
+        self, rng: np.random.Generator, describing: np.random.Generator, ids: Array, visits: _Visits
+    ) -> pa.Table:
         advertisers, visit = self._advertisers(), np.repeat(np.arange(len(visits.day)), ADS_PER_VISIT)
         user, day = visits.user[visit], visits.day[visit]
         unit = rng.choice(self.units, len(user), p=advertisers.popularity)
         acts = visits.is_treated[:, user] & (day >= visits.exposed[:, user])
         keenness = rng.gamma(4, 1 / 4, len(ids))[user]
-        click_rate = advertisers.click_rate[unit] * keenness * (advertisers.click_factors[:, unit] ** acts).prod(axis=0)
-        clicks = np.flatnonzero(rng.random(len(unit)) < click_rate)
+        usual_rate, factors, draw = (
+            advertisers.click_rate[unit] * keenness,
+            advertisers.click_factors[:, unit],
+            rng.random(len(unit)),
+        )
+        clicks = np.flatnonzero(draw < usual_rate * (factors**acts).prod(axis=0))
+        # Every ad whose click hangs on the arm is on a phone, whichever arm its user is in.
+        is_phone = ((draw < usual_rate) != (draw < usual_rate * factors.prod(axis=0))) | (
+            describing.random(len(unit)) < 0.5
+        )
         price = advertisers.price[unit] * PRICE_DRIFT**day * (advertisers.price_factors[:, unit] ** acts).prod(axis=0)
         conversions = clicks[rng.random(len(clicks)) < CONVERSION_RATE]
 
@@ -197,5 +230,6 @@ class Warehouse:
             "advertiser_id": unit[ad],
             "event_type": _names(("impression", "click", "conversion"), kind),
             "cost": pa.array(cost.round(4), mask=kind != 1),
+            "device": _names(("desktop", "phone"), is_phone[ad]),
         }
         return pa.table(columns).take(order)

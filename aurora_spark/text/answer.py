@@ -22,6 +22,7 @@ SIDES = ("up", "down")
 FIGURES = ("value", "std_error", "ci_lower", "ci_upper")
 # What the sentences and the overview need. A run may have thousands of comparisons, so they read no more.
 DIFFERING_SEGMENT, CHANGING_EFFECT = "differing_segment", "changing_effect"
+DIFFERING_VALUE, VALUES_COMPARED = "differing_value", "values_compared"
 OWN_CALLS = "calls_on_own_evidence"
 HEADLINES = (
     "status_count",
@@ -39,6 +40,7 @@ HEADLINES = (
     CLEAR_CHANGE,
     OWN_CALLS,
     DIFFERING_SEGMENT,
+    DIFFERING_VALUE,
     CHANGING_EFFECT,
 )
 
@@ -64,7 +66,8 @@ class Estimate(NamedTuple):
 class Answer:
     """The figures of one task, or of a segment of it, by diagnostic and subject.
 
-    `differing` holds the sentence about each segment that moved apart from the rest, by the segment's name. `changing`
+    `differing` holds the sentence about each segment that moved apart from the rest, by the segment's name, and
+    `differing_values` the same for the values of dimensions. `changing`
     holds any sentence about a change that is fading or growing, under that word. `doubts` holds any sentence on why
     the guardrail may not pass. `withheld` holds the reason for each forecast that has no value.
     """
@@ -72,6 +75,7 @@ class Answer:
     scope: Scope
     figures: dict[tuple[str, str | None], Estimate] = field(default_factory=dict)
     differing: dict[str, str] = field(default_factory=dict)
+    differing_values: dict[str, str] = field(default_factory=dict)
     changing: dict[str, str] = field(default_factory=dict)
     std_errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
@@ -86,6 +90,8 @@ class Answer:
         self.std_errors[diagnostic, subject] = std_error
         if diagnostic == DIFFERING_SEGMENT:
             self.differing[subject] = message
+        elif diagnostic == DIFFERING_VALUE:
+            self.differing_values[subject] = message
         elif diagnostic == CHANGING_EFFECT:
             self.changing[subject] = message
         elif diagnostic == "guardrail" and isinstance(message, str):
@@ -148,6 +154,11 @@ class Answer:
         return tuple(self.scope.values())[:-2]
 
     @property
+    def last_value(self) -> str | None:
+        """The `segment_value` of a part of a task."""
+        return [*self.scope.values()][-1]
+
+    @property
     def calls(self) -> list[int]:
         """The units called on each of the SIDES."""
         return [self.count("verdict_count", side) for side in SIDES]
@@ -199,7 +210,9 @@ class Criteria(NamedTuple):
     fdr: float = math.nan
     sequential: bool = False
     guardrails: Mapping[str, float] = MappingProxyType({})
-    unit: Sequence[str] = ()
+    unit: Sequence[str] = ("unit",)  # empty in a run with no units
+    dimensions: Sequence[str] = ()
+    dimensions_of_events: Sequence[str] = ()
 
     @classmethod
     def of(cls, models: pd.DataFrame) -> Criteria:

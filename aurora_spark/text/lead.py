@@ -83,6 +83,8 @@ class _Metric:
                 self._name(one) for one in self.answers if one.clear_side == side and direction in one.changing
             ]:
                 yield f"{words} in {_named(names)}."
+        if values := [f"{name} in {self._name(one)}" for one in self.answers for name in sorted(one.differing_values)]:
+            yield f"The lift stands apart for {_named(values)}."
         segments = [f"{name} in {self._name(one)}" for one in self.answers for name in sorted(one.differing)]
         if segments:
             yield f"Segments that moved apart from the rest: {_named(segments)}."

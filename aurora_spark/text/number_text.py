@@ -55,6 +55,11 @@ def as_amount(value: float) -> str:
     return f"{value:+,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:+.3g}"
 
 
+def as_days(days: float) -> str:
+    """Returns a length of time in days, as exactly as it was given."""
+    return f"{days:g} day{'' if days == 1 else 's'}"
+
+
 def interval(estimate: Estimate, form: Callable[[float], str]) -> str:
     """Returns an estimate's interval, as in "2% to 5%", or "" if it has none."""
     least = ROUNDING_ERROR * abs(estimate.value)

@@ -149,7 +149,7 @@ def basis_of_calls(answer: Answer, criteria: Criteria) -> str:
 def sentence(answer: Answer, criteria: Criteria) -> str:
     """One comparison's answer: the overall change, then who is past the threshold and who can be named."""
     parts = [f"{_opening(answer)} {_overall(answer)}.", _mix(answer, criteria), guardrail(answer, criteria)]
-    parts += answer.changing.values()
+    parts += [*answer.changing.values(), *sorted(answer.differing_values.values())]
     if answer.has_verdicts:
         parts += [_shares(answer, criteria), _calls(answer, criteria)]
     return " ".join(filter(None, [*parts, *sorted(answer.differing.values())]))

@@ -73,6 +73,7 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
             found[f"share_{side}"] = figure(one.get("share_of_units", side))
             found[f"called_{side}"] = n_called if one.has_verdicts else None
         found[answer.OWN_CALLS] = one.count(answer.OWN_CALLS) if one.get(answer.OWN_CALLS) else None
+        found["differing_values"] = sorted(one.differing_values)
         found["trend"], found["direction"] = figure(one.get("trend")), next(iter(one.changing), None)
         waits = {subject: days.value for (name, subject), days in one.figures.items() if name == DAYS_NEEDED}
         found["days_needed"] = {subject: None if math.isinf(days) else round(days) for subject, days in waits.items()}
@@ -120,15 +121,16 @@ def as_text(summary: Mapping[str, Any]) -> str:
     def of_answers(name: str) -> list[str]:
         return [f"{one['scope']}: {one[name]}" for one in summary["answers"] if one[name]]
 
+    size = f"{summary['units']:,} units, method {summary['method']}"
     return as_lines(
         [
             *first_lines(summary["lead"]),
-            f"Run {summary['run_id']}: {summary['units']:,} units, method {summary['method']}",
+            f"Run {summary['run_id']}: {size if summary['units'] else 'overall figures alone, with no units'}",
             *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
             *_capped("design", [summary["design"]] if summary["design"] else []),
             *_capped("looks", [summary["looks"]]),
             *_capped("rows", counted("input_rows")),
-            *_capped("statuses", counted("statuses")),
+            *_capped("statuses", counted("statuses") if summary["units"] else []),
             *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),
             *_capped("gain", [_gain(row) for row in summary["gains"]]),
             *_capped("largest", of_answers("largest_units")),

@@ -27,7 +27,7 @@ from aurora_spark.packing.rows import take_notes
 from aurora_spark.packing.user_ids import USER_HASH, hash_ids
 from aurora_spark.warehouse.arm_rules import NEVER, ArmRules
 from aurora_spark.warehouse.experiments import Experiments, Schedule
-from aurora_spark.warehouse.first_exposures import MERGES, USERS, FirstExposures
+from aurora_spark.warehouse.first_exposures import MERGES, FirstExposures
 from aurora_spark.wording import setting
 
 T = TypeVar("T")
@@ -74,7 +74,8 @@ def _count_labels(rows: Relation, aliases: Sequence[str], row_stats: RowStats) -
     return without_notes(counted, row_stats)
 
 
-def _commonest(spellings: Counter[T]) -> T:
+def commonest(spellings: Counter[T]) -> T:
+    """Returns the spelling with the greatest count. A tie goes to lower case."""
     return min(spellings, key=lambda one: (-spellings[one], str(one).swapcase()))
 
 
@@ -118,14 +119,14 @@ class Assignments:
 
         arms: list[Arm] = []
         places: list[tuple[int, int, int]] = []
-        names, schedules = {_commonest(own): name for name, own in of_groups.items()}, {}
+        names, schedules = {commonest(own): name for name, own in of_groups.items()}, {}
         for number, (group, name) in enumerate(sorted(names.items())):
             check_limits((), of_arms[name], layout)
             keys = labels.natural_order(of_arms[name])
             spelt = [spelling for key in keys for _, spelling in usable[name, key]]
             schedules[group], label_row = experiments.schedule(group, keys), len(places) + spelt.index(group)
             for key in keys:
-                arms.append(Arm(group, _commonest(of_arms[name][key]), label_row))
+                arms.append(Arm(group, commonest(of_arms[name][key]), label_row))
                 places += [(row, number, len(arms) - 1) for row, _ in usable[name, key]]
         chosen, group_numbers, arm_numbers = np.array(places, np.int32).reshape(-1, 3).T
         table = counted.select([*by, "arm"]).take(chosen).append_column("group_number", pa.array(group_numbers))
@@ -155,4 +156,5 @@ class Assignments:
         ids = (
             {USER_HASH: RESPELT, "exact_id": USER_HASH} if respelt and RESPELT in rows.types else {USER_HASH: USER_HASH}
         )
-        return rows.select("arm_number", **ids, exposed=TIME, latest=TIME).by_user(MERGES, reduction.reduced, USERS)
+        rows = rows.select("arm_number", *reduction.dimensions, **ids, exposed=TIME, latest=TIME)
+        return rows.by_user(MERGES, reduction.reduced, reduction.columns)

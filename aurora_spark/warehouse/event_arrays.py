@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.input import times
+from aurora_spark.packing import labels
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.grouping import number_rows
 from aurora_spark.packing.layout import SUSPECT, Layout
@@ -23,6 +24,8 @@ from aurora_spark.warehouse.precision import Precision
 MASK_BITS = 62
 # In arrays, this stands for a null day or suspect.
 NULL = -1
+# The alias of a row's position among several tables of events.
+TABLE = "table_number"
 
 
 def measure_aliases(layout: Layout) -> list[str]:
@@ -74,6 +77,14 @@ def _lacks(rows: pa.Table) -> Array:
     return lack
 
 
+def _last_moments(rows: pa.Table, precisions: Sequence[Precision], micros: Array, clocks: Array, zone: str) -> Array:
+    by_precision = {one: one.last_moments(micros, clocks, zone) for one in dict.fromkeys(precisions)}
+    if len(by_precision) == 1:
+        return by_precision[precisions[0]]
+    table = filled(rows, TABLE, 0)
+    return np.select([table == number for number in range(len(precisions))], [*map(by_precision.get, precisions)])  # type: ignore[list-item]
+
+
 class EventArrays(NamedTuple):
     """Some events. Every array is (E,), and one is None if no event has such a thing."""
 
@@ -84,25 +95,30 @@ class EventArrays(NamedTuple):
     lacks_arm: Array | None
     names: Mapping[str, Array]  # the hash of each group column's value, if that is some group's, and otherwise 0
     suspect: Array
+    stretch: Array  # a number that changes wherever the day or the suspect does
     fractions: Array
     measures: Mapping[str, Array]
     unit: Array  # a row of `units`
     units: pa.Table  # the columns that are carried
+    table: Array | None
+    dimensions: Mapping[str, tuple[Array, list[str]]]  # each one's codes into its labels
 
     @classmethod
-    def of(cls, rows: pa.Table, layout: Layout, precision: Precision, rules: ArmRules) -> EventArrays:
+    def of(cls, rows: pa.Table, layout: Layout, precisions: Sequence[Precision], rules: ArmRules) -> EventArrays:
         """Returns the arrays of one or more rows with hashed users and float measures.
 
         A log's rows have `lacks_group`, and `arm_number` if they carry their arms. Other rows may have own_ALIAS.
+        Each table's times have one of the `precisions`.
         """
         given, nulls, moment = rows.column_names, np.full(len(rows), NULL), None
         day = nulls
         if TIME in given:
             clocks = times.on_clock(micros := filled(rows, TIME, times.FIRST_POSSIBLE), layout.time_zone)
-            moment, day = precision.last_moments(micros, clocks, layout.time_zone), clocks // times.DAY
+            moment, day = _last_moments(rows, precisions, micros, clocks, layout.time_zone), clocks // times.DAY
             day[_is_missing(rows, TIME)] = NULL
         (measures, fault, fractions), lack = _measures(rows, layout), _lacks(rows)
         named = {alias: filled(rows, f"own_{alias}", 0) for alias in rules.names if f"own_{alias}" in given}
+        suspect = filled(rows, SUSPECT, NULL).astype(np.int64) if SUSPECT in given else nulls
         carried = rows.select(carried_aliases(layout))
         unit = number_rows([column(carried, alias) for alias in carried.column_names], len(rows))
         unit_rows = np.empty(unit.max() + 1, np.intp)
@@ -114,9 +130,12 @@ class EventArrays(NamedTuple):
             fault if fault.any() else None,
             _is_missing(rows, "arm_number") if "arm_number" in given and rows["arm_number"].null_count else None,
             {alias: hashes * np.isin(hashes, rules.names[alias]) for alias, hashes in named.items()},
-            filled(rows, SUSPECT, NULL).astype(np.int64) if SUSPECT in given else nulls,
+            suspect,
+            np.cumsum((np.diff(day, prepend=0) != 0) | (np.diff(suspect, prepend=0) != 0), dtype=np.int32),
             fractions,
             measures,
             unit,
             carried.take(unit_rows),
+            filled(rows, TABLE, 0) if TABLE in given else None,
+            {alias: labels.encode(column(rows, alias)) for alias in layout.dimension_aliases(False) if alias in given},
         )

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +19,15 @@ from aurora_spark.errors import DataError
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.warehouse.assignments import is_missing, without_notes
-from aurora_spark.warehouse.event_arrays import MASK_BITS, carried_aliases, filled, measure_aliases
+from aurora_spark.warehouse.event_arrays import MASK_BITS, NULL, carried_aliases, filled, measure_aliases
 from aurora_spark.warehouse.grains import (
     AGE_FOLDS_PER_BUCKET,
     BY_AGE,
     BY_DAY,
     BY_FOLD,
+    BY_TABLE,
     COUNTS,
+    METRIC,
     OF_USERS,
     SAMPLE,
     TALLIES,
@@ -37,15 +39,32 @@ from aurora_spark.warehouse.user_weights import Users
 
 
 class StageSums(NamedTuple):
-    """The sums BY_UNIT, and those of all the other grains. Sums by age that an earlier release stored are coarser."""
+    """The sums BY_UNIT, those of all the other grains, and any by the values of dimensions.
+
+    Sums by age that an earlier release stored are coarser.
+    """
 
     by_unit: Relation
     overall: Relation
     age_folds_per_bucket: int = AGE_FOLDS_PER_BUCKET
+    by_value: Relation | None = None
+
+    @classmethod
+    def together(cls, parts: Sequence[StageSums], layout: Layout) -> StageSums:
+        """Returns the sums of several summings, of which each may lack some measures. The last has any by value."""
+        if len(parts) == 1:
+            return parts[0]
+        by_unit, overall = (
+            reduce(lambda one, other: one.union(other), own) for own in zip(*(one[:2] for one in parts), strict=True)
+        )
+        measures = {alias: f"coalesce({alias}, 0e0)" for alias in measure_aliases(layout)}
+        by_unit = by_unit.select(*(name for name in by_unit.types if name not in measures), **measures)
+        return cls(by_unit, overall, min(one.age_folds_per_bucket for one in parts), parts[-1].by_value)
 
 
-def _with_numbers(log: Relation, by: list[str], labels: pa.Table) -> Relation:
+def with_numbers(log: Relation, layout: Layout, users: Users) -> Relation:
     """Returns a log's rows with the numbers of their groups and arms in place of those columns."""
+    by, labels = layout.group_aliases, users.assignments.labels
     kept, rows = [name for name in log.types if name not in (*by, "arm")], log
     if "arm" in log.types:
         rows, kept = rows.join(labels.drop_columns("group_number"), [*by, "arm"], "left"), [*kept, "arm_number"]
@@ -56,11 +75,10 @@ def _with_numbers(log: Relation, by: list[str], labels: pa.Table) -> Relation:
 
 
 @contextmanager
-def summed(events: Relation, users: Users, summing: EventSumming, is_log: bool) -> Iterator[StageSums]:
+def summed(events: Relation, users: Users, summing: EventSumming) -> Iterator[StageSums]:
     """Gives the sums of events with the layout's aliases, hashed users and float measures."""
-    rows = _with_numbers(events, summing.layout.group_aliases, users.assignments.labels) if is_log else events
-    with rows.summed(users.rows, summing) as (by_unit, overall):
-        yield StageSums(by_unit, overall)
+    with events.summed(users.rows, summing) as (by_unit, overall, by_value):
+        yield StageSums(by_unit, overall, by_value=by_value if summing.layout.dimensions else None)
 
 
 def _for_driver(n_folds: FoldCounts, rows: pa.Table) -> pa.Table:
@@ -73,7 +91,7 @@ def _for_driver(n_folds: FoldCounts, rows: pa.Table) -> pa.Table:
     changed = {
         "grain": pa.array(grain),
         "fold": pa.array((filled(rows, "fold", 0) % folds).astype(np.int32)),
-        "day_number": pc.if_else(pa.array((grain == COUNTS) | (grain == BY_DAY)), rows["day_number"], None),
+        "day_number": pc.if_else(pa.array(np.isin(grain, (COUNTS, BY_DAY, BY_TABLE))), rows["day_number"], None),
         "age": pc.if_else(pa.array(grain == BY_FOLD), None, rows["age"]),
     }
     return pa.table({name: changed.get(name, rows[name]) for name in rows.column_names})
@@ -98,7 +116,7 @@ def _row_stats(counts: pa.Table, layout: Layout, row_stats: RowStats) -> RowStat
 
 @dataclass(frozen=True, eq=False)
 class EventSums:
-    """The sums, and what the driver knows of them."""
+    """The sums, and what the driver knows of them. The `layout` has a measure for each of their columns."""
 
     relations: StageSums
     layout: Layout
@@ -129,7 +147,9 @@ class EventSums:
         np.add.at(by_outcome, (outcome, stratum), n_rows)
         moments = np.array([np.bincount(stratum, one * is_now, n_strata) for one in (n_rows, weights, squares)])
         mask = int(np.bitwise_or.reduce(fractions[is_now]))
-        whole = frozenset(i for i in range(min(len(layout.measures), MASK_BITS)) if not mask >> i & 1)
+        # A column that a user-level metric makes of a measure is as whole as that, but for a few capped users.
+        sources = map(layout.measures.index, layout.measures)
+        whole = frozenset(i for i, source in enumerate(sources) if source < MASK_BITS and not mask >> source & 1)
         return cls(sums, layout, users, n_folds, collected, row_stats, by_outcome, moments, whole)
 
     def of_grain(self, grain: int) -> pa.Table:
@@ -142,12 +162,21 @@ class EventSums:
         counts = self.of_grain(COUNTS)
         return counts.filter(counts["day_number"].is_valid())
 
+    def of_metric(self, grain: int, metric: int) -> pa.Table:
+        """Returns the sums of a grain that are about the metric at this position, or with NULL about none."""
+        rows = self.of_grain(grain)
+        return rows.filter(filled(rows, METRIC, NULL) == metric) if METRIC in rows.column_names else rows
+
+    def weights_in(self, metric: int) -> Array:
+        """Returns the sums (strata, F) of the users' weights: of those who count in a window, or with NULL of all."""
+        rows, weights = self.of_metric(OF_USERS, metric), np.zeros((len(self.users.strata), self.n_folds.whole))
+        weights[rows["stratum"].to_numpy(), rows["fold"].to_numpy()] = rows["weights"].to_numpy()
+        return weights
+
     @cached
     def weights(self) -> Array:
         """The sums (strata, F) of the users' weights."""
-        rows, weights = self.of_grain(OF_USERS), np.zeros((len(self.users.strata), self.n_folds.whole))
-        weights[rows["stratum"].to_numpy(), rows["fold"].to_numpy()] = rows["weights"].to_numpy()
-        return weights
+        return self.weights_in(NULL)
 
     def cells(self, outcome: int) -> Relation:
         """Returns one period's sums under the layout's aliases. A set of cohorts has K bucket labels of its own."""

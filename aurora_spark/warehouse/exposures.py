@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from aurora_spark.checks import crossovers
-from aurora_spark.core.block import Array, Sums, ratio
+from aurora_spark.core.block import Array, Sums, cached, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.fit.pairing import Pairing, Weighting
 from aurora_spark.fit.shares import PlannedSplit
+from aurora_spark.lifts.dimensions import Breakdown
 from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.packing.row_stats import RowStats
+from aurora_spark.warehouse.breakdowns import ValueSums
 from aurora_spark.warehouse.events import EventSums
 from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.outcomes import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED
 from aurora_spark.warehouse.timelines import Compared, FoldRows, Timelines
+from aurora_spark.warehouse.user_metrics.findings import UserTallies
 from aurora_spark.warehouse.user_weights import GroupUsers
 from aurora_spark.wording import counted, listing, setting
 
@@ -38,15 +41,17 @@ class GroupExposures:
     by_fold: FoldRows
     has_times: bool
     audit: Audit
-    timelines: Timelines | None
+    window_weights: Mapping[str, Array]  # those of the users who count in each metric that has a window
+    timelines: Timelines | None = None
+    by_value: ValueSums | None = None
+    tallies: Mapping[str, UserTallies] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, sums: EventSums, period: int, has_times: bool, audit: Audit, timelines: Timelines | None = None
-    ) -> GroupExposures:
+    def of(cls, sums: EventSums, period: int, has_times: bool, audit: Audit) -> GroupExposures:
         """Returns what is needed of the sums of one period, which is an outcome, with none of the engine's frames."""
-        tallies = sums.n_rows, sums.moments, sums.whole, sums.row_stats, FoldRows.of(sums, period)
-        return cls(sums.users.groups, sums.weights, sums.layout.n_buckets or 0, *tallies, has_times, audit, timelines)
+        counts = sums.n_rows, sums.moments, sums.whole, sums.row_stats, FoldRows.of(sums, period)
+        windows = {one.name: sums.weights_in(i) for i, one in enumerate(sums.layout.metrics) if one.window}
+        return cls(sums.users.groups, sums.weights, sums.layout.n_buckets or 0, *counts, has_times, audit, windows)
 
     @property
     def last_day(self) -> int | None:
@@ -103,15 +108,29 @@ class GroupExposures:
         traffic = ratio(users, by_arm.sum(), 0.0)
         return replace(paired, places=(places,) * len(arms), traffic=traffic, design=design, weighting=weighting)
 
-    def _compared(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Compared:
-        """Returns a comparison in the sets of cohorts that have its arms. An arm that the group lacks has no strata."""
+    def _strata(self, group: Group, arms: Sequence[str | None]) -> list[Array]:
+        """Returns the arms' strata in the sets of cohorts that have both. An arm that the group lacks has none."""
         own = self.groups[group]
         found = [own.cohorts.position(arm) for arm in arms]
         sets = own.shared(
             [position for position in found if position is not None and own.cohorts.users[:, position].any()]
         )
-        strata = [np.empty(0, np.intp) if position is None else own.strata[sets, position] for position in found]
-        traffic = np.array([self.weights[one].sum(axis=0) for one in strata])
+        return [np.empty(0, np.intp) if position is None else own.strata[sets, position] for position in found]
+
+    def in_metric(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Pairing:
+        """Returns a comparison's pairing for one metric, without the users whose windows in it are still open."""
+        if not metric.window or paired.users is None:
+            return paired
+        weights, k = self.window_weights[metric.name], self.n_buckets
+        users = np.array([weights[one].sum(axis=0).reshape(-1, k).sum(axis=0) for one in self._strata(group, arms)])
+        if not self.groups[group].cohorts.is_stratified:
+            return replace(paired, users=users)
+        return replace(paired, users=users, traffic=ratio(users * paired.traffic.sum(), users.sum(), 0.0))
+
+    def _compared(self, group: Group, arms: Sequence[str | None], metric: Metric, paired: Pairing) -> Compared:
+        """Returns a comparison, from its pairing `in_metric`."""
+        own, strata = self.groups[group], self._strata(group, arms)
+        traffic = np.array([self.window_weights.get(metric.name, self.weights)[one].sum(axis=0) for one in strata])
         if not (own.cohorts.is_stratified or metric.per_user):
             traffic[:] = [[arm is not None] for arm in arms]
         wanted = paired.users if metric.per_user and paired.users is not None else paired.traffic
@@ -124,6 +143,21 @@ class GroupExposures:
     def timeline(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> Timeline | None:
         """Returns a comparison's sums over time, or None if it has none."""
         return None if self.timelines is None else self.timelines.timeline(self._compared(group, arms, metric, paired))
+
+    def breakdowns(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> list[Breakdown]:
+        """Returns a comparison's sums by the values of each dimension."""
+        if self.by_value is None:
+            return []
+        return [*self.by_value.breakdowns(self._numbers[group], self._compared(group, arms, metric.as_overall, paired))]
+
+    @cached
+    def _numbers(self) -> dict[Group, int]:
+        return {group: number for number, group in enumerate(self.groups)}
+
+    def of_metric(self, group: Group, arms: Sequence[str | None], metric: str) -> Iterator[Finding]:
+        """Yields what a comparison's cap removed, and how many of its windows are open."""
+        if metric in self.tallies and len(arms) == 2:
+            yield from self.tallies[metric].findings(self._strata(group, arms), self.groups[group].numbers[0])
 
     def _group_findings(self, key: Group) -> Iterator[Finding]:
         own = self.groups[key]
@@ -150,8 +184,11 @@ class GroupExposures:
             )
             yield Finding("exposure", "no_events", warning=True, message=message)
 
-    def findings(self) -> Iterator[tuple[Group | None, Finding]]:
-        """Yields what must be said of the whole run, and of each group."""
-        yield from self.audit.notes
-        for key in self.groups:
-            yield from ((key, finding) for finding in self._group_findings(key))
+    def findings(self) -> Iterator[tuple[Group | None, str | None, Finding]]:
+        """Yields what must be said of the whole run and of each group, with any metric that it is about."""
+        yield from ((group, None, finding) for group, finding in self.audit.notes)
+        yield from self.audit.of_metrics
+        yield from ((None, None, finding) for finding in (self.by_value.notes() if self.by_value else ()))
+        for key, number in self._numbers.items():
+            merged = self.by_value.of_group(number) if self.by_value else ()
+            yield from ((key, None, finding) for finding in (*self._group_findings(key), *merged))

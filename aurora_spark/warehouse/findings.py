@@ -34,11 +34,13 @@ NO_EXPOSURE_TIME = Finding(
 class Audit:
     """What the checks found. `notes` are about a group or, with None for it, the whole run.
 
-    `of_arms` has the findings about some of a group's arms, which are given by their positions in it.
+    `of_arms` has the findings about some of a group's arms, which are given by their positions in it. `of_metrics` has
+    those about one metric, by its name.
     """
 
     notes: list[tuple[Group | None, Finding]] = field(default_factory=list)
     of_arms: dict[Group, list[tuple[set[int], Finding]]] = field(default_factory=dict)
+    of_metrics: list[tuple[Group | None, str, Finding]] = field(default_factory=list)
     last_day: int | None = None
     is_running: bool = False
 

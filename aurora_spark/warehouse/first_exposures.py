@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.input.times import HOUR
+from aurora_spark.packing import labels
 from aurora_spark.packing.profile import MAX_ARMS
+from aurora_spark.packing.rows import column
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.arm_rules import ArmRules
 
@@ -39,6 +42,12 @@ class FirstExposures(NamedTuple):
     rules: ArmRules
     offset: int
     is_log: bool
+    dimensions: Sequence[str] = ()  # the aliases of the users' own
+
+    @property
+    def columns(self) -> pa.Schema:
+        """The columns of the reduced rows: those of USERS, and each dimension's label at first exposure."""
+        return pa.schema([*USERS, *((alias, pa.string()) for alias in self.dimensions)])
 
     def _hour_starts(self, exposed: Array, arm: Array) -> Array:
         """Returns the start of each user's hour, which the end of an arm divides."""
@@ -50,9 +59,12 @@ class FirstExposures(NamedTuple):
     def reduced(self, table: pa.Table) -> pa.Table:
         """Returns the USERS from all the rows of some.
 
-        The rows have USER_HASH, an `arm_number`, the columns of MERGES, and perhaps an `exact_id`.
+        The rows have USER_HASH, an `arm_number`, the columns of MERGES, the dimensions, and perhaps an `exact_id`.
         """
-        rules, columns = self.rules, {name: table[name].to_numpy() for name in table.column_names}
+        rules, columns = (
+            self.rules,
+            {name: table[name].to_numpy() for name in table.column_names if name not in self.dimensions},
+        )
         key = pd.factorize(columns[USER_HASH])[0] * len(rules.group) + rules.group[columns["arm_number"]]
         order = np.argsort(key)
         rows, firsts = {name: own[order] for name, own in columns.items()}, np.flatnonzero(_starts(key[order]))
@@ -71,4 +83,15 @@ class FirstExposures(NamedTuple):
         exact_id = np.where(least(ids != rows[USER_HASH]), least(ids), hashes)
         found = (hashes, exact_id, exposed, latest, self._hour_starts(exposed, arm), arm.astype(np.int32))
         flags = _starts(hashes) | self.is_log, is_mixed, is_tied, least(ids) != ~least(~ids)
-        return pa.table([*found, *flags], schema=USERS)
+        is_earliest = (
+            rows["exposed"] == np.repeat(exposed, np.diff(firsts, append=len(order))) if self.dimensions else None
+        )
+
+        def first_label(alias: str) -> pa.Array:
+            # Of several rows at the first exposure, the one with the greatest label counts, so any value beats none.
+            codes, names = labels.encode(column(table, alias))
+            in_order = np.argsort(names)
+            ranks = np.where(is_earliest, np.argsort(in_order)[codes[order]], -1)  # type: ignore[arg-type]
+            return pa.array(names, pa.string()).take(in_order[-least(-ranks)])
+
+        return pa.table([*found, *flags, *map(first_label, self.dimensions)], schema=self.columns)

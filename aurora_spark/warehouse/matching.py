@@ -5,7 +5,7 @@ The events are sorted by user and time, so those of one row of the users lie tog
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Array
 from aurora_spark.input.times import SECOND
 from aurora_spark.packing.conversion import TIME
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.arm_rules import NO_ARM_NUMBER, ArmRules
 from aurora_spark.warehouse.event_arrays import EventArrays, filled
@@ -29,8 +30,10 @@ from aurora_spark.warehouse.outcomes import (
     UNEXPOSED,
     UNPLACED,
     Timing,
+    counts,
 )
-from aurora_spark.warehouse.placing import NO_STRATUM, Placed
+from aurora_spark.warehouse.placing import NO_STRATUM, Placed, Placing
+from aurora_spark.warehouse.precision import Precision
 
 # Small groups are taken together until they have this many matches, which hides the cost of each array operation.
 LEAST_MATCHES = 1 << 16
@@ -91,9 +94,9 @@ class Matches(NamedTuple):
     @classmethod
     def of(cls, owners: Owners, events: EventArrays, rules: ArmRules, timing: Timing) -> Matches:
         """Returns the matches of these rows of the users."""
-        users, counts = owners.users, owners.n_events
-        user = np.repeat(np.arange(len(counts)), counts)
-        event = np.arange(len(user)) + (owners.first - np.cumsum(counts) + counts)[user]
+        users, n_events = owners.users, owners.n_events
+        user = np.repeat(np.arange(len(n_events)), n_events)
+        event = np.arange(len(user)) + (owners.first - np.cumsum(n_events) + n_events)[user]
         moment = None if events.moment is None else events.moment[event]
         lag = np.full(len(user), timing.fixed_lag) if timing.fixed_lag is not None else moment - users.exposed[user]
         is_exposed, is_unexposed = lag >= 0, lag < -timing.span
@@ -125,6 +128,10 @@ class Matches(NamedTuple):
         phase = sum(moment >= breaks[users.arm][user] for breaks in rules.breaks) * (outcome == NOW)
         return cls(user, event, lag, outcome, phase)
 
+    def take(self, rows: Array) -> Matches:
+        """Returns some of the matches."""
+        return Matches(*(values[rows] for values in self[:-1]), None if self.phase is None else self.phase[rows])  # type: ignore[call-arg]
+
     def strata(self, users: Placed, which: Array) -> Array:
         """Returns the stratum of some matches: that of the event's phase if it counts now, or else its user's."""
         user = self.user[which]
@@ -133,3 +140,67 @@ class Matches(NamedTuple):
             if self.phase is None
             else users.stratum[user] + self.phase[which] * users.phase_step[user]
         )
+
+
+class Matcher(NamedTuple):
+    """All that decides which events count, for whom, and with what weight. The events have the `layout`'s aliases."""
+
+    layout: Layout
+    precisions: Sequence[Precision]  # of each table's times
+    rules: ArmRules
+    placing: Placing
+    timing: Timing
+
+    @property
+    def n_buckets(self) -> int:
+        """The number of buckets."""
+        return self.layout.n_buckets or 0
+
+    def placed(self, users: pa.Table) -> Placed:
+        """Returns the places of some rows of the users."""
+        return self.placing.placed(users, self.n_buckets)
+
+    def matched(self, users: pa.Table, events: pa.Table) -> tuple[EventArrays, Iterator[tuple[Placed, Matches]]]:
+        """Returns the arrays of one or more events, and their matches in a few groups at a time, after their users."""
+        events, owners = with_owners(events, self.placed(users), self.rules)
+        arrays = EventArrays.of(events, self.layout, self.precisions, self.rules)
+        by_group = owners.by_group(self.rules)
+        return arrays, ((own.users, Matches.of(own, arrays, self.rules, self.timing)) for own in by_group)
+
+
+class Runs(NamedTuple):
+    """Runs of matches that have one user, outcome, stratum, day and suspect. Every array is (R,).
+
+    The sums over all units are made of these, which are several times fewer than the matches.
+    """
+
+    starts: Array
+    lengths: Array
+    users: Placed
+    outcome: Array
+    stratum: Array
+    day: Array
+    suspect: Array
+
+    @classmethod
+    def of(cls, matches: Matches, users: Placed, events: EventArrays) -> Runs:
+        """Returns the runs of one or more matches."""
+        is_start = np.zeros(len(matches.user), bool)
+        is_start[0] = True
+        for key in (matches.user, matches.outcome, matches.phase, events.stretch[matches.event]):
+            if key is not None:
+                is_start[1:] |= key[1:] != key[:-1]
+        starts = np.flatnonzero(is_start)
+        event, lengths = matches.event[starts], np.diff(starts, append=len(is_start))
+        of_match = users.take(matches.user[starts]), matches.outcome[starts], matches.strata(users, starts)
+        return cls(starts, lengths, *of_match, events.day[event], events.suspect[event])
+
+    @property
+    def counts(self) -> Array:
+        """Whether each run is of the experiment or of the earlier period."""
+        return counts(self.outcome)
+
+    @property
+    def stored_day(self) -> Array:
+        """The day under which the cells store a run that counts."""
+        return np.where(self.outcome == EARLIER, self.users.exposed_day, self.day)

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
+from aurora_spark.core.block import Array
+
 # The outcomes, whose numbers the cells store. A negative one is a measure's bad value. An event is `outside` its
 # experiment's time, or `elsewhere` if a column that it shares with the assignments names another group.
 OUTCOMES = (
@@ -25,6 +29,11 @@ NOW, EARLIER, UNEXPOSED, UNPLACED, UNASSIGNED, NO_USER, NO_TIME, NO_UNIT, NO_ARM
 )
 # These outcomes are kinds of row in a `RowStats`. The events of the others are among its rows that were read.
 LEFT_OUT = range(UNASSIGNED, OUTSIDE)
+
+
+def counts(outcome: Array) -> Array:
+    """Returns whether events with these outcomes are of the experiment or of the earlier period."""
+    return np.asarray((outcome == NOW) | (outcome == EARLIER))
 
 
 class Timing(NamedTuple):

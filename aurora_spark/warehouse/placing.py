@@ -21,6 +21,7 @@ NO_STRATUM = -1
 class Placed(NamedTuple):
     """Rows of the users, each in one group. Every array is (U,)."""
 
+    row: Array  # its position in the table that was placed, or -1
     user_hash: Array
     arm: Array
     exposed: Array
@@ -35,9 +36,8 @@ class Placed(NamedTuple):
     def unassigned(cls, hashes: Array) -> Placed:
         """Returns rows for users who are in no group."""
         zeros = np.zeros(len(hashes), np.int64)
-        return cls(
-            hashes, zeros + NO_ARM_NUMBER, zeros, zeros == 0, zeros, zeros, zeros + NO_STRATUM, 0.0 * zeros, zeros
-        )
+        own = zeros - 1, hashes, zeros + NO_ARM_NUMBER, zeros, zeros == 0
+        return cls(*own, zeros, zeros, zeros + NO_STRATUM, 0.0 * zeros, zeros)
 
     def take(self, rows: Array | slice) -> Placed:
         """Returns some of the rows."""
@@ -69,4 +69,5 @@ class Placing(NamedTuple):
         row = np.searchsorted(self.keys, key) - 1
         day, stratum, weight, step = (values[row] for values in self[2:])
         stratum[is_tied] = NO_STRATUM
-        return Placed(hashes, arm, exposed, is_first, fold_of(exact_id, n_buckets), day, stratum, weight, step)
+        own = np.arange(len(users)), hashes, arm, exposed, is_first
+        return Placed(*own, fold_of(exact_id, n_buckets), day, stratum, weight, step)

@@ -6,6 +6,7 @@ exposed by the span's last moment. An exposure that was cut needs nothing, since
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -118,9 +119,14 @@ def _of_rows(rows: Relation, head: pa.Table, zone: str) -> Precision:
     return found
 
 
-def sample_head(events: MappedTable, with_ids: bool, start: int | None = None) -> tuple[pa.Table, Precision]:
-    """Returns the first rows from `start` on, with their times and if asked their RAW_ID, and their precision."""
-    if events.time is None and not with_ids:
+def coarsest(precisions: Iterable[Precision]) -> Precision:
+    """Returns the precision by which the checks must judge the events of several tables."""
+    return max(precisions, key=lambda one: (one.has_unknown_days, one.step))
+
+
+def sample_head(events: MappedTable, also: Mapping[str, str], start: int | None = None) -> tuple[pa.Table, Precision]:
+    """Returns the first rows from `start` on, with their times and `also` these columns, and their precision."""
+    if events.time is None and not also:
         return pa.table({}), Precision()
-    head = events.times(start, {RAW_ID: events.layout.bucket} if with_ids else {}).to_arrow(SAMPLED_ROWS)
+    head = events.times(start, also).to_arrow(SAMPLED_ROWS)
     return head, Precision() if events.time is None else _of_rows(events.times(start), head, events.time.zone)

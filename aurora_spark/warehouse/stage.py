@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +13,6 @@ import pyarrow as pa
 from aurora_spark.core.records import Finding
 from aurora_spark.engines.interface import InputTable, Relation, Selection
 from aurora_spark.fit.earlier import naming, naming_the_period
-from aurora_spark.input import times
 from aurora_spark.input.column_types import SAMPLED_ROWS
 from aurora_spark.input.names import find, matches
 from aurora_spark.packing import suspects
@@ -25,22 +24,25 @@ from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.packing.selecting import MappedTable
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.settings import Settings
-from aurora_spark.warehouse import events, experiments, findings
-from aurora_spark.warehouse.arm_rules import NEVER
+from aurora_spark.warehouse import experiments, findings
 from aurora_spark.warehouse.assignments import RESPELT, Assignments
-from aurora_spark.warehouse.audit.evidence import MOST_UNASSIGNED, Evidence
+from aurora_spark.warehouse.audit.evidence import Evidence
 from aurora_spark.warehouse.audit.ids import IdSamples
 from aurora_spark.warehouse.audit.run import audit
+from aurora_spark.warehouse.breakdowns import ValueSums, require_few_values
 from aurora_spark.warehouse.cells.inputs import log_by_day
+from aurora_spark.warehouse.cells.notes import add_notes
 from aurora_spark.warehouse.cells.store import CellStore
-from aurora_spark.warehouse.events import EventSums, StageSums
+from aurora_spark.warehouse.event_tables import INPUT, EventTables, in_one_type, naming_the_table, stacked
+from aurora_spark.warehouse.events import EventSums
 from aurora_spark.warehouse.experiments import Experiments, naming_the_experiments
 from aurora_spark.warehouse.exposures import GroupExposures
-from aurora_spark.warehouse.outcomes import EARLIER, NOW, Timing
-from aurora_spark.warehouse.precision import RAW_ID, Precision, sample_head
-from aurora_spark.warehouse.summing import EventSumming, Probes
+from aurora_spark.warehouse.outcomes import EARLIER, NOW
+from aurora_spark.warehouse.precision import RAW_ID, Precision, coarsest, sample_head
+from aurora_spark.warehouse.scans import Scans
 from aurora_spark.warehouse.timelines import Timelines
-from aurora_spark.warehouse.user_weights import Users, weighted_users
+from aurora_spark.warehouse.user_metrics.findings import UserTallies
+from aurora_spark.warehouse.user_weights import weighted_users
 
 naming_the_assignments = partial(naming, findings.PREFIX, "assignments_where")
 
@@ -70,7 +72,7 @@ class Stage:
     A log has no table of assignments, and is its own.
     """
 
-    events: MappedTable
+    events: EventTables
     earlier: MappedTable | None
     table: InputTable | None
     where: str | None
@@ -89,22 +91,24 @@ class Stage:
     def _in_assignments(self) -> AbstractContextManager[None]:
         return nullcontext() if self.table is None else naming_the_assignments()
 
-    def assigned(self, cells: CellStore | None = None) -> Relation:
-        """Returns the assignments' rows up to the last day, with their groups, their arm, USER_HASH and TIME.
+    @property
+    def _user_dimensions(self) -> dict[str, str]:
+        return {alias: one.source for alias, one in self.events.layout.dimension_aliases(of_users=True).items()}
 
-        A log with `cells` takes those of its first days from there.
-        """
-        settings, layout, table = self.settings, self.events.layout, self.table or self.events.table
+    def _assigned(self, events: MappedTable, cells: CellStore | None) -> Relation:
+        """Returns the rows of the assignments, or of one table of a log."""
+        settings, layout, table = events.settings, events.layout, self.table or events.table
         called = "input" if self.table is None else ASSIGNMENTS
         by = dict(zip(layout.group_aliases, layout.key_sources, strict=False))
-        columns = by | {"arm": str(layout.arm), USER_HASH: find(str(settings.user), table.names, "user", called)}
+        user = str((settings if self.table is None else self.settings).user)
+        columns = by | {"arm": str(layout.arm), USER_HASH: find(user, table.names, "user", called)}
         if self._has_times:
             keyword = "time" if settings.exposed_at is None else "exposed_at"
             columns[TIME] = find(getattr(settings, keyword), table.names, keyword, called)
         where = settings.where if self.table is None else self.where
-        selection = Selection(columns, {}, by, where, summed=True, ids=[USER_HASH])
+        selection = Selection(columns | self._user_dimensions, {}, by, where, summed=True, ids=[USER_HASH])
         with self._in_assignments():
-            if cells is None or self.table is not None:
+            if cells is None:
                 is_text = self.table is not None and table.holds_text(columns[USER_HASH])
                 rows = (
                     table.select(selection)
@@ -112,15 +116,23 @@ class Stage:
                     .hashed({USER_HASH: USER_HASH})
                 )
             else:
-                rows = log_by_day(self.events, selection, cells.first_moment)
+                rows = log_by_day(events, selection, cells.first_moment)
         if not self._has_times:
             return rows.select(*rows.types, **{TIME: "CAST(0 AS BIGINT)"})
         with self._in_assignments():
             column = table.column_types.of_times(columns[TIME], ends_day=False).of_past()
-        rows = rows.converted(Conversion({}, layout.decimal, column, end=self.events.end))
-        if cells is None or self.table is not None:
-            return rows
-        return cells.with_stored_users(rows, names_exposure=settings.exposed_at is not None)
+        rows = rows.converted(Conversion({}, layout.decimal, column, end=events.end))
+        return rows if cells is None else cells.with_stored_users(rows, names_exposure=settings.exposed_at is not None)
+
+    def assigned(self, cells: Mapping[str, CellStore] | None = None) -> Relation:
+        """Returns the assignments' rows up to the last day, with their groups, their arm, USER_HASH and TIME.
+
+        A log with `cells` takes those of its first days from there.
+        """
+        if self.table is not None:
+            return self._assigned(next(iter(self.events.tables.values())), None)
+        parts = [self._assigned(table, (cells or {}).get(name)) for name, table in self.events.tables.items()]
+        return stacked(in_one_type(parts, [*self.events.layout.group_aliases, "arm"]))
 
     def _experiments(self) -> Experiments:
         with naming_the_experiments():
@@ -138,80 +150,88 @@ class Stage:
         if not self._has_times:
             yield findings.NO_EXPOSURE_TIME
 
-    def _id_samples(self, head: pa.Table) -> IdSamples | None:
-        if (table := self.table) is None:
-            return None
-        selection = Selection({RAW_ID: find(str(self.settings.user), table.names, "user")}, {}, (), self.where, True)
-        return IdSamples(_as_ids(head), lambda: _as_ids(table.select(selection).to_arrow(SAMPLED_ROWS)))
+    def _first_assignments(self, columns: Mapping[str, str]) -> pa.Table:
+        assert self.table is not None
+        return self.table.select(Selection(columns, {}, (), self.where, True, [*columns])).to_arrow(SAMPLED_ROWS)
 
-    def _timing(self, users: Users, precision: Precision) -> tuple[Timing, int | None]:
-        """Returns the events' timing, and the time before which no event is needed."""
-        if self.settings.exposed_at is None:
-            return Timing(fixed_lag=0), None
-        span = (self.settings.before_days or 0) * times.DAY
-        return Timing(span), users.earliest - span - precision.longest
+    def _heads(self, cells: Mapping[str, CellStore]) -> tuple[IdSamples | None, dict[str, Precision]]:
+        """Returns what the tables' first rows show: any samples of their ids, and the precision of each one's times.
 
-    def _earlier_sums(self, earlier: MappedTable, users: Users) -> AbstractContextManager[StageSums]:
-        """Returns the sums of an earlier period's own table. Its rows from a user's first exposure on do not count."""
+        Raises a DataError for a dimension with too many values.
+        """
+        ids, precisions = [], {}
+        for name, events in self.events.tables.items():
+            with_ids = self.table is not None and events.table.holds_text(events.layout.bucket)
+            with naming_the_table(name):
+                also = (dimensions := self.events.dimensions(name)) | (
+                    {RAW_ID: events.layout.bucket} if with_ids else {}
+                )
+                head, precisions[name] = cells[name].head(events, also) if cells else sample_head(events, also)
+                require_few_values(head, dimensions)
+            ids += _as_ids(head)
+        if self.table is None:
+            return None, precisions
+        with naming_the_assignments():
+            if self._user_dimensions:
+                require_few_values(self._first_assignments(self._user_dimensions), self._user_dimensions)
+            user = find(str(self.settings.user), self.table.names, "user")
+        return IdSamples(ids, lambda: _as_ids(self._first_assignments({RAW_ID: user}))), precisions
+
+    def _earlier_sums(self, earlier: MappedTable, scans: Scans) -> EventSums:
+        """Returns the sums of an earlier period's own table, by the users' dimensions too."""
         if not (self._has_times and matches(str(self.settings.time), earlier.table.names)):
-            earlier = replace(earlier, settings=replace(earlier.settings, time=None, exposed_at=None, until=None))
-        rows, is_log = earlier.events(self.table is None, False, None, users.respelt), self.table is None
-        precision, timing = sample_head(earlier, with_ids=False)[1], Timing(NEVER, None if TIME in rows.types else -1)
-        return events.summed(rows, users, EventSumming.of(rows, earlier.layout, precision, users, timing), is_log)
-
-    def _sums(self, users: Users, precision: Precision, cells: CellStore | None, stack: ExitStack) -> StageSums:
-        """Returns the sums of the events. The `stack` keeps them. Any cells stand for those of the first days."""
-        layout, is_log, (timing, start) = self.events.layout, self.table is None, self._timing(users, precision)
-        probes = Probes(self.settings.exposed_at is not None, users.sample_limit)
-        if cells is not None:
-            if not is_log:
-                cells.start(self.events, None, start, [precision, users.respelt, self.events.shared_groups])
-                # A stored event's user may be assigned later, which a sample of such users then shows.
-                probes = probes._replace(unassigned_limit=min(users.sample_limit, MOST_UNASSIGNED))
-            cells.check_users(users, precision.days_reached)
-            if (first := cells.first_moment) is not None:
-                first -= (self.settings.before_days or 0) * times.DAY
-                start = first if start is None else max(first, start)
-        rows = self.events.events(is_log, is_log, start, users.respelt)
-        summing = EventSumming.of(rows, layout, precision, users, timing)
-        summing = replace(summing, probes=probes, ages=self._has_times, by_day=cells is not None)
-        sums = stack.enter_context(events.summed(rows, users, summing, is_log))
-        return sums if cells is None else cells.with_stored_sums(sums, layout)
+            untimed = replace(earlier.settings, time=None, exposed_at=None, until=None, windows={})
+            earlier = replace(earlier, settings=untimed)
+        dimensions = tuple(self.events.layout.dimension_aliases(of_users=True).values())
+        tables = EventTables.of_input(replace(earlier, layout=replace(earlier.layout, dimensions=dimensions)))
+        metrics = scans.user_metrics.for_earlier(tables.layout)
+        own = replace(scans, tables=tables, precisions={INPUT: sample_head(earlier, {})[1]})
+        return EventSums.of(own.earlier_sums(metrics), metrics.layout, scans.users)
 
     @contextmanager
-    def run(self, cells: CellStore | None = None) -> Iterator[tuple[PeriodSums, PeriodSums | None]]:
-        """Gives the sums of the experiment, and of any earlier period. They must be packed within this context."""
-        layout, settings, is_log, listed = self.events.layout, self.settings, self.table is None, self._experiments()
-        with_ids = not is_log and self.events.table.holds_text(layout.bucket)
-        head, precision = sample_head(self.events, with_ids) if cells is None else cells.head(self.events, with_ids)
-        shared = {} if is_log else self.events.shared_groups
-        if cells is not None and is_log:
-            cells.start(self.events, self.assigned(), None, [precision])
+    def run(self, cells: Mapping[str, CellStore]) -> Iterator[tuple[PeriodSums, PeriodSums | None]]:
+        """Gives the sums of the experiment, and of any earlier period. They must be packed within this context.
+
+        Any `cells` are by the names of the tables.
+        """
+        settings, is_log, listed = self.settings, self.table is None, self._experiments()
+        samples, precisions = self._heads(cells)
+        if cells and is_log:
+            cells[INPUT].start(self.events, INPUT, self.assigned(), None, [precisions[INPUT]])
         with ExitStack() as stack:
             with self._in_assignments():
-                assignments = Assignments.of(self.assigned(cells), layout, listed)
+                assignments = Assignments.of(self.assigned(cells), self.events.layout, listed)
                 findings.require_assignments(assignments)
-                users = stack.enter_context(weighted_users(assignments, layout, settings, is_log, shared))
+                shared = {} if is_log else self.events.shared_groups
+                users = stack.enter_context(weighted_users(assignments, self.events.layout, settings, is_log, shared))
                 notes = [*self._notes(assignments)]
-            sums = EventSums.of(self._sums(users, precision, cells, stack), layout, users)
+            scans = Scans(self.events, precisions, users, is_log, self._has_times, stack)
+            sums = EventSums.of(scans.sums(cells), scans.user_metrics.layout, users)
             findings.require_events(sums)
-            timelines = None if settings.time is None else Timelines.of(sums, self._has_times)
 
-            stored = (users.sample_limit, False) if cells is None else (cells.sample_limit, cells.days.takes_any)
-            evidence = Evidence(sums, precision, settings.time_zone, *stored)
-            found = audit(evidence, settings, self._has_times, self._id_samples(head), shared)
-            found.notes[:0] = [*((None, note) for note in notes), *(cells.findings() if cells else ())]
-            exposures = GroupExposures.of(sums, NOW, self._has_times, found, timelines)
-            now, before = PeriodSums(sums.cells(NOW), _as_summed(layout), exposures), None
+            sample_limit = min((store.sample_limit for store in cells.values()), default=users.sample_limit)
+            were_stored = any(store.days.takes_any for store in cells.values())
+            evidence = Evidence(sums, coarsest(precisions.values()), settings.time_zone, sample_limit, were_stored)
+            found = audit(evidence, self.events, self._has_times, samples)
+            add_notes(found, cells, self.events.layout)
+            found.notes[:0] = [(None, note) for note in notes]
 
+            earlier = sums if settings.before_days else None
             if self.earlier is not None:
                 with naming_the_period():
-                    own_sums = stack.enter_context(self._earlier_sums(self.earlier, users))
-                    sums = EventSums.of(own_sums, self.earlier.layout, users)
-            if self.earlier is not None or settings.before_days:
-                exposures = GroupExposures.of(sums, EARLIER, self._has_times, findings.Audit())
-                if self.earlier is None:
-                    exposures = replace(exposures, row_stats=RowStats.empty())
-                own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)
-                before = PeriodSums(sums.cells(EARLIER).select(*own.sources), own, exposures)
-            yield now, before
+                    earlier = self._earlier_sums(self.earlier, scans)
+            exposures = replace(
+                GroupExposures.of(sums, NOW, self._has_times, found),
+                timelines=None if settings.time is None else Timelines.of(sums, self._has_times),
+                by_value=ValueSums.of(sums, earlier),
+                tallies=UserTallies.by_name(scans.user_metrics, sums),
+            )
+            before = None if earlier is None else self._period_before(earlier)
+            yield PeriodSums(sums.cells(NOW), _as_summed(sums.layout), exposures), before
+
+    def _period_before(self, sums: EventSums) -> PeriodSums:
+        exposures = GroupExposures.of(sums, EARLIER, self._has_times, findings.Audit())
+        if self.earlier is None:
+            exposures = replace(exposures, row_stats=RowStats.empty())
+        own = replace(_as_summed(sums.layout), covariates=(), segments=(), label=None, has_attributes=False)
+        return PeriodSums(sums.cells(EARLIER).select(*own.sources), own, exposures)

@@ -19,18 +19,19 @@ from aurora_spark.input.times import SECOND
 from aurora_spark.packing.keyed_sums import Bins, RunningSums, merged, numbered, sums_by
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.warehouse import grains
-from aurora_spark.warehouse.arm_rules import ArmRules
 from aurora_spark.warehouse.assignments import notes_of
-from aurora_spark.warehouse.event_arrays import NULL, EventArrays, carried_aliases, measure_aliases
-from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, TALLIES, FoldCounts, as_rows
-from aurora_spark.warehouse.matching import Matches, with_owners
-from aurora_spark.warehouse.outcomes import EARLIER, NO_USER, NOW, UNASSIGNED, UNEXPOSED, Timing
-from aurora_spark.warehouse.placing import NO_STRATUM, PLACED_BY, Placed, Placing
-from aurora_spark.warehouse.precision import Precision
+from aurora_spark.warehouse.event_arrays import NULL, TABLE, EventArrays, carried_aliases, measure_aliases
+from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, METRIC, TALLIES, FoldCounts, as_rows
+from aurora_spark.warehouse.matching import Matcher, Matches, Runs
+from aurora_spark.warehouse.outcomes import EARLIER, NO_USER, NOW, UNASSIGNED, UNEXPOSED
+from aurora_spark.warehouse.placing import NO_STRATUM, PLACED_BY, Placed
+from aurora_spark.warehouse.user_metrics.definitions import UserMetrics
+from aurora_spark.warehouse.user_metrics.terms import UserTerms
 from aurora_spark.warehouse.user_weights import Users
+from aurora_spark.warehouse.value_sums import Values, ValueSumming
 
-# The positions of the two schemas.
-OF_UNITS, OVERALL = range(2)
+# The positions of the three schemas.
+OF_UNITS, OVERALL, BY_VALUE = range(3)
 # A worker passes on its sums of one schema once they have this many values, which take about 30 MB.
 HELD_VALUES = 5_000_000
 
@@ -38,7 +39,7 @@ HELD_VALUES = 5_000_000
 class Probes(NamedTuple):
     """What the checks ask of the sums. Users are in the sample if the size of their hash is within its limit."""
 
-    has_lags: bool = False
+    lag_edges: tuple[int, ...] = ()  # of the bins of lags, in seconds, if exposures have times
     sample_limit: int = -1
     unassigned_limit: int = -1
 
@@ -46,114 +47,138 @@ class Probes(NamedTuple):
 NO_PROBES = Probes()
 
 
-class _Runs(NamedTuple):
-    """Runs of matches that have one user, outcome, stratum, day and suspect. Every array is (R,).
-
-    The sums over all units are made of these, which are several times fewer than the matches.
-    """
-
-    starts: Array
-    lengths: Array
-    users: Placed
-    outcome: Array
-    stratum: Array
-    day: Array
-    suspect: Array
-
-    @classmethod
-    def of(cls, matches: Matches, users: Placed, events: EventArrays, changes: Array) -> _Runs:
-        """Returns the runs. `changes` (E,) marks the events whose day or suspect is not that of the one before."""
-        is_start = changes[matches.event]
-        is_start[0] = True
-        for key in (key for key in (matches.user, matches.outcome, matches.phase) if key is not None):
-            is_start[1:] |= key[1:] != key[:-1]
-        starts = np.flatnonzero(is_start)
-        event, lengths = matches.event[starts], np.diff(starts, append=len(is_start))
-        of_match = users.take(matches.user[starts]), matches.outcome[starts], matches.strata(users, starts)
-        return cls(starts, lengths, *of_match, events.day[event], events.suspect[event])
-
-    @property
-    def counts(self) -> Array:
-        """Whether each run is of the experiment or of the earlier period."""
-        return (self.outcome == NOW) | (self.outcome == EARLIER)
-
-    @property
-    def stored_day(self) -> Array:
-        """The day under which the cells store a run that counts."""
-        return np.where(self.outcome == EARLIER, self.users.exposed_day, self.day)
-
-
 @dataclass(frozen=True, eq=False)
 class EventSumming:
-    """The `Summing` of events with the `layout`'s aliases. With `by_day`, the sums are as the cells store them.
+    """The `Summing` of the events that a `matcher` matches. With `by_day`, the sums are as the cells store them.
 
-    If the users' exposures have times, the events that do too have `ages`.
+    Without `user_metrics` it sums the events' own measures, and with them it sums what the metrics read, and any
+    dimensions. Unless it `counts_events`, the cells have the counts and the events' own measures, and it leaves those
+    out. Of several summings, just one `counts_users`. If the exposures have times, the events that do too have `ages`.
     """
 
-    layout: Layout
-    precision: Precision
-    rules: ArmRules
-    placing: Placing
+    matcher: Matcher
     n_folds: FoldCounts
-    timing: Timing
     notes: list[str]
+    has_tables: bool
+    user_metrics: UserMetrics | None = None
     probes: Probes = NO_PROBES
     ages: bool = False
     by_day: bool = False
-    user_columns = PLACED_BY
+    counts_events: bool = True
+    counts_users: bool = True
 
     @classmethod
-    def of(cls, events: Relation, layout: Layout, precision: Precision, users: Users, timing: Timing) -> EventSumming:
+    def of(cls, events: Relation, matcher: Matcher, users: Users, user_metrics: UserMetrics | None) -> EventSumming:
         """Returns the summing of some events for these users, with nothing for the checks, the curves or the cells."""
-        n_folds = FoldCounts.of(users, layout)
-        return cls(layout, precision, users.rules, users.placing, n_folds, timing, notes_of(events))
+        n_folds = FoldCounts.of(users, matcher.layout)
+        return cls(matcher, n_folds, notes_of(events), TABLE in events.types, user_metrics)
 
     @property
     def n_buckets(self) -> int:
         """The number of buckets."""
-        return self.layout.n_buckets or 0
+        return self.matcher.n_buckets
+
+    @property
+    def layout(self) -> Layout:
+        """The layout that has a measure for each column of the sums."""
+        return self.matcher.layout if self.user_metrics is None else self.user_metrics.layout
+
+    @property
+    def _dimensions(self) -> ValueSumming | None:
+        if self.user_metrics is None or not self.layout.dimensions:
+            return None
+        return ValueSumming(self.layout, self.n_folds.by_value)
+
+    @property
+    def user_columns(self) -> Sequence[str]:
+        """The columns of the users that it reads."""
+        return *PLACED_BY, *(self.layout.dimension_aliases(of_users=True) if self._dimensions else ())
 
     @cached
     def schemas(self) -> Sequence[Schema]:
-        """The columns of the sums OF_UNITS, and of the OVERALL ones."""
-        of_units = Schema(carried_aliases(self.layout), grains.by_unit_columns(self.layout, self.by_day))
-        return of_units, Schema([], grains.overall_columns(self.layout, self.notes))
+        """The columns of the sums OF_UNITS, of the OVERALL ones, and of those BY_VALUE."""
+        more_keys = [TABLE] * self.has_tables + [METRIC] * bool(self.user_metrics and self.user_metrics.metrics)
+        return (
+            Schema(carried_aliases(self.layout), grains.by_unit_columns(self.layout, self.by_day)),
+            Schema([], grains.overall_columns(self.layout, self.notes, more_keys)),
+            Schema([], grains.by_value_columns(self.layout)),
+        )
 
     def _overall(self, grain: int, keys: dict[str, Array], values: dict[str, Array], **constants: int) -> Summed:
         return OVERALL, as_rows(sums_by(keys, values), self.schemas[OVERALL].added, grain=grain, **constants)
 
+    def held(self, events: pa.Table) -> pa.Array | None:
+        """Returns which events are capped or counted by user, or None if no metric is."""
+        return self.user_metrics and self.user_metrics.held(events)
+
     def of_users(self, users: pa.Table) -> list[Summed]:
-        """Returns the sums of the users' weights."""
-        placed = self.placing.placed(users, self.n_buckets)
-        own = placed.stratum != NO_STRATUM
-        keys = {"stratum": placed.stratum[own], "fold": placed.fold[own]}
-        return [self._overall(grains.OF_USERS, keys, {"weights": placed.weight[own]})]
+        """Returns the sums of the users' weights: of all, and for each metric with a window of those who count."""
+        placed, found = self.matcher.placed(users), []
+        placed = placed.take(placed.stratum != NO_STRATUM)
+        for metric, own in [
+            (NULL, placed),
+            *(self.user_metrics.with_closed_windows(placed) if self.user_metrics else ()),
+        ]:
+            if self.counts_users or metric != NULL:
+                keys = {"stratum": own.stratum, "fold": own.fold, METRIC: np.full(len(own.fold), metric)}
+                found.append(
+                    self._overall(grains.OF_USERS, keys, {"weights": own.weight, "n_rows": np.ones(len(own.fold))})
+                )
+            if self._dimensions:
+                found += ((BY_VALUE, rows) for rows in self._dimensions.of_users(users, own, metric))
+        return found
 
     def of_events(self, users: pa.Table, events: pa.Table) -> list[Summed]:
         """Returns the sums of some events, for every group of their users."""
         found = []
         if self.notes and events[NOTE].null_count < len(events):
             notes, events = events[NOTE].drop_null(), events.filter(events[NOTE].is_null())
-            ones = np.ones(len(notes))
-            rows = as_rows({"n_rows": ones}, self.schemas[OVERALL].added, grain=grains.COUNTS, outcome=NO_USER)
-            found.append((OVERALL, rows.set_column(rows.column_names.index(NOTE), NOTE, notes.cast(pa.string()))))
+            counted = {"n_rows": np.ones(len(notes)), NOTE: notes.combine_chunks().cast(pa.string())}
+            rows = as_rows(counted, self.schemas[OVERALL].added, grain=grains.COUNTS, outcome=NO_USER)
+            found += [(OVERALL, rows)] * self.counts_events
         if not len(events):
             return found
-        events, owners = with_owners(events, self.placing.placed(users, self.n_buckets), self.rules)
-        arrays = EventArrays.of(events, self.layout, self.precision, self.rules)
-        changes = (np.diff(arrays.day, prepend=0) != 0) | (np.diff(arrays.suspect, prepend=0) != 0)
-        for own in owners.by_group(self.rules):
-            matches = Matches.of(own, arrays, self.rules, self.timing)
-            runs = _Runs.of(matches, own.users, arrays, changes)
-            weights = own.users.weight[matches.user]
-            terms = {alias: values[matches.event] * weights for alias, values in arrays.measures.items()}
-            # The one measure that the events lack is their count.
-            terms = {alias: terms.get(alias, weights) for alias in measure_aliases(self.layout)}
-            found += [self._by_unit(matches, runs, arrays, terms), self._counts(matches, runs, arrays)]
-            found += [*self._by_fold(runs, terms), *self._probed(matches, own.users, arrays)]
+        arrays, by_group = self.matcher.matched(users, events)
+        if self.counts_events and arrays.table is not None:
+            keys = {TABLE: arrays.table, "day_number": arrays.day}
+            found.append(self._overall(grains.BY_TABLE, keys, {"n_rows": np.ones(len(events))}))
+        values = self._dimensions.values(users, arrays) if self._dimensions else []
+        for placed, matches in by_group:
+            found += self._of_events_alone(placed, matches, arrays, values)
+            if self.user_metrics and self.user_metrics.metrics:
+                found += self._by_user(UserTerms(self.user_metrics, placed, matches, arrays), values)
         return found
 
-    def _by_unit(self, matches: Matches, runs: _Runs, events: EventArrays, terms: dict[str, Array]) -> Summed:
+    def _of_events_alone(
+        self, users: Placed, matches: Matches, events: EventArrays, values: Sequence[Values]
+    ) -> Iterator[Summed]:
+        """Yields the counts of some matches, and the sums of the measures that need no more than the event."""
+        if not (self.counts_events or values):
+            return
+        runs, weights = Runs.of(matches, users, events), users.weight[matches.user]
+        aliases = measure_aliases(self.layout) if self.user_metrics is None else self.user_metrics.own_aliases
+        # The one measure that the events lack is their count.
+        terms = {
+            alias: events.measures[alias][matches.event] * weights if alias in events.measures else weights
+            for alias in aliases
+        }
+        if self.counts_events:
+            yield from (self._by_unit(matches, runs, events, terms), self._counts(matches, runs, events))
+            yield from (*self._by_fold(runs, terms), *self._probed(matches, users, events))
+        for own in values:
+            yield BY_VALUE, own.summed(matches, runs, terms, counts_events=True)
+
+    def _by_user(self, by_user: UserTerms, values: Sequence[Values]) -> Iterator[Summed]:
+        """Yields the sums of the user-level metrics, and what their caps removed."""
+        for matches, runs, terms in (of_all := by_user.terms()):
+            yield from (self._by_unit(matches, runs, by_user.events, terms), *self._by_fold(runs, terms))
+        for own in values:
+            for matches, runs, terms in of_all if own.of_users else by_user.terms_within(own.key_codes, of_all):
+                yield BY_VALUE, own.summed(matches, runs, terms)
+        for metric, stratum, tallies in by_user.capped():
+            yield self._overall(grains.CAPPED, {"stratum": stratum}, tallies, **{METRIC: metric})
+
+    def _by_unit(self, matches: Matches, runs: Runs, events: EventArrays, terms: dict[str, Array]) -> Summed:
         keys = {"outcome": runs.outcome, "stratum": runs.stratum, "fold": runs.users.fold % self.n_buckets}
         keys |= {"day_number": runs.stored_day} if self.by_day else {}
         # The runs that do not count share one cell, which is then dropped. That is quicker than picking the others.
@@ -170,19 +195,21 @@ class EventSumming:
         units, rows = events.units.take(unit), as_rows(sums, self.schemas[OF_UNITS].added)
         return OF_UNITS, pa.table([*units.columns, *rows.columns], [*units.column_names, *rows.column_names])
 
-    def _counts(self, matches: Matches, runs: _Runs, events: EventArrays) -> Summed:
+    def _counts(self, matches: Matches, runs: Runs, events: EventArrays) -> Summed:
         keys = {"outcome": runs.outcome, "stratum": runs.stratum, "day_number": runs.day, SUSPECT: runs.suspect}
         keys["fractions"] = np.bitwise_or.reduceat(events.fractions[matches.event], runs.starts)
         weights = runs.users.weight * runs.lengths
         tallies = runs.lengths, runs.lengths * ~runs.users.is_first, weights, weights * runs.users.weight
         return self._overall(grains.COUNTS, keys, dict(zip(TALLIES, tallies, strict=True)))
 
-    def _by_fold(self, runs: _Runs, terms: dict[str, Array]) -> Iterator[Summed]:
+    def _by_fold(self, runs: Runs, terms: dict[str, Array]) -> Iterator[Summed]:
         """Yields the sums BY_FOLD, and any BY_DAY and BY_AGE."""
         keys = runs.outcome, runs.stratum, runs.users.fold, runs.day, runs.users.exposed_day
         numbers, examples = numbered(keys)
         own, numbers = np.flatnonzero(runs.counts[examples]), np.repeat(numbers, runs.lengths)
         sums = {alias: np.bincount(numbers, values)[own] for alias, values in terms.items()}
+        if not sums:
+            return
         outcome, stratum, fold, day, exposed_day = (key[examples[own]] for key in keys)
         age, is_now = day - exposed_day, outcome == NOW
         by_fold = {"outcome": outcome, "stratum": stratum, "fold": fold}
@@ -203,9 +230,9 @@ class EventSumming:
 
     def _lag_bins(self, matches: Matches, which: Array) -> Array:
         """Returns the bin of some matches' lags, which is negative before exposure, and 0 if there is none."""
-        if not self.probes.has_lags:
+        if not self.probes.lag_edges:
             return np.zeros(len(which), np.int64)
-        edges, outcome = np.array(self.precision.lag_edges) * SECOND, matches.outcome[which]
+        edges, outcome = np.array(self.probes.lag_edges) * SECOND, matches.outcome[which]
         sign = 1 * (outcome == NOW) - ((outcome == EARLIER) | (outcome == UNEXPOSED))
         return (np.searchsorted(edges, np.abs(matches.lag[which]), "right") + 1) % (len(edges) + 1) * sign
 
@@ -221,8 +248,8 @@ class EventSumming:
         keys = {"sampled": users.user_hash[matches.user[own]], "outcome": matches.outcome[own]}
         keys |= {"lag": self._lag_bins(matches, own), **dated(own)}
         yield self._overall(grains.SAMPLE, keys, {"n_rows": np.ones(len(own))})
-        if self.probes.has_lags:
-            own = np.flatnonzero(np.abs(matches.lag) < self.precision.lag_edges[-1] * SECOND)
+        if self.probes.lag_edges:
+            own = np.flatnonzero(np.abs(matches.lag) < self.probes.lag_edges[-1] * SECOND)
             lag = self._lag_bins(matches, own)
             own, lag = own[lag != 0], lag[lag != 0]
             user = matches.user[own]
@@ -236,7 +263,8 @@ class EventSumming:
         With a `check`, it holds all the sums instead, and calls that with their size in bytes as they grow.
         """
         measures, running = measure_aliases(self.layout), []
-        for (kept, added), summed in zip(self.schemas, (measures, [*TALLIES, *measures]), strict=True):
+        for kept, added in self.schemas:
+            summed = [name for name in (*TALLIES, *measures) if name in added.names]
             most = HELD_VALUES // (len(kept) + len(added)) if check is None else math.inf
             running.append(RunningSums(partial(merged, merges=dict.fromkeys(summed, "sum")), most))
         for kind, rows in sums:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array, Sums
 from aurora_spark.core.folds import coarser
 from aurora_spark.lifts.timeline import Series, Timeline
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.warehouse.event_arrays import filled, measure_aliases
 from aurora_spark.warehouse.events import EventSums
@@ -47,35 +49,44 @@ class FoldRows(NamedTuple):
         }[grain]
         rows = sums.of_grain(grain)
         rows = rows.filter(pc.and_(pc.equal(rows["outcome"], outcome), rows["stratum"].is_valid())).sort_by("stratum")
-        measures = zip(measure_aliases(sums.layout), sums.layout.measures, strict=True)
-        values = np.array([rows[alias].to_numpy() / measure.divisor for alias, measure in measures]).T
         keys = rows["stratum"].to_numpy(), rows["fold"].to_numpy(), filled(rows, step, 0)
-        return cls(n_folds, *keys, filled(rows, "age", 1) == 0, values)
+        return cls(n_folds, *keys, filled(rows, "age", 1) == 0, cls.measures(rows, sums.layout))
+
+    @staticmethod
+    def measures(rows: pa.Table, layout: Layout) -> Array:
+        """Returns the sums (R, M) in some rows, in the measures' own units."""
+        measures = zip(measure_aliases(layout), layout.measures, strict=True)
+        return np.array([rows[alias].to_numpy() / measure.divisor for alias, measure in measures]).T
 
     def _of_strata(self, strata: Array) -> Array:
         starts, ends = (np.searchsorted(self.stratum, strata, side) for side in ("left", "right"))
         return np.concatenate([np.empty(0, np.intp), *map(np.arange, starts, ends)])
 
-    def series(self, compared: Compared) -> tuple[Series, Sums]:
-        """Returns a comparison's series, and the newcomers' part of each step."""
+    def by_arm(self, strata: Sequence[Array], measure: int, steps: Array, only_new: bool = False) -> Array:
+        """Returns a measure's sums (2, T, F) in two arms' strata, at some steps among which are all that they have."""
+        found = np.zeros((2, len(steps), self.n_folds))
+        for arm, rows in enumerate(map(self._of_strata, strata)):
+            cell = np.searchsorted(steps, self.step[rows]) * self.n_folds + self.fold[rows]
+            values = self.sums[rows, measure] * (self.is_new[rows] if only_new else 1)
+            found[arm].flat = np.bincount(cell, values, found[arm].size)
+        return found
+
+    def at_steps(self, compared: Compared, steps: Array, only_new: bool = False) -> Sums:
+        """Returns a comparison's sums (2, T, F) at these steps, of all users or of each step's newcomers."""
         strata, metric, traffic = compared
-        by_arm = [*map(self._of_strata, strata)]
-        steps = np.unique(self.step[np.concatenate(by_arm)])
-        cells, newcomers = np.zeros((2, 2, len(steps), self.n_folds)), np.zeros((2, len(steps)))
-        for arm, rows in enumerate(by_arm):
-            step = np.searchsorted(steps, self.step[rows])
-            for part, (measure, factor) in enumerate(((metric.numerator, metric.factor), (metric.denominator, 1))):
-                if measure is not None:
-                    values = self.sums[rows, measure] * factor
-                    cells[part, arm].flat = np.bincount(step * self.n_folds + self.fold[rows], values, cells[0, 0].size)
-                    newcomers[part] += np.bincount(step, values * self.is_new[rows], len(steps))
-        if metric.denominator is None:
-            cells[1] = coarser(traffic, self.n_folds)[:, None]
-        return Series(steps, Sums(*cells)), Sums(*newcomers)
+        numerator = self.by_arm(strata, metric.numerator, steps, only_new) * metric.factor
+        if metric.denominator is not None:
+            return Sums(numerator, self.by_arm(strata, metric.denominator, steps, only_new))
+        return Sums(numerator, np.repeat(coarser(traffic, self.n_folds)[:, None] * (not only_new), len(steps), axis=1))
+
+    def series(self, compared: Compared) -> Series:
+        """Returns a comparison's series."""
+        steps = np.unique(self.step[np.concatenate([*map(self._of_strata, compared.strata)])])
+        return Series(steps, self.at_steps(compared, steps))
 
     def whole(self, compared: Compared) -> Sums:
         """Returns a comparison's sums (2, F) of all steps together."""
-        numerator, denominator = (values.sum(axis=1) for values in self.series(compared)[0].cells)
+        numerator, denominator = (values.sum(axis=1) for values in self.series(compared).cells)
         return Sums(numerator, compared.traffic if compared.metric.denominator is None else denominator)
 
 
@@ -93,9 +104,9 @@ class Timelines:
 
     def timeline(self, compared: Compared) -> Timeline | None:
         """Returns a comparison's timeline, or None if it has no events."""
-        by_day, newcomers = self.by_day.series(compared)
-        if not len(by_day.steps):
+        if not len((by_day := self.by_day.series(compared)).steps):
             return None
         if self.by_age is None:
             return Timeline(by_day)
-        return Timeline(by_day, self.by_age.series(compared)[0], newcomers)
+        newcomers = (values.sum(axis=(0, 2)) for values in self.by_day.at_steps(compared, by_day.steps, only_new=True))
+        return Timeline(by_day, self.by_age.series(compared), Sums(*newcomers))

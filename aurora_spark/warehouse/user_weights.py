@@ -199,8 +199,9 @@ def weighted_users(
     """
     rules = assignments.rules(shared)
     offset = ZoneInfo(settings.time_zone).utcoffset(_MODERN_DAY) // MICROSECOND % HOUR  # type: ignore[operator]
+    reduction = FirstExposures(rules, offset, is_log, [*layout.dimension_aliases(of_users=True)])
     for respelt in (False,) if is_log else (True, False):
-        with assignments.by_user(FirstExposures(rules, offset, is_log), respelt).kept() as rows:
+        with assignments.by_user(reduction, respelt).kept() as rows:
             if not len(counts := rows.totals(_counts, _COUNTS)):
                 remedy = f"Check the ends in {setting('experiments')}."
                 raise DataError(f"Every exposure is from its experiment's end on. {remedy}")

@@ -60,7 +60,7 @@ def _approves(args: Namespace, result: Run) -> bool:
 def _run_and_print(args: Namespace, inputs: input_flags.Locations, estimator: Estimator, choice: Choice) -> None:
     engine, outcome = choice.engine, args.summary
     destination = engine.destination(args.output or None, args.output_schema or None)
-    output = Output(destination, cell_flags.cell_store(args, engine), partial(_approves, args), outcome.update)
+    output = Output(destination, cell_flags.cell_stores(args, inputs, engine), partial(_approves, args), outcome.update)
     result, packed_input = estimate(inputs.openers(engine), inputs.settings, estimator, output, as_flag)
     packed_input.release()
     if args.dry_run:

@@ -35,7 +35,8 @@ FLAGS = {
         Flag(
             "--warehouse",
             None,
-            f"Write the tables events, assignments and advertisers into the folder of --output. By default it has "
+            f"Write the tables events, assignments and advertisers into the folder of --output, and the same events "
+            f"as impressions, clicks and conversions. By default it has "
             f"{Warehouse.units:,} advertisers, {Warehouse.users:,} users and {Warehouse.experiments} overlapping "
             "experiments, of which one ramps.",
         ),

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Mapping
 
 from aurora_spark.cli.flags.flag import Flag, as_flag
 from aurora_spark.cli.flags.input_flags import Locations
-from aurora_spark.cli.overwriting import INPUTS, overlap
+from aurora_spark.cli.overwriting import overlap, read_paths
 from aurora_spark.engines.interface import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.tables.schema import TABLES
+from aurora_spark.warehouse import table_names
 from aurora_spark.warehouse.cells.store import CellStore
+from aurora_spark.warehouse.event_tables import INPUT
 
 FLAGS = [
     Flag(
@@ -48,15 +51,27 @@ def check(args: Namespace, inputs: Locations) -> None:
     needed = ["user", "time", *["exposed_at"] * (inputs.assignments is not None)]
     if lacking := [as_flag(name) for name in needed if getattr(inputs.settings, name) is None]:
         raise SettingsError(f"--cells sums users' events by day, so it needs {' and '.join(lacking)}.")
-    others = [(as_flag(name), path) for name in INPUTS if (path := getattr(args, name, None))]
+    if isinstance(inputs.events, Mapping) and inputs.assignments is None:
+        raise SettingsError("With several tables of --events, --cells needs --assignments.")
+    others = read_paths(args)
     others += [("--output", f"{args.output}/{table}") for table in TABLES if args.output]
     for flag, path in others:
         if overlap(args.cells, path):
             raise SettingsError(f"--cells {args.cells!r} and {flag} overlap. Give the cells a folder of their own.")
 
 
-def cell_store(args: Namespace, engine: Engine) -> CellStore | None:
-    """Returns the cells, if the flags name any. Raises an OutputError for a place that cannot serve."""
+def cell_stores(args: Namespace, inputs: Locations, engine: Engine) -> dict[str, CellStore]:
+    """Returns any cells, by the names of the tables of events. Raises an OutputError for a place that cannot serve.
+
+    Each of several tables has a table of cells of its own, in the folder that the flag names.
+    """
     if args.cells is None:
-        return None
-    return CellStore(engine.cell_table(args.cells), args.lookback or 0, bool(args.drop_expired))
+        return {}
+    places = {INPUT: args.cells}
+    if isinstance(inputs.events, Mapping):
+        table_names.check(inputs.settings, inputs.events)
+        places = {name: f"{args.cells.rstrip('/')}/{name}" for name in sorted(inputs.events)}
+    return {
+        name: CellStore(engine.cell_table(path), args.lookback or 0, bool(args.drop_expired))
+        for name, path in places.items()
+    }

@@ -15,6 +15,7 @@ from aurora_spark.input.encoding import encoding_of
 # A flag on the command line also displaces the file's choice of its alternative.
 ALTERNATIVES = [
     {"input", "input_table"},
+    *({one, several} for one in ("input", "input_table") for several in ("events", "events_table")),
     {"output", "output_schema"},
     {"truth_input", "truth_table"},
     {"before_input", "before_table"},

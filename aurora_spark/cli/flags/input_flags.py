@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from aurora_spark.engines.interface import Engine
 from aurora_spark.errors import SettingsError
 from aurora_spark.input.delimited.dialect import TextOptions
 from aurora_spark.input.files.location import Location
-from aurora_spark.run.opening import Inputs, Openers, open_inputs
+from aurora_spark.run.opening import Inputs, Opener, Openers, open_inputs
 from aurora_spark.settings import Settings
 
 WAREHOUSE = [
@@ -44,9 +45,12 @@ BEFORE = [
 ]
 
 
-def other_period(args: Namespace, name: str, location: Location) -> Location:
+def other_period(args: Namespace, name: str, location: Location | Mapping[str, Location]) -> Location:
     """Where the flags that start with `name` point. Raises a SettingsError if that is the experiment's own rows."""
     path, table, where = (getattr(args, f"{name}_{part}") for part in ("input", "table", "where"))
+    if isinstance(location, Mapping):
+        remedy = "Take it from them with --before-days" if name == "before" else "Give one --input"
+        raise SettingsError(f"With several tables of --events, there can be no other period's table. {remedy}.")
     other = location
     if path or table:
         shared_flags.exactly_one(args, f"{name}_input", f"{name}_table")
@@ -60,13 +64,13 @@ def other_period(args: Namespace, name: str, location: Location) -> Location:
     return other
 
 
-def _side_table(args: Namespace, name: str, location: Location) -> Location | None:
+def _side_table(args: Namespace, name: str) -> Location | None:
     """Returns where a table beside the input is, if it is given. Its format is detected."""
     path, table = getattr(args, name), getattr(args, f"{name}_table")
     if path is None and table is None:
         return None
     shared_flags.exactly_one(args, name, f"{name}_table")
-    return Location(path or None, table or None, text=TextOptions(encoding=location.text.encoding))
+    return Location(path or None, table or None, text=TextOptions(encoding=args.encoding))
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class Locations:
     """Checked flags. A table that is not given is None."""
 
     settings: Settings
-    events: Location
+    events: Location | Mapping[str, Location]
     before: Location | None
     assignments: Location | None
     attributes: Location | None
@@ -86,12 +90,12 @@ class Locations:
     def of(cls, args: Namespace, settings: Settings) -> Locations:
         """Raises a SettingsError for flags that are at odds."""
         events, has_before = (
-            shared_flags.location_from(args),
+            shared_flags.events_from(args),
             any(getattr(args, one.dest) is not None for one in BEFORE),
         )
         before = other_period(args, "before", events) if has_before else None
         assignments, attributes, experiments = (
-            _side_table(args, name, events) for name in ("assignments", "attributes", "experiments")
+            _side_table(args, name) for name in ("assignments", "attributes", "experiments")
         )
         if args.assignments_where is not None and assignments is None:
             raise SettingsError("--assignments-where filters a table of assignments. Give one with --assignments.")
@@ -105,7 +109,12 @@ class Locations:
             None if one is None else partial(engine.open, one)
             for one in (self.before, self.assignments, self.attributes, self.experiments)
         )
-        events = partial(engine.open, self.events)
+        given = self.events
+        events: Opener | dict[str, Opener] = (
+            {name: partial(engine.open, one) for name, one in given.items()}
+            if isinstance(given, Mapping)
+            else partial(engine.open, given)
+        )
         return Openers(events, before, assignments, attributes, self.before_where, self.assignments_where, experiments)
 
     def open(self, engine: Engine) -> Inputs:

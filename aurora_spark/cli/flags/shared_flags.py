@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
+from aurora_spark import setting_values
 from aurora_spark.cli.flags.flag import Flag, as_flag, of_section, of_setting
 from aurora_spark.errors import SettingsError
 from aurora_spark.input.delimited.dialect import TextOptions
@@ -18,6 +19,14 @@ CONFIG = Flag("--config", "FILE", "These settings in TOML. Flags win.")
 INPUT = [
     Flag("--input", "PATH", "Delta, Parquet, ORC, CSV/TSV, .xlsx or JSON: a file, a folder or a glob."),
     Flag("--input-table", "NAME", "A catalog table, in place of --input."),
+    Flag(
+        "--events",
+        "NAME=PATH",
+        "One of several tables of events, in place of --input. Formulas name its columns as NAME.column, and count its "
+        "rows as count(NAME.*). Repeatable.",
+        repeatable=True,
+    ),
+    Flag("--events-table", "NAME=TABLE", "The same, from a catalog. Repeatable.", repeatable=True),
     Flag("--format", None, "Overrides detection.", choices=FORMATS),
     Flag("--input-version", "N", "Read this version of a Delta input. By default the latest.", int),
     Flag("--encoding", "NAME", "Of CSV files that are not UTF-8 or UTF-16, such as cp1252 for Excel on Windows."),
@@ -47,10 +56,28 @@ def settings_from(args: Namespace, **overrides: Any) -> Settings:
     return Settings.of(**{keyword: getattr(args, keyword, None) for keyword in ABOUT} | overrides)
 
 
-def location_from(args: Namespace) -> Location:
-    """The input that the flags name."""
-    exactly_one(args, "input", "input_table")
+def events_from(args: Namespace) -> Location | dict[str, Location]:
+    """Returns the input that the flags name, or the several tables of events by their names."""
     delimiter = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
     text = TextOptions(args.encoding, delimiter, bool(args.multiline), args.sheet)
     kind = "json" if args.format == "jsonl" else args.format
-    return Location(args.input or None, args.input_table or None, kind, args.input_version, text)
+    if not (args.events or args.events_table):
+        exactly_one(args, "input", "input_table")
+        return Location(args.input or None, args.input_table or None, kind, args.input_version, text)
+    if given := [name for name in ("input", "input_table", "input_version") if getattr(args, name) is not None]:
+        raise SettingsError(f"{as_flag(given[0])} is for a single input. Drop it, or the tables of --events.")
+    paths, tables = (named_places(args, name) for name in ("events", "events_table"))
+    if twice := sorted(paths.keys() & tables.keys()):
+        raise SettingsError(f"--events and --events-table both name {twice[0]!r}. Give each name once.")
+    found = {name: Location(path, None, kind, None, text) for name, path in paths.items()}
+    return found | {name: Location(None, table) for name, table in tables.items()}
+
+
+def named_places(args: Namespace, keyword: str) -> dict[str, str]:
+    """Returns the paths or the tables that a flag gives as NAME=PLACE."""
+    found = setting_values.pairs(
+        keyword, getattr(args, keyword, None) or {}, "NAME=PATH" if keyword == "events" else "NAME=TABLE"
+    )
+    if empty := [name for name, place in found.items() if not place]:
+        raise SettingsError(f"{as_flag(keyword)} gives no place for {empty[0]!r}.")
+    return found

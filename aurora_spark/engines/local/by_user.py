@@ -1,4 +1,7 @@
-"""The local engine's shuffle by user. It holds all the users in memory, and a bounded number of events at a time."""
+"""The local engine's shuffle by user. It holds all the users in memory, and a bounded number of events at a time.
+
+The events that must meet their user's others wait in memory until all have been read.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Array
@@ -36,18 +40,33 @@ def summed(chunks: Iterable[pa.Table], users: pa.Table, summing: Summing, limits
     users = users.select([*summing.user_columns]).combine_chunks()
     users_order, users_positions = in_order(users, summing.n_buckets)
 
+    held: list[pa.Table] = []
+
+    def unless_held(events: pa.Table) -> pa.Table:
+        if (is_held := summing.held(events)) is None:
+            return events
+        held.append(events.filter(is_held))
+        n_bytes = users.nbytes + 2 * sum(one.nbytes for one in held)
+        limits.require_memory(n_bytes, "the users and the events that are capped or counted by user")
+        return events.filter(pc.invert(is_held))
+
+    def parts_of(tables: list[pa.Table], whole_users: bool) -> Iterator[tuple[pa.Table, Array, slice]]:
+        if not any(map(len, tables)):
+            return
+        events = pa.concat_tables(tables).combine_chunks()
+        tables.clear()
+        order, positions = in_order(events, summing.n_buckets)
+        starts = np.arange(0, len(events), SUMMED_EVENTS)
+        starts = np.unique(np.searchsorted(positions, positions[starts])) if whole_users else starts
+        for start, end in pairwise([*starts, len(events)]):
+            first, last = positions[start], positions[end - 1]
+            own = slice(np.searchsorted(users_positions, first), np.searchsorted(users_positions, last, "right"))
+            yield events, order[start:end], own
+
     def parts() -> Iterator[tuple[pa.Table, Array, slice]]:
-        for held in gather(filter(len, chunks), pa.Table.get_total_buffer_size, SORTED_BYTES):
-            events = pa.concat_tables(held).combine_chunks()
-            held.clear()
-            order, positions = in_order(events, summing.n_buckets)
-            for start in range(0, len(events), SUMMED_EVENTS):
-                own_positions = positions[start : start + SUMMED_EVENTS]
-                own = slice(
-                    np.searchsorted(users_positions, own_positions[0]),
-                    np.searchsorted(users_positions, own_positions[-1], "right"),
-                )
-                yield events, order[start : start + SUMMED_EVENTS], own
+        for tables in gather(map(unless_held, filter(len, chunks)), pa.Table.get_total_buffer_size, SORTED_BYTES):
+            yield from parts_of(tables, whole_users=False)
+        yield from parts_of(held, whole_users=True)
 
     def of_events(part: tuple[pa.Table, Array, slice]) -> list[Summed]:
         events, rows, own = part

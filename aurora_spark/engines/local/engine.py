@@ -23,7 +23,6 @@ from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.input import types
 from aurora_spark.input.files.location import Location
 from aurora_spark.input.keys import as_scalar
-from aurora_spark.packing.layout import Layout
 from aurora_spark.report.query import Query
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import Settings
@@ -76,9 +75,9 @@ class LocalEngine:
         keys = [*result.by, *result.unit_columns]
         return _frame(result.effects).to_arrow([*schema.RUN, *keys, *schema.own_columns("effects", keys)], keys)
 
-    def effects_like(self, run: Run, given: Any, layout: Layout, assigned: bool) -> Any:
-        sources = list(zip(layout.keys, layout.key_sources, strict=True))[len(layout.by) * assigned :]
-        effects = _frame(given).like(_in_order(run), dict(sources))
+    def effects_like(self, run: Run, given: Any, key_sources: Mapping[str, str]) -> Any:
+        frame = _frame(given)
+        effects = frame.like(_in_order(run), {key: name for key, name in key_sources.items() if name in frame.names})
         return_memory()
         return effects
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -28,11 +28,11 @@ class Expression(NamedTuple):
 
 
 class Expressions:
-    """Translates and evaluates expressions over a table's columns, whose stored types `type_of` gives."""
+    """Translates and evaluates expressions over a table's columns."""
 
-    def __init__(self, table: InputTable, type_of: Callable[[str], pa.DataType]) -> None:
+    def __init__(self, table: InputTable) -> None:
         require_libraries("duckdb", "sqlglot")
-        self._table, self._type_of = table, type_of
+        self._table = table
 
     def _translate(self, sql: str, is_condition: bool, keyword: str) -> Expression:
         from aurora_spark.input.sql.translation import translate
@@ -40,7 +40,8 @@ class Expressions:
         typed = self._table.column_types.in_sql(sql, is_condition)
 
         def type_name(name: str) -> str:
-            return types.type_name(types.as_in_sql(typed.get(name, TypedColumn(name)).arrow_type(self._type_of(name))))
+            kind = typed.get(name, TypedColumn(name)).arrow_type(self._table.type_of(name))
+            return types.type_name(types.as_in_sql(kind))
 
         try:
             found = translate(sql, self._table.names, type_name, is_condition)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from aurora_spark.core.block import Array
 from aurora_spark.errors import DataError
 from aurora_spark.input import schemas, types
+from aurora_spark.packing.layout import Column
 
 
 class FrameAdapter(ABC):
@@ -39,14 +40,16 @@ class FrameAdapter(ABC):
         """Returns the rows where a mask holds, as this kind of frame."""
         return self.given.filter(kept)
 
+    def with_nested(self, names: Sequence[str], keys: Sequence[str]) -> pa.Table:
+        """Returns these columns without their encodings, whether or not they hold plain values."""
+        columns = zip(names, self._arrays(names, keys), strict=True)
+        return pa.table({name: types.cast(values, types.plain(values.type)) for name, values in columns})
+
     def to_arrow(self, names: Sequence[str], keys: Sequence[str]) -> pa.Table:
         """These columns, in plain types. Raises a DataError for one that holds no plain values."""
-        columns = {}
-        for name, values in zip(names, self._arrays(names, keys), strict=True):
-            if pa.types.is_nested(kind := types.plain(values.type)):
-                raise DataError(f"The column {name!r} has the type {kind}. It must hold plain values.")
-            columns[name] = types.cast(values, kind)
-        return pa.table(columns)
+        for field in (table := self.with_nested(names, keys)).schema:
+            Column.of_arrow(field).require_plain()
+        return table
 
 
 class PandasFrame(FrameAdapter):

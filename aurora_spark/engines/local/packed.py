@@ -162,6 +162,8 @@ class LocalPacked:
         # Every part takes a slice of the same constant columns.
         constants = [pa.repeat(value, max(map(len, parts))) for value in run.values()]
         names = [*run, *self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
+        if not self.layout.unit:
+            parts = [part.drop_columns(self.layout.unit_aliases) for part in parts]
         return pa.concat_tables(
             pa.table([*(constant[: len(part)] for constant in constants), *part.columns], names) for part in parts
         )

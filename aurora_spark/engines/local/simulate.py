@@ -32,8 +32,7 @@ def _write_json(table: pa.Table, path: Path) -> None:
 WRITERS: dict[str, Callable[[pa.Table, Path], None]] = {
     "parquet": parquet.write_table,
     "orc": _write_orc,
-    # No simulated text needs quotes.
-    "csv": lambda table, path: csv.write_csv(table, str(path), csv.WriteOptions(quoting_style="none")),
+    "csv": lambda table, path: csv.write_csv(table, str(path)),
     "json": _write_json,
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from aurora_spark.core.batching import gather
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
 from aurora_spark.engines.local.expressions import Expressions
+from aurora_spark.engines.local.fields import with_fields
 from aurora_spark.engines.local.files import LocalFiles
 from aurora_spark.engines.local.frames import FrameAdapter
 from aurora_spark.engines.local.limits import Limits
@@ -26,12 +27,12 @@ from aurora_spark.input import types
 from aurora_spark.input.column_types import ColumnTypes
 from aurora_spark.input.delimited.parser import NOTE
 from aurora_spark.input.delimited.text_files import TextFiles
+from aurora_spark.input.fields import Field
 from aurora_spark.input.files import snapshots
 from aurora_spark.input.files.listing import blaming_changes
 from aurora_spark.input.files.location import DELIMITED, Found, Location, find_input, unreadable
 from aurora_spark.input.times import TimeColumn
 from aurora_spark.input.typed_column import TypedColumn
-from aurora_spark.packing.keys import is_text
 from aurora_spark.packing.layout import Column
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import Settings
@@ -62,26 +63,33 @@ class _LocalTable(InputTable):
     limits: Limits
 
     @abstractmethod
-    def _type_of(self, name: str) -> pa.DataType:
-        """Returns a column's type."""
-
-    @abstractmethod
     def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:
         """Returns these columns under their labels, and NOTE for delimited text."""
 
-    def holds_text(self, name: str) -> bool:
-        return is_text(self._type_of(name))
+    def _with_fields(
+        self, wanted: Sequence[TypedColumn], fields: Mapping[str, Field], keys: Collection[str], selection: Selection
+    ) -> RowStream:
+        """Returns `_read` for columns of plain values, among which may be these fields."""
+        for column in wanted:
+            Column.of_arrow(pa.field(column.name, self.type_of(column.name))).require_plain()
+        if not fields:
+            return self._read(wanted, keys, selection)
+        stored = [one for one in wanted if one.name not in fields] + [TypedColumn(f.column) for f in fields.values()]
+        if selection.since is not None and selection.since[0].name in fields:
+            selection = selection._replace(since=None)
+        rows, add = self._read([*dict.fromkeys(stored)], keys, selection), partial(with_fields, fields)
+        return LocalRelation.of(rows, self.limits).by_chunk(add, add(rows.schema.empty_table()).schema).rows
 
     def select(self, selection: Selection) -> Relation:
-        where, terms = None, {}
+        (selection, fields), where, terms = self.column_types.with_fields(selection), None, {}
         if selection.where is not None or selection.aggregates:
-            sql = Expressions(self, self._type_of)
+            sql = Expressions(self)
             where = None if selection.where is None else sql.condition(selection.where)
             terms = {alias: sql.term(aggregate) for alias, aggregate in selection.aggregates.items()}
         computed = [column for one in (where, *terms.values()) if one is not None for column in one.columns]
         keys = [name for alias, name in selection.columns.items() if alias in selection.keys]
         selected = self.column_types.selected(selection)
-        rows = self._read([*dict.fromkeys([*selected.values(), *computed])], keys, selection)
+        rows = self._with_fields([*dict.fromkeys([*selected.values(), *computed])], fields, keys, selection)
         columns = {alias: one.label for alias, one in selected.items()} | ({} if self.text is None else {NOTE: NOTE})
 
         def aliased(chunk: pa.Table) -> pa.Table:
@@ -114,7 +122,7 @@ class FileTable(_LocalTable):
             found = found or find_input(LocalFiles(), self.path, location)
         with blaming_changes(found.listing), _reading(self.path):
             self._open(found, location, settings)
-        self.names, self.listing = self._opened.columns.names, found.listing
+        self.stored_names, self.listing = self._opened.columns.names, found.listing
         self.notes = found.notes
 
     def _open(self, found: Found, location: Location, settings: Settings) -> None:
@@ -138,16 +146,16 @@ class FileTable(_LocalTable):
     def snapshot(self, time: TimeColumn) -> Snapshot | None:
         return self._snapshot(time)
 
-    def _type_of(self, name: str) -> pa.DataType:
+    def stored_type(self, name: str) -> pa.DataType:
         return types.as_in_spark(self._opened.columns.field(name).type)
 
-    def is_numeric(self, name: str) -> bool:
-        return types.is_numeric(self._type_of(name))
+    def stores_numbers(self, name: str) -> bool:
+        return types.is_numeric(self.stored_type(name))
 
     def _chunks(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> Iterator[pa.Table]:
         if isinstance(opened := self._opened, OpenedText):
             return opened.read(wanted)
-        kinds = {column.name: self._type_of(column.name) for column in wanted}
+        kinds = {column.name: self.stored_type(column.name) for column in wanted}
 
         def cast(name: str, values: pa.ChunkedArray) -> pa.ChunkedArray:
             # A time loses its nanoseconds, as it does on Spark. A key may lose nothing.
@@ -157,16 +165,14 @@ class FileTable(_LocalTable):
         skippable = None
         if selection.since is not None:
             time, start = selection.since
-            skippable = Skippable.before(start, time, self._type_of(time.name))
+            skippable = Skippable.before(start, time, self.stored_type(time.name))
         chunks = opened.read([*kinds], skippable)
         return (pa.table({name: cast(name, chunk[name]) for name in kinds}) for chunk in chunks)
 
     def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:
-        for column in wanted:
-            Column.of_arrow(self._opened.columns.field(column.name)).require_plain()
         if not selection.summed and selection.where is None:
             self.limits.require_rows(self._opened.n_rows, len(wanted))
-        kinds = {column.label: column.arrow_type(self._type_of(column.name)) for column in wanted}
+        kinds = {column.label: column.arrow_type(self.stored_type(column.name)) for column in wanted}
 
         def chunks() -> Iterator[pa.Table]:
             with _reading(self.path):
@@ -181,7 +187,7 @@ class FrameTable(_LocalTable):
 
     def __init__(self, frame: FrameAdapter, settings: Settings, limits: Limits) -> None:
         self.column_types = ColumnTypes(self, settings)
-        self._frame, self.names, self.limits = frame, frame.names, limits
+        self._frame, self.stored_names, self.limits = frame, frame.names, limits
         self._converted_columns: dict[tuple[object, ...], pa.Table] = {}
 
     def _converted(self, names: Sequence[str], keys: Collection[str]) -> pa.Table:
@@ -190,14 +196,14 @@ class FrameTable(_LocalTable):
         for part in [names] if self._frame.is_lazy else [[name] for name in names]:
             own_keys = [name for name in part if name in keys]
             if (known_as := (*part, None, *own_keys)) not in self._converted_columns:
-                self._converted_columns[known_as] = self._frame.to_arrow(part, own_keys)
+                self._converted_columns[known_as] = self._frame.with_nested(part, own_keys)
             columns |= {name: self._converted_columns[known_as][name] for name in part}
         return pa.table(columns)
 
-    def _type_of(self, name: str) -> pa.DataType:
+    def stored_type(self, name: str) -> pa.DataType:
         return self._converted([name], [])[name].type
 
-    def is_numeric(self, name: str) -> bool:
+    def stores_numbers(self, name: str) -> bool:
         return not self._frame.holds_labels(name)
 
     def _read(self, wanted: Sequence[TypedColumn], keys: Collection[str], selection: Selection) -> RowStream:

@@ -85,9 +85,10 @@ class _Side(NamedTuple):
         return self.cutter.rows(own.rename_columns(self.cutter.names)) if len(own) else self.cutter.kinds.empty_table()
 
 
-def _split(rows: pa.Table, position: int) -> tuple[pa.Table, pa.Table]:
-    """Returns the rows before a position, without that column, and the others."""
-    is_before = pc.less(rows[POSITION].cast(pa.int32()), position)
+def _split(rows: pa.Table, position: int, held: pa.Array | None = None) -> tuple[pa.Table, pa.Table]:
+    """Returns the rows before a position, without that column, and the others. Those `held` count as one later."""
+    positions = rows[POSITION].cast(pa.int32())
+    is_before = pc.less(positions if held is None else pc.add(positions, held.cast(pa.int32())), position)
     return rows.drop_columns(POSITION).filter(is_before), rows.filter(pc.invert(is_before)).combine_chunks()
 
 
@@ -97,7 +98,7 @@ def _stretches(sides: Sequence[_Side], batches: Batches) -> Iterator[tuple[list[
     slices = (batch.slice(start, n_chunks) for batch in batches for start in range(0, len(batch), n_chunks))
     for chunks in _gathered(slices):
         yield [side.rows(chunks) for side in sides], (chunks[FIRST][-1].as_py() + 1) // len(SIDES)
-    yield [side.cutter.kinds.empty_table() for side in sides], POSITIONS
+    yield [side.cutter.kinds.empty_table() for side in sides], POSITIONS + 1
 
 
 def _of_whole_users(side: _Side, function: Callable[[pa.Table], pa.Table], batches: Batches) -> Iterator[Summed]:
@@ -112,12 +113,10 @@ def _sums(sides: Sequence[_Side], summing: Summing, batches: Batches) -> Iterato
     users, events = (side.cutter.kinds.empty_table() for side in sides)
     for (new_users, new_events), complete in _stretches(sides, batches):
         yield from summing.of_users(new_users)
-        users, (ready, events) = (
-            pa.concat_tables([users, new_users]),
-            _split(pa.concat_tables([events, new_events]), complete),
-        )
-        yield from summing.of_events(users, ready.combine_chunks())
+        users, events = pa.concat_tables([users, new_users]), pa.concat_tables([events, new_events])
         # More events may come for the last position whose users are complete.
+        ready, events = _split(events, complete, summing.held(events))
+        yield from summing.of_events(users, ready.combine_chunks())
         users = _split(users, complete - 1)[1]
 
 

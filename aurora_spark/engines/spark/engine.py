@@ -20,7 +20,6 @@ from aurora_spark.engines.spark.sources import open_table
 from aurora_spark.engines.spark.sql import has_key
 from aurora_spark.engines.spark.versions import require_supported
 from aurora_spark.input.files.location import Location
-from aurora_spark.packing.layout import Layout
 from aurora_spark.report.query import Query
 from aurora_spark.settings import Settings
 from aurora_spark.simulate.ads import AdTraffic
@@ -52,7 +51,7 @@ class SparkEngine:
     def own_effects(self, result: Run) -> DataFrame:
         return result.effects
 
-    def effects_like(self, run: Run, given: DataFrame, layout: Layout, assigned: bool) -> DataFrame:
+    def effects_like(self, run: Run, given: DataFrame, key_sources: Mapping[str, str]) -> DataFrame:
         return run.effects
 
     def destination(self, folder: str | os.PathLike[str] | None, in_schema: str | None) -> Destination:
@@ -80,4 +79,4 @@ class SparkEngine:
     def save_traffic(self, traffic: Simulation, paths: Sequence[str], file_format: str) -> None:
         for which, path in enumerate(paths):
             writer = simulate(self.spark, traffic, which).write.format(file_format)
-            writer.options(header=True, timestampFormat="yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX").save(path)
+            writer.options(header=True, escape='"', timestampFormat="yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX").save(path)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
+from aurora_spark.engines.spark.fields import field_of
 from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.rows import aliased, expressions, plain_type
 from aurora_spark.engines.spark.sql import named
+from aurora_spark.engines.spark.versions import arrow_type
 from aurora_spark.input.column_types import ColumnTypes
 from aurora_spark.input.files.location import Found
 from aurora_spark.input.times import TimeColumn
@@ -56,6 +59,14 @@ def _widened(kind: T.DataType) -> T.DataType:
     return T.DoubleType() if isinstance(kind, T.FloatType) else kind
 
 
+def _view(frame: DataFrame, sql: str) -> dict[str, SparkColumn]:
+    """Returns the columns of narrow types whose names occur in an expression, in wider types."""
+    names = [name.lower() for name in frame.columns]
+    fields = (one for one in frame.schema.fields if names.count(one.name.lower()) == 1)
+    narrow = (one for one in fields if one.name.lower() in sql.lower() and _widened(one.dataType) != one.dataType)
+    return {one.name: named(one.name).cast(_widened(one.dataType)) for one in narrow}
+
+
 class SparkTable(InputTable):
     """A frame whose columns have types. `found` has any files that it comes from."""
 
@@ -68,29 +79,28 @@ class SparkTable(InputTable):
         snapshot: Callable[[TimeColumn, ColumnTypes], Snapshot | None] = lambda *_: None,
     ) -> None:
         self._frame, self.record, self._snapshot = with_leaves(frame), record or {}, snapshot
-        columns = [_column(field) for field in self._frame.schema.fields]
-        self.names, self._columns = [one.name for one in columns], {one.name: one for one in columns}
+        self.stored_names, self._columns = self._frame.columns, {one.name: one for one in self._frame.schema.fields}
         self.notes, self.listing = (found.notes, found.listing) if found else ((), None)
         self.column_types = ColumnTypes(self, settings)
 
-    def is_numeric(self, name: str) -> bool:
-        return self._columns[name].numeric
+    def stored_type(self, name: str) -> pa.DataType:
+        try:
+            return arrow_type(plain_type(self._columns[name].dataType))
+        except TypeError:
+            # Arrow has no such type, so the column is neither text nor a holder of fields.
+            return pa.binary()
 
-    def holds_text(self, name: str) -> bool:
-        return self._columns[name].type == "string"
+    def stores_numbers(self, name: str) -> bool:
+        return _column(self._columns[name]).numeric
 
     def snapshot(self, time: TimeColumn) -> Snapshot | None:
         return self._snapshot(time, self.column_types)
 
-    def _view(self, sql: str) -> dict[str, SparkColumn]:
-        """Returns the columns of narrow types whose names occur in an expression, in wider types."""
-        names = [name.lower() for name in self.names]
-        fields = (one for one in self._frame.schema.fields if names.count(one.name.lower()) == 1)
-        narrow = (one for one in fields if one.name.lower() in sql.lower() and _widened(one.dataType) != one.dataType)
-        return {one.name: named(one.name).cast(_widened(one.dataType)) for one in narrow}
-
     def select(self, selection: Selection) -> Relation:
-        for name in selection.columns.values():
-            self._columns[name].require_plain()
-        views = {expression: self._view(expression[0]) for expression in expressions(selection)}
-        return SparkRelation(aliased(self._frame, self.names, selection, views))
+        selection, fields = self.column_types.with_fields(selection)
+        for name in (name for name in selection.columns.values() if name not in fields):
+            _column(self._columns[name]).require_plain()
+        added = [field_of(named(field.column), field).alias(name) for name, field in fields.items()]
+        frame = self._frame.select("*", *added) if added else self._frame
+        views = {expression: _view(frame, expression[0]) for expression in expressions(selection)}
+        return SparkRelation(aliased(frame, self.names, selection, views))

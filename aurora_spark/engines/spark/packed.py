@@ -80,7 +80,8 @@ class SparkPacked:
         output = T.StructType(keys + struct_fields(schema.own_columns("effects", self.layout.key_aliases)))
         rows = self._over_pieces(partial(udfs.predict_partition, parcel(plan), parcel(predictors)), output)
         names = [*self.layout.keys, *schema.own_columns("effects", self.layout.keys)]
-        renamed = [F.col(field.name).alias(name) for field, name in zip(output, names, strict=True)]
+        shown = [name for name in output.names if self.layout.unit or name not in self.layout.unit_aliases]
+        renamed = [F.col(alias).alias(name) for alias, name in zip(shown, names, strict=True)]
         return rows.select(*[F.lit(value).alias(name) for name, value in run.items()], *renamed)
 
     def error_sums(self, effects: DataFrame, truth: DataFrame, column: str) -> list[ErrorSums]:

@@ -18,7 +18,7 @@ from aurora_spark.packing.layout import Layout
 
 
 def _has_own_order(columns: T.StructType, layout: Layout) -> bool:
-    return len(layout.keys) == 1 and isinstance(columns[layout.key_aliases[0]].dataType, T.IntegralType)
+    return len(layout.key_aliases) == 1 and isinstance(columns[layout.key_aliases[0]].dataType, T.IntegralType)
 
 
 def _with_order(rows: DataFrame, layout: Layout) -> DataFrame:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from aurora_spark.engines.interface import InputTable, Relation, Selection, Snapshot
+from aurora_spark.engines.spark.fields import field_of
 from aurora_spark.engines.spark.files import escape_glob
 from aurora_spark.engines.spark.relation import SparkRelation
 from aurora_spark.engines.spark.rows import aliased, expressions
@@ -61,16 +62,16 @@ class SparkTextTable(InputTable):
         first, self._settings, self._snapshot = self._lines[0], settings, snapshot
         own = [pa.field(name, pa.string()) for name in first.dialect.columns]
         self._columns = pa.schema([*own, *[*arrow_schema(first.raw)][1:]])
-        self.names, self.text, self.column_types = self._columns.names, text, ColumnTypes(self, settings)
+        self.stored_names, self.text, self.column_types = self._columns.names, text, ColumnTypes(self, settings)
         self.record, self.notes, self.listing = found.record, found.notes, found.listing
         for lines, paths in zip(self._lines, text.by_dialect.values(), strict=True):
             require_same_columns(self.names, [*lines.dialect.columns, *lines.folders], paths[0], settings)
 
-    def is_numeric(self, name: str) -> bool:
-        return types.is_numeric(self._columns.field(name).type)
+    def stored_type(self, name: str) -> pa.DataType:
+        return self._columns.field(name).type
 
-    def holds_text(self, name: str) -> bool:
-        return pa.types.is_string(self._columns.field(name).type)
+    def stores_numbers(self, name: str) -> bool:
+        return types.is_numeric(self.stored_type(name))
 
     def snapshot(self, time: TimeColumn) -> Snapshot | None:
         return self._snapshot(self.column_types)
@@ -86,12 +87,17 @@ class SparkTextTable(InputTable):
         return reduce(lambda left, right: left.union(right), frames)
 
     def select(self, selection: Selection) -> Relation:
+        selection, fields = self.column_types.with_fields(selection)
         selected = self.column_types.selected(selection)
         in_sql = {one: self.column_types.in_sql(*one) for one in expressions(selection)}
-        wanted = [*dict.fromkeys(column for columns in (selected, *in_sql.values()) for column in columns.values())]
+        wanted = [one for columns in (selected, *in_sql.values()) for one in columns.values() if one.name not in fields]
+        wanted = [*dict.fromkeys([*wanted, *(TypedColumn(field.column) for field in fields.values())])]
         # A user's SQL must not find these in place of a column that is absent.
         hidden = {column: f"_aurora_{position}" for position, column in enumerate(wanted)}
         frame = self._parsed(wanted).toDF(*hidden.values(), NOTE)
+        for name, field in fields.items():
+            frame = frame.withColumn(name, field_of(F.col(hidden[TypedColumn(field.column)]), field))
+            hidden[TypedColumn(name)] = name
         views = {one: {name: F.col(hidden[own]) for name, own in columns.items()} for one, columns in in_sql.items()}
         selection = selection._replace(columns={alias: hidden[column] for alias, column in selected.items()})
         return SparkRelation(aliased(frame, self.names, selection, views))

@@ -36,12 +36,13 @@ class Difference(NamedTuple):
     lift: float
     rest: float
 
-    def finding(self, is_covariate: bool, noun: Noun) -> Finding:
+    def finding(self, is_covariate: bool, noun: Noun, adds_up: bool) -> Finding:
         """Returns the row of `diagnostics` that names these units, whose message goes into the lead."""
         column, value = self.segment
         names = (f"no {column}", f"any {column}") if value is None else (f"{column}={value}", f"{column}!={value}")
         name, lift, rest = names[self.is_outside], as_lift(self.lift), as_lift(self.rest)
-        message = f"{noun.many.capitalize()} with {name} moved apart from the rest: {lift} overall, against {rest}."
+        how = "overall" if adds_up else f"with a user counted once for each {noun.one}"
+        message = f"{noun.many.capitalize()} with {name} moved apart from the rest: {lift} {how}, against {rest}."
         if not is_covariate:
             message += f" {NOT_A_COVARIATE} Give {column!r} in {setting('covariates')} too."
         return Finding(DIFFERING_SEGMENT, name, self.lift, message=message)

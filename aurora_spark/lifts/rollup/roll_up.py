@@ -205,7 +205,10 @@ class RollUp:
                 found[task].append(one)
         clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
         covariates, noun = self.rules.covariates, self.rules.noun
-        return [[one.finding(one.segment.column in covariates, noun) for one in own] for own in clearest]
+        return [
+            [one.finding(one.segment.column in covariates, noun, self.problems[0].adds_up) for one in own]
+            for own in clearest
+        ]
 
 
 def _notes(columns: Sequence[Segmentation]) -> Iterator[Finding]:

@@ -5,6 +5,7 @@ const NOT_FINITE = 127;
 
 const embedded = (name) => JSON.parse(document.getElementById(`${name}-data`).textContent);
 const overview = embedded("overview");
+const hasUnits = overview.keyNames.length > 0;
 const isMissing = (value) => value === null || value === undefined || Number.isNaN(value);
 const range = (start, end) => Array.from({ length: end - start }, (_, step) => start + step);
 

@@ -11,8 +11,8 @@ const currentQuery = () => new URLSearchParams(location.hash.slice(1)).get("find
 
 // Returns the elements of the address's view, or null for the scorecard.
 async function currentView() {
-  if (currentQuery().trim()) return lookupView(currentQuery());
-  if (location.hash === "#largest") return largestView();
+  if (hasUnits && currentQuery().trim()) return lookupView(currentQuery());
+  if (hasUnits && location.hash === "#largest") return largestView();
   return comparisonsByAddress.has(location.hash) ? detailsView(comparisonsByAddress.get(location.hash)) : null;
 }
 
@@ -51,6 +51,6 @@ addEventListener("hashchange", showView);
 addEventListener("click", followLink);
 // Text that is inserted line by line makes one search, since browsers ignore a flood of changes to the address.
 queryBox.addEventListener("input", () => (pendingSearch ??= setTimeout(search)));
-queryBox.form.hidden = false;
+queryBox.form.hidden = !hasUnits;
 document.getElementById("scorecard").replaceChildren(scorecard());
 showView();

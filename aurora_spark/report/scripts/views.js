@@ -57,13 +57,13 @@ function contents(sections) {
 }
 
 async function detailsView(comparison) {
-  const [details, units] = await Promise.all([loadDetails(), loadUnits()]);
+  const [details, units] = await Promise.all([loadDetails(), hasUnits && loadUnits()]);
   const blocks = details[comparison].map((block) => blockElements(block, comparison, units));
   const heading = element("h2", {}, title(overview.comparisons[comparison].scope));
   const parts = blocks.flat();
   const sections = parts.filter((part) => part.matches("section"));
-  parts.splice(parts.indexOf(sections[0]), 0, contents(sections));
-  return [navigation(comparison), heading, parts, digitsNote(units)];
+  if (sections.length) parts.splice(parts.indexOf(sections[0]), 0, contents(sections));
+  return [navigation(comparison), heading, parts, units && digitsNote(units)];
 }
 
 // Returns what the lookup says where the page lacks some of the run's rows.

@@ -6,10 +6,10 @@ from collections.abc import Collection
 
 from aurora_spark.core.records import Finding
 from aurora_spark.input import times
-from aurora_spark.settings import Settings
-from aurora_spark.warehouse.audit import ids, overlap, timing
+from aurora_spark.warehouse.audit import ids, late_tables, overlap, timing
 from aurora_spark.warehouse.audit.ends import Ends
 from aurora_spark.warehouse.audit.evidence import Evidence
+from aurora_spark.warehouse.event_tables import EventTables
 from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.outcomes import ELSEWHERE
 from aurora_spark.wording import listing
@@ -25,18 +25,20 @@ def _of_shared_columns(evidence: Evidence, shared: Collection[str]) -> Finding:
     return Finding("exposure", "shared_columns", message=message)
 
 
-def audit(
-    evidence: Evidence, settings: Settings, has_times: bool, samples: ids.IdSamples | None, shared: Collection[str]
-) -> Audit:
+def audit(evidence: Evidence, events: EventTables, has_times: bool, samples: ids.IdSamples | None) -> Audit:
     """Returns what the checks find. A log has no `samples`, since its ids are its own. `has_times` is of the users."""
     groups, found = evidence.sums.users.groups, Audit(last_day=max(evidence.days, default=None))
+    settings, shared = events.settings, {} if samples is None else events.shared_groups
+    if found.last_day is not None and events.names:
+        found.notes += [(None, one) for one in late_tables.findings(evidence, events.names)]
     if found.last_day is not None:
         now = times.start_of(found.last_day + 1, evidence.zone)
         found.is_running = any(
             own.schedule.is_listed and (own.schedule.end or now + 1) > now for own in groups.values()
         )
     if samples is not None:
-        found.notes += [(None, one) for one in ids.findings(evidence, samples, settings.where is not None)]
+        is_filtered = any(table.settings.where for table in events.tables.values())
+        found.notes += [(None, one) for one in ids.findings(evidence, samples, is_filtered)]
     if evidence.sums.n_rows[ELSEWHERE].any():
         found.notes.append((None, _of_shared_columns(evidence, shared)))
     if evidence.precision.has_unknown_days:

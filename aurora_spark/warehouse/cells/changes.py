@@ -104,7 +104,9 @@ def _since_known(events: MappedTable, snapshot: Snapshot, known: InputState) -> 
     if not new:
         return known.counts if is_whole else _counted(events, known.since), math.inf
     if snapshot.only is not None:
-        added = _counted(replace(events, table=snapshot.only(new)), known.since)
+        of_new = snapshot.only(new)
+        of_new.fields = events.table.fields
+        added = _counted(replace(events, table=of_new), known.since)
         if not is_whole:
             return _counted(events, known.since), min(added, default=math.inf)
         return known.counts | {

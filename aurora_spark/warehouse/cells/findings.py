@@ -65,3 +65,14 @@ def findings(days: Days, identities: Identities) -> Iterator[tuple[Group | None,
     yield from ((None, finding) for finding in _of_table(days))
     for group in identities.groups:
         yield from ((group, finding) for finding in _of_group(days, identities, group))
+
+
+def of_unstored(days: Days, identities: Identities, what: str) -> Iterator[tuple[Group | None, Finding]]:
+    """Yields a warning for each group that counts days whose events have expired, of `what` must read them all."""
+    for group in identities.groups:
+        if gone := [day for day in days.gone.days if day <= days.until and identities.counts_on(group, day)]:
+            message = (
+                f"The events of {named(gone)} have expired, and the cells cannot hold {what}, which therefore leaves "
+                f"out those days. Keep the events for as long as the experiment runs."
+            )
+            yield group, Finding("cells", "events_gone", len(gone), warning=True, message=message)

@@ -11,27 +11,35 @@ from aurora_spark.packing.selecting import MappedTable, renamed
 from aurora_spark.packing.user_ids import USER_HASH
 from aurora_spark.warehouse.cells.table import DAY_NUMBER, STORED_USER_HASH
 from aurora_spark.warehouse.event_arrays import carried_aliases
+from aurora_spark.warehouse.event_tables import EventTables
 
 _AS_GIVEN = "where", "user", "by", "arm", "time", "exposed_at", "time_zone", "before_days"
 
 
-def settings_of_sums(events: MappedTable, log: Relation | None) -> dict[str, Any]:
-    """Returns all that a day's sums depend on, apart from the users, under the names of the settings.
+def settings_of_sums(events: EventTables, name: str, log: Relation | None) -> dict[str, Any]:
+    """Returns all that a day's sums of one table depend on, apart from the users, under the names of the settings.
 
     A log's cells also hold its assignments, whose rows are in `log`.
     """
-    layout, record, types = events.layout, events.table.record, events.events(False, False).types
+    own, types = events.tables[name], events.events(is_log=False).types
+    layout, record = own.layout, own.table.record
     carried = {alias: [layout.sources[alias], types[alias]] for alias in carried_aliases(layout)}
-    return {name: getattr(events.settings, name) for name in _AS_GIVEN} | {
-        "input": [record.get("input"), record.get("input_partition")],
-        "assignments": log and renamed(log, USER_HASH, STORED_USER_HASH).types,
-        "control": layout.null_arms,
-        "decimal": layout.decimal,
-        "buckets": layout.n_buckets,
-        "metrics": [measure.name for measure in layout.measures],
-        "unit": [carried.pop(alias) for alias in layout.unit_aliases],
-        "explain": carried,
-    }
+    # A table's place among the others gives the numbers in its sums.
+    among = {"events": events.names} if events.names else {}
+    return (
+        {keyword: getattr(own.settings, keyword) for keyword in _AS_GIVEN}
+        | among
+        | {
+            "input": [record.get("input"), record.get("input_partition")],
+            "assignments": log and renamed(log, USER_HASH, STORED_USER_HASH).types,
+            "control": layout.null_arms,
+            "decimal": layout.decimal,
+            "buckets": layout.n_buckets,
+            "metrics": [measure.name for measure in events.layout.measures],
+            "unit": [carried.pop(alias) for alias in layout.unit_aliases],
+            "explain": carried,
+        }
+    )
 
 
 def log_by_day(events: MappedTable, selection: Selection, start: int | None) -> Relation:

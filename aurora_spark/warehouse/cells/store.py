@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
 
@@ -34,6 +34,7 @@ from aurora_spark.warehouse.cells.migration import in_grains
 from aurora_spark.warehouse.cells.records import DayRecord
 from aurora_spark.warehouse.cells.table import DAY_NUMBER, RECORD, STORED_USER_HASH, CellTable
 from aurora_spark.warehouse.event_arrays import carried_aliases, measure_aliases
+from aurora_spark.warehouse.event_tables import EventTables
 from aurora_spark.warehouse.events import StageSums
 from aurora_spark.warehouse.grains import AGE_FOLDS_PER_BUCKET, BY_FOLD, BY_UNIT
 from aurora_spark.warehouse.outcomes import EARLIER
@@ -91,7 +92,7 @@ class CellStore(ExitStack):
         self._table, self._lookback, self._drops_expired = table, lookback, drops_expired
         self._unsaved: list[Relation] = []
 
-    def head(self, events: MappedTable, with_ids: bool) -> tuple[pa.Table, Precision]:
+    def head(self, events: MappedTable, also: Mapping[str, str]) -> tuple[pa.Table, Precision]:
         """Opens the table, and returns the first events and their precision, as `sample_head` does.
 
         The events start at the last stored day that is busy, if the precision of their times is as before.
@@ -100,22 +101,24 @@ class CellStore(ExitStack):
         self._stored = None if rows is None else renamed(rows, STORED_USER_HASH, USER_HASH)
         self._stored_records = stored = sorted(map(DayRecord.of_json, texts), key=lambda record: record.day)
         if stored and stored[-1].ledger and (days := busy_days({record.day: record.n_events for record in stored})):
-            head, precision = sample_head(events, with_ids, times.start_of(days[-1], events.settings.time_zone))
+            head, precision = sample_head(events, also, times.start_of(days[-1], events.settings.time_zone))
             if len(head) and json.dumps(precision) == json.dumps(json.loads(stored[-1].ledger.input.reading)[0]):
                 return head, precision
-        return sample_head(events, with_ids)
+        return sample_head(events, also)
 
-    def start(self, events: MappedTable, log: Relation | None, start: int | None, reading: Sequence[object]) -> None:
-        """Chooses the `days` of a run that needs the events from `start` on.
+    def start(
+        self, events: EventTables, name: str, log: Relation | None, start: int | None, reading: Sequence[object]
+    ) -> None:
+        """Chooses the `days` of a run that needs the events of the table with this name from `start` on.
 
         `reading` has the precision of their times, and then all else that the run has learnt of how to read them.
         """
         settings, stored = events.settings, self._stored_records
         self._zone, self._before_days = settings.time_zone, settings.before_days or 0
         self._needed = None if start is None else int(times.on_clock(np.array([start]), self._zone)[0]) // times.DAY
-        of_sums = json.loads(json.dumps(settings_of_sums(events, log), default=str))
+        of_sums = json.loads(json.dumps(settings_of_sums(events, name, log), default=str))
         until = math.inf if settings.until is None else times.day_of(settings.until)
-        find_changes = partial(changes, events, reading=reading)
+        find_changes = partial(changes, events.tables[name], reading=reading)
         days = Days.chosen(stored, of_sums, find_changes, self._needed, until, self._drops_expired)
         self.days = days.with_lookback(self._lookback)
 
@@ -202,6 +205,10 @@ class CellStore(ExitStack):
     def findings(self) -> Iterator[tuple[Group | None, Finding]]:
         """Yields what the run says of the cells, each with its group or with None."""
         return findings.findings(self.days, self._identities)
+
+    def of_unstored(self, what: str) -> Iterator[tuple[Group | None, Finding]]:
+        """Yields the warnings about `what` the cells cannot hold, each with its group."""
+        return findings.of_unstored(self.days, self._identities, what)
 
     def save(self) -> None:
         """Replaces the table's days from the first that was read on, in one commit."""

@@ -144,7 +144,9 @@ def test_what_only_spark_can_write_says_so(traffic, tmp_path):
 
 
 def test_anything_else_is_refused(traffic):
-    with pytest.raises(SettingsError, match="Spark, pandas, Polars or Arrow frame, not dict"):
+    with pytest.raises(SettingsError, match="Spark, pandas, Polars or Arrow frame, not list"):
+        estimate_effects(traffic.to_dict("records"))
+    with pytest.raises(SettingsError, match="Spark, pandas, Polars or Arrow frame, or a dict of such frames"):
         estimate_effects(traffic.to_dict())
     with pytest.raises(DataError, match="plain values"):
         estimate_effects(pl.from_pandas(traffic).with_columns(pl.concat_list("arm")))

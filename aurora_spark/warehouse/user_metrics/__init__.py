@@ -1,0 +1,1 @@
+"""User-level metrics: those with a cap or a window, and those that count each user once."""
