@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process, nights, phases, report, stage
+from benchmarks import events, in_process, metric_costs, nights, phases, report, stage
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
@@ -18,6 +18,7 @@ PARTS: tuple[str, ...] = (
     "events",
     "stage",
     "local-stage",
+    "metrics",
     "nights",
     "long-tail-nights",
     "groups",
@@ -62,6 +63,8 @@ def main() -> None:
                 table = (stage.measure if part == "stage" else stage.measure_locally)(
                     bench, args.case or [*stage.CASES]
                 )
+            elif part == "metrics":
+                table = metric_costs.measure(bench, args.case or metric_costs.CASES)
             elif part.endswith("nights"):
                 table = nights.measure(bench, "dense" if part == "nights" else "long tail")
             elif part == "phases":

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import duckdb
 import pandas as pd
@@ -70,7 +70,7 @@ CASES = {
 }
 
 
-def _saved(bench: Bench, name: str) -> str:
+def saved(bench: Bench, name: str) -> str:
     """Returns the folder with a case's Delta tables, which it writes if they are not there."""
     case, spark = CASES[name], bench.spark
     users = int(case.users * bench.scale)
@@ -109,17 +109,23 @@ def to_sums(spark: SparkSession, source: str, output: str, buckets: int) -> None
         sums.relation.rows.write.format("noop").mode("overwrite").save()
 
 
-def whole_job(spark: SparkSession, source: str, output: str, buckets: int) -> None:
+def whole_job(spark: SparkSession, source: str, output: str, buckets: int, **changes: Any) -> None:
     """Also fits the default method and predicts every unit, and discards the three tables."""
-    settings = Settings.of(buckets=buckets, **SETTINGS)
+    settings = Settings.of(buckets=buckets, **SETTINGS | changes)
     run, packed_input = estimate(_openers(SparkEngine(spark), source), settings, choose(settings))
     run.effects.write.format("noop").mode("overwrite").save()
     packed_input.release()
 
 
-def _ratios(times: dict[str, float], baseline: str) -> dict[str, str]:
+def ratios(times: dict[str, float], baseline: str) -> dict[str, str]:
+    """Returns each time as text, with its ratio to the baseline's."""
     floor = times.pop(baseline)
     return {baseline: f"{floor:.1f} s"} | {name: f"{own:.1f} s ({own / floor:.2f} ×)" for name, own in times.items()}
+
+
+def peaks(peak: Mapping[str, float]) -> dict[str, str]:
+    """Returns the peaks of memory as text."""
+    return {f"peak {kind}": f"{peak[kind]:,.0f} MB" for kind in ("worker", "driver")}
 
 
 def measure(bench: Bench, names: Sequence[str]) -> pd.DataFrame:
@@ -127,13 +133,12 @@ def measure(bench: Bench, names: Sequence[str]) -> pd.DataFrame:
     jobs: dict[str, Job] = {"SQL": plain, "stage": to_sums, "whole job": whole_job}
     rows = []
     for job in jobs.values():
-        bench.once(job, _saved(bench, "1 million events"), DEFAULT_BUCKETS)
+        bench.once(job, saved(bench, "1 million events"), DEFAULT_BUCKETS)
     for name in names:
-        source = _saved(bench, name)
+        source = saved(bench, name)
         with memory.peaks() as peak:
             times = bench.medians(jobs, source, DEFAULT_BUCKETS)
-        peaks = {f"peak {kind}": f"{peak[kind]:,.0f} MB" for kind in ("worker", "driver")}
-        rows.append({"case": name} | _ratios(times, "SQL") | peaks)
+        rows.append({"case": name} | ratios(times, "SQL") | peaks(peak))
     return pd.DataFrame(rows)
 
 
@@ -162,7 +167,7 @@ def measure_locally(bench: Bench, names: Sequence[str]) -> pd.DataFrame:
     """Returns the times of the local engine, beside one DuckDB query over the same files."""
     jobs, rows = {"DuckDB": _in_duckdb, "stage": _local_sums, "whole job": _local_job}, []
     for name in names:
-        source = _saved(bench, name)
+        source = saved(bench, name)
         rounds = [{own: _seconds(job, source) for own, job in jobs.items()} for _ in range(bench.repeats)]
-        rows.append({"case": name} | _ratios({own: median(one[own] for one in rounds) for own in jobs}, "DuckDB"))
+        rows.append({"case": name} | ratios({own: median(one[own] for one in rounds) for own in jobs}, "DuckDB"))
     return pd.DataFrame(rows)

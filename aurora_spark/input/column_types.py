@@ -146,7 +146,7 @@ class ColumnTypes:
     def _with_casts(self, sql: str, is_condition: bool) -> str:
         if not (names := self._table.fields.keys() & fields.names_in_sql(sql)):
             return sql
-        used = _uses(sql, is_condition)
+        used = _uses(fields.with_names_replaced(sql, {name: f"`{name}`" for name in names}), is_condition)
         kinds = {name: self._of_use(name, used.get(name.lower(), Use.TEXT)).kind for name in names}
         casts = {name: f"CAST(`{name}` AS {kind})" if kind else f"`{name}`" for name, kind in kinds.items()}
         return fields.with_names_replaced(sql, casts)

@@ -28,7 +28,11 @@ def _inside(values: str, step: Step) -> str:
             is_object = f"json_valid({values}) AND NOT starts_with(ltrim({values}), '[')"
             return f"json_extract_string(CASE WHEN {is_object} THEN {values} END, {pointer})"
         case Holder.TYPED_VALUE:
-            options = (f"CAST(struct_extract({values}, {_quoted(name)}) AS VARCHAR)" for name in step.keys)
+            texts = {name: f"CAST(struct_extract({values}, {_quoted(name)}) AS VARCHAR)" for name in step.keys}
+            # pandas holds integers beside nulls as floats.
+            options = (
+                rf"regexp_replace({text}, '\.0$', '')" if name == "int_value" else text for name, text in texts.items()
+            )
             return f"coalesce({', '.join(options)})"
 
 

@@ -35,7 +35,7 @@ def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
     ends = [own.schedule.end for own in evidence.sums.users.groups.values()]
     for number, (name, last) in enumerate(zip(names, lasts, strict=True)):
         if last is None:
-            message = f"The table {name!r} has no events since the first exposure. Check it and any filter."
+            message = f"The table {name!r} has no events in the run's time. Check its rows and filter."
             yield Finding("exposure", "late_table", warning=True, message=message)
             continue
         is_other = (table != number) & (day <= latest)
@@ -47,7 +47,7 @@ def findings(evidence: Evidence, names: Sequence[str]) -> Iterator[Finding]:
         ):
             message = (
                 f"The table {name!r} ends on {times.day_text(last)}, and {names[lasts.index(latest)]!r} goes on to "
-                f"{times.day_text(latest)}. If it is late, the last days lack its events, which biases the metrics that "
-                f"read it. Run again once it is loaded, or end the run on its last day with {setting('until')}."
+                f"{times.day_text(latest)}. If it is late, the last days lack its events, which biases the metrics "
+                f"that read it. Run again once it is loaded, or end the run on its last day with {setting('until')}."
             )
             yield Finding("exposure", "late_table", float(latest - last), warning=True, message=message)
