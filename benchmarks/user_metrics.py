@@ -35,6 +35,8 @@ METRICS = {
     "window": "amount/count(users)",
     "converters": "count_users_if(common)/count(users)",
     "rare converters": "count_users_if(rare)/count(users)",
+    # The baseline for converters, which counts the same events and adds up.
+    "plain count": "count_if(common)/count(users)",
 }
 CAP = "p99"
 N_VALUES = 20
@@ -71,6 +73,8 @@ def _whole(diagnostics: pd.DataFrame, diagnostic: str = "overall_lift") -> pd.Da
 
 def _true_levels(rows: pd.DataFrame, metric: str, limit: float, in_window: pd.Series) -> tuple[pd.Series, float]:
     """Returns a metric's levels by unit and overall, up to a constant. A flag is the chance that an event has it."""
+    if metric == "plain count":
+        return rows.groupby("unit")["common"].sum(), rows["common"].sum()
     if metric.endswith("converters"):
         missed = 1 - rows["rare" if metric.startswith("rare") else "common"]
         by_unit = (1 - missed.groupby([rows["unit"], rows["user"]]).prod()).groupby("unit").sum()
@@ -137,7 +141,7 @@ def _uneven_values(rng: np.random.Generator, n: int) -> Array:
 
 
 def dimensions(job: Job) -> Scores:
-    """Returns what each of several A/A deals says of three dimensions: a user's, one that follows units, and the date."""
+    """Returns what several A/A deals say of three dimensions: a user's, one that follows units, and the date."""
     rng = np.random.default_rng(job.seed)
     log = job.load(rng)
     rows, users = _after_exposure(log), _dealt(rng, log.exposed, job.split, DEALS)
@@ -188,7 +192,7 @@ def simulated_orders(rng: np.random.Generator) -> Log:
 
 
 def daily_orders(path: Path, rng: np.random.Generator) -> Log:
-    """Returns the real orders, with each set of customers on each day for a user. That is mostly one customer's order."""
+    """Returns the real orders, with each day of each set of customers for a user. That is mostly one order."""
     events = ramps.customers(path, rng).events
     events = events.assign(user=events.groupby(["user", "time"]).ngroup())
     return Log(events, pd.Series(events["time"].min(), np.arange(events["user"].max() + 1)))
@@ -256,10 +260,9 @@ def main() -> None:
     few_seeds = seeds[: max(2 * len(seeds) // DEALS, 1)]
     for part in args.parts or parts:
         if part == "coverage":
-            cases = [("even", seed, False) for seed in seeds] + [
-                (s, seed, True) for s in ramps.SPLITS for seed in seeds
-            ]
-            scores = measure_all(coverage, [Job(*one, *case) for one in data.items() for case in cases], args.csv)
+            kinds = ("even", False), ("even", True), ("ramp", True)
+            jobs = [Job(*one, split, seed, has) for one in data.items() for split, has in kinds for seed in seeds]
+            scores = measure_all(coverage, jobs, args.csv)
             table = _percentages(scores, ["metric", "data", "split", "effects"])
         elif part == "dimensions":
             jobs = [Job(*one, *case) for one in data.items() for case in product(SPLITS, few_seeds)]

@@ -10,8 +10,8 @@ from aurora_spark.core.records import Finding
 from aurora_spark.fit.over_time import Placed, as_finding, earlier_folds
 from aurora_spark.fit.plan import Task
 from aurora_spark.lifts import dimensions
-from aurora_spark.lifts.clear_change import strict_confidence
 from aurora_spark.lifts.dimensions import Breakdown, Difference
+from aurora_spark.lifts.rollup.differences import ALARM
 from aurora_spark.text.answer import DIFFERING_VALUE, VALUES_COMPARED
 from aurora_spark.text.number_text import as_lift
 
@@ -45,7 +45,5 @@ def findings(
                 yield lift if has_intervals else lift.without_interval(), breakdown.column, value
         if has_intervals:
             yield Finding(VALUES_COMPARED, breakdown.column, float(len(tested))), None, None
-            apart = dimensions.differences(
-                breakdown, tested, problem, strict_confidence(problem.level, n_tests), threshold
-            )
+            apart = dimensions.differences(breakdown, tested, problem, 1 - ALARM / n_tests, threshold)
             yield from ((_named(breakdown, one), None, None) for one in apart)

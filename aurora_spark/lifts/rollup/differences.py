@@ -19,7 +19,8 @@ from aurora_spark.text.number_text import as_lift
 from aurora_spark.text.sentences import NOT_A_COVARIATE
 from aurora_spark.wording import setting
 
-# The chance that any segment of a task is named by luck is at most this.
+# The chance that any segment of a task is named by luck is at most this, and so is that for any value of an
+# experiment's dimensions. It is under the usual 5%, since the far tails of small sets are not quite normal.
 ALARM = 0.01
 # True lifts may have heavy tails, so their part of a difference is taken for Student's t with this many.
 LIFT_DOF = 4
