@@ -47,7 +47,7 @@ class Job(NamedTuple):
         judge, notes, rows = yield roll_up.as_pass()
         rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
         if not self.problems[0].adds_up:
-            rows = rows[~rows["diagnostic"].isin(SUMS_OF_UNITS)]
+            rows = rows[~rows["diagnostic"].isin(SUMS_OF_UNITS) & (rows["subject"] != "volume")]
         outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, notes, strict=True)]
         return Fitted(replace(predictor, judge=judge), outcomes, rows)
 

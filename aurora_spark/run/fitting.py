@@ -22,6 +22,7 @@ from aurora_spark.fit.rolling_up import jobs
 from aurora_spark.input.times import day_text
 from aurora_spark.lifts import guardrails
 from aurora_spark.methods.registry import Estimator
+from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.metrics import formula_text
 from aurora_spark.run.findings import InputFindings
 from aurora_spark.run.packing import PackedInput
@@ -81,6 +82,11 @@ def _models(
     return small_table(schema.own_columns("models", by), rows, by)
 
 
+def _awaits_windows(task: Task, layout: Layout) -> bool:
+    users = task.pairing.users
+    return bool(layout.metrics[task.metric_index].window) and users is not None and not users.any(axis=1).all()
+
+
 def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outcome]], rolled_up: bool) -> pd.DataFrame:
     """Returns the rows of `diagnostics` but for the roll-up's, indexed by their tasks' numbers, or -1 for the input."""
     settings, packed, found = packed_input.settings, packed_input.packed, InputFindings(packed_input)
@@ -94,7 +100,12 @@ def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outco
     for task, outcome in outcomes:
         key, open_limit = (*task.group, task.arm, task.metric), None
         rows += [row(*one) for one in found.of_comparison(task)]
-        rows += [row(key, finding) for finding in outcome.findings]
+        # A metric has no data until some windows are over, which is no fault.
+        rows += [
+            row(key, finding)
+            for finding in outcome.findings
+            if not (finding.warning and _awaits_windows(task, packed.layout))
+        ]
         rows += [
             row(key, one) for one in (exposures.of_metric(task.group, task.arm_keys, task.metric) if exposures else ())
         ]

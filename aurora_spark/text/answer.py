@@ -35,6 +35,7 @@ HEADLINES = (
     "lift_from_mix",
     "guardrail",
     "trend",
+    "window",
     *FORECASTS,
     COMPARISONS,
     CLEAR_CHANGE,
@@ -122,6 +123,11 @@ class Answer:
     def overall(self) -> Estimate | None:
         """The overall lift, or failing that the overall effect."""
         return self.get("overall_lift") or self.get("overall_effect")
+
+    @property
+    def awaits_windows(self) -> bool:
+        """Whether the metric has no figures because its users' windows are still open."""
+        return self.overall is None and self.count("window", "open") > 0
 
     @property
     def clear_sign(self) -> int:

@@ -74,6 +74,8 @@ class _Metric:
 
     def details(self) -> Iterator[str]:
         """Yields where units are called, where the effect is changing, and which segments differ."""
+        if waiting := [self._name(one) for one in self.answers if one.awaits_windows]:
+            yield f"There are no figures yet in {_named(waiting)}, since the users' windows are still open."
         if called := [self._name(one) for one in self.answers if any(one.calls)]:
             yield f"Some {self.criteria.noun.many} can be singled out as up or down in {_named(called)}."
         if shared := sum(one.shared_calls for one in self.answers):

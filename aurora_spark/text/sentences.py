@@ -49,6 +49,8 @@ def _opening(answer: Answer) -> str:
 
 
 def _overall(answer: Answer) -> str:
+    if answer.awaits_windows:
+        return "has no figures yet, since its users' windows are still open"
     if (lift := answer.get("overall_lift")) is None:
         if (effect := answer.get("overall_effect")) is None:
             return "has no overall effect, since an arm has no data"

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import pyarrow as pa
 
 from aurora_spark.engines.interface import InputTable, Relation, Schema
+from aurora_spark.errors import DataError
 from aurora_spark.fit.earlier import naming
 from aurora_spark.input import types
 from aurora_spark.input.names import find, matches
@@ -21,6 +23,7 @@ from aurora_spark.packing.selecting import MappedTable
 from aurora_spark.settings import Settings
 from aurora_spark.warehouse import table_names
 from aurora_spark.warehouse.event_arrays import TABLE, carried_aliases
+from aurora_spark.wording import setting
 
 # The name of the one table of a run that has just an input.
 INPUT = ""
@@ -31,9 +34,20 @@ def prefix(name: str) -> str:
     return f"In the table {name!r}: " * (name != INPUT)
 
 
-def naming_the_table(name: str) -> AbstractContextManager[None]:
-    """Returns the context in which an error says which table it is about."""
-    return nullcontext() if name == INPUT else naming(prefix(name), "where")
+@contextmanager
+def naming_the_table(name: str) -> Iterator[None]:
+    """Makes an error say which of several tables it is about, and which setting gives that its own filter or names."""
+    if name == INPUT:
+        yield
+        return
+    with naming(prefix(name), "events_where"):
+        try:
+            yield
+        except DataError as error:
+            remedy = rf"Name one with ({'|'.join(map(setting, ('user', 'unit', 'time')))})"
+            raise DataError(
+                re.sub(remedy, f"Give the table's own name with {setting('events_columns')}", error.template)
+            ) from None
 
 
 def _as_labels(aliases: Sequence[str], rows: pa.Table) -> pa.Table:

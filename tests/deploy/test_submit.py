@@ -117,3 +117,18 @@ def test_a_catalog_schema_outlives_the_job(traffic_file, tmp_path):
         status, printed = run("spark-submit", JOB, *flags, run_id, cwd=tmp_path)
         assert status == 0, printed
     assert [set(table) for table in fits(tmp_path / "spark-warehouse" / "results.db")] == [{"a", "b"}] * 3
+
+
+@pytest.mark.slow
+def test_three_tables_of_events_with_a_report(cli, tmp_path):
+    assert cli("simulate", "--warehouse", "--output", tmp_path, "--users", 6000, "--units", 40)[0] == 0
+    flags = ["--assignments", "assignments", "--user", "user_id", "--by", "experiment", "--time", "ts"]
+    flags += ["--exposed-at", "exposed_at", "--output", "out", "--report", "report.html", "--dimension", "device"]
+    flags += [word for name in ("impressions", "clicks", "conversions") for word in ("--events", f"{name}={name}")]
+    flags += ["--events-column", "conversions.user_id=buyer_id", "--events-column", "conversions.ts=ordered_at"]
+    flags += ["--metric", "ctr=count(clicks.*)/count(impressions.*)", "--window", "ctr=7", "--cap", "revenue=p99"]
+    flags += ["--metric", "revenue=conversions.details.revenue/count_users_if(conversions.*)"]
+    status, printed = run("spark-submit", JOB, *flags, cwd=tmp_path)
+    assert (status, "engine    spark" in printed, "WARNING " in printed) == (0, True, False), printed
+    assert len(read_delta(tmp_path / "out" / "effects")) == 40 * 3 * 2
+    assert (tmp_path / "report.html").stat().st_size > 50_000

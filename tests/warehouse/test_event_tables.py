@@ -10,7 +10,7 @@ import pytest
 from aurora_spark import DataError, SettingsError, estimate_effects
 from aurora_spark.engines.local.sources import FrameTable
 from tests.support import assert_same_effects, assert_same_small_tables, read_delta, to_pandas
-from tests.warehouse.support import DAY, LOOSE, METRICS, START, as_spark, doubts, held_back, joined, run, said
+from tests.warehouse.support import DAY, FLAGS, LOOSE, METRICS, START, as_spark, doubts, held_back, joined, run, said
 from tests.warehouse.test_user_metrics import by_value
 
 OF_TABLES = {
@@ -142,7 +142,7 @@ def test_rows_that_sql_passes_over_are_told_of_for_their_own_table(facts, assign
         ({"events_where": "views=1 = 1"}, "`events_where=` names 'views'"),
         ({"events_columns": "views.ts=day"}, "`events_columns=` names 'views'"),
         ({"events_columns": "clicks.cost=price"}, "can rename only"),
-        ({"events_columns": "clicks.ts=day"}, "In the table 'clicks': The input has no column 'day'"),
+        ({"events_columns": "clicks.ts=day"}, "In the table 'clicks': .* no column 'day'.* with `events_columns=`"),
         ({"metrics": None}, "Several tables of events need"),
         ({"before": pd.DataFrame()}, "take the earlier period from them with `before_days=`"),
     ],
@@ -218,3 +218,15 @@ def test_the_engines_agree_on_every_kind_of_metric(spark, three, assignments):
     assert_same_effects(to_pandas(found.effects), expected.effects, 1e-6)
     assert_same_small_tables(found.diagnostics, expected.diagnostics)
     found.release()
+
+
+def test_a_table_may_be_in_a_catalog_beside_one_in_files(cli, spark, facts, assignments, tmp_path):
+    facts["impressions"].to_parquet(tmp_path / "impressions.parquet")
+    assignments.to_parquet(tmp_path / "assignments.parquet")
+    as_spark(spark, facts["clicks"]).createOrReplaceTempView("some_clicks")
+    flags = [*FLAGS[:8], "--assignments", tmp_path / "assignments.parquet", "--metric", f"ctr={OF_TABLES['ctr']}"]
+    flags += ["--events", f"impressions={tmp_path}/impressions.parquet", "--events-table", "clicks=some_clicks"]
+    status, printed = cli("estimate", *flags, "--unit", "", "--output", tmp_path / "out")
+    assert status == 0, printed
+    expected = run(facts, assignments, metrics={"ctr": OF_TABLES["ctr"]}, unit="")
+    assert_same_effects(read_delta(tmp_path / "out" / "effects"), expected.effects)

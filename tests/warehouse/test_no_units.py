@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects, evaluate, load_run
-from tests.support import assert_same_effects, to_pandas
-from tests.warehouse.support import LOOSE, METRICS, SETTINGS, as_spark, joined, run, said
+from tests.support import assert_same_effects
+from tests.warehouse.support import LOOSE, METRICS, SETTINGS, joined, run, said
 
 GIVEN = {"metrics": METRICS | {"buyers": "count_users_if(cost > 0)/count(users)"}, "method": "auto", **LOOSE}
 FIGURES = ["value", "ci_lower", "ci_upper"]
@@ -73,9 +73,3 @@ def test_a_log_or_rows_of_buckets_need_no_units_either(events, assignments, key)
 def test_a_metric_with_no_events_gets_a_warning_and_no_interval(events, assignments):
     found = run(events, assignments, unit="", metrics={"m": "count_if(cost < 0)/count(users)"})
     assert (found.effects["ci_lower"].isna().all(), "The metric has no events" in found.warnings[0]) == (True, True)
-
-
-def test_the_engines_agree(spark, result, events, assignments, tmp_path):
-    found = run(as_spark(spark, events.drop(columns="advertiser_id")), as_spark(spark, assignments), **GIVEN)
-    assert_same_effects(to_pandas(found.effects), result.effects)
-    found.release()

@@ -1,17 +1,22 @@
 """The stage's array code gives the same however its rows are split, and holds a bounded number at a time."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from aurora_spark.engines.local import by_user as local
 from aurora_spark.engines.spark import by_user
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter
 from aurora_spark.packing.keyed_sums import merged
-from aurora_spark.warehouse.grains import TALLIES
+from aurora_spark.warehouse.grains import BY_AGE, BY_DAY, TALLIES
 from tests.support import assert_same_effects, assert_same_small_tables
-from tests.warehouse.support import DAY, START, assert_post_stratified, run
+from tests.warehouse.support import DAY, METRICS, START, assert_post_stratified, run
+
+BY_USER = {"metrics": {"a": "cost/count(users)", "b": "count_users_if(cost > 0)"}, "caps": {"a": 9}}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +37,8 @@ def test_sparse_experiments_with_a_heavy_user_are_post_stratified(skewed):
 
 def test_the_sums_do_not_depend_on_how_many_rows_are_taken_at_a_time(monkeypatch, events, assignments):
     ends = pd.DataFrame({"experiment": ["auction"], "end": [START + 9.5 * DAY]})
-    settings = {"before_days": 3, "experiments": ends, "run_id": "a"}
+    settings = {"before_days": 3, "experiments": ends, "run_id": "a", "dimensions": ["device"], **BY_USER}
+    settings["metrics"] = settings["metrics"] | METRICS
     expected = run(events, assignments, **settings)
     sizes = {"SORTED_BYTES": 1, "SUMMED_EVENTS": 7000, "CHUNK_ROWS": 999}
     sizes = {f"engines.local.by_user.{name}": size for name, size in sizes.items()}
@@ -43,16 +49,20 @@ def test_the_sums_do_not_depend_on_how_many_rows_are_taken_at_a_time(monkeypatch
     assert_same_small_tables(found.diagnostics, expected.diagnostics)
 
 
-def in_one_table(sums, kind):
+def in_one_table(sums, kind, counts_users):
     rows = pa.concat_tables(table for own, table in sums if own == kind)
-    added = [name for name in rows.column_names if name in TALLIES or name in ("m0", "m1", "m2")]
+    if counts_users:
+        # Overall, a user counts once, under any one of their days and units. Nothing reads that count by either.
+        over_time = pc.field("grain").isin([BY_DAY, BY_AGE])
+        rows = rows.filter(~over_time) if kind else rows.drop_columns("m4")
+    added = [name for name in rows.column_names if name in TALLIES or re.fullmatch(r"m\d", name)]
     rows = merged(rows.drop_columns("fractions") if kind else rows, dict.fromkeys(added, "sum"))
     return rows.sort_by([(name, "ascending") for name in rows.column_names if name not in added]).to_pandas()
 
 
-@pytest.mark.parametrize("chunks_per_batch", [10, 10_000])
+@pytest.mark.parametrize(("chunks_per_batch", "settings"), [(10, {}), (10_000, {}), (10, BY_USER)])
 def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_events(
-    monkeypatch, skewed, chunks_per_batch
+    monkeypatch, skewed, chunks_per_batch, settings
 ):
     given, summed = [], local.summed
 
@@ -61,7 +71,7 @@ def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_
         return summed(chunks, users, summing, limits)
 
     monkeypatch.setattr(local, "summed", recorded)
-    run(*skewed)
+    run(*skewed, **settings)
     users, events, summing = given
     expected = [*summing.of_users(users), *summing.of_events(users, events)]
 
@@ -78,5 +88,5 @@ def test_a_spark_worker_holds_only_a_stretch_of_its_partition_even_of_one_users_
     batches = (own.to_batches(chunks_per_batch) for own in partitions)
     found = [one for own in batches for one in by_user._merged_sums(sides, summing, own)]
     for kind in range(2):
-        pd.testing.assert_frame_equal(in_one_table(found, kind), in_one_table(expected, kind))
+        pd.testing.assert_frame_equal(*(in_one_table(sums, kind, bool(settings)) for sums in (found, expected)))
     assert (np.max(held, axis=0) < [len(users) / 4, len(events) / 8]).all()

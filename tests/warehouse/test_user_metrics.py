@@ -158,7 +158,8 @@ def test_a_metric_whose_windows_are_all_open_has_no_figures_and_spares_the_other
     assert result.effects.query("metric == 'm'")["estimate"].isna().all()
     assert said(result, "overall_lift", None)["metric"].tolist() == ["other"]
     assert "has had that long yet" in said(result, "window", "open")["message"].item()
-    assert len(said(result, "guardrail", "unclear")) == 1
+    assert (len(said(result, "guardrail", "unclear")), result.warnings) == (1, [])
+    assert "m has no figures yet" in result.summary()["lead"][0]
 
 
 def test_converters_get_no_sum_of_units_and_no_trend():
