@@ -50,6 +50,12 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def row_with(keys: Iterable[tuple[str, object]]) -> str:
+    """Returns the words that point to a row by its keys' names and values, if it has any."""
+    named = ", ".join(f"{name}={value!r}" for name, value in keys)
+    return f"the row with {named}" if named else "one row"
+
+
 def first_line(error: object) -> str:
     """The start of another library's error."""
     return (str(error).strip() or type(error).__name__).splitlines()[0][:LONGEST_CAUSE]

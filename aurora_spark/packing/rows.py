@@ -22,6 +22,7 @@ from aurora_spark.packing.keys import Examples
 from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.row_stats import KEYLESS, TOTAL_ARM, RowStats
 from aurora_spark.packing.user_ids import bucket_of
+from aurora_spark.wording import row_with
 
 CHUNK_ROWS = 1 << 18
 # How many input rows a row stands for.
@@ -36,16 +37,17 @@ def column(rows: pa.Table, alias: str) -> pa.Array:
 
 
 def describe(rows: pa.Table, row: int, layout: Layout) -> str:
-    """A row, by its keys. A user's id is gone by now."""
-    shown = {alias: name for alias, name in layout.identifiers.items() if not (layout.by_user and alias == "bucket")}
-    return ", ".join(f"{name}={rows[alias][row].as_py()!r}" for alias, name in shown.items())
+    """Returns the words that point to a row. A user's id is gone by now, and with no units their key is a constant."""
+    unseen = ["bucket"] * layout.by_user + layout.unit_aliases * (not layout.unit)
+    shown = {alias: name for alias, name in layout.identifiers.items() if alias not in unseen}
+    return row_with((name, rows[alias][row].as_py()) for alias, name in shown.items())
 
 
 def refuse(bad: Array, rows: pa.Table, layout: Layout, source: str, fault: str, remedy: str) -> None:
     """Raise for the first row where `bad` holds."""
     if bad.any():
         example = describe(rows, int(bad.argmax()), layout)
-        raise DataError(f"The column {source!r} {fault}, for example in the row with {example}. {remedy}")
+        raise DataError(f"The column {source!r} {fault}, for example in {example}. {remedy}")
 
 
 def _floats(rows: pa.Table, alias: str, layout: Layout) -> Array:
@@ -54,7 +56,7 @@ def _floats(rows: pa.Table, alias: str, layout: Layout) -> Array:
         out = numbers.as_floats(column(rows, alias), source, layout.decimal)
     except numbers.Unreadable as error:
         where = describe(rows, error.row, layout)
-        raise DataError(f"In the row with {where}, the column {source!r} holds {error}") from None
+        raise DataError(f"In {where}, the column {source!r} holds {error}") from None
     refuse(np.isinf(out), rows, layout, source, "has an infinite value (inf)", "Correct or remove such rows.")
     return out
 

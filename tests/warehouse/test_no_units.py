@@ -1,10 +1,12 @@
 """An experiment with no units, which is an ordinary A/B test."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from aurora_spark import DataError, SettingsError, aa_test, estimate_effects, evaluate, load_run
-from tests.support import assert_same_effects
+from aurora_spark.wording import row_with
+from tests.support import assert_same_effects, fit_files, saved
 from tests.warehouse.support import LOOSE, METRICS, SETTINGS, joined, run, said
 
 GIVEN = {"metrics": METRICS | {"buyers": "count_users_if(cost > 0)/count(users)"}, "method": "auto", **LOOSE}
@@ -73,3 +75,13 @@ def test_a_log_or_rows_of_buckets_need_no_units_either(events, assignments, key)
 def test_a_metric_with_no_events_gets_a_warning_and_no_interval(events, assignments):
     found = run(events, assignments, unit="", metrics={"m": "count_if(cost < 0)/count(users)"})
     assert (found.effects["ci_lower"].isna().all(), "The metric has no events" in found.warnings[0]) == (True, True)
+
+
+def test_an_error_points_to_a_row_by_no_key_that_it_lacks(tmp_path):
+    rows = "1,control,2.5\n" * 50 + "2,new,#DIV/0!\n"
+    path, given = saved(tmp_path, "events.csv", f"user_id,arm,cost\n{rows}".encode()), {"metrics": {"cost": "cost"}}
+    with pytest.raises(DataError, match="In the row with arm='new', the column 'cost' holds '#DIV/0!'"):
+        fit_files("local", path, user="user_id", **given)
+    with pytest.raises(DataError, match="in the row with bucket=1, arm='new'"):
+        estimate_effects(pd.DataFrame({"bucket": 1, "arm": ["control", "new"], "cost": [1, np.inf]}), **given)
+    assert row_with([]) == "one row"

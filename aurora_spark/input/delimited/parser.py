@@ -25,7 +25,7 @@ from aurora_spark.input.delimited.dialect import GARBLED, LINE_END, LONGEST_ROW,
 from aurora_spark.input.delimited.other_rows import Roles
 from aurora_spark.input.files import whole_files
 from aurora_spark.input.typed_column import TypedColumn
-from aurora_spark.wording import counted
+from aurora_spark.wording import counted, row_with
 
 # The column in which `parse` reports the rows that it dropped or could not read.
 NOTE = "_aurora_note"
@@ -174,8 +174,8 @@ def _typed(columns: Sequence[pa.Array], field: OutputColumn, dialect: Dialect, r
         )
     except numbers.Unreadable as error:
         shown = [position for position in roles.keys if not (roles.by_user and position == roles.bucket)]
-        keys = ", ".join(f"{dialect.columns[position]}={columns[position][error.row].as_py()!r}" for position in shown)
-        raise DataError(f"In the row with {keys}, the column {field.column.name!r} holds {error}") from None
+        row = row_with((dialect.columns[position], columns[position][error.row].as_py()) for position in shown)
+        raise DataError(f"In {row}, the column {field.column.name!r} holds {error}") from None
 
 
 def parse(
