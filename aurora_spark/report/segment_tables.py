@@ -39,7 +39,7 @@ def _spread(segments: Sequence[Answer], whole: Answer) -> float:
 
 def _fifth(segment: Answer) -> str:
     limit = segment.get("segment_size", "limit")
-    return FIFTHS[str(segment.last_value)] + ("" if limit is None else f", up to {as_amount(limit.value)[1:]}")
+    return FIFTHS[str(segment.last_value)] + ("" if limit is None else f", up to {as_amount(limit.value).lstrip('+')}")
 
 
 def _figures(segments: Sequence[Answer], criteria: Criteria) -> list[Block]:

@@ -10,13 +10,18 @@ from tests.warehouse.support import METRICS, run
 MARKUP = f"<img src=x onerror=alert(1)>{NASTY}"
 
 
-@pytest.fixture(scope="module", params=["advertiser_id", ""], ids=["units", "no units"])
-def page(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def events_and_users():
     tables = {name: rows.to_pandas() for name, rows in Warehouse(units=60, users=30_000).tables().items()}
     users = tables["assignments"].query("experiment == 'layout'").replace({"country": {"DE": MARKUP, "BR": None}})
+    return tables["events"], users
+
+
+@pytest.fixture(scope="module", params=["advertiser_id", ""], ids=["units", "no units"])
+def page(request, events_and_users, tmp_path_factory):
     metrics = {"ctr": METRICS["ctr"], "clickers": "count_users_if(cost > 0)/count(users)"}
     given = {"metrics": metrics, "caps": {"ctr": 20}, "dimensions": ["device", "country"], "method": "auto"}
-    result = run(tables["events"], users, unit=request.param, **given)
+    result = run(*events_and_users, unit=request.param, **given)
     result.report(path := tmp_path_factory.mktemp("report") / "page.html")
     return result, path
 
@@ -47,3 +52,9 @@ def test_nothing_is_added_up_over_units_for_converters_or_shown_of_units_that_ar
         has_units,
     ) * 2
     assert ("do not add up" in desktop.text) == has_units
+
+
+def test_the_units_with_no_converter_are_of_a_size_up_to_zero(desktop, events_and_users):
+    metrics = {"rare": "count_users_if(cost > 0 AND advertiser_id % 2 = 0)/count(users)"}
+    desktop.open(run(*events_and_users, metrics=metrics, method="auto")).follow("layout / treatment / rare")
+    assert "smallest, up to 0\t" in desktop.text

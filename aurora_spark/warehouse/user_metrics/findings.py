@@ -76,7 +76,7 @@ class UserTallies(NamedTuple):
             )
             return
         message = (
-            f"The cap of {as_amount(limit)[1:]} a user{f' ({given})' * isinstance(given, str)} removed "
+            f"The cap of {as_amount(limit).lstrip('+')} a user{f' ({given})' * isinstance(given, str)} removed "
             f"{as_size(shares[0])} of the control's total, from {counted(round(n_capped[0]), 'user')}, and "
             f"{as_size(shares[1])} of this arm's, from {n_capped[1]:,.0f}. The lift omits any change above the cap."
         )
