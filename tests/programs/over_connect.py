@@ -2,6 +2,7 @@
 
 import sys
 
+import pandas as pd
 import pytest
 from pyspark.sql import SparkSession
 
@@ -16,14 +17,28 @@ for method in ("auroral", "auto"):
     result.release()
 
 tables = {name: rows.to_pandas() for name, rows in Warehouse(30, 2000).tables().items() if name != "truth"}
-settings = {"user": "user_id", "by": "experiment", "time": "ts", "exposed_at": "exposed_at", "segments": "bidding"}
+settings = {
+    "user": "user_id",
+    "by": "experiment",
+    "time": "ts",
+    "exposed_at": "exposed_at",
+    "segments": "bidding",
+    "events_columns": {"orders.user_id": "buyer_id", "orders.ts": "ordered_at"},
+    "metrics": {"m": "clicks.cost/count(users)", "r": "orders.details.revenue", "b": "count_users_if(orders.*)"},
+    "caps": {"r": "p99"},
+    "windows": {"b": 3},
+    "dimensions": ["country", "device"],
+}
 found = [
     estimate_effects(
-        events, assignments=users, attributes=units, metrics={"m": "cost/count(users)"}, **settings
+        {"clicks": frame(tables["clicks"]), "orders": frame(tables["conversions"])},
+        assignments=frame(tables["assignments"]),
+        attributes=frame(tables["advertisers"]),
+        **settings,
     ).effects
-    for events, users, units in (tables.values(), map(spark.createDataFrame, tables.values()))
+    for frame in (pd.DataFrame, spark.createDataFrame)
 ]
-assert sorted(found[1].toPandas()["estimate"]) == pytest.approx(sorted(found[0]["estimate"]))
+assert sorted(found[1].toPandas()["estimate"].dropna()) == pytest.approx(sorted(found[0]["estimate"].dropna()))
 
 # Here the packed input is in Spark's own cache, which a write to the source refreshes.
 source, rows = f"{sys.argv[3]}-source", spark.read.parquet(sys.argv[2])
