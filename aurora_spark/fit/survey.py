@@ -133,8 +133,9 @@ def _survey(
         findings += assignment.findings(summed.assignment, design.treated_share)
     if problem.is_total and not (design.planned or design.hashed_buckets):
         findings += _unplanned_split(summed.sums.cells.numerator)
-    support = noise_support.assess(summed.variation, summed.likeness, problem.buckets)
-    if not problem.has_units:
+    if problem.has_units:
+        support = noise_support.assess(summed.variation, summed.likeness, problem.buckets)
+    else:
         support = noise_support.of_whole(summed.variation)
     if not support.intervals:
         findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]

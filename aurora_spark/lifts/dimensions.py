@@ -16,7 +16,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Sums, contrast, ratio
 from aurora_spark.core.problem import Problem
 from aurora_spark.lifts import cuped
-from aurora_spark.lifts.overall import Jackknife
+from aurora_spark.lifts.overall import Jackknife, widening_of_difference
 from aurora_spark.lifts.timeline import Series
 
 # Each value costs the driver a sum for every fold. The rarest values of a dimension with more are taken together.
@@ -87,8 +87,7 @@ def _log_ratio(levels: Array) -> Array:
 def _clarity(own: Sums, rest: Sums, problem: Problem, least: float) -> tuple[Array, Array]:
     """Returns how far apart the lifts of two (V, 2, F) sums are, over the least that would do, and their logs."""
     both = Jackknife.of(Sums(*(np.stack(pair, axis=2) for pair in zip(rest, own, strict=True))), problem)
-    # The rest's lift is subtracted, so its allowance for skew lies on the other side.
-    widening = np.maximum(np.flip(Jackknife.of(rest, problem).widening, 0), Jackknife.of(own, problem).widening)
+    widening = widening_of_difference(Jackknife.of(rest, problem).widening, Jackknife.of(own, problem).widening)
     gap, _, lower, upper = both.figures(lambda levels: contrast(_log_ratio(levels)), widening)
     margin = np.where(gap > 0, gap - lower, upper - gap)
     return np.nan_to_num(np.abs(gap) / np.maximum(margin, least)), _log_ratio(both.levels)

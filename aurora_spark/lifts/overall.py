@@ -182,6 +182,11 @@ def lift(levels: Array) -> Array:
     return ratio(levels[1], levels[0]) - 1
 
 
+def widening_of_difference(subtracted: Array | float, other: Array | float) -> Array:
+    """Returns the allowance for skew of one lift less another. That of the subtracted one lies on the other side."""
+    return np.asarray(np.maximum(np.flip(subtracted, 0), other))
+
+
 def sign_of(figures: Array) -> Array:
     """Returns 1 or -1 where the interval of (4, ...) figures lies on that side of zero, and otherwise 0."""
     return np.asarray(1 * (figures[2] > 0) - (figures[3] < 0))

@@ -9,7 +9,7 @@ import numpy as np
 from aurora_spark.core.block import Array, Sums, contrast
 from aurora_spark.core.problem import Problem
 from aurora_spark.lifts import cuped
-from aurora_spark.lifts.overall import Jackknife, lift, sign_of
+from aurora_spark.lifts.overall import Jackknife, lift, sign_of, widening_of_difference
 
 # Novelty wears off within days, so the early period is this short. It is shorter still until there are twice as many.
 EARLY_DAYS = 3
@@ -73,9 +73,8 @@ class Timeline(NamedTuple):
         periods = periods.adjusted(earlier)
         both = Jackknife.of(Sums(*(one[None] for one in periods.cells)), problem)
         each = periods.by_step(problem)
-        # The early lift is subtracted, so its allowance for skew lies on the other side.
         of_early, of_late = np.broadcast_to(each.widening, (2, 2)).T
-        widening = np.maximum(of_early[::-1], of_late)[:, None]
+        widening = widening_of_difference(of_early, of_late)[:, None]
         difference = both.figures(lambda levels: contrast(lift(levels)), widening)[:, 0]
         early, late = each.lifts()[0].tolist()
         return None if np.isnan(difference[0]) else Trend(int(steps[n_early] - steps[0]), early, late, difference)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from aurora_spark.packing.layout import SUSPECT, Layout
 from aurora_spark.packing.row_stats import RowStats
 from aurora_spark.warehouse.assignments import is_missing, without_notes
 from aurora_spark.warehouse.event_arrays import MASK_BITS, NULL, carried_aliases, filled, measure_aliases
+from aurora_spark.warehouse.event_tables import stacked
 from aurora_spark.warehouse.grains import (
     AGE_FOLDS_PER_BUCKET,
     BY_AGE,
@@ -54,9 +55,7 @@ class StageSums(NamedTuple):
         """Returns the sums of several summings, of which each may lack some measures. The last has any by value."""
         if len(parts) == 1:
             return parts[0]
-        by_unit, overall = (
-            reduce(lambda one, other: one.union(other), own) for own in zip(*(one[:2] for one in parts), strict=True)
-        )
+        by_unit, overall = stacked([one.by_unit for one in parts]), stacked([one.overall for one in parts])
         measures = {alias: f"coalesce({alias}, 0e0)" for alias in measure_aliases(layout)}
         by_unit = by_unit.select(*(name for name in by_unit.types if name not in measures), **measures)
         return cls(by_unit, overall, min(one.age_folds_per_bucket for one in parts), parts[-1].by_value)

@@ -5,7 +5,7 @@ The events are sorted by user and time, so those of one row of the users lie tog
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow as pa
 from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Array
 from aurora_spark.input.times import SECOND
+from aurora_spark.packing import keyed_sums
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.user_ids import USER_HASH
@@ -199,6 +200,14 @@ class Runs(NamedTuple):
     def counts(self) -> Array:
         """Whether each run is of the experiment or of the earlier period."""
         return counts(self.outcome)
+
+    def numbered(self, keys: Iterable[Array]) -> tuple[Array, Array]:
+        """Returns a number for each run's combination of keys, and a run that has each number.
+
+        The runs that do not count share one number, to be dropped later. That is quicker than picking the others.
+        """
+        counts = self.counts
+        return keyed_sums.numbered([counts, *(key * counts for key in keys)])
 
     @property
     def stored_day(self) -> Array:

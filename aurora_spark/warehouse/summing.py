@@ -181,13 +181,11 @@ class EventSumming:
     def _by_unit(self, matches: Matches, runs: Runs, events: EventArrays, terms: dict[str, Array]) -> Summed:
         keys = {"outcome": runs.outcome, "stratum": runs.stratum, "fold": runs.users.fold % self.n_buckets}
         keys |= {"day_number": runs.stored_day} if self.by_day else {}
-        # The runs that do not count share one cell, which is then dropped. That is quicker than picking the others.
-        counts = runs.counts
-        cell, examples = numbered([counts, *(key * counts for key in keys.values())])
+        cell, examples = runs.numbered(keys.values())
         n_cells = len(examples)
         bins = Bins(events.unit[matches.event] * n_cells + np.repeat(cell, runs.lengths), len(events.units) * n_cells)
         unit, run = np.divmod(bins.found, n_cells)
-        own = np.flatnonzero(counts[examples][run])
+        own = np.flatnonzero(runs.counts[examples][run])
         unit, run = unit[own], examples[run[own]]
         sums = {name: key[run] for name, key in keys.items()} | {
             alias: bins.sum(one)[own] for alias, one in terms.items()

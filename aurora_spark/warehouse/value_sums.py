@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.packing import labels
-from aurora_spark.packing.keyed_sums import Bins, numbered, sums_by
+from aurora_spark.packing.keyed_sums import Bins, sums_by
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import column
 from aurora_spark.warehouse import grains
@@ -47,12 +47,9 @@ class Values(NamedTuple):
 
     def summed(self, matches: Matches, runs: Runs, terms: Mapping[str, Array], counts_events: bool = False) -> pa.Table:
         """Returns the sums BY_FOLD of some matches' terms. If it `counts_events`, any COUNTS follow."""
-        keys, counts = (
-            {"outcome": runs.outcome, "stratum": runs.stratum, "fold": runs.users.fold % self.n_folds},
-            runs.counts,
-        )
-        # The runs that do not count share one cell, which is then dropped. That is quicker than picking the others.
-        cell, examples = numbered([counts, *(key * counts for key in keys.values())])
+        keys = {"outcome": runs.outcome, "stratum": runs.stratum, "fold": runs.users.fold % self.n_folds}
+        counts = runs.counts
+        cell, examples = runs.numbered(keys.values())
         cell, n_values = cell * len(self.spellings), len(self.spellings)
         if self.of_users:
             codes = np.repeat(cell + self.codes[runs.users.row] * counts, runs.lengths)

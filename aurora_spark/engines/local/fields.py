@@ -8,27 +8,24 @@ import pyarrow as pa
 
 from aurora_spark.engines.local import database
 from aurora_spark.input.fields import Field, Holder, Step
-
-
-def _quoted(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
+from aurora_spark.input.sql.coercion import quoted
 
 
 def _inside(values: str, step: Step) -> str:
     key = step.keys[0]
     match step.holder:
         case Holder.STRUCT:
-            return f"struct_extract({values}, {_quoted(key)})"
+            return f"struct_extract({values}, {quoted(key)})"
         case Holder.MAP:
-            return f"map_extract({values}, {_quoted(key)})[1]"
+            return f"map_extract({values}, {quoted(key)})[1]"
         case Holder.PAIRS:
-            return f"[pair['value'] FOR pair IN {values} IF pair['key'] = {_quoted(key)}][1]"
+            return f"[pair['value'] FOR pair IN {values} IF pair['key'] = {quoted(key)}][1]"
         case Holder.JSON:
-            pointer = _quoted("/" + key.replace("~", "~0").replace("/", "~1"))
+            pointer = quoted("/" + key.replace("~", "~0").replace("/", "~1"))
             is_object = f"json_valid({values}) AND NOT starts_with(ltrim({values}), '[')"
             return f"json_extract_string(CASE WHEN {is_object} THEN {values} END, {pointer})"
         case Holder.TYPED_VALUE:
-            texts = {name: f"CAST(struct_extract({values}, {_quoted(name)}) AS VARCHAR)" for name in step.keys}
+            texts = {name: f"CAST(struct_extract({values}, {quoted(name)}) AS VARCHAR)" for name in step.keys}
             # pandas holds integers beside nulls as floats.
             options = (
                 rf"regexp_replace({text}, '\.0$', '')" if name == "int_value" else text for name, text in texts.items()

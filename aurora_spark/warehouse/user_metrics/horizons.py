@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from aurora_spark.checks.enrolment import busy_days
 from aurora_spark.input import times
 from aurora_spark.input.times import DAY, HOUR
 from aurora_spark.packing.conversion import TIME
 from aurora_spark.packing.selecting import MappedTable
 from aurora_spark.warehouse.arm_rules import ALWAYS
+from aurora_spark.warehouse.audit.evidence import by_day
 from aurora_spark.warehouse.event_tables import EventTables
 from aurora_spark.warehouse.precision import Precision
 from aurora_spark.warehouse.user_metrics.definitions import UserMetrics
@@ -30,7 +29,7 @@ def _horizon(table: MappedTable, precision: Precision, start: int | None) -> int
     latest, n_rows = hours["latest"].to_numpy(), hours["n_rows"].to_numpy()
     clocks = times.on_clock(latest, zone)
     days = clocks // DAY
-    last = busy_days({day: n_rows[days == day].sum() for day in np.unique(days).tolist()})[-1]
+    last = busy_days(by_day(days, n_rows))[-1]
     horizon = int(precision.last_moments(latest, clocks, zone)[days == last].max()) + 1
     opening, midnight = times.start_of(last, zone), times.start_of(last + 1, zone)
     if (midnight - horizon) * float(n_rows[days == last].sum()) < FEW_EVENTS * (horizon - opening):
