@@ -81,6 +81,13 @@ def limit(metric: Any, given: Any) -> float:
     )
 
 
+def goal(metric: Any, given: Any) -> str:
+    """Returns a goal's good direction, which is "up" or "down"."""
+    if (side := str(given).strip().lower()) not in ("up", "down"):
+        raise SettingsError(f"In {setting('goals')}, the good direction of {metric!r} is up or down, not {given!r}.")
+    return side
+
+
 def _positive(given: Any, most: float = inf) -> float | None:
     """Returns a finite number above zero and up to `most`, or None for anything else."""
     with suppress(TypeError, ValueError):

@@ -215,6 +215,15 @@ class Settings:
         "Q",
         parse=float,
     )
+    goals: dict[str, str] = _define(
+        dict,
+        "The metrics that the experiment is meant to move, each with its good direction: up or down. With goals, "
+        "each treated arm gets a decision, and a goal that is a total or per user gets the worth of a launch.",
+        "model",
+        "METRIC=SIDE",
+        repeatable=True,
+        flag="--goal",
+    )
     guardrails: dict[str, float] = _define(
         dict,
         "Limits on the overall lift, by metric. The sign gives the bad direction: -0.02 forbids a fall of over 2%. "
@@ -310,6 +319,7 @@ class Settings:
         self.options = self._pairs("options")
         self.shares = {arm: setting_values.share(arm, v) for arm, v in setting_values.unnested(self._pairs("shares"))}
         self.guardrails = {name: setting_values.limit(name, v) for name, v in self._pairs("guardrails").items()}
+        self.goals = {name: setting_values.goal(name, v) for name, v in self._pairs("goals").items()}
         self.caps = {name: setting_values.cap(name, v) for name, v in self._pairs("caps").items()}
         self.windows = {name: setting_values.window(name, v) for name, v in self._pairs("windows").items()}
         self.dimensions = tuple(dict.fromkeys(self.dimensions))
@@ -380,10 +390,11 @@ class Settings:
                 f"{setting('segments')} rolls up lifts, and ready-made replicates have no control level to give one. "
                 f"Drop it, or fit the values apart with {setting('by')}."
             )
-        if self.guardrails and self.value is not None:
-            raise SettingsError(
-                f"{setting('guardrails')} limits a lift, and ready-made replicates have no control level to give one."
-            )
+        for name in ("guardrails", "goals"):
+            if getattr(self, name) and self.value is not None:
+                raise SettingsError(
+                    f"{setting(name)} is about a lift, and ready-made replicates have no control level to give one."
+                )
         if self.decimal not in (None, ".", ","):
             raise SettingsError(f"{setting('decimal')} must be '.' or ',', not {self.decimal!r}.")
         if self.date_order not in (None, DAY_FIRST, MONTH_FIRST):

@@ -69,6 +69,7 @@ class Keywords(TypedDict, total=False):
     level: float | None
     threshold: float | None
     fdr: float | None
+    goals: Mapping[str, str] | PairTexts | None
     guardrails: Mapping[str, float | str] | PairTexts | None
     accept: Names | None
     sequential: bool | None

@@ -187,7 +187,7 @@ def _check_keys(settings: Settings, identifiers: list[str]) -> None:
 
 
 def _check_names(settings: Settings, metrics: list[str]) -> None:
-    for keyword in ("guardrails", "caps", "windows"):
+    for keyword in ("goals", "guardrails", "caps", "windows"):
         if unknown := [name for name in getattr(settings, keyword) if name not in metrics]:
             raise SettingsError(
                 f"{setting(keyword)} names {unknown[0]!r}, and the metrics are {listing(metrics)}. "

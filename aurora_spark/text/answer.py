@@ -24,6 +24,8 @@ FIGURES = ("value", "std_error", "ci_lower", "ci_upper")
 DIFFERING_SEGMENT, CHANGING_EFFECT = "differing_segment", "changing_effect"
 DIFFERING_VALUE, VALUES_COMPARED = "differing_value", "values_compared"
 OWN_CALLS = "calls_on_own_evidence"
+EXPLAINED_SHARE = "explained_share"
+LAUNCH_VALUE, LAUNCH_CURVE, LAUNCH_BASE, CHOSEN_UNITS = "launch_value", "launch_curve", "launch_base", "chosen_units"
 HEADLINES = (
     "status_count",
     "overall_effect",
@@ -43,6 +45,10 @@ HEADLINES = (
     DIFFERING_SEGMENT,
     DIFFERING_VALUE,
     CHANGING_EFFECT,
+    EXPLAINED_SHARE,
+    LAUNCH_VALUE,
+    LAUNCH_BASE,
+    CHOSEN_UNITS,
 )
 
 
@@ -219,6 +225,8 @@ class Criteria(NamedTuple):
     unit: Sequence[str] = ("unit",)  # empty in a run with no units
     dimensions: Sequence[str] = ()
     dimensions_of_events: Sequence[str] = ()
+    goals: Mapping[str, str] = MappingProxyType({})
+    explain: Sequence[str] = ()
 
     @classmethod
     def of(cls, models: pd.DataFrame) -> Criteria:
