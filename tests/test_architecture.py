@@ -15,6 +15,7 @@ LAYERS = [
     ["settings", "core", "tables.schema"],
     ["checks", "input", "lifts", "simulate"],
     ["methods", "text"],
+    ["decision"],
     ["tables"],
     ["packing", "lifts.rollup"],
     ["fit", "report"],

@@ -21,6 +21,7 @@ from aurora_spark.packing import user_ids
 from aurora_spark.run.steps import estimate
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.settings import DEFAULT_BUCKETS, Settings
+from aurora_spark.tables.run import parts_of
 from aurora_spark.wording import first_line
 
 
@@ -99,7 +100,7 @@ def estimate_effects(
     except Exception:
         packed_input.release()
         raise
-    return Result(**vars(run) | {"effects": effects}, _release=packed_input.packed.release)
+    return Result(**parts_of(run) | {"effects": effects}, _release=packed_input.packed.release)
 
 
 def user_buckets(ids: Any, buckets: int = DEFAULT_BUCKETS) -> NDArray[np.int32]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Generic
 
 import pandas as pd
@@ -19,7 +19,7 @@ from aurora_spark.report import chart_figures, notebook, page
 from aurora_spark.report.content import Content
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
-from aurora_spark.tables.run import Run
+from aurora_spark.tables.run import Run, parts_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ class Result(Run, Generic[FrameT]):
     def _on_engine(self) -> tuple[Engine, Run]:
         """Returns the engine that `effects` needs, and the run in that engine's own frame."""
         engine = engine_for(self.effects)
-        run = Run(**{one.name: getattr(self, one.name) for one in fields(Run)})
+        run = Run(**parts_of(self))
         return engine, replace(run, effects=engine.own_effects(run))
 
     def _repr_html_(self) -> str:

@@ -16,6 +16,7 @@ from aurora_spark.errors import NeedsSparkError, SettingsError
 from aurora_spark.runtime.libraries import require_libraries
 from aurora_spark.tables import inventory
 from aurora_spark.tables.destination import one_place
+from aurora_spark.tables.run import parts_of
 from aurora_spark.tables.stored import read_run
 from aurora_spark.wording import setting
 
@@ -122,4 +123,4 @@ def load_run(
     engine = _engine(spark)
     with _asking_for_spark("load this run"):
         run = read_run(engine.destination(output, output_schema), run_id)
-    return Result(**vars(run) | {"effects": engine.stored_effects(run)})
+    return Result(**parts_of(run) | {"effects": engine.stored_effects(run)})

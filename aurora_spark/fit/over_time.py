@@ -22,6 +22,7 @@ from aurora_spark.lifts.timeline import Timeline
 from aurora_spark.lifts.waits import Outlook
 from aurora_spark.packing import daily
 from aurora_spark.tables.schema import BY_AGE, BY_DAY
+from aurora_spark.tables.scorecard import DAYS
 from aurora_spark.text.answer import CHANGING_EFFECT
 from aurora_spark.text.number_text import as_lift
 from aurora_spark.text.sentences import CHANGES
@@ -54,11 +55,8 @@ class OverTime(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, packed: Packed, exposures: Exposures | None) -> OverTime | None:
-        """Returns a task's sums over time, or None if its rows have no times or it lacks an arm.
-
-        A count of users has none either. A treatment that only brings their first events forward would seem to fade.
-        """
-        if None in task.arm_keys or len(task.arm_keys) < 2 or not task.problem.adds_up:
+        """Returns a task's sums over time, or None if its rows have no times or it lacks an arm."""
+        if None in task.arm_keys or len(task.arm_keys) < 2:
             return None
         arms, metric = [*map(str, task.arm_keys)], packed.layout.metrics[task.metric_index]
         if exposures is not None:
@@ -102,12 +100,15 @@ class OverTime(NamedTuple):
         return Outlook(lift, expected, float(whole.critical_values[0] * np.mean(whole.widening)))
 
     def findings(self, of_fit: Sequence[Finding], threshold: float, open_limit: float | None) -> Iterator[Placed]:
-        """Yields the task's findings over time: its waits, its trend and its curves.
+        """Yields the task's findings over time: its count of days, its waits, its trend and its curves.
 
         They have intervals only if the overall lift does, which is among the findings `of_fit`. `open_limit` is that of
-        any guardrail which more data could settle.
+        any guardrail which more data could settle. A count of users has only its days, since a treatment that brings
+        their first events forward would seem to fade.
         """
-        if (lift := next((one for one in of_fit if one.diagnostic == "overall_lift"), None)) is None:
+        yield Finding(DAYS, None, float(len(self.timeline.by_day.steps))), None, None
+        lift = next((one for one in of_fit if one.diagnostic == "overall_lift"), None)
+        if lift is None or not self.problem.adds_up:
             return
         found, earlier = [], earlier_folds(self.problem, of_fit)
         if lift.std_error is not None and not self.has_window:

@@ -98,6 +98,9 @@ class Exposures(Protocol):
     def breakdowns(self, group: Group, arms: Sequence[str], metric: Metric, paired: Pairing) -> list[Breakdown]:
         """Returns a comparison's sums by the values of each dimension."""
 
+    def n_users(self, group: Group, arms: Sequence[str | None], metric: Metric) -> list[int]:
+        """Returns how many users of each arm count in a comparison, with no weights."""
+
     def of_metric(self, group: Group, arms: Sequence[str | None], metric: str) -> Iterator[Finding]:
         """Yields what must be said of one comparison's cap and window."""
 

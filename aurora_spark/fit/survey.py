@@ -17,7 +17,7 @@ from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.sampling import in_sample
-from aurora_spark.lifts import clear_change, decomposition, overall
+from aurora_spark.lifts import clear_change, decomposition, overall, p_values
 from aurora_spark.lifts.overall_sums import Jackknives, OverallSums
 from aurora_spark.wording import setting
 
@@ -113,7 +113,9 @@ def _solve(problems: Sequence[Problem], designs: Sequence[Design], summed: Surve
     if not problems[0].adds_up:
         jackknife = Jackknives.of(summed.sums.cells, [one.as_overall for one in problems]).finest
     findings = overall.findings(jackknife)
-    findings = [*map(add, findings, clear_change.findings(jackknife, [one.n_comparisons for one in designs]))]
+    clear = clear_change.findings(jackknife, [one.n_comparisons for one in designs])
+    for more in (overall.level_findings(jackknife), p_values.findings(jackknife), clear):
+        findings = [*map(add, findings, more)]
     if summed.sums.rates is not None and problems[0].adds_up and problems[0].has_units:
         findings = [*map(add, findings, decomposition.findings(summed.sums.rates, by_bucket))]
     return [*map(_survey, problems, designs, by_task, overall_by_task, findings)]
@@ -138,5 +140,6 @@ def _survey(
     else:
         support = noise_support.of_whole(summed.variation)
     if not support.intervals:
-        findings = [one.without_interval() for one in findings if one.diagnostic != clear_change.CLEAR_CHANGE]
+        need_noise = clear_change.CLEAR_CHANGE, p_values.P_VALUE
+        findings = [one.without_interval() for one in findings if one.diagnostic not in need_noise]
     return Survey(summed.counts, findings + support.findings, support, of_all)

@@ -14,7 +14,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, stdtr, stdtrit
 
 from aurora_spark.core.block import Array
 
@@ -26,6 +26,8 @@ INVERSE_DOF = np.linspace(1e-6, 1, 513)
 SPANS = 60
 # The boundary is a fixed point, which this many rounds find to four digits.
 ROUNDS = 12
+# The multiples whose chance is approximated. Some look surely passes a smaller one, and a larger could overflow.
+APPROXIMATED = 1.0, 1e100
 
 
 def _new_crossings(x: Array) -> Array:
@@ -34,14 +36,26 @@ def _new_crossings(x: Array) -> Array:
     return x * (ndtr(half) - 0.5) / (half * ndtr(half) + np.exp(-(half**2) / 2) / np.sqrt(2 * np.pi))
 
 
+def _inflation(multiples: Array) -> Array:
+    """Returns the factors (N,) by which all the looks raise the chance of passing these multiples at one."""
+    edges = np.unique(np.geomspace(1, LOOKS, SPANS).round())
+    looks, n_looks = (edges[:-1] + 1 + edges[1:]) / 2, np.diff(edges)
+    return np.asarray(1 + _new_crossings(multiples[:, None] / np.sqrt(looks)) @ n_looks)
+
+
+def crossing_chance(multiples: Array, dof: Array, sequential: bool) -> Array:
+    """Returns the chance (N,) that noise alone passes these multiples of a standard error, at one look or at any."""
+    if not sequential:
+        return np.asarray(2 * stdtr(dof, -multiples))
+    multiples = multiples.clip(*APPROXIMATED)
+    return np.asarray(np.minimum(2 * stdtr(dof, -multiples) * _inflation(multiples), 1))
+
+
 @lru_cache
 def _quantiles(confidence: float, sequential: bool) -> Array:
     quantiles = stdtrit(1 / INVERSE_DOF, (1 + confidence) / 2)
-    edges = np.unique(np.geomspace(1, LOOKS, SPANS).round())
-    looks, n_looks = (edges[:-1] + 1 + edges[1:]) / 2, np.diff(edges)
     for _ in range(ROUNDS * sequential):
-        inflation = 1 + _new_crossings(quantiles[:, None] / np.sqrt(looks)) @ n_looks
-        quantiles = -stdtrit(1 / INVERSE_DOF, (1 - confidence) / 2 / inflation)
+        quantiles = -stdtrit(1 / INVERSE_DOF, (1 - confidence) / 2 / _inflation(quantiles))
     return quantiles
 
 

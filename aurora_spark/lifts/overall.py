@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtri, ndtr, stdtrit
+from scipy.special import fdtr, fdtri, ndtr, ndtri, stdtrit
 
 from aurora_spark.core.block import Array, Sums, contrast, ratio
 from aurora_spark.core.problem import Problem
@@ -18,6 +18,8 @@ from aurora_spark.lifts.critical_values import critical_value, welch_inverse_dof
 WIDEST_LOG = 5.0
 # A control with no noise counts as this many events, which is as good as infinite and keeps a quantile computable.
 MOST_EVENTS = 1e9
+# The diagnostic that holds each arm's level, and its subjects.
+OVERALL_LEVEL, ARMS = "overall_level", ("control", "treated")
 
 
 def _parts(without: Array, used: Array) -> Array:
@@ -143,29 +145,37 @@ class Jackknife(NamedTuple):
         factor = np.sqrt(np.fmax(ratio(pooled, variances.sum(axis=0)), 1))
         return np.where(self._is_positive & (sizes < sizes[::-1]), factor, 1.0)
 
-    def figures_of_lift(self, value: Array, left_out: Array) -> Array:
-        """Returns the `figures_of` a lift, or of its part within units."""
+    def scales_of_lift(self, value: Array, left_out: Array) -> tuple[Array, Array, Array]:
+        """Returns the `figures_of` a lift and of its log ratio, and where (S,) the second gives the interval."""
         widening = self.widening
         plain = self.figures_of(value, left_out, widening)
         # A ratio of positive levels is nearer to normal as a log, and its interval then stays above -100%.
         with np.errstate(divide="ignore", invalid="ignore"):
-            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), widening)[2:]
-        as_log = self._is_positive & (in_logs[1] <= WIDEST_LOG)
-        plain[2:, as_log] = np.expm1(in_logs[:, as_log])
+            in_logs = self.figures_of(np.log1p(value), np.log1p(left_out), widening)
+        return plain, in_logs, self._is_positive & (in_logs[3] <= WIDEST_LOG)
+
+    def figures_of_lift(self, value: Array, left_out: Array) -> Array:
+        """Returns the `figures_of` a lift, or of its part within units."""
+        plain, in_logs, as_log = self.scales_of_lift(value, left_out)
+        plain[2:, as_log] = np.expm1(in_logs[2:, as_log])
         return plain
+
+    @property
+    def is_rare(self) -> Array:
+        """Whether (S,) the treated arm has no events or all in one bucket, so that buckets say nothing of its noise."""
+        return np.asarray((self.without[1] == 0).any(axis=1) & (self.levels[1] >= 0))
 
     def lifts(self) -> Array:
         """Returns the `figures` of each set's lift. It needs two arms and a positive control."""
         if len(self.levels) < 2:
             return np.full((4, self.sizes.shape[1]), np.nan)
         found = self.figures_of_lift(lift(self.levels), self.left_out(lift))
-        # Where all the treated arm's events lie in one bucket, or it has none, its buckets say nothing of its noise.
-        if (is_rare := (self.without[1] == 0).any(axis=1) & (self.levels[1] >= 0)).any():
+        if (is_rare := self.is_rare).any():
             found[3, is_rare] = np.maximum(found[3], self._bound_on_rare_events())[is_rare]
         return found
 
-    def _bound_on_rare_events(self) -> Array:
-        """Returns (S,) the upper bound on a ratio of Poisson rates, less one, if the treated arm has no event or one.
+    def _rare_ratio(self) -> tuple[Array, Array, Array]:
+        """Returns (S,) a ratio of Poisson rates with one more treated event, and its two degrees of freedom.
 
         The control counts as the number of events that would give it its noise.
         """
@@ -173,8 +183,17 @@ class Jackknife(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             n_events = np.minimum(self.levels[0] ** 2 / _variance(self.without[0], used), MOST_EVENTS)
             per_event = weights[0] / (n_events * weights[1])
-        quantile = fdtri(2 * (self.levels[1] > 0) + 2, 2 * n_events, ndtr(self.critical_values))
-        return (lift(self.levels) + 1 + per_event) * quantile - 1
+        return lift(self.levels) + 1 + per_event, 2 * (self.levels[1] > 0) + 2, 2 * n_events
+
+    def _bound_on_rare_events(self) -> Array:
+        """Returns (S,) the upper bound on a ratio of Poisson rates, less one, for a treated arm that `is_rare`."""
+        rates, *dof = self._rare_ratio()
+        return np.asarray(rates * fdtri(*dof, ndtr(self.critical_values)) - 1)
+
+    def rare_multiples(self) -> Array:
+        """Returns the critical values (S,) at which the bound on rare events would be zero."""
+        rates, *dof = self._rare_ratio()
+        return np.asarray(ndtri(fdtr(*dof, ratio(np.ones_like(rates), rates))))
 
 
 def lift(levels: Array) -> Array:
@@ -199,6 +218,15 @@ def as_findings(**named: Array) -> list[list[Finding]]:
     return [
         [Finding(name, None, *row) for name, row in zip(named, rows, strict=True) if row[0] is not None]
         for rows in by_set
+    ]
+
+
+def level_findings(jackknife: Jackknife) -> list[list[Finding]]:
+    """Returns each set's `overall_level` in the ARMS that have data. The overall effect is their difference."""
+    arms = ARMS if len(jackknife.levels) == len(ARMS) else ()
+    return [
+        [Finding(OVERALL_LEVEL, arm, level) for arm, level in zip(arms, levels, strict=False) if not np.isnan(level)]
+        for levels in jackknife.levels.T.tolist()
     ]
 
 

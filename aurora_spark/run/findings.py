@@ -11,8 +11,11 @@ from aurora_spark.core.records import Finding
 from aurora_spark.fit import design, earlier, input_findings
 from aurora_spark.fit.plan import Task
 from aurora_spark.lifts import guardrails
+from aurora_spark.lifts.overall import ARMS
 from aurora_spark.packing.row_counts import row_counts
+from aurora_spark.packing.user_sample import UserHashes
 from aurora_spark.run.packing import PackedInput
+from aurora_spark.tables.scorecard import USERS
 from aurora_spark.text.summary import MAX_LINES
 
 log = logging.getLogger("aurora_spark")
@@ -64,6 +67,19 @@ class InputFindings:
         of_control = self._input.arms.control_findings(self._packed.profile.groups[task.group].cells)
         found = *of_control, *task.pairing.findings, *design.split_of_users(task, self._users)
         return self._as_accepted(((*task.group, task.arm, None), finding) for finding in found)
+
+    def users_of(self, task: Task) -> list[Finding]:
+        """Returns a comparison's count of users in each arm, unless they are unknown or only a sample was counted."""
+        exposures, sample = self._input.source.exposures, self._packed.profile.row_stats.users.groups.get(task.group)
+        if len(task.arm_keys) != len(ARMS):
+            return []
+        if exposures is not None:
+            counts = exposures.n_users(task.group, task.arm_keys, self._packed.layout.metrics[task.metric_index])
+        elif sample is not None and sample.limit == UserHashes().limit:
+            counts = [len(self._users[task.group].get(arm or "", ())) for arm in task.arm_keys]
+        else:
+            return []
+        return [Finding(USERS, arm, float(count)) for arm, count in zip(ARMS, counts, strict=True)]
 
     def __iter__(self) -> Iterator[Scoped]:
         yield from self.of_input

@@ -1,4 +1,4 @@
-"""The third step of a run, which fits an estimator to packed input, and lays the results out as three tables."""
+"""The third step of a run, which fits an estimator to packed input, and lays the results out as tables."""
 
 from __future__ import annotations
 
@@ -102,13 +102,14 @@ def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outco
         rows += [row(*one) for one in found.of_comparison(task)]
         # A metric has no data until some windows are over, which is no fault.
         rows += [
-            row(key, finding)
+            row(key, guardrails.unless_accepted(finding, settings.accept))
             for finding in outcome.findings
             if not (finding.warning and _awaits_windows(task, packed.layout))
         ]
         rows += [
             row(key, one) for one in (exposures.of_metric(task.group, task.arm_keys, task.metric) if exposures else ())
         ]
+        rows += [row(key, one) for one in found.users_of(task)]
         if (limit := settings.guardrails.get(task.metric)) is not None:
             rows.append(row(key, judged := guardrails.judge(outcome.findings, limit, found.doubts(task))))
             open_limit = limit if guardrails.needs_data(judged) else None
@@ -127,7 +128,7 @@ def _diagnostics(packed_input: PackedInput, outcomes: Sequence[tuple[Task, Outco
 
 
 def fit(packed_input: PackedInput, estimator: Estimator, adjusted: bool = True, rolled_up: bool = True) -> Run:
-    """Fits every task, and returns the three tables.
+    """Fits every task, and returns the run's tables.
 
     Unless `adjusted`, any earlier period is ignored. Unless `rolled_up`, there are no lifts, verdicts or segments.
     """

@@ -1,20 +1,21 @@
-"""A run's three tables, before they are published or after they are read back."""
+"""A run's tables, before they are published or after they are read back."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from aurora_spark.tables import provenance
+from aurora_spark.tables import provenance, scorecard
 from aurora_spark.text import answer, summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """A run's three tables, with its ids and keys. `Result` describes the fields.
+    """A run's tables, with its ids and keys. `Result` describes the fields.
 
     `effects` is a Spark DataFrame or an Arrow table, as the engine has it.
     """
@@ -27,9 +28,18 @@ class Run:
     by: tuple[str, ...]
     unit_columns: tuple[str, ...]
     n_units: int
+    _stored_scorecard: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         return summary.as_text(self.summary())
+
+    @cached_property
+    def scorecard(self) -> pd.DataFrame:
+        """A row for each group, treated arm and metric, with its figures and its arm's decision, in pandas."""
+        # `tables.scorecard` has `rows` and `decisions`, which read this frame whatever the group columns are called.
+        if self._stored_scorecard is not None:
+            return self._stored_scorecard
+        return scorecard.derive(self.models, self.diagnostics, self.by, (self.run_id, self.fit_id))
 
     @property
     def warnings(self) -> list[str]:
@@ -43,7 +53,8 @@ class Run:
             `run_id`, `fit_id`, `method`, `release` and `units`; the names of the `controls`, and the `design` in a
             sentence; whether the run is `sequential`, which `looks` explains; the sentences in `lead`; the counts in
             `input_rows` and `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and
-            metric; and the texts in `notes` and `warnings`.
+            metric, as has the `scorecard`; the `decisions`, with an entry for each group and treated arm if there are
+            goals; and the texts in `notes` and `warnings`.
         """
         run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
         run["release"] = provenance.of(self.models).get(provenance.RELEASE_TERM)
@@ -51,4 +62,10 @@ class Run:
         control = json.loads(answer.setting_texts(self.models)["control"])
         run["controls"] = [] if control is None else control if isinstance(control, list) else [control]
         words = summary.in_words(self.diagnostics, self.models, self.by)
-        return run | {"units": self.n_units} | words | summary.digest(self.diagnostics, self.by)
+        figures = scorecard.for_summary(self.scorecard, self.by) | summary.digest(self.diagnostics, self.by)
+        return run | {"units": self.n_units} | words | figures
+
+
+def parts_of(run: Run) -> dict[str, Any]:
+    """Returns the arguments that make the same `Run`."""
+    return {one.name: getattr(run, one.name) for one in fields(Run)}

@@ -59,10 +59,30 @@ RAW_LIFTS = dict.fromkeys(("raw_lift", "raw_lift_lower", "raw_lift_upper"), "dou
 # Tables of version 3 that an earlier release than 0.6 wrote lack these too.
 CONTRIBUTIONS = dict.fromkeys(("contribution", "rate_contribution"), "double")
 LABEL = {"label": "string"}
+# The subjects of `launch_value` in `diagnostics`.
+LAUNCHES = ("all", "chosen", "chosen_less_all")
+
+
+def _with_bounds(*names: str) -> dict[str, str]:
+    return {name + ending: "double" for name in names for ending in ("", "_lower", "_upper")}
+
+
+# The table `scorecard` came with version 4, when a key could already bear any of these names.
+SCORECARD = (
+    dict.fromkeys(("control_users", "treated_users", "days"), "bigint")
+    | dict.fromkeys(("control_value", "treated_value"), "double")
+    | _with_bounds("effect", "lift")
+    | {"p_value": "double", "clear_change": "string", "goal": "string"}
+    | {"guardrail_limit": "double", "guardrail": "string", "decision": "string", "reason": "string"}
+    | {"days_needed": "bigint", "warnings": "bigint", "sequential": "boolean"}
+    | _with_bounds(*(f"launch_{subject}" for subject in LAUNCHES))
+    | {"chosen_units": "bigint"}
+)
 ADDED = {
     "effects": LIFTS | RAW_LIFTS | CONTRIBUTIONS | LABEL,
     "models": {},
     "diagnostics": {"segment_column": "string", "segment_value": "string"},
+    "scorecard": SCORECARD,
 }
 # The `segment_column` of the fifths by size.
 BY_SIZE = "unit_size"
@@ -89,7 +109,7 @@ def added_names(table: str, keys: Iterable[str]) -> dict[str, str]:
 
 def own_columns(table: str, keys: Iterable[str]) -> Columns:
     """The columns that follow these keys in a table."""
-    return TABLES[table] | {name: ADDED[table][usual] for usual, name in added_names(table, keys).items()}
+    return TABLES.get(table, _TASK) | {name: ADDED[table][usual] for usual, name in added_names(table, keys).items()}
 
 
 class Keys(NamedTuple):
@@ -145,7 +165,7 @@ def properties(table: str, columns: Columns) -> dict[str, str]:
 def small_table(columns: Mapping[str, str], rows: list[tuple[Any, ...]], by: Iterable[str] = ()) -> pd.DataFrame:
     """Rows as a DataFrame. Group columns stay Python objects, so that a null beside a large id cannot round it."""
     frame = pd.DataFrame(rows, columns=[*by, *columns], dtype=object)
-    kinds = {"double": float, "boolean": bool}
+    kinds = {"double": float, "boolean": bool, "bigint": "Int64"}
     return frame.astype({name: kinds[kind] for name, kind in columns.items() if kind in kinds})
 
 

@@ -21,6 +21,7 @@ from aurora_spark.warehouse.breakdowns import ValueSums
 from aurora_spark.warehouse.events import EventSums
 from aurora_spark.warehouse.findings import Audit
 from aurora_spark.warehouse.outcomes import EARLIER, ELSEWHERE, NOW, OUTSIDE, UNEXPOSED
+from aurora_spark.warehouse.placing import NO_STRATUM
 from aurora_spark.warehouse.timelines import Compared, FoldRows, Timelines
 from aurora_spark.warehouse.user_metrics.findings import UserTallies
 from aurora_spark.warehouse.user_weights import GroupUsers
@@ -153,6 +154,15 @@ class GroupExposures:
     @cached
     def _numbers(self) -> dict[Group, int]:
         return {group: number for number, group in enumerate(self.groups)}
+
+    def n_users(self, group: Group, arms: Sequence[str | None], metric: Metric) -> list[int]:
+        """Returns each arm's users in the cohorts that have both arms, less any whose windows are still open."""
+        own, strata = self.groups[group], self._strata(group, arms)
+        if metric.window:
+            return [int(self.tallies[metric.name].n_closed[one].sum()) for one in strata]
+        # The last row is that of the cohorts which are left out.
+        by_hour = np.vstack([own.strata, np.full(len(own.numbers), NO_STRATUM)])[own.cohorts.sets]
+        return [int(own.cohorts.users[np.isin(by_hour, one)].sum()) for one in strata]
 
     def of_metric(self, group: Group, arms: Sequence[str | None], metric: str) -> Iterator[Finding]:
         """Yields what a comparison's cap removed, and how many of its windows are open."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
+from aurora_spark.lifts.overall import ARMS
 from aurora_spark.text.number_text import as_amount, as_days, as_size
 from aurora_spark.warehouse.event_arrays import NULL
 from aurora_spark.warehouse.events import EventSums
@@ -16,8 +17,6 @@ from aurora_spark.warehouse.grains import BY_FOLD, CAPPED, OF_USERS
 from aurora_spark.warehouse.outcomes import NOW
 from aurora_spark.warehouse.user_metrics.definitions import UserMetric, UserMetrics
 from aurora_spark.wording import counted
-
-ARMS = ("control", "treated")
 
 
 class UserTallies(NamedTuple):

@@ -1,0 +1,1 @@
+"""Whether each treated arm may launch, and why."""
