@@ -139,6 +139,7 @@ def delta_jars(spark):
 
 def in_order(effects):
     rows = to_pandas(effects).drop(columns=["run_id", "fit_id"])
+    rows = rows.astype({"chosen": "boolean"}) if rows.columns[-1] == "chosen" else rows
     return rows.sort_values(list(rows.columns[: rows.columns.get_loc("metric") + 1]), ignore_index=True)
 
 

@@ -59,6 +59,8 @@ RAW_LIFTS = dict.fromkeys(("raw_lift", "raw_lift_lower", "raw_lift_upper"), "dou
 # Tables of version 3 that an earlier release than 0.6 wrote lack these too.
 CONTRIBUTIONS = dict.fromkeys(("contribution", "rate_contribution"), "double")
 LABEL = {"label": "string"}
+# Version 3 lacks this.
+CHOSEN = {"chosen": "boolean"}
 # The subjects of `launch_value` in `diagnostics`.
 LAUNCHES = ("all", "chosen", "chosen_less_all")
 
@@ -79,7 +81,7 @@ SCORECARD = (
     | {"chosen_units": "bigint"}
 )
 ADDED = {
-    "effects": LIFTS | RAW_LIFTS | CONTRIBUTIONS | LABEL,
+    "effects": LIFTS | RAW_LIFTS | CONTRIBUTIONS | LABEL | CHOSEN,
     "models": {},
     "diagnostics": {"segment_column": "string", "segment_value": "string"},
     "scorecard": SCORECARD,

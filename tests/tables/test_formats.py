@@ -194,7 +194,7 @@ def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tm
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, expected.effects)
-    assert [new.columns[-11], new.columns[-7], new.columns[-6]] == ours
+    assert [new.columns[-12], new.columns[-8], new.columns[-7]] == ours
     assert set(new[unit[0]]) == set(rows[unit[0]])
     assert cli("report", "--engine", engine, "--output", folder, "--report", tmp_path / "b.html")[0] == 0
     assert (tmp_path / "b.html").read_text() == (tmp_path / "a.html").read_text()

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from aurora_spark.engines.interface import Files, InputTable
 from aurora_spark.engines.local.files import LocalFiles
-from aurora_spark.engines.local.frames import FrameAdapter, as_frame
+from aurora_spark.engines.local.frames import FrameAdapter, as_frame, effects_in_pandas
 from aurora_spark.engines.local.limits import Limits, return_memory
 from aurora_spark.engines.local.report import Rows, run_query
 from aurora_spark.engines.local.simulate import save_traffic
@@ -110,7 +110,7 @@ class LocalEngine:
         for name, kind in schema.own_columns("effects", keys).items():
             if name not in effects.column_names:
                 effects = effects.append_column(name, pa.nulls(len(effects), types.named_type(kind)))
-        return effects.to_pandas()
+        return effects_in_pandas(effects)
 
     def simulate(self, traffic: AdTraffic) -> tuple[pa.Table, pa.Table]:
         self.limits.require_size(traffic.n_cells * STORED_BYTES_PER_ROW)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import pandas as pd
@@ -76,7 +77,7 @@ class PandasFrame(FrameAdapter):
         return self.given[kept]
 
     def like(self, table: pa.Table, key_sources: Mapping[str, str]) -> pd.DataFrame:
-        frame = table.to_pandas()
+        frame = effects_in_pandas(table)
         for key, source in key_sources.items():
             frame[key] = frame[key].astype(self._series(source).dtype)
         return frame
@@ -123,6 +124,15 @@ class PolarsFrame(FrameAdapter):
         frame = polars.DataFrame(table)
         frame = frame.with_columns(frame[key].cast(kinds[source]) for key, source in key_sources.items())
         return frame.lazy() if isinstance(self.given, polars.LazyFrame) else frame
+
+
+def effects_in_pandas(effects: pa.Table) -> pd.DataFrame:
+    """Returns `effects` in pandas. Its `chosen` is a nullable boolean, whether or not it has nulls."""
+    frame = effects.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+    for key in takewhile(lambda name: name != "arm", frame.columns):
+        if effects[key].type == pa.bool_() and not effects[key].null_count:
+            frame[key] = frame[key].astype(bool)
+    return frame
 
 
 def holds_labels(series: pd.Series) -> bool:
