@@ -58,9 +58,18 @@ def read_delta(path):
     ).to_pandas()
 
 
+def fits_in(table):
+    """The fit ids under each run id. Tables of an earlier format have no scorecard."""
+    if table.name == "scorecard" and not any(table.glob("_delta_log/*.json")):
+        return {}
+    return read_delta(table).groupby("run_id")["fit_id"].agg(set).to_dict()
+
+
 def fits(folder):
-    """For each table, the fit ids under each run id."""
-    return [read_delta(folder / table).groupby("run_id")["fit_id"].agg(set).to_dict() for table in TABLES]
+    """The `fits_in` effects, models and diagnostics. The scorecard must never have one that effects lacks."""
+    *found, shown = (fits_in(folder / table) for table in TABLES)
+    assert shown.items() <= found[0].items()
+    return found
 
 
 def renamed(result, run_id, fit_id):
@@ -110,6 +119,10 @@ def fit_files(engine, path, text=None, **given):
     return fit(pack(inputs, as_flag), choose(settings))
 
 
+def _with_nullable_chosen(rows):
+    return rows.astype({"chosen": "boolean"}) if "chosen" in rows.columns[-1:] else rows
+
+
 def to_pandas(frame):
     if isinstance(frame, pd.DataFrame):
         return frame
@@ -117,7 +130,7 @@ def to_pandas(frame):
         from aurora_spark.engines.spark.versions import collect_arrow
 
         frame = collect_arrow(frame)
-    return frame.to_pandas()
+    return _with_nullable_chosen(frame.to_pandas())
 
 
 def persisted(spark):
@@ -139,7 +152,7 @@ def delta_jars(spark):
 
 def in_order(effects):
     rows = to_pandas(effects).drop(columns=["run_id", "fit_id"])
-    rows = rows.astype({"chosen": "boolean"}) if rows.columns[-1] == "chosen" else rows
+    rows = _with_nullable_chosen(rows)
     return rows.sort_values(list(rows.columns[: rows.columns.get_loc("metric") + 1]), ignore_index=True)
 
 

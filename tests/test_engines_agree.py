@@ -115,6 +115,7 @@ def test_on_the_delta_tables_that_they_write(cli, traffic, tmp_path):
         "control=2",
         "--share",
         "treatment=1",
+        *("--goal", "ctr=up", "--guardrail", "cpc=0.02"),
     ]
     for name in ENGINES:
         assert cli("estimate", "--engine", name, "--output", tmp_path / name, *flags)[0] == 0

@@ -32,7 +32,7 @@ def _several(given: object) -> list[object]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Run, Generic[FrameT]):
-    """The three tables of a run, as `estimate_effects` and `load_run` return them.
+    """The tables of a run, as `estimate_effects` and `load_run` return them.
 
     It prints as the run's summary, and shows in a notebook as its scorecard.
 
@@ -40,6 +40,7 @@ class Result(Run, Generic[FrameT]):
         effects: A row for each group, unit, treated arm and metric, in the same kind of frame as the input.
         models: The settings and the fitted terms, in pandas.
         diagnostics: The roll-up of the lifts, counts, checks and held-out errors, in pandas.
+        scorecard: A row for each group, treated arm and metric, with its figures and its arm's decision, in pandas.
         run_id: The run's name.
         fit_id: Tells this fit from others under the same run id.
         by, unit_columns: The names of the key columns.
@@ -88,7 +89,7 @@ class Result(Run, Generic[FrameT]):
         return engine_for(self.effects).rows_with(self.effects, values)
 
     def write(self, output: str | os.PathLike[str] | None = None, *, output_schema: str | None = None) -> None:
-        """Publish the run as three Delta tables, in place of any earlier run with its id.
+        """Publish the run as four Delta tables, in place of any earlier run with its id.
 
         A Spark result is written by its session, which needs Delta. Any other is written with no JVM, to a folder on
         this machine. Both kinds, and the command line, can share a folder.
@@ -107,7 +108,7 @@ class Result(Run, Generic[FrameT]):
             >>> from aurora_spark.simulate.ads import AdTraffic
             >>> estimate_effects(AdTraffic(units=500).tables()[0].to_pandas()).write("results")
             >>> sorted(os.listdir("results"))
-            ['diagnostics', 'effects', 'models']
+            ['diagnostics', 'effects', 'models', 'scorecard']
         """
         one_place(output, output_schema)
         engine, run = self._on_engine()

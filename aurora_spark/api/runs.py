@@ -54,8 +54,9 @@ def list_runs(output: Folder | None = None, *, output_schema: str | None = None,
 
     Returns:
         A pandas DataFrame with a row for each run: its `run_id` and `fit_id`, `published_at` in UTC, the `release` and
-        the `method` that fitted it, the `last_day` of its data, and its counts of `units` and `warnings`. What the
-        tables do not record is null, such as the time and the release of a run of release 0.1.
+        the `method` that fitted it, the `last_day` of its data, and its counts of `units` and `warnings`. Then come
+        its counts of treated arms by decision: `launch`, `stop` and `undecided`. What the tables do not record is null,
+        such as those counts in a run with no goals, or the time and the release of a run of release 0.1.
 
     Raises:
         SettingsError: If both places or neither are given, or only Spark can read the place and there is no session.
@@ -94,6 +95,7 @@ def load_run(
     """Load a published run, as `estimate_effects` returned it. It writes nothing.
 
     It opens the tables of every release, whichever engine wrote them. Columns that an earlier release lacked are null.
+    A run with no rows in `scorecard` gets them from its other tables.
 
     Args:
         output: The folder of the tables. One on this machine needs no Java.

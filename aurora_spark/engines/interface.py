@@ -331,7 +331,7 @@ class Packed(Protocol):
 
 
 class DeltaTables(ABC):
-    """The Delta operations on a run's three tables, from which `Destination` and `publish` are built."""
+    """The Delta operations on a run's tables, from which `Destination` and `publish` are built."""
 
     @abstractmethod
     def properties(self, table: str) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""The three output tables: their columns, their format version and how a run is published. Knows no engine."""
+"""The output tables: their columns, their format version and how a run is published. Knows no engine."""

@@ -1,4 +1,4 @@
-"""Where the three tables live, and whether a run may write there. An engine adds the Delta operations."""
+"""Where the tables live, and whether a run may write there. An engine adds the Delta operations."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ KNOWN_VERSIONS = [str(version) for version in range(1, schema.FORMAT_VERSION + 1
 SMALL_TABLES = ("models", "diagnostics")
 # A search of a table's history reads a file for each commit, so it stops at this many, which is weeks of nightly runs.
 RECENT_COMMITS = 100
+# No run has this id, so a `check` with it is of the tables alone.
+NO_RUN = ""
 _ANOTHER = f"Choose another {setting('output')}."
+_IN_THE_WAY = f"Move or rename it, or choose another {setting('output')}."
 
 
 class FitKey(NamedTuple):
@@ -82,7 +85,7 @@ class Destination(DeltaTables):
         return self.read(table, rows)
 
     def read_small(self, table: str, rows: RowFilter) -> pa.Table:
-        """Rows of `models` or `diagnostics`, in this process."""
+        """Returns rows of any table but `effects`, in this process."""
         return self.read(table, rows)
 
     def for_each(self, tables: Iterable[str], work: Callable[[str], None]) -> None:
@@ -102,7 +105,7 @@ class Destination(DeltaTables):
             if not files.exists(place):
                 return False
             if not files.is_folder(place):
-                raise OutputError(f"{place} is a file. {_ANOTHER}")
+                raise OutputError(f"{place} is a file. {_IN_THE_WAY}")
             if place == self.folder and files.exists(f"{place}/_delta_log"):
                 raise OutputError(
                     f"{place} is itself a Delta table. {setting('output')} names the folder above the tables."
@@ -113,7 +116,7 @@ class Destination(DeltaTables):
         if has_entry(files, f"{path}/_delta_log", r"\d+\.(json|checkpoint\..*)"):
             return True
         if has_files:
-            raise OutputError(f"{self.address(table)} holds files that are not ours. {_ANOTHER}")
+            raise OutputError(f"{self.address(table)} holds files that are not ours. {_IN_THE_WAY}")
         return False
 
     def has(self, table: str) -> bool:
@@ -123,7 +126,7 @@ class Destination(DeltaTables):
                 return False
             found = self.properties(table)
             if found.get(schema.ROLE_PROPERTY) != table:
-                raise OutputError(f"{self.address(table)} is not an aurora-spark table. Choose another output.")
+                raise OutputError(f"{self.address(table)} is not an aurora-spark table. {_IN_THE_WAY}")
             if (version := found.get(schema.VERSION_PROPERTY, "none")) not in KNOWN_VERSIONS:
                 raise OutputError(
                     f"{self.address(table)} has format version {version}, and this release knows versions up to "
@@ -131,6 +134,24 @@ class Destination(DeltaTables):
                 )
             self._properties[table] = found
         return True
+
+    def has_scorecard(self) -> bool:
+        """Says whether `scorecard` exists. Beside tables of an earlier format, something else may bear that name."""
+        try:
+            return self.has("scorecard")
+        except OutputError:
+            if self.is_outdated("effects"):
+                return False
+            raise
+
+    def present_tables(self) -> list[str]:
+        """Returns the tables that exist."""
+        return [table for table in schema.TABLES if (self.has_scorecard() if table == "scorecard" else self.has(table))]
+
+    def stored_keys(self) -> Keys:
+        """Returns the key columns of the tables, of which `effects` and `models` must exist."""
+        by, every = (schema.keys_of(table, self.columns(table)) for table in ("models", "effects"))
+        return Keys(by, {name: kind for name, kind in every.items() if name not in by})
 
     def is_outdated(self, table: str) -> bool:
         """Whether the table exists, in an earlier format."""

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from aurora_spark.decision.rule import DECISIONS
 from aurora_spark.errors import DataError
 from aurora_spark.tables import provenance, schema
 from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
 from aurora_spark.wording import listing
 
+# Publishing takes minutes, or hours on a cluster that must read the input again. A day covers that and any skew of
+# clocks, and waiting costs nothing, since no reader sees the rows.
+GRACE_HOURS = 24
 # An error lists this many of the runs that do exist.
 LISTED_RUNS = 10
 # A run of any release has a row for the setting `method`.
@@ -38,16 +42,24 @@ class Inventory(NamedTuple):
         published: The fits in `effects`, the one published last first.
         described: The fits in `models` and in `diagnostics`, by table.
         records: The record of each fit in `models`.
+        shown: The fits in `scorecard`.
     """
 
     published: list[FitKey]
     described: dict[str, set[FitKey]]
     records: dict[FitKey, FitRecord]
+    shown: set[FitKey]
 
     @property
     def leftovers(self) -> set[FitKey]:
         """The fits that have rows, and that `effects` does not hold."""
-        return set[FitKey]().union(*self.described.values()).difference(self.published)
+        return self.shown.union(*self.described.values()).difference(self.published)
+
+    @property
+    def without_scorecard(self) -> list[FitKey]:
+        """The published fits that `scorecard` lacks, and that have the rows from which theirs follow."""
+        whole = set.intersection(*self.described.values())
+        return [fit for fit in self.published if fit in whole and fit not in self.shown]
 
 
 def require_table(destination: Destination, table: str) -> None:
@@ -82,7 +94,8 @@ def _day_in(run_id: str) -> str | None:
     return found and "-".join(found.groups())
 
 
-def _records(destination: Destination) -> dict[FitKey, FitRecord]:
+def fit_records(destination: Destination) -> dict[FitKey, FitRecord]:
+    """Returns the record of each fit in `models`, whether it is published or left over."""
     terms: dict[FitKey, dict[str, Any]] = defaultdict(dict)
     for fit, row in _rows(destination, "models", ["method", "term", "setting"], _ABOUT_THE_RUN):
         terms[fit] |= {row["term"]: json.loads(row["setting"])} | {"method": row["method"]}
@@ -111,7 +124,7 @@ def _in_order(destination: Destination, fits: set[FitKey], records: dict[FitKey,
 
 def published(destination: Destination) -> list[FitKey]:
     """Returns the fits in `effects`, the one published last first."""
-    return _in_order(destination, destination.fits("effects"), _records(destination))
+    return _in_order(destination, destination.fits("effects"), fit_records(destination))
 
 
 def take(destination: Destination) -> Inventory:
@@ -120,9 +133,23 @@ def take(destination: Destination) -> Inventory:
     # The order suits a job that publishes meanwhile. Its fit is not taken for a leftover, since `effects` is read
     # after the other tables, nor for the oldest run, since its time is read after `effects`.
     described = {table: destination.fits(table) if destination.has(table) else set() for table in SMALL_TABLES}
+    shown = destination.fits("scorecard") if destination.has_scorecard() else set()
     fits = destination.fits("effects")
-    records = _records(destination)
-    return Inventory(_in_order(destination, fits, records), described, records)
+    records = fit_records(destination)
+    return Inventory(_in_order(destination, fits, records), described, records, shown)
+
+
+def _decisions(destination: Destination, found: Inventory) -> dict[FitKey, Counter[str]]:
+    """Returns the count of treated arms with each decision, for the fits that have any in `scorecard`."""
+    counts: dict[FitKey, Counter[str]] = defaultdict(Counter)
+    if found.shown:
+        names = schema.added_names("scorecard", schema.keys_of("scorecard", destination.columns("scorecard")))
+        columns = [*schema.RUN, "metric", names["decision"]]
+        rows = destination.select("scorecard", columns, f"{names['goal']} IS NOT NULL")
+        # Every goal has one row for each arm, so any of them gives the counts.
+        for row in rows.group_by(columns).aggregate([([], "count_all")]).to_pylist():
+            counts[FitKey(row["run_id"], row["fit_id"])][row[names["decision"]]] = row["count_all"]
+    return dict(counts)
 
 
 def as_frame(destination: Destination, found: Inventory) -> pd.DataFrame:
@@ -141,4 +168,7 @@ def as_frame(destination: Destination, found: Inventory) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=[*FitKey._fields, *FitRecord._fields, "units", "warnings"], dtype=object)
     frame["published_at"] = pd.to_datetime(frame["published_at"], utc=True)
     frame["last_day"] = frame.pop("last_day")
-    return frame.astype({"units": "Int64", "warnings": "Int64"})
+    decisions = _decisions(destination, found)
+    for name in DECISIONS:
+        frame[name] = [decisions[fit][name] if fit in decisions else None for fit in found.published]
+    return frame.astype(dict.fromkeys(("units", "warnings", *DECISIONS), "Int64"))

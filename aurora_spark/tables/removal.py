@@ -1,8 +1,8 @@
 """Removes runs and leftover rows, so that readers see all of a run or none. Both engines follow these steps.
 
-One commit on `effects` unpublishes the runs. Their other rows are then leftovers, like those of a killed job, and one
-commit on each of the other tables removes both kinds. Rows go by run id and fit id together, so a rerun that is
-published meanwhile stays.
+The runs leave `scorecard` first. One commit on `effects` then unpublishes them. Their other rows are then leftovers,
+like those of a killed job, and one commit on each of the other tables removes both kinds. Rows go by run id and fit id
+together, so a rerun that is published meanwhile stays.
 
 A job that is about to publish has rows that look like leftovers. The folder's lock keeps such jobs out, and where
 there is none, recent rows are spared. Should either fail, the job that commits second repairs the run: `publish`
@@ -14,21 +14,16 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 from aurora_spark.errors import AuroraError
-from aurora_spark.tables import inventory, provenance
+from aurora_spark.tables import inventory, provenance, scorecard_rows
+from aurora_spark.tables.commits import commit, restore_deleted
 from aurora_spark.tables.destination import SMALL_TABLES, Destination, FitKey
-from aurora_spark.tables.inventory import FitRecord, Inventory
-from aurora_spark.tables.publish import retrying
+from aurora_spark.tables.inventory import GRACE_HOURS, FitRecord, Inventory
 from aurora_spark.wording import first_line
 
 log = logging.getLogger("aurora_spark")
-
-# Publishing takes minutes, or hours on a cluster that must read the input again. A day covers that and any skew of
-# clocks, and waiting costs nothing, since no reader sees the rows.
-GRACE_HOURS = 24
 
 
 class Removal(NamedTuple):
@@ -85,20 +80,27 @@ def _in_progress(destination: Destination, found: Inventory) -> set[FitKey]:
     if destination.is_locked():
         return set()
     since = (time.time() - GRACE_HOURS * 3600) * 1000
-    recent = _written_since(destination, found, since)
+    # A fit in `scorecard` has been published already.
+    recent = _written_since(destination, found, since) - found.shown
     # A fit that `effects` held before a DELETE is what a killed removal left, however recent it is.
-    for commit in destination.history("effects") if recent else ():
-        if recent and commit.is_delete and commit.time > since:
+    for one in destination.history("effects") if recent else ():
+        if recent and one.is_delete and one.time > since:
             try:
-                recent -= destination.fits("effects", commit.version - 1)
+                recent -= destination.fits("effects", one.version - 1)
             except Exception as error:  # VACUUM may have taken that version's files.
-                log.info("Version %d of effects cannot be read: %s", commit.version - 1, first_line(error))
+                log.info("Version %d of effects cannot be read: %s", one.version - 1, first_line(error))
     return recent
 
 
 def _delete(destination: Destination, table: str, fits: set[FitKey]) -> None:
     log.info("Removing rows from %s", table)
-    retrying(f"removing rows from {table}", partial(destination.delete_fits, table, fits), destination.is_conflict)
+    commit(destination, f"removing rows from {table}", destination.delete_fits, table, fits)
+
+
+def _withdraw_late_rows(destination: Destination, unpublished: set[FitKey]) -> None:
+    """Removes the rows that a job beyond the lock's reach has put in `scorecard` while these fits were removed."""
+    if destination.has_scorecard() and (late := unpublished & destination.fits("scorecard")):
+        scorecard_rows.withdraw(destination, late)
 
 
 def _restore_published(destination: Destination, table: str, removed: set[FitKey]) -> set[FitKey]:
@@ -106,11 +108,7 @@ def _restore_published(destination: Destination, table: str, removed: set[FitKey
     published = removed & destination.fits("effects")
     for fit in published:
         log.warning("Another job has just published the run %r; restoring its rows in %s", fit.run_id, table)
-        versions = (commit.version - 1 for commit in destination.history(table) if commit.is_delete)
-        version = next((one for one in versions if fit in destination.fits(table, one)), None)
-        if version is not None:
-            restore = partial(destination.restore, table, fit, version)
-            retrying(f"restoring rows of {table}", restore, destination.is_conflict)
+        restore_deleted(destination, table, fit)
     return published
 
 
@@ -123,9 +121,13 @@ def _carry_out(destination: Destination, rows: dict[str, set[FitKey]], leftovers
         try:
             _delete(destination, table, fits)
             has_committed = True
-            if fits & leftovers:
+            if table == "effects":
+                _withdraw_late_rows(destination, fits)
+            elif table in SMALL_TABLES and fits & leftovers:
                 restored |= _restore_published(destination, table, fits & leftovers)
         except Exception as error:
+            if table == "effects":
+                scorecard_rows.put_back(destination, fits & rows.get("scorecard", set()))
             if not has_committed:
                 raise
             # Whatever the cause, the status must not be the one which promises that nothing was written.
@@ -151,7 +153,7 @@ def remove(
         kept = [fit for fit in found.published if fit.run_id not in chosen]
         leftovers = found.leftovers - spared
         # `models` goes last, since it holds the times by which a second try tells the age of what is left.
-        rows = {"effects": set(runs)}
+        rows = {"scorecard": found.shown & {*runs, *leftovers}, "effects": set(runs)}
         rows |= {table: found.described[table] & {*runs, *leftovers} for table in reversed(SMALL_TABLES)}
         rows = {table: fits for table, fits in rows.items() if fits}
         for table, fits in rows.items():

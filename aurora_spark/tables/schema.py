@@ -1,4 +1,4 @@
-"""The format of the three output tables. Types have their names in Spark SQL, on either engine."""
+"""The format of the output tables. Types have their names in Spark SQL, on either engine."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION_PROPERTY = "aurora.formatVersion"
 ROLE_PROPERTY = "aurora.table"
 PARTITION_COLUMN = "run_id"
@@ -51,7 +51,7 @@ DIAGNOSTICS = _TASK | {
     "warning": "boolean",
     "message": "string",
 }
-TABLES = {"effects": EFFECTS, "models": MODELS, "diagnostics": DIAGNOSTICS}
+TABLES = {"effects": EFFECTS, "models": MODELS, "diagnostics": DIAGNOSTICS, "scorecard": _TASK}
 # What later format versions have, and version 1 lacks. `added_names` gives their names in a table.
 LIFTS = dict.fromkeys(("lift", "lift_lower", "lift_upper", "prob_beyond"), "double") | {"verdict": "string"}
 # Version 2 lacks these.
@@ -111,7 +111,7 @@ def added_names(table: str, keys: Iterable[str]) -> dict[str, str]:
 
 def own_columns(table: str, keys: Iterable[str]) -> Columns:
     """The columns that follow these keys in a table."""
-    return TABLES.get(table, _TASK) | {name: ADDED[table][usual] for usual, name in added_names(table, keys).items()}
+    return TABLES[table] | {name: ADDED[table][usual] for usual, name in added_names(table, keys).items()}
 
 
 class Keys(NamedTuple):

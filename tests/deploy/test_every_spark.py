@@ -15,6 +15,7 @@ from tests.support import (
     assert_same_small_tables,
     engine_named,
     fits,
+    fits_in,
     page_text,
     read_delta,
     run,
@@ -38,7 +39,7 @@ def test_plain_spark_submit_runs_reruns_and_reports(spark, traffic, traffic_file
         assert "Raw against denoised" in page_text(tmp_path / page)
         seen.append(fits(output))
     assert seen[0] != seen[1]
-    assert seen[1] == [seen[1][0]] * 3
+    assert seen[1] == [fits_in(output / "scorecard")] * 3
     assert_same_effects(read_delta(output / "effects"), estimate_effects(traffic).effects)
 
 
@@ -53,6 +54,7 @@ def test_the_tables_of_every_spark_open_and_take_another_run(spark, traffic, tab
         assert_same_effects(theirs.effects, own.effects)
         assert_same_small_tables(theirs.diagnostics, own.diagnostics)
         assert_same_small_tables(*(one.models.query("component != 'settings'") for one in (theirs, own)))
+        assert_same_small_tables(theirs.scorecard, own.scorecard)
         own.write(copy)
         assert fits(copy) == [{"nightly": {own.fit_id}}] * 3
 

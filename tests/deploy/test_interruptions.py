@@ -6,15 +6,22 @@ import sys
 import pytest
 
 from aurora_spark import estimate_effects
-from tests.support import JOB, PROGRAMS, assert_same_effects, finish, fits, read_delta, run, start
+from tests.support import JOB, PROGRAMS, assert_same_effects, finish, fits, fits_in, read_delta, run, start
 
 SLOW_JVM = [pytest.mark.jvm, pytest.mark.slow]
 
-# Before it publishes, a first run creates three tables and appends to two.
-FIRST_RUN_COMMITS = 5
-# A rerun appends twice, publishes, and then removes the replaced fit twice. Each kill of one is (commits that land, its
-# method, the method then published).
-RERUN_KILLS = [(1, "mean", "median"), (2, "mean", "median"), (3, "mean", "mean"), (4, "ccl", "ccl")]
+# Before it publishes, a first run creates four tables and appends to two.
+FIRST_RUN_COMMITS = 6
+# A rerun appends twice, withdraws any scorecard, publishes, writes its own, and removes the replaced fit twice. Each
+# kill of one is (commits that land, its method, the method then published, whether the scorecard then has rows).
+RERUN_KILLS = [
+    (1, "mean", "median", True),
+    (2, "mean", "median", True),
+    (4, "mean", "mean", False),
+    (4, "ccl", "ccl", True),
+    (3, "mean", "ccl", False),
+    (5, "median", "median", True),
+]
 
 
 def nightly(traffic_file, out, method):
@@ -26,9 +33,9 @@ def kill_after(commits, engine, flags):
     assert status == -signal.SIGKILL, printed
 
 
-def assert_published(traffic, out, method):
+def assert_published(traffic, out, method, is_shown=True):
     effects, models, diagnostics = (table["nightly"] for table in fits(out))
-    assert len(effects) == 1
+    assert len(effects) == 1 and bool(fits_in(out / "scorecard")) == is_shown
     assert effects <= models & diagnostics
     assert_same_effects(read_delta(out / "effects"), estimate_effects(traffic, method=method).effects)
 
@@ -48,9 +55,9 @@ def test_a_killed_first_run_shows_nothing_and_blocks_nothing(cli, traffic, traff
 def test_a_killed_rerun_leaves_one_whole_run(cli, traffic, traffic_file, tmp_path, killed):
     out = tmp_path / "out"
     assert cli("estimate", *nightly(traffic_file, out, "median"))[0] == 0
-    for commits, method, published in RERUN_KILLS:
+    for commits, method, published, is_shown in RERUN_KILLS:
         kill_after(commits, killed, nightly(traffic_file, out, method))
-        assert_published(traffic, out, published)
+        assert_published(traffic, out, published, is_shown)
     assert cli("estimate", *nightly(traffic_file, out, "midrange"))[0] == 0
     assert_published(traffic, out, "midrange")
 
@@ -75,7 +82,7 @@ def test_concurrent_jobs_on_tables_that_do_not_exist_yet(traffic, traffic_file, 
     outcomes = [finish(job) for job in jobs]
     assert [status for status, _ in outcomes] == [0] * len(jobs), outcomes
     effects, models, diagnostics = fits(tmp_path / "out")
-    assert effects == models == diagnostics
+    assert effects == models == diagnostics == fits_in(tmp_path / "out" / "scorecard")
     assert {run_id: len(found) for run_id, found in effects.items()} == dict.fromkeys(run_ids, 1)
     for _, rows in read_delta(tmp_path / "out" / "effects").groupby("run_id"):
         assert_same_effects(rows, estimate_effects(traffic, method="ccl").effects)

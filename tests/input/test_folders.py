@@ -7,10 +7,8 @@ import pytest
 from deltalake import write_deltalake
 
 from aurora_spark import DataError, estimate_effects
-from aurora_spark.input.files import listing
 from aurora_spark.input.files.location import Location
 from aurora_spark.settings import Settings
-from aurora_spark.tables.schema import TABLES
 from tests.input import exports, typed
 from tests.support import assert_same_effects, engine_named, finding, fit_files, saved
 
@@ -133,7 +131,6 @@ def test_data_in_a_file_called_manifest_is_data(tmp_path):
     ids=["csv", "parquet", "json"],
 )
 def test_a_job_that_writes_into_its_input_folder_works_every_night(cli, tmp_path, name, content):
-    assert set(listing.OUR_TABLES) == set(TABLES)
     saved(tmp_path, name, content)
     for night in range(3):
         beside = ["--report", tmp_path / "report.html", "--summary-json", summary := tmp_path / f"{night}.json"]

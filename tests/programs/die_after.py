@@ -6,9 +6,9 @@ import sys
 import threading
 
 from aurora_spark.cli import main
-from aurora_spark.tables import publish
+from aurora_spark.tables import commits
 
-retrying, one_at_a_time, landed = publish.retrying, threading.Lock(), []
+retrying, one_at_a_time, landed = commits.retrying, threading.RLock(), []
 
 
 def counting(what, *arguments):
@@ -20,5 +20,5 @@ def counting(what, *arguments):
             os.killpg(os.getpid(), signal.SIGKILL)
 
 
-publish.retrying = counting
+commits.retrying = counting
 sys.exit(main(["estimate", *sys.argv[2:]]))

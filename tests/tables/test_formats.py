@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 from deltalake import DeltaTable, Field, Schema
 from deltalake.exceptions import CommitFailedError
@@ -20,6 +21,7 @@ from tests.support import (
     assert_same_effects,
     engine_named,
     fits,
+    fits_in,
     page_text,
     read_delta,
     renamed,
@@ -27,18 +29,19 @@ from tests.support import (
     to_pandas,
 )
 
-# Columns are added to two tables, three versions are marked, and three tables are written.
-UPGRADE_COMMITS = 8
+# Columns are added to two tables, three versions are marked, one table is created, and three are written.
+UPGRADE_COMMITS = 9
+FIRST_TABLES = ("effects", "models", "diagnostics")
 
 
 def fixture(version, tmp_path):
     """A copy, and its rows."""
     folder = shutil.copytree(ROOT / "tests" / "fixtures" / f"format-{version}", tmp_path / "tables")
-    return folder, {table: read_delta(folder / table) for table in TABLES}
+    return folder, {table: read_delta(folder / table) for table in TABLES if (folder / table).exists()}
 
 
 def versions(folder):
-    return {DeltaTable(folder / table).metadata().configuration["aurora.formatVersion"] for table in TABLES}
+    return {DeltaTable(table).metadata().configuration["aurora.formatVersion"] for table in folder.iterdir()}
 
 
 def assert_kept(folder, old):
@@ -49,7 +52,16 @@ def assert_kept(folder, old):
         assert now.drop(columns=rows.columns).isna().all(axis=None)
 
 
-@pytest.mark.parametrize("version", range(1, schema.FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("engine", "version"),
+    [
+        *(("local", version) for version in range(1, schema.FORMAT_VERSION + 1)),
+        # Versions 1 and 3 have the longest upgrade and the commonest.
+        *(pytest.param("spark", version, marks=pytest.mark.jvm) for version in (1, 3)),
+        *(pytest.param("spark", version, marks=[pytest.mark.jvm, pytest.mark.slow]) for version in (2, 4)),
+    ],
+    indirect=["engine"],
+)
 def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, traffic, traffic_file, tmp_path, version):
     (folder, old), run_id = fixture(version, tmp_path), f"version-{version}"
     assert old["effects"].groupby("run_id").size().to_dict() == {run_id: 120}
@@ -68,8 +80,9 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
     assert (sorted(folder.rglob("*")), versions(folder)) == (files, {str(version)})
 
     assert cli("estimate", *common, "--input", traffic_file, "--run-id", "new")[0] == 0
-    assert versions(folder) == {"3"}
+    assert (versions(folder), fits_in(folder / "scorecard")) == ({"4"}, fits(folder)[0])
     assert_kept(folder, old)
+    pd.testing.assert_frame_equal(load_run(folder, run_id).scorecard, loaded.scorecard)
     assert_same_effects(read_delta(folder / "effects").query("run_id == 'new'"), estimate_effects(traffic).effects)
     assert cli(*report, tmp_path / "after.html")[0] == 0
     page = page_text(tmp_path / "after.html")
@@ -78,7 +91,7 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
 
     assert cli("estimate", *common, "--input", traffic_file, "--method", "ccl", "--run-id", run_id)[0] == 0
     effects, models, diagnostics = fits(folder)
-    assert effects == models == diagnostics
+    assert effects == models == diagnostics == fits_in(folder / "scorecard")
     assert not effects[run_id] & set(old["effects"]["fit_id"])
 
 
@@ -99,7 +112,7 @@ def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_fil
     assert cli("report", "--output", folder, "--report", tmp_path / "page.html")[0] == 0
 
     assert cli("estimate", *flags)[0] == 0
-    assert versions(folder) == {"3"}
+    assert versions(folder) == {"4"}
     assert_kept(folder, old)
     new = read_delta(folder / "effects").query("run_id == 'new'")
     assert_same_effects(new, estimate_effects(traffic, method="ccl").effects)
@@ -109,11 +122,12 @@ def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_fil
 def test_tables_in_a_catalog_schema_are_upgraded(spark, traffic, tmp_path):
     folder, old = fixture(1, tmp_path)
     spark.sql("CREATE SCHEMA released")
-    for table in TABLES:
+    for table in FIRST_TABLES:
         spark.sql(f"CREATE TABLE released.{table} USING delta LOCATION '{folder / table}'")
     estimate_effects(spark.createDataFrame(traffic), run_id="new").write(output_schema="released")
-    assert versions(folder) == {"3"}
+    assert versions(folder) == {"4"}
     assert_kept(folder, old)
+    assert spark.table("released.scorecard").groupBy("run_id").count().count() == 2
     assert_same_effects(spark.table("released.effects").where("run_id = 'new'"), estimate_effects(traffic).effects)
 
 
@@ -136,12 +150,14 @@ def test_writers_that_do_not_take_turns_upgrade_together(engine, traffic, tmp_pa
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(write, "abc"))
     assert [set(table) for table in fits(folder)] == [{"version-1", "a", "b", "c"}] * 3
+    assert fits_in(folder / "scorecard") == fits(folder)[0]
+    assert len(read_delta(folder / "scorecard")) == 4 * len(result.scorecard)
     assert_kept(folder, old)
 
 
 def as_version_1(result, folder):
     """The tables that the first release wrote for these keys."""
-    for table in TABLES:
+    for table in FIRST_TABLES:
         rows = result.effects if table == "effects" else getattr(result, table)
         keys = schema.Keys(dict.fromkeys(result.by, "bigint"), dict.fromkeys(result.unit_columns, "bigint"))
         columns = dict(list(keys.columns(table).items())[: -len(ADDED[table]) or None])
@@ -149,7 +165,7 @@ def as_version_1(result, folder):
         destination.create(table, columns)
         destination.set_property(table, "aurora.formatVersion", "1")
         destination.write(table, replace(result, **{table: rows[list(columns)]}), None)
-    return {table: read_delta(folder / table) for table in TABLES}
+    return {table: read_delta(folder / table) for table in FIRST_TABLES}
 
 
 def test_spark_takes_a_table_with_column_mapping_that_the_local_engine_upgraded(spark, traffic, tmp_path):

@@ -21,7 +21,7 @@ from aurora_spark.tables import lock, provenance, removal
 from aurora_spark.tables.destination import SMALL_TABLES, FitKey
 from aurora_spark.tables.schema import FORMAT_VERSION, TABLES
 from aurora_spark.tables.stored import read_run
-from tests.support import NASTY, ROOT, engine_named, fits, read_delta, renamed
+from tests.support import NASTY, ROOT, engine_named, fits, fits_in, read_delta, renamed
 
 UNITS = 60
 # The runs of the `out` fixture, in the order of publishing.
@@ -256,7 +256,7 @@ def test_each_format_is_listed_and_emptied_without_an_upgrade(cli, tmp_path, ver
     assert pd.isna(run["published_at"]) == pd.isna(run["release"]) == (version < 3)
     assert f"version-{version}" in cli("runs", "--output", folder)[1]
     assert (cli("runs", "--output", folder, "--delete", run["run_id"])[0], fits(folder)) == (0, [{}] * 3)
-    assert {local(folder).properties(table)["aurora.formatVersion"] for table in TABLES} == {str(version)}
+    assert {local(folder).properties(table)["aurora.formatVersion"] for table in os.listdir(folder)} == {str(version)}
 
 
 def test_a_year_of_runs_expires_in_one_commit_on_each_table(runs, out, result):
@@ -287,8 +287,9 @@ def test_a_failure_before_any_commit_leaves_runs_whole_or_invisible_and_a_rerun_
     if not locks:
         request.getfixturevalue("no_locks")
     before_call(monkeypatch, "delete_fits", table, fail)
-    untouched = table == "effects"
-    assert runs(*flags)[0] == (2 if untouched else 1)
+    untouched = table in ("scorecard", "effects")
+    assert runs(*flags)[0] == (2 if table == "scorecard" else 1)
+    assert fits_in(out / "scorecard") == fits(out)[0]
     assert list(list_runs(out)["run_id"]) == (["a", "c", "b"] if untouched else ["a"])
     for run_id in fits(out)[0]:
         assert_whole(out, result, run_id)
@@ -369,7 +370,8 @@ def test_a_removal_restores_the_rows_of_a_job_that_the_lock_did_not_reach(runs, 
 def test_spark_lists_and_removes_runs_in_a_catalog_schema(spark, cli, out, result):
     renamed(result, NASTY, "4").write(out)
     # A killed removal has unpublished one run, and a job is about to publish another.
-    local(out).delete_fits("effects", [FitKey("c", "2")])
+    for table in ("scorecard", "effects"):
+        local(out).delete_fits(table, [FitKey("c", "2")])
     leave_rows(out, result, "b", "5")
     spark.sql("CREATE SCHEMA expiring")
     for table in TABLES:
@@ -397,9 +399,9 @@ def test_vacuum_frees_the_files_of_removed_runs_and_no_others(engine, runs, out)
     def n_files():
         return len([*out.glob("*/*/*.parquet")])
 
-    assert (runs("--keep", 1, "--vacuum", "--dry-run")[0], n_files()) == (0, 9)
+    assert (runs("--keep", 1, "--vacuum", "--dry-run")[0], n_files()) == (0, 12)
     status, printed = runs("--keep", 1, "--vacuum", "--engine", engine)
-    assert (status, n_files(), fits(out)) == (0, 3, only("a")), printed
+    assert (status, n_files(), fits(out)) == (0, 4, only("a")), printed
 
 
 @pytest.mark.parametrize("step", ["read_small", "stream"])

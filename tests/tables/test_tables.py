@@ -9,8 +9,8 @@ from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
 from aurora_spark import AuroraError, OutputError, estimate_effects
-from aurora_spark.tables import publish
-from tests.support import NASTY, assert_same_effects, engine_named, fits, read_delta, renamed, saved
+from aurora_spark.tables import commits, publish
+from tests.support import NASTY, assert_same_effects, engine_named, fits, fits_in, read_delta, renamed, saved
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +47,9 @@ def test_a_rerun_replaces_its_own_run_and_no_other(engine, result, written, tmp_
     for run_id, fit_id in ((NASTY, "2"), (NASTY, "3"), ("x' OR '1'='1", "4"), ("x\\", "5")):
         renamed(result, run_id, fit_id).write(tmp_path)
     assert fits(tmp_path) == [{"first": {result.fit_id}, NASTY: {"3"}, "x' OR '1'='1": {"4"}, "x\\": {"5"}}] * 3
+    assert fits_in(tmp_path / "scorecard") == fits(tmp_path)[0]
     assert_same_effects(read_delta(tmp_path / "effects").query("fit_id == '3'"), result.effects)
-    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "3"
+    assert DeltaTable(tmp_path / "models").metadata().configuration["aurora.formatVersion"] == "4"
 
 
 def test_odd_names_and_ids_come_back_unchanged(spark, traffic, tmp_path):
@@ -86,7 +87,8 @@ def test_tables_in_a_catalog_schema(spark, cli, traffic):
             == 0
         )
     assert_same_effects(spark.table("results.effects"), estimate_effects(traffic, method="ccl").effects)
-    assert spark.table("results.models").select("fit_id").distinct().count() == 1
+    small = spark.sql("SELECT fit_id FROM results.models UNION SELECT fit_id FROM results.scorecard")
+    assert (small.count(), spark.table("results.scorecard").count()) == (1, 2)
 
 
 def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, traffic, traffic_file, tmp_path):
@@ -107,9 +109,9 @@ def test_refuses_what_is_not_ours_before_reading_any_rows(engine, cli, result, t
         assert (status, message in printed, "Reading" in printed) == (2, True, False)
     assert sorted(tmp_path.rglob("*")) == before
 
-    newer = {"aurora.formatVersion": "4"}
+    newer = {"aurora.formatVersion": "5"}
     DeltaTable(tmp_path / "keys" / "effects").alter.set_table_properties(newer, raise_if_not_exists=False)
-    with pytest.raises(OutputError, match="format version 4"):
+    with pytest.raises(OutputError, match="format version 5"):
         result.write(tmp_path / "keys")
 
 
@@ -123,7 +125,7 @@ def test_a_failure_while_effects_are_written_leaves_the_earlier_run(spark, resul
         with pytest.raises(Exception, match="disk full"):
             doomed.write(tmp_path)
     assert len(read_delta(tmp_path / "models")) == 2 * len(result.models)
-    assert fits(tmp_path)[0] == {"first": {result.fit_id}}
+    assert fits(tmp_path)[0] == fits_in(tmp_path / "scorecard") == {"first": {result.fit_id}}
     assert_same_effects(read_delta(tmp_path / "effects"), result.effects)
 
 
@@ -139,7 +141,7 @@ def test_writers_that_do_not_take_turns_retry_their_conflicts(engine, result, tm
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(write, "abc"))
     effects, models, diagnostics = (table["same"] for table in fits(tmp_path))
-    assert len(effects) == 1
+    assert len(effects) == 1 and fits_in(tmp_path / "scorecard") == {"same": effects}
     assert effects <= models & diagnostics
     assert_same_effects(read_delta(tmp_path / "effects"), result.effects)
 
@@ -155,9 +157,9 @@ def test_retries_are_bounded_and_only_for_conflicts():
         return str(error) == "conflict"
 
     with pytest.raises(AuroraError, match="after 2 conflicts"):
-        publish.retrying("writing", lambda: fail("conflict"), is_conflict, attempts=2)
+        commits.retrying("writing", lambda: fail("conflict"), is_conflict, attempts=2)
     with pytest.raises(RuntimeError, match="disk"):
-        publish.retrying("writing", lambda: fail("disk"), is_conflict)
+        commits.retrying("writing", lambda: fail("disk"), is_conflict)
     assert len(calls) == 3
 
 

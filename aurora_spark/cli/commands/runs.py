@@ -10,29 +10,32 @@ from aurora_spark.cli import engine_choice
 from aurora_spark.cli.engine_choice import Choice, run_on_engine
 from aurora_spark.cli.flags import shared_flags
 from aurora_spark.cli.flags.flag import Flag
+from aurora_spark.decision.rule import DECISIONS
 from aurora_spark.errors import SettingsError
-from aurora_spark.tables import inventory
+from aurora_spark.tables import inventory, scorecard_rows
 from aurora_spark.tables.destination import Destination, FitKey
-from aurora_spark.tables.removal import GRACE_HOURS, Removal, free_space, remove
-from aurora_spark.tables.schema import TABLES
+from aurora_spark.tables.inventory import GRACE_HOURS
+from aurora_spark.tables.removal import Removal, free_space, remove
+from aurora_spark.tables.schema import FORMAT_VERSION
 from aurora_spark.wording import as_lines, counted, listing, printable
 
 FLAGS = {
     "output": shared_flags.TABLES,
     "removal": [
-        Flag("--delete", "ID", "Remove this run from all three tables, and tidy. Repeatable.", repeatable=True),
+        Flag("--delete", "ID", "Remove this run from every table, and any leftover rows. Repeatable.", repeatable=True),
         Flag(
             "--keep",
             "N",
-            "Remove all but the N newest runs, and tidy. Runs are ordered by the last day of their data where that is "
-            "known, so a backfill does not displace later results.",
+            "Remove all but the N newest runs, and any leftover rows. Runs are ordered by the last day of their data "
+            "where that is known, so a backfill does not displace later results.",
             int,
         ),
         Flag(
             "--tidy",
             None,
-            "Remove the rows that killed jobs left in models and diagnostics. Where the tables have no lock, as in a "
-            f"catalog or an object store, those of the last {GRACE_HOURS} hours stay.",
+            "Remove the rows that killed jobs left. Where the tables have no lock, as in a catalog or an object store, "
+            f"those of the last {GRACE_HOURS} hours stay. Also add the rows that scorecard lacks, which upgrades "
+            "tables of an earlier format.",
         ),
         Flag(
             "--vacuum",
@@ -54,7 +57,9 @@ COLUMNS = {
     "method": ("method", ""),
     "units": ("units", ","),
     "warnings": ("warnings", ","),
-}
+} | {name: (name, ",") for name in DECISIONS}
+# These columns are left out if no run has a value in them.
+OPTIONAL = ("last_day", *DECISIONS)
 
 
 def _removes(args: Namespace) -> bool:
@@ -77,7 +82,7 @@ def _table(runs: pd.DataFrame) -> list[str]:
     """Returns the lines of a table, with numbers to the right and a dash for what is not recorded."""
     columns = []
     for name, (heading, form) in COLUMNS.items():
-        if name == "last_day" and runs[name].isna().all():
+        if name in OPTIONAL and runs[name].isna().all():
             continue
         cells = [heading, *("-" if pd.isna(value) else printable(format(value, form)) for value in runs[name])]
         align, width = ">" if pd.api.types.is_integer_dtype(runs[name]) else "<", max(map(len, cells))
@@ -89,6 +94,10 @@ def _leftovers(fits: set[FitKey]) -> str:
     return f"the leftover rows of {counted(len(fits), 'fit')} (under {listing(inventory.run_ids(sorted(fits)))})"
 
 
+def _runs(fits: list[FitKey]) -> str:
+    return f"{counted(len(fits), 'run')} ({listing(inventory.run_ids(fits))})"
+
+
 def _list(destination: Destination) -> list[str]:
     found = inventory.take(destination)
     runs = inventory.as_frame(destination, found)
@@ -98,7 +107,15 @@ def _list(destination: Destination) -> list[str]:
     if found.leftovers:
         lines.append(f"The other tables hold {_leftovers(found.leftovers)}, from jobs killed or still publishing.")
         lines.append("To remove those of killed jobs, add --tidy.")
+    if missing := found.without_scorecard:
+        lines.append(f"The scorecard table lacks {_runs(missing)}. To add the rows, add --tidy.")
     return lines
+
+
+def _completed(completion: scorecard_rows.Completion, dry_run: bool) -> list[str]:
+    upgraded, added = ("Would upgrade", "Would add") if dry_run else ("Upgraded", "Added")
+    lines = [f"{upgraded} the tables to format version {FORMAT_VERSION}, which earlier releases cannot open."]
+    return lines * completion.upgrades + [f"{added} the scorecard of {_runs(completion.fits)}."] * bool(completion.fits)
 
 
 def _outcome(removal: Removal, dry_run: bool, vacuum: bool) -> list[str]:
@@ -136,12 +153,23 @@ def _to_vacuum(args: Namespace, choice: Choice, destination: Destination) -> lis
     if not args.vacuum:
         return []
     inventory.require_table(destination, "effects")
-    places = [(destination, [table for table in TABLES if destination.has(table)])]
+    places = [(destination, destination.present_tables())]
     if args.cells is not None:
         if not (cells := choice.engine.cell_table(args.cells)).parent.exists(cells.name):
             raise SettingsError(f"--cells {args.cells!r} does not exist.")
         places.append((cells.parent, [cells.name]))
     return places
+
+
+def _remove_and_complete(args: Namespace, destination: Destination, vacuum: bool) -> list[str]:
+    # A scorecard that cannot be written is found before any run is removed.
+    planned = scorecard_rows.complete(destination, dry_run=True) if args.tidy else scorecard_rows.Completion([], False)
+    removal = remove(destination, delete=args.delete or (), keep=args.keep, dry_run=args.dry_run)
+    fits = [fit for fit in planned.fits if fit in removal.kept]
+    completion = scorecard_rows.Completion(fits, planned.upgrades and bool(fits))
+    if fits and not args.dry_run:
+        completion = scorecard_rows.complete(destination)
+    return [*_completed(completion, args.dry_run), *_outcome(removal, args.dry_run, vacuum)]
 
 
 def run(args: Namespace) -> None:
@@ -153,8 +181,7 @@ def run(args: Namespace) -> None:
         # A table that this engine cannot vacuum is found before any run is removed.
         planned = _vacuum(places, dry_run=True)
         if _removes(args):
-            removal = remove(destination, delete=args.delete or (), keep=args.keep, dry_run=dry_run)
-            lines = _outcome(removal, dry_run, bool(places))
+            lines = _remove_and_complete(args, destination, bool(places))
         else:
             lines = [] if places else _list(destination)
         lines += planned if dry_run else _vacuum(places, dry_run=False)

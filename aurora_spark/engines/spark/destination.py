@@ -182,9 +182,13 @@ class SparkDestination(Destination):
         self.spark.sql(f"ALTER TABLE {self._name(table)} SET TBLPROPERTIES ('{name}' = '{value}')")
 
     def _rows(self, table: str, run: Run) -> DataFrame:
+        """Returns a run's rows in the types of the table, which may store a key in a wider one than the run's."""
+        stored = self._table(table).schema
         if table == "effects":
-            return run.effects
-        by = [T.StructField(name, run.effects.schema[name].dataType) for name in run.by]
+            narrower = [one.name for one in run.effects.schema if one.dataType != stored[one.name].dataType]
+            widened = {name: named(name).cast(stored[name].dataType) for name in narrower}
+            return run.effects.withColumns(widened) if widened else run.effects
+        by = [T.StructField(name, stored[name].dataType) for name in run.by]
         columns = T.StructType(struct_fields(schema.RUN) + by + struct_fields(schema.own_columns(table, run.by)))
         kinds = pa.schema((field.name, versions.arrow_type(field.dataType)) for field in columns.fields)
         rows = pa.Table.from_pandas(getattr(run, table), kinds, preserve_index=False)
@@ -192,11 +196,7 @@ class SparkDestination(Destination):
 
     def write(self, table: str, run: Run, replacing: RowFilter | None) -> None:
         versions.activate(self.spark)
-        rows, stored = self._rows(table, run), self.columns(table)
-        # A key may be stored in a wider type than this run's.
-        if narrower := [name for name, kind in _types(rows).items() if stored[name] != kind]:
-            rows = rows.withColumns({name: named(name).cast(stored[name]) for name in narrower})
-        self._save(table, rows, replacing)
+        self._save(table, self._rows(table, run), replacing)
 
     def _save(self, table: str, rows: DataFrame, replacing: RowFilter | None) -> None:
         writer = rows.write.format("delta").mode("append" if replacing is None else "overwrite")

@@ -20,6 +20,7 @@ _TYPES = {
     "string": T.StringType(),
     "double": T.DoubleType(),
     "int": T.IntegerType(),
+    "bigint": T.LongType(),
     "boolean": T.BooleanType(),
 }
 

@@ -12,10 +12,9 @@ from aurora_spark.errors import ReadError
 from aurora_spark.input.files import folders, manifests, sidecars
 from aurora_spark.input.files.file_system import Entry, on_disk, walk
 from aurora_spark.input.files.table_formats import DELTA_LOG, Folders, ancestors
+from aurora_spark.tables.schema import TABLES
 from aurora_spark.wording import counted, listing
 
-# The tables of an output, which may lie inside the input's folder.
-OUR_TABLES = ("effects", "models", "diagnostics")
 # A message names this many files.
 _NAMED_FILES = 3
 
@@ -66,8 +65,9 @@ class Listing:
             self.notes.append(Finding("input", subject, float(len(skipped)), warning=warning, message=message))
 
     def _is_in_our_table(self, entry: Entry) -> bool:
+        """Says whether a file belongs to an output, which may lie inside the input's folder."""
         return any(
-            folder.rpartition("/")[2] in OUR_TABLES and DELTA_LOG in self.folders.listed.get(folder, ())
+            folder.rpartition("/")[2] in TABLES and DELTA_LOG in self.folders.listed.get(folder, ())
             for folder in ancestors(entry.path)
         )
 

@@ -9,8 +9,8 @@ from functools import partial
 from aurora_spark.engines.interface import DeltaCells, Relation
 from aurora_spark.errors import NeedsSparkError, OutputError, SettingsError
 from aurora_spark.tables import schema
+from aurora_spark.tables.commits import retrying
 from aurora_spark.tables.destination import Destination
-from aurora_spark.tables.publish import retrying
 from aurora_spark.wording import setting
 
 ROLE = "cells"

@@ -26,7 +26,7 @@ OTHERS = list(KINDS)[1:]
 
 def to_pandas(frame):
     frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
-    return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas()
+    return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas().astype({"chosen": "boolean"})
 
 
 @pytest.mark.parametrize("kind", KINDS)
