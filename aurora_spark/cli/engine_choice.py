@@ -19,7 +19,7 @@ from aurora_spark.engines.local.engine import LocalEngine
 from aurora_spark.engines.local.limits import GB, LARGEST_AUTO_INPUT, Limits, free_memory
 from aurora_spark.engines.spark.configuration import configured_cluster
 from aurora_spark.errors import NeedsSparkError, SettingsError
-from aurora_spark.text.summary import engine_line
+from aurora_spark.text.method_notes import engine_line
 from aurora_spark.wording import printable
 
 log = logging.getLogger("aurora_spark")
@@ -33,7 +33,7 @@ FLAGS = [
         choices=("auto", "spark", "local"),
     ),
     Flag("--delta-jars", "DIR", "For Spark: a folder of Delta's jars, in place of downloading them."),
-    Flag("--verbose", None, "Show Spark's log, and tracebacks."),
+    Flag("--verbose", None, "Show any notes on the data and the method, Spark's log, and tracebacks."),
 ]
 ASKED = "--engine asks for it"
 

@@ -20,6 +20,7 @@ Form = Literal[
     "verdict",
     "quote",
     "outcome",
+    "decision",
     "warning",
     "lift",
     "amount",

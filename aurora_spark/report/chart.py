@@ -9,13 +9,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aurora_spark.text.number_text import as_level
+
 BLUE, GREY, ORANGE, PALE = "#1f5fa8", "#8a93a0", "#c76a10", "#9dbbe0"
+RED, PURPLE = "#b3261e", "#7a4fa3"
 # An axis has at most this many steps between its ticks, so that their labels fit a phone.
 MOST_STEPS = 5
 # The share of its span that an axis leaves free at each end.
 PADDING = 0.05
 # The page places a mark to within one part in this many of an axis, which is finer than a screen.
 RESOLUTION = 1000
+# A tick of this size has a letter in place of its zeros, so that it fits beside the chart.
+LARGE_UNITS = {1e6: "M", 1e9: "B", 1e12: "T"}
 
 
 def round_numbers(low: float, high: float, most: int = MOST_STEPS, least_step: float = 0.0) -> list[float]:
@@ -33,7 +38,10 @@ def percent(value: float) -> str:
 
 def plain(value: float) -> str:
     """Returns a tick's label, for any other number."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+    for size, letter in LARGE_UNITS.items():
+        if size <= abs(value) < 1000 * size:
+            return f"{value / size:.4g}{letter}"
+    return as_level(value)
 
 
 class Axis(NamedTuple):

@@ -9,10 +9,11 @@ import numpy as np
 from aurora_spark.errors import SettingsError
 from aurora_spark.packing.labels import label
 from aurora_spark.report import candidates
-from aurora_spark.report.content import Content, title
+from aurora_spark.report.content import Content
 from aurora_spark.report.details import Details
 from aurora_spark.report.query import Runner
 from aurora_spark.runtime.libraries import require_libraries
+from aurora_spark.text.names import names, title
 from aurora_spark.wording import listing, setting
 
 if TYPE_CHECKING:
@@ -28,9 +29,9 @@ def figures(content: Content, run_query: Runner, arm: object, metric: str | None
     wanted = {name: label(value) for name, value in (("arm", arm), ("metric", metric)) if value is not None}
     chosen = [one for one in content.answers if wanted.items() <= one.scope.items()]
     if len(chosen) != 1:
-        names = listing(title(tuple(one.scope.values())) for one in chosen or content.answers)
+        present = listing(title(names(one.scope)) for one in chosen or content.answers)
         raise SettingsError(
-            f"Charts are of one comparison, and {len(chosen):,} match. Choose among {names} with "
+            f"Charts are of one comparison, and {len(chosen):,} match. Choose among {present} with "
             f"{setting('metric')}, {setting('arm')} and {setting('group')}."
         )
     (comparison,), n_units = content.comparisons(chosen), chosen[0].n_units

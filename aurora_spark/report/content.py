@@ -6,19 +6,21 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from aurora_spark.decision.rule import LAUNCH, STOP
 from aurora_spark.errors import SettingsError
-from aurora_spark.input import formulas
 from aurora_spark.packing.labels import label, natural_order
 from aurora_spark.report.query import Locator
-from aurora_spark.tables import provenance
+from aurora_spark.tables import provenance, scorecard
 from aurora_spark.tables.run import Run
 from aurora_spark.text import answer
 from aurora_spark.text.answer import Answer, Criteria
-from aurora_spark.text.number_text import as_days
+from aurora_spark.text.metric_words import MetricDescription
+from aurora_spark.text.names import names, title
 from aurora_spark.wording import listing, setting
 
 # The terms of `models` that the page draws.
@@ -31,53 +33,16 @@ class Message(NamedTuple):
     """A note or a warning. Its `key` is a group, an arm and a metric, with None for each that it is not limited to."""
 
     key: Key
+    title: str  # the name of what it is about, or "" for the whole run
     diagnostic: str
     text: str
     is_warning: bool
+    subject: str | None
 
     @property
     def placed(self) -> str:
         """The text, after what it is about."""
-        return ": ".join(filter(None, (title(self.key), self.text)))
-
-
-def title(key: Key) -> str:
-    """Returns the name of a group, an arm or a comparison, from the values that it has."""
-    return " / ".join(str(value) for value in key if value is not None)
-
-
-class MetricDescription(NamedTuple):
-    """A metric's formula, what its units' sizes count, and how a total's level is scaled."""
-
-    formula: str = ""
-    size: str = "the metric's denominator"
-    basis: str = ""
-    rules: str = ""  # any window and cap, as clauses
-
-    @classmethod
-    def named(cls, name: str, settings: Mapping[str, Any]) -> MetricDescription:
-        """Returns one of the metrics of a run with these settings."""
-        formula, cap, days = ((settings.get(keyword) or {}).get(name) for keyword in ("metrics", "caps", "windows"))
-        rules = "" if days is None else f", within {as_days(days)} of exposure"
-        rules += (
-            "" if cap is None else f", with each user's total capped at {cap if isinstance(cap, str) else f'{cap:g}'}"
-        )
-        return cls.of(formula)._replace(rules=rules)
-
-    @classmethod
-    def of(cls, text: str | None) -> MetricDescription:
-        """Returns the metric with this formula. Ready-made replicates have none."""
-        if text is None:
-            return cls(size="the count of its replicates")
-        if (read := formulas.plain_reading(text)) is None:
-            return cls(text)
-        if read.denominator is None:
-            return cls(text, read.numerator, "scaled to all traffic")
-        return (
-            cls(text, read.numerator, "per user")
-            if formulas.counts_users(read.denominator)
-            else cls(text, read.denominator)
-        )
+        return ": ".join(filter(None, (self.title, self.text)))
 
 
 @dataclass
@@ -87,6 +52,7 @@ class Comparison:
     answer: Answer
     metric: MetricDescription
     messages: list[Message]  # those about it, about its group or arm, and about the whole run
+    scorecard: Mapping[str, Any] = field(default_factory=dict)  # its row of that table
     parts: dict[str, list[Answer]] = field(default_factory=dict)  # of each segment or day, by `segment_column`
     terms: list[tuple[str, str, float]] = field(default_factory=list)  # the component, the term and its value
 
@@ -96,32 +62,27 @@ class Comparison:
         return tuple(self.answer.scope.values())
 
     @property
+    def may_launch(self) -> bool:
+        """Whether the decision on its arm is to launch."""
+        return self.scorecard.get("decision") == LAUNCH
+
+    @property
     def warnings(self) -> list[Message]:
         """The messages that are warnings."""
         return [one for one in self.messages if one.is_warning]
 
 
-def _rows(table: pd.DataFrame, names: Sequence[str]) -> Iterable[Key]:
-    return zip(*(table[name].tolist() for name in names), strict=True)
+def _rows(table: pd.DataFrame, columns: Sequence[str]) -> Iterable[Key]:
+    return zip(*(table[name].tolist() for name in columns), strict=True)
 
 
 def _messages(run: Run) -> list[Message]:
     """Returns a run's messages in an order that does not depend on the rows'. Those about the whole run come first."""
     rows = run.diagnostics[answer.has_note_or_warning(run.diagnostics)]
-    keys, others = _rows(rows, [*run.by, "arm", "metric"]), _rows(rows, ["diagnostic", "message", "warning"])
-    found = (Message(key, *rest) for key, rest in zip(keys, others, strict=True))
-    return sorted(found, key=lambda one: (title(one.key), one[1:]))
-
-
-def _wider(key: Key) -> list[Key]:
-    """Returns the keys of the messages that concern a comparison, the widest first."""
-    *group, arm, metric = key
-    groups = ([None] * len(group), group)
-    return [
-        *dict.fromkeys(
-            (*one, *rest) for one in groups for rest in ((None, None), (None, metric), (arm, None), (arm, metric))
-        )
-    ]
+    columns = [*run.by, "arm", "metric"]
+    pairs = zip(_rows(rows, columns), _rows(rows, ["diagnostic", "message", "warning", "subject"]), strict=True)
+    found = (Message(key, title(names(dict(zip(columns, key, strict=True)))), *rest) for key, rest in pairs)
+    return sorted(found, key=lambda one: one[1:-1])
 
 
 def in_groups(answers: Sequence[Answer], wanted: Sequence[object]) -> list[Answer]:
@@ -130,12 +91,12 @@ def in_groups(answers: Sequence[Answer], wanted: Sequence[object]) -> list[Answe
     A group of several columns is named by all of their values with commas between, or by any one of them.
     """
 
-    def names(group: Key) -> set[str]:
+    def spellings(group: Key) -> set[str]:
         parts = [*map(label, group)]
         return {*parts, ",".join(parts), ", ".join(parts)} if parts else set()
 
     asked = {", ".join(map(label, one)) if isinstance(one, tuple) else label(one) for one in wanted}
-    groups = {group: names(group) for group in dict.fromkeys(one.group for one in answers)}
+    groups = {group: spellings(group) for group in dict.fromkeys(one.group for one in answers)}
     if unknown := sorted(asked.difference(*groups.values())):
         present = natural_order(", ".join(map(label, group)) for group in groups if group)
         there = f"Its groups are {listing(present)}." if present else f"It was fitted with no {setting('by')}."
@@ -165,7 +126,7 @@ class Content:
         """Returns the content for these groups, or for all. Raises a SettingsError for a group that the run lacks."""
         every = answer.headlines(run.diagnostics, run.by)
         answers = in_groups(every, groups)
-        concerned = {key for one in answers for key in _wider(tuple(one.scope.values()))}
+        concerned = {key for one in answers for key in scorecard.wider_scopes(tuple(one.scope.values()))}
         messages = [one for one in _messages(run) if not groups or one.key in concerned]
         return cls(run, Criteria.of(run.models), answers, len({one.group for one in every}), messages)
 
@@ -173,6 +134,15 @@ class Content:
     def settings(self) -> dict[str, Any]:
         """The run's settings, by name."""
         return {name: json.loads(text) for name, text in sorted(answer.setting_texts(self.run.models).items())}
+
+    @cached_property
+    def scorecard(self) -> dict[Key, dict[str, Any]]:
+        """Each comparison's row of the `scorecard` table."""
+        return scorecard.rows(self.run.scorecard, self.run.by)
+
+    def row_of(self, one: Answer) -> dict[str, Any]:
+        """Returns a comparison's row of the `scorecard` table."""
+        return self.scorecard[tuple(one.scope.values())]
 
     @property
     def release(self) -> str | None:
@@ -184,7 +154,7 @@ class Content:
         return Locator(self.run.by, self.run.unit_columns, [one.key for one in comparisons])
 
     def for_review(self) -> list[Answer]:
-        """Returns the comparisons by group: first those with a failed guardrail, then those that moved furthest.
+        """Returns the comparisons by group: first launches, then stops and failed guardrails, then the furthest moves.
 
         A group's move is the furthest from zero that any of its overall lifts has been shown to be.
         """
@@ -193,11 +163,13 @@ class Content:
         for one in self.answers:
             by_group[one.group].append(one)
 
-        def urgency(own: list[Answer]) -> tuple[bool, float, bool]:
+        def urgency(own: list[Answer]) -> tuple[bool, bool, float, bool]:
             lifts = (lift for one in own if (lift := one.get("overall_lift")) and one.clear_sign)
             shown = max((min(abs(lift.lower), abs(lift.upper)) for lift in lifts), default=0.0)
+            decisions = {self.row_of(one)["decision"] for one in own}
+            is_harm = STOP in decisions or any(one.guardrail == "failed" for one in own)
             # Engines differ in the last digits, which must not decide the order.
-            return any(one.guardrail == "failed" for one in own), round(shown, 6), own[0].group in warned
+            return LAUNCH in decisions, is_harm, round(shown, 6), own[0].group in warned
 
         def place(one: Answer) -> tuple[str, int]:
             return one.scope["arm"] or "", metrics.index(one.scope["metric"]) if metrics else 0
@@ -206,7 +178,7 @@ class Content:
 
     def comparisons(self, chosen: Sequence[Answer]) -> list[Comparison]:
         """Returns all that the small tables say of these comparisons."""
-        run, names = self.run, [*self.run.by, "arm", "metric"]
+        run, columns = self.run, [*self.run.by, "arm", "metric"]
         settings, messages = self.settings, defaultdict(list)
         metrics = {name: MetricDescription.named(name, settings) for name in {one.scope["metric"] for one in chosen}}
         for message in self.messages:
@@ -214,11 +186,11 @@ class Content:
         found = {}
         for one in chosen:
             key = tuple(one.scope.values())
-            own = [message for wider in _wider(key) for message in messages[wider]]
-            found[key] = Comparison(one, metrics[one.scope["metric"]], own)
+            own = [message for wider in scorecard.wider_scopes(key) for message in messages[wider]]
+            found[key] = Comparison(one, metrics[one.scope["metric"]], own, self.row_of(one))
 
-        rows = run.diagnostics[[key in found for key in _rows(run.diagnostics, names)]]
-        for part in answer.answers_by(rows, [*names, *answer.segment_columns(run.by)]):
+        rows = run.diagnostics[[key in found for key in _rows(run.diagnostics, columns)]]
+        for part in answer.answers_by(rows, [*columns, *answer.segment_columns(run.by)]):
             *values, column, _ = part.scope.values()
             comparison = found[tuple(values)]
             if column is None:
@@ -226,7 +198,7 @@ class Content:
             else:
                 comparison.parts.setdefault(column, []).append(part)
         terms = run.models[(run.models["component"] == "blend") | run.models["term"].str.fullmatch(_DRAWN_TERMS)]
-        for key, term in zip(_rows(terms, names), _rows(terms, ["component", "term", "value"]), strict=True):
+        for key, term in zip(_rows(terms, columns), _rows(terms, ["component", "term", "value"]), strict=True):
             if key in found:
                 found[key].terms.append(term)
         return [*found.values()]

@@ -7,15 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aurora_spark.report import dimension_tables, method_charts, result_charts, segment_tables, unit_tables
+from aurora_spark.report import dimension_tables, launch, method_charts, over_time, result_charts, segment_tables, unit_tables
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
 from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import Chart
 from aurora_spark.report.content import Comparison
-from aurora_spark.tables import schema
-from aurora_spark.text import sentences
+from aurora_spark.text import method_notes, sentences
 from aurora_spark.text.answer import SIDES, Criteria
-from aurora_spark.text.number_text import as_lift, as_points, as_setting, as_share, as_size, interval, with_interval
+from aurora_spark.text.number_text import as_points, as_setting, as_share, as_size, points_interval, with_interval
 
 PERCENTILES = (10, 25, 50, 75, 90)
 # Chances of differing, between which the data leave the question open.
@@ -26,6 +25,7 @@ DOTS, SEGMENT_ROWS = (60_000, 1500), (30_000, 1000)
 MAX_MESSAGES = 50
 # The notes with these diagnostics say what a lift means, so they stand beside it, and not with the method.
 READING_NOTES = ("cap", "window", "converters", "heavy_user")
+NO_TREND = "This metric has no curve over time, so the run cannot tell whether its change fades."
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,6 @@ class Details:
 
     def _share_of(self, room: tuple[int, int]) -> int:
         return min(room[0] // self.n_comparisons, room[1])
-
-    def _curves(self) -> list[Chart]:
-        curves = (result_charts.curve(self.comparison, name, self.criteria) for name in (schema.BY_DAY, schema.BY_AGE))
-        return [*filter(None, curves)]
 
     def _method_charts(self) -> list[Chart]:
         if not self.criteria.unit:
@@ -60,8 +56,9 @@ class Details:
         """Returns all of its charts, in the page's order."""
         answer = self.comparison.answer
         spread = result_charts.spread_of_lifts(answer, self.sample, self.criteria)
-        charts = result_charts.rate_and_mix(answer, self.criteria), *self._curves(), spread, *self._method_charts()
-        return [*filter(None, charts)]
+        first = launch.worth_by_share(answer, self.criteria), result_charts.rate_and_mix(answer, self.criteria)
+        curves = over_time.charts(self.comparison, self.criteria)
+        return [*filter(None, (*first, *curves, spread, *self._method_charts()))]
 
     def _rate_and_mix(self) -> Iterator[Block]:
         answer, many = self.comparison.answer, self.criteria.noun.many
@@ -71,8 +68,7 @@ class Details:
         }
         for diagnostic, (name, meaning) in meanings.items():
             if part := answer.get(diagnostic):
-                bounds = f" ({interval(part, lambda value: as_lift(value).removesuffix('%'))})" * part.has_interval
-                yield from paragraph(f"{name}: {as_points(part.value)}{bounds}. {meaning}")
+                yield from paragraph(f"{name}: {as_points(part.value)}{points_interval(part)}. {meaning}")
         yield from paragraph(f"The two add up to the overall lift. Volume is {self.comparison.metric.size}.", "how")
 
     def _why(self) -> Iterator[Block]:
@@ -82,14 +78,6 @@ class Details:
         parts = [side_by_side(panel("", *self._rate_and_mix()), chart.as_block())] if chart else []
         yield panel("What makes up the overall lift", *parts, unit_tables.contributors(self.comparison, self.criteria))
 
-    def _over_time(self) -> Iterator[Block]:
-        if curves := self._curves():
-            answer = self.comparison.answer
-            notes = [sentences.waits(answer, self.criteria)]
-            if (trend := answer.get("trend")) is not None:
-                notes.insert(0, f"The late lift less the early one is {with_interval(trend, as_lift)}.")
-            yield panel("Over time", side_by_side(*(one.as_block() for one in curves)), *paragraph(" ".join(notes)))
-
     def _differences(self) -> Iterator[Block]:
         answer, many = self.comparison.answer, self.criteria.noun.many
         chance, sd = answer.get("prob_effects_differ"), answer.get("lift_sd")
@@ -98,7 +86,7 @@ class Details:
                 f"Lifts differ between {many}, with a standard deviation of about {with_interval(sd, as_size)}."
             )
         elif chance:
-            opening = "There is no sign that" if chance.value <= UNSETTLED[0] else "It is unclear whether"
+            opening = "There is no sign that" if chance.value <= UNSETTLED[0] else "The data do not settle whether"
             yield from paragraph(
                 f"{opening} lifts differ between {many}: the chance that they do is {chance.value:.0%}."
             )
@@ -133,36 +121,45 @@ class Details:
 
     def _method(self) -> Block:
         answer = self.comparison.answer
-        statuses = sorted((key[1], one.value) for key, one in answer.figures.items() if key[0] == "status_count")
-        text = "Rows of effects by status: " + ", ".join(f"{n:,.0f} {name}" for name, n in statuses if n) + "."
-        for key in (key for key in answer.figures if key[0] == "gain_over_aggregate"):
-            gain, error = answer.figures[key].value, answer.std_errors[key]
-            text += f" The held-out error is {gain:.0%} ± {error:.1%} less than that of the raw effects."
+        statuses = {str(key[1]): one.value for key, one in answer.figures.items() if key[0] == "status_count"}
+        text = f"{self.criteria.noun.many.capitalize()}: {method_notes.statuses(statuses)}."
+        for gain in (one for key, one in answer.figures.items() if key[0] == "gain_over_aggregate"):
+            text += f" {method_notes.gain(gain.value)} {method_notes.GAIN_IS_NO_EFFECT}"
         notes = [
             one.text for one in self.comparison.messages if not (one.is_warning or one.diagnostic in READING_NOTES)
         ]
-        words = (
-            block for one in (*notes[:MAX_MESSAGES], *[text] * bool(self.criteria.unit)) for block in paragraph(one)
-        )
+        formula = self.comparison.metric.formula and f"The metric's formula is {self.comparison.metric.formula}."
+        texts = formula, *notes[:MAX_MESSAGES], text * bool(self.criteria.unit)
+        words = (block for one in texts for block in paragraph(one))
         return panel(
             "Notes and method", *words, side_by_side(*(one.as_block() for one in self._method_charts())), folded=True
         )
 
+    def _opening(self) -> Iterator[Block]:
+        """Yields the first sentences, with the rest folded behind them, and then any warnings and the decision."""
+        comparison, criteria = self.comparison, self.criteria
+        answer, metric = comparison.answer, comparison.metric
+        yield from paragraph(sentences.first_sentences(answer, criteria), "answer")
+        later = paragraph(sentences.later_sentences(answer, criteria))
+        yield panel(f"More on the {criteria.noun.many}", *later, folded=True)
+        yield from (block for one in comparison.warnings[:MAX_MESSAGES] for block in paragraph(one.text, "warning"))
+        if decision := comparison.scorecard.get("decision"):
+            yield from paragraph(f"The decision on this arm is {decision}. {comparison.scorecard['reason']}")
+        how = metric.meaning and f"{answer.scope['metric']} is {metric.meaning}{metric.rules}. "
+        how += f"Brackets hold {as_setting(criteria.level)} intervals. {sentences.looks(criteria)}"
+        yield from paragraph(how + f" {NO_TREND}" * bool(answer.clear_sign and not sentences.fading(answer)), "how")
+        reading = [one.text for one in comparison.messages if one.diagnostic in READING_NOTES and not one.is_warning]
+        yield from paragraph(" ".join(reading), "how")
+
     def blocks(self) -> list[Block]:
         """Returns all that the page shows of the comparison."""
         comparison, criteria = self.comparison, self.criteria
-        metric, has_units, n_rows = comparison.metric, bool(criteria.unit), self._share_of(SEGMENT_ROWS)
-        formula = metric.formula and f"{comparison.answer.scope['metric']} is {metric.formula}{metric.rules}. "
-        reading = [one.text for one in comparison.messages if one.diagnostic in READING_NOTES and not one.is_warning]
+        has_units, n_rows = bool(criteria.unit), self._share_of(SEGMENT_ROWS)
         return [
-            *paragraph(sentences.sentence(comparison.answer, criteria), "answer"),
-            *(block for one in comparison.warnings[:MAX_MESSAGES] for block in paragraph(one.text, "warning")),
-            *paragraph(
-                f"{formula}Brackets hold {as_setting(criteria.level)} intervals. {sentences.looks(criteria)}", "how"
-            ),
-            *paragraph(" ".join(reading), "how"),
+            *self._opening(),
+            *launch.panels(comparison, criteria),
             *(self._why() if has_units else ()),
-            *self._over_time(),
+            *over_time.panels(comparison, criteria),
             *dimension_tables.panels(comparison, criteria, n_rows),
             *(self._of_units(n_rows) if has_units else ()),
             self._method(),

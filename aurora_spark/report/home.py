@@ -1,4 +1,4 @@
-"""The page's plain HTML: its heading, the words around the scorecard, the glossary and the settings."""
+"""The page's plain HTML: its heading, the words around the cards and the scorecard, the glossary and the settings."""
 
 from __future__ import annotations
 
@@ -6,17 +6,27 @@ import json
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
+from aurora_spark.decision.rule import DECISIONS, LAUNCH
 from aurora_spark.report import glossary, scorecard
 from aurora_spark.report.content import Content, Message
 from aurora_spark.report.details import MAX_MESSAGES
 from aurora_spark.report.elements import table, tag
-from aurora_spark.report.notebook import plain_scorecard
+from aurora_spark.report.notebook import plain_decisions, plain_scorecard
 from aurora_spark.text import sentences
 from aurora_spark.text.answer import Answer
 from aurora_spark.text.lead import lead
+from aurora_spark.text.names import first_few, names, title
 
-# The warnings after these are folded away, so that they do not bury the lead.
+# The warnings after these are folded away, so that they do not bury the scorecard.
 OPEN_WARNINGS = 5
+NO_GOALS = (
+    "There is no decision, since the run has no goals. To get one, run it with `--goal METRIC=up` or `=down`, or with "
+    "`goals=` in Python."
+)
+HOW_TO_READ_CARDS = (
+    "Each dot is a lift and each bar its interval, against a solid line at zero. A dashed line is a guardrail's limit, "
+    "and the shade beyond it a breach. Each card has its own scale. A metric's name leads to its details."
+)
 HOW_TO_ADD_GROUPS = "`aurora-spark report --group VALUE`, or `groups=` in Python, makes a page for the groups you name."
 HOW_TO_ADD_UNITS = (
     "`aurora-spark report --unit-key KEY`, or `unit_keys=` in Python, brings in any other, and `--group VALUE` leaves "
@@ -24,7 +34,7 @@ HOW_TO_ADD_UNITS = (
 )
 
 
-def title(content: Content) -> str:
+def page_title(content: Content) -> str:
     """Returns the page's title."""
     return f"Effects for run {content.run.run_id}"
 
@@ -35,7 +45,7 @@ def header(content: Content) -> Element:
     box = tag("textarea", rows="1", placeholder="Key, name or list", id="query", autocomplete="off", spellcheck="false")
     largest = tag("a", f"The ten largest {content.criteria.noun.many}", href="#largest")
     lookup = tag("form", tag("label", prompt, for_="query"), box, largest, role="search", hidden="")
-    return tag("header", tag("h1", tag("a", title(content), href="#")), lookup)
+    return tag("header", tag("h1", tag("a", page_title(content), href="#")), lookup)
 
 
 def _messages(messages: Sequence[Message], style: str) -> list[Element]:
@@ -63,7 +73,8 @@ def _limits(content: Content, n_shown: int, absent_keys: Sequence[str]) -> Itera
     if n_shown < len(content.answers):
         text = (
             f"To stay small, this page holds {n_shown:,} of the {len(content.answers):,} comparisons: those of the "
-            f"groups with a failed guardrail, and then of those that moved furthest. {HOW_TO_ADD_GROUPS}"
+            f"groups with a launch, a stop or a failed guardrail, and then those that moved furthest. "
+            f"{HOW_TO_ADD_GROUPS}"
         )
         yield tag("p", text, class_="limit")
     if absent_keys:
@@ -81,20 +92,36 @@ def _settings(content: Content) -> Element:
     return tag("details", tag("summary", "Notes and settings"), *parts)
 
 
+def _decisions(content: Content) -> str:
+    """Returns the decisions in one line, which names what may launch. A lone decision needs only its card."""
+    arms: dict[str, dict[str, None]] = {decision: {} for decision in DECISIONS}
+    names_arms = len({one.scope["arm"] for one in content.answers}) > 1
+    for one in content.for_review():
+        arms[content.row_of(one)["decision"]][title(names(one.scope)[: -1 if names_arms else -2])] = None
+    if sum(map(len, arms.values())) == 1:
+        return ""
+    parts = [f"{decision.capitalize()}: {first_few([*own])}." for decision, own in arms.items() if own]
+    return " ".join(["Nothing may launch."] * (not arms[LAUNCH]) + parts)
+
+
 def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) -> Element:
-    """Returns the view that the page opens on. The script fills in the scorecard of the comparisons `shown`."""
+    """Returns the view that the page opens on. The script fills in the cards and the scorecard of those `shown`."""
     answers, criteria = content.answers, content.criteria
-    without_script = tag("p", "The details and the lookup need JavaScript."), *plain_scorecard(shown, criteria)
+    needs_script = tag("p", "The charts, the details and the lookup need JavaScript.")
+    tally = _decisions(content) if criteria.goals else NO_GOALS
     return tag(
         "main",
-        tag("h2", "Scorecard"),
-        tag("p", scorecard.tally(content), class_="tally"),
+        tag("h2", "Decisions" if criteria.goals else "Results"),
+        *[tag("p", tally, class_="tally")] * bool(tally),
         *_limits(content, len(shown), absent_keys),
-        tag("div", tag("noscript", *without_script), id="scorecard"),
-        tag("p", f"{scorecard.legend(answers, criteria)} {sentences.looks(criteria)}", class_="how"),
+        tag("div", tag("noscript", needs_script, *plain_decisions(content, shown)), id="cards"),
+        tag("p", f"{HOW_TO_READ_CARDS} {sentences.looks(criteria)}", class_="how"),
         *_warnings(content),
-        tag("h2", "In words"),
-        *(tag("p", text, class_="answer") for text in lead(answers, criteria)),
+        tag("h2", "Scorecard"),
+        tag("p", scorecard.tally(content)),
+        tag("div", tag("noscript", *plain_scorecard(shown, criteria)), id="scorecard"),
+        tag("p", scorecard.legend(answers, criteria), class_="how"),
+        tag("details", tag("summary", "In words"), *(tag("p", text) for text in lead(answers, criteria))),
         _settings(content),
         id="home",
     )

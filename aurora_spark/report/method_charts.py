@@ -20,6 +20,8 @@ TRIMMED = 0.005
 BANDS, BAND_UNITS = 10, 10
 # The width of a bar, and of all the bars of a histogram together, in points.
 BAR, BARS = 16, 200
+# The words for the rules whose names in `diagnostics` would tell a reader nothing.
+RULES = {"aggregate": "raw effects", "pilot": "first model"}
 
 
 def _with_both(sample: PlottedUnits) -> PlottedUnits:
@@ -77,7 +79,7 @@ def held_out_errors(answer: Answer) -> Chart | None:
     (ends, rows), whiskers = _bars(values), (values + np.nan_to_num(errors) * np.array([[-1], [1]])).T.ravel()
     x, y = (
         Axis.over("error, relative to the raw effects'", [0, *whiskers]),
-        Axis.of_names([str(key[1]) for key in keys]),
+        Axis.of_names([RULES.get(str(key[1]), str(key[1])) for key in keys]),
     )
     marks = [Mark("segments", ends, rows, PALE, BAR), Mark("segments", whiskers, rows, BLUE)]
     caption = (

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from xml.etree.ElementTree import Element
 
+from aurora_spark.decision.rule import LAUNCH
 from aurora_spark.report import scorecard
 from aurora_spark.report.content import Content
 from aurora_spark.report.elements import as_html, table, tag
 from aurora_spark.tables.run import Run
-from aurora_spark.text import sentences, summary
+from aurora_spark.text import sentences, summary, worth
 from aurora_spark.text.answer import SIDES, Answer, Criteria
 from aurora_spark.text.lead import lead
+from aurora_spark.text.names import names, title
 from aurora_spark.text.number_text import as_amount, as_lift, with_interval
 
 # As many as pandas shows of a frame.
@@ -42,13 +45,31 @@ def plain_scorecard(answers: Sequence[Answer], criteria: Criteria) -> list[Eleme
     return [table([*shown[0].scope, *headings], cells), *more]
 
 
+def plain_decisions(content: Content, answers: Sequence[Answer]) -> Iterator[Element]:
+    """Yields the decision on each of the first arms, with its reason and its worth, as text that needs no script."""
+    criteria, has_worth = content.criteria, False
+    if not criteria.goals:
+        return
+    for _, of_arm in groupby(answers[:MAX_ROWS], lambda one: (*one.group, one.scope["arm"])):
+        own = [*of_arm]
+        row, name = content.row_of(own[0]), title(names(own[0].scope)[:-1])
+        worths = [text for one in own if (text := worth.figures(one, criteria))]
+        words = " ".join([row["reason"], *(worth.introduced(text, row["decision"] == LAUNCH) for text in worths)])
+        has_worth |= bool(worths)
+        yield tag("p", tag("b", f"{row['decision'].capitalize()}: {name}."), f" {words}")
+    if has_worth:
+        yield tag("p", tag("small", worth.assumptions(criteria)))
+
+
 def as_table(run: Run) -> str:
-    """Returns the lead, any warnings and the scorecard, as HTML."""
+    """Returns the decisions, or with no goals the lead, and then any warnings and the scorecard, as HTML."""
     content = Content.of(run)
     answers, criteria = content.answers, content.criteria
     caption = f"Run {run.run_id}. {scorecard.legend(answers, criteria)} {sentences.looks(criteria)}"
+    caption += " There is no decision, since the run has no `goals=`." * (not criteria.goals)
     caption += f" Each {criteria.noun.one}'s rows are in .effects." * bool(criteria.unit)
-    opening = [tag("p", text) for text in lead(answers, criteria)]
+    in_order = content.for_review()
+    opening = [*plain_decisions(content, in_order)] or [tag("p", text) for text in lead(answers, criteria)]
     opening += [tag("p", tag("b", "Warning: "), text) for text in summary.first_lines(run.warnings)]
-    card = plain_scorecard(content.for_review(), criteria)
+    card = plain_scorecard(in_order, criteria)
     return as_html(tag("div", *opening, *card, tag("p", tag("small", caption)), class_=NOT_MATHS))

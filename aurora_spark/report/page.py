@@ -1,6 +1,6 @@
 """Puts together one self-contained HTML page of bounded size, in two scans of `effects`.
 
-The words around the scorecard are HTML. The rest is data, which the page's script shows one view at a time.
+The words around the cards and the scorecard are HTML. The rest is data, which the page's script shows one view at a time.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.input.keys import key_parts
-from aurora_spark.report import candidates, home, scorecard, unit_rows, unit_store, unit_tables
+from aurora_spark.report import candidates, cards, home, scorecard, unit_rows, unit_store, unit_tables
 from aurora_spark.report.candidates import Candidates, PlottedUnits
 from aurora_spark.report.content import Comparison, Content
 from aurora_spark.report.details import Details
@@ -27,6 +27,7 @@ from aurora_spark.report.elements import as_html, clipped, tag, verbatim
 from aurora_spark.report.encoding import as_json, packed
 from aurora_spark.report.query import Runner, as_text, key_hashes
 from aurora_spark.tables import schema
+from aurora_spark.text.names import names
 from aurora_spark.wording import listing
 
 log = logging.getLogger("aurora_spark")
@@ -36,9 +37,12 @@ MAX_BYTES = 9_500_000
 # The comparisons' details may take this much of it, which is about two thousand of them. Units get the rest.
 MAX_DETAILS_BYTES, MAX_COMPARISONS = 5_500_000, 2000
 # About what a row of the scorecard takes, beside its names.
-SCORECARD_ROW_BYTES = 200
+SCORECARD_ROW_BYTES = 150
 # In the order in which they need each other.
-SCRIPTS = ("numbers", "elements", "data", "search", "units", "cells", "csv", "table", "chart", "views", "routes")
+SCRIPTS = (
+    *("numbers", "elements", "data", "search", "filter", "units", "cells", "csv"),
+    *("table", "chart", "cards", "views", "routes"),
+)
 # The page may load nothing, and run no script but its own, which the hash names.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 
@@ -59,16 +63,21 @@ def _details(comparisons: Sequence[Comparison], found: Candidates | None, conten
         sample = PlottedUnits.none() if found is None else found.sample(place, one.answer.n_units)
         details = Details(one, sample, content.criteria, len(comparisons))
         texts.append(as_json(details.blocks()))
-        # Base64 takes four bytes for three.
-        n_bytes += len(compressor.compress(texts[-1].encode()) + compressor.flush(zlib.Z_SYNC_FLUSH)) * 4 / 3
-        n_bytes += SCORECARD_ROW_BYTES + len(as_json(_names(one)))
+        # A card of its own takes more than its part of its experiment's. Base64 takes four bytes for three.
+        own = texts[-1] + as_json(cards.cards([one], content.criteria))
+        n_bytes += len(compressor.compress(own.encode()) + compressor.flush(zlib.Z_SYNC_FLUSH)) * 4 / 3
+        n_bytes += SCORECARD_ROW_BYTES + len(as_json(_described(one)))
         if n_bytes > MAX_DETAILS_BYTES and place:
             return texts[: _whole_groups([each.answer.group for each in comparisons], place)]
     return texts
 
 
-def _names(comparison: Comparison) -> list[str | None]:
-    return [None if value is None else clipped(str(value)) for value in comparison.key]
+def _described(comparison: Comparison) -> dict[str, Any]:
+    """Returns a comparison's values as a saved file has them, their names, and what its tables of units need."""
+    answer, metric = comparison.answer, comparison.metric
+    texts = {"scope": comparison.key, "names": names(answer.scope)}
+    found = {name: [None if one is None else clipped(str(one)) for one in own] for name, own in texts.items()}
+    return found | {"units": answer.n_units, "basis": metric.basis, "hasWholeSizes": metric.has_whole_sizes}
 
 
 def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, Any]:
@@ -81,9 +90,7 @@ def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, 
         "tableNames": schema.added_names("effects", [*run.by, *run.unit_columns]),
         "noun": criteria.noun._asdict(),
         "howToAddUnits": home.HOW_TO_ADD_UNITS,
-        "comparisons": [
-            {"scope": _names(one), "units": one.answer.n_units, "basis": one.metric.basis} for one in comparisons
-        ],
+        "comparisons": [*map(_described, comparisons)],
         "firstSize": clipped(comparisons[0].metric.size),
         "scorecard": scorecard.columns(comparisons, criteria),
         "lookup": unit_tables.lookup([one.answer for one in comparisons], criteria),
@@ -92,15 +99,17 @@ def _overview(comparisons: Sequence[Comparison], content: Content) -> dict[str, 
 
 def _data(comparisons: Sequence[Comparison], details: Sequence[str], content: Content) -> dict[str, str]:
     """Returns the page's data, but for the units, from the details of its first comparisons."""
-    overview = _overview(comparisons[: len(details)], content)
-    return {"overview": as_json(overview), "details": as_json(packed(f"[{','.join(details)}]".encode()))}
+    shown = comparisons[: len(details)]
+    large = {"cards": as_json(cards.cards(shown, content.criteria)), "details": f"[{','.join(details)}]"}
+    compressed = {name: as_json(packed(text.encode())) for name, text in large.items()}
+    return {"overview": as_json(_overview(shown, content))} | compressed
 
 
-def _asked_hashes(keys: Iterable[object], names: Sequence[str]) -> dict[str, int]:
+def _asked_hashes(keys: Iterable[object], columns: Sequence[str]) -> dict[str, int]:
     """Returns the hash of each key of these columns, by its text."""
     found = {}
     for key in keys:
-        parts = [as_text(pa.array([part])) for part in key_parts(key, names)]
+        parts = [as_text(pa.array([part])) for part in key_parts(key, columns)]
         found[", ".join(map(str, pa.concat_arrays(parts)))] = int(key_hashes(parts)[0])
     return found
 
@@ -117,7 +126,7 @@ def _markup(content: Content, shown: Sequence[Comparison], absent_keys: list[str
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=POLICY.format(digest)),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", home.title(content)),
+        tag("title", home.page_title(content)),
         verbatim("style", _packaged("page.css")),
     )
     body = tag(

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aurora_spark.core.block import Array
-from aurora_spark.input.times import day_text
 from aurora_spark.report.candidates import PlottedUnits
-from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, Axis, Chart, Mark, percent
-from aurora_spark.report.content import Comparison
-from aurora_spark.tables import schema
+from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, RED, Axis, Chart, Mark, percent
 from aurora_spark.text.answer import Answer, Criteria
-from aurora_spark.text.number_text import as_setting, as_share
+from aurora_spark.text.number_text import as_limit, as_setting, as_share
 
 # An odd number, so that lifts of zero lie in the middle of a bin.
 LIFT_BINS = 51
 # The chart of lifts reaches this many times as far as their estimated spread, and holds at least half of the own lifts.
 LIFT_REACH = 2.0
-# Dates are long, so their axis has fewer steps. The width of all of a curve's intervals together, in points.
-DATE_STEPS, INTERVALS_WIDTH = 3, 150
 RATE_AND_MIX = {"overall": "overall_lift", "rate": "lift_from_rate", "mix": "lift_from_mix"}
 
 
-def _intervals(places: Array, figures: Array) -> tuple[Array, Array]:
+def interval_ends(places: Array, figures: Array) -> tuple[Array, Array]:
     """Returns the ends of the intervals among (N, 3) figures: each one's place twice, and its bounds."""
     known = ~np.isnan(figures[:, 1])
     return np.repeat(places[known], 2), figures[known, 1:].ravel()
+
+
+def limit_mark(x: ArrayLike, y: ArrayLike, limit: float) -> Mark:
+    """Returns the line that marks a guardrail's limit."""
+    return Mark("dashed", x, y, RED, name=f"guardrail's limit, {as_limit(limit)}")
 
 
 def rate_and_mix(answer: Answer, criteria: Criteria) -> Chart | None:
@@ -33,44 +34,16 @@ def rate_and_mix(answer: Answer, criteria: Criteria) -> Chart | None:
     if None in (found := [answer.get(name) for name in RATE_AND_MIX.values()]):
         return None
     figures, rows = np.array(found), np.arange(len(found))
-    x, y = Axis.over("lift", np.append(figures, 0), percent), Axis.of_names([*RATE_AND_MIX])
+    limit = criteria.guardrails.get(answer.scope["metric"], 0.0)
+    x, y = Axis.over("lift", np.append(figures, [0, limit]), percent), Axis.of_names([*RATE_AND_MIX])
     marks = [
         Mark("line", [0, 0], [y.low, y.high], GREY, 1),
-        Mark("segments", *_intervals(rows, figures)[::-1], PALE, 8),
+        # The limit is on the overall lift alone, so its line crosses only the first row.
+        *[limit_mark([limit] * 2, [y.high, 0.5], limit)] * bool(limit),
+        Mark("segments", *interval_ends(rows, figures)[::-1], PALE, 8),
         Mark("dots", figures[:, 0], rows, BLUE, 8),
     ]
     return Chart("Rate and mix", f"Each bar is a {as_setting(criteria.level)} interval.", x, y, marks)
-
-
-def curve(comparison: Comparison, column: str, criteria: Criteria) -> Chart | None:
-    """Returns the chart of the overall lift by day, or by days since exposure."""
-    # A segment column may bear either name in a run with no times. A segment has units, and a day has none.
-    points = [one for one in comparison.parts.get(column, ()) if not one.n_units]
-    if not points or (overall := comparison.answer.get("overall_lift")) is None:
-        return None
-    texts, by_day = np.array([[*one.scope.values()][-1] for one in points]), column == schema.BY_DAY
-    steps = (texts.astype("datetime64[D]") if by_day else texts).astype(int)
-    steps, lifts = np.sort(steps), np.array([one.get("overall_lift") for one in points])[np.argsort(steps)]
-    if by_day:
-        x = Axis.over("day", steps, lambda day: day_text(round(day)), most=DATE_STEPS, least_step=1)
-    else:
-        x = Axis.over("days since exposure", steps, least_step=1)
-    # The axis reaches past the lifts by at most a typical interval, so that one thin day cannot flatten the curve.
-    reach, values = np.median(np.nan_to_num(lifts[:, 2] - lifts[:, 1])), np.append(lifts[:, 0], [0, overall.value])
-    y = Axis.over("overall lift", np.append(values, lifts.clip(values.min() - reach, values.max() + reach)), percent)
-    marks = [
-        Mark("line", [x.low, x.high], [0, 0], GREY, 1),
-        Mark("segments", *_intervals(steps, lifts), PALE, min(4, INTERVALS_WIDTH / len(steps))),
-        Mark("dashed", [x.low, x.high], [overall.value] * 2, ORANGE, name="all days together"),
-        Mark("line", steps, lifts[:, 0], BLUE),
-        Mark("dots", steps, lifts[:, 0], BLUE, 4),
-    ]
-    caption = f"Each dot is one day's lift, and its bar a {as_setting(criteria.level)} interval."
-    if ((lifts < y.low) | (lifts > y.high)).any():
-        caption += " Some bars reach past the axis."
-    if not by_day:
-        caption += " Only the users who came first have reached the later days."
-    return Chart(f"Lift by {x.label}", caption, x, y, marks)
 
 
 def _steps(edges: Array, heights: Array) -> tuple[Array, Array]:

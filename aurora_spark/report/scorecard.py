@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from aurora_spark.report import blocks
 from aurora_spark.report.blocks import Block, column, estimates
-from aurora_spark.report.content import Comparison, Content
+from aurora_spark.report.content import Comparison, Content, Message
 from aurora_spark.text.answer import Answer, Criteria
 from aurora_spark.text.number_text import as_setting
 from aurora_spark.text.sentences import CHANGES
@@ -31,8 +31,9 @@ TOPICS = {
 OUTCOMES = ("failed", "unclear", "passed")
 
 
-def _topics(comparison: Comparison) -> str | None:
-    return ", ".join(sorted({TOPICS.get(one.diagnostic, "input") for one in comparison.warnings})) or None
+def warning_topics(warnings: Sequence[Message]) -> str | None:
+    """Returns what these warnings are about, or None if there are none."""
+    return ", ".join(sorted({TOPICS.get(one.diagnostic, "input") for one in warnings})) or None
 
 
 def _over_time(answer: Answer) -> str | None:
@@ -50,7 +51,10 @@ def columns(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block
     if any(outcomes := [one.guardrail for one in answers]):
         limits = [criteria.guardrails.get(one.scope["metric"]) for one in answers]
         found.append(column("Guardrail", "outcome", {"guardrail": outcomes, "guardrail_limit": limits}))
-    if any(topics := [*map(_topics, comparisons)]):
+    if criteria.goals:
+        decisions = [one.scorecard["decision"] for one in comparisons]
+        found.append(column("Its arm's decision", "decision", {"decision": decisions}))
+    if any(topics := [warning_topics(one.warnings) for one in comparisons]):
         found.append(column("Warnings", "warning", {"warnings": topics}))
     if any(directions := [*map(_over_time, answers)]):
         found.append(column("Over time", "text", {"direction": directions}))

@@ -18,6 +18,7 @@ from aurora_spark.tables import schema
 FIGURES = (
     *("lift", "lift_lower", "lift_upper", "prob_beyond", *schema.RAW_LIFTS),
     *("estimate", "ci_lower", "ci_upper", "raw_estimate", "control_value", "unit_size", *schema.CONTRIBUTIONS),
+    "chosen",
 )
 
 

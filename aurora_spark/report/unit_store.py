@@ -50,7 +50,7 @@ def _encoded(rows: pa.Table, key_aliases: list[str], digits: int) -> str:
         "comparison": rows["comparison"].to_numpy(),
         "unit_step": np.diff(units, prepend=0),
         "verdict": verdicts,
-        "unit_size": figures.pop("unit_size"),
+        **{name: figures.pop(name) for name in ("unit_size", "chosen")},
         **quoting.choose(figures, sides),
     }
     store: dict[str, Any] = {"digits": digits, "verdicts": VERDICTS, "quotes": quoting.QUOTES}

@@ -28,20 +28,31 @@ RAW_EFFECT = _column("Raw effect", "amount", "raw_estimate")
 LEVEL = _column("In control", "level", "control_value", "control_basis")
 SIZE = _column("Size", "count", "unit_size")
 QUOTE = _column("To quote", "quote", "quote", "lifts_disagree")
+CHOSEN = _column("Chosen", "text", "chosen")
+HOW_TO_GET_CHOSEN = "The effects table has them all: take this comparison's rows in which `chosen` is true."
 
 
 def _figures(has_verdicts: bool) -> list[Block]:
     return [VERDICT, POOLED, OWN, QUOTE, EFFECT, *[RAW_EFFECT] * (not has_verdicts), LEVEL, SIZE]
 
 
-def _listed(name: Literal["largest", "called", "effects", "contributors"], total: int, columns: list[Block]) -> Block:
+def _listed(
+    name: Literal["largest", "called", "chosen", "effects", "contributors"], total: int, columns: list[Block]
+) -> Block:
     """Returns the table of one of the lists in `scripts/units.js`, which has `total` units in the whole run."""
     return {"units": {"name": name, "total": total, "columns": columns}}
 
 
 def lookup(answers: list[Answer], criteria: Criteria) -> Block:
     """Returns the columns and the words of the lookup."""
-    return {"columns": _figures(all(one.has_verdicts for one in answers)), "advice": quoting.in_words(criteria)}
+    columns = [*_figures(all(one.has_verdicts for one in answers)), CHOSEN]
+    return {"columns": columns, "advice": quoting.in_words(criteria)}
+
+
+def chosen(answer: Answer, n_chosen: int) -> Block:
+    """Returns the list of the units that are chosen for a launch, the largest first."""
+    listed = _listed("chosen", n_chosen, _figures(answer.has_verdicts))
+    return {"units": listed["units"] | {"howToGetAll": HOW_TO_GET_CHOSEN}}
 
 
 def contributors(comparison: Comparison, criteria: Criteria) -> Block:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark.tables import provenance, scorecard
-from aurora_spark.text import answer, summary
+from aurora_spark.text import answer, printout, summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +31,7 @@ class Run:
     _stored_scorecard: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
-        return summary.as_text(self.summary())
+        return printout.as_text(self.summary())
 
     @cached_property
     def scorecard(self) -> pd.DataFrame:

@@ -227,6 +227,7 @@ class Criteria(NamedTuple):
     dimensions_of_events: Sequence[str] = ()
     goals: Mapping[str, str] = MappingProxyType({})
     explain: Sequence[str] = ()
+    metrics: Mapping[str, str] | None = None  # each one's formula
 
     @classmethod
     def of(cls, models: pd.DataFrame) -> Criteria:

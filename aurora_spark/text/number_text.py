@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from decimal import Decimal
 
 from aurora_spark.text.answer import Estimate
 
@@ -11,6 +12,8 @@ from aurora_spark.text.answer import Estimate
 ROUNDS_TO_ZERO = 0.00005
 # A bound this small beside its estimate is what floating-point sums have left of a zero.
 ROUNDING_ERROR = 1e-9
+# Outside this range, an amount's zeros would be too many to count.
+PLAIN_RANGE = 1e-7, 1e15
 
 
 def as_lift(value: float) -> str:
@@ -49,10 +52,19 @@ def as_limit(value: float) -> str:
 
 
 def as_amount(value: float) -> str:
-    """Returns an amount, signed, in a metric's own units."""
+    """Returns an amount, signed, in a metric's own units. Only one outside PLAIN_RANGE has an exponent."""
     if not value:
         return "0"
-    return f"{value:+,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:+.3g}"
+    if math.isinf(value):
+        return "no limit"
+    if not PLAIN_RANGE[0] <= abs(value) < PLAIN_RANGE[1]:
+        return f"{value:+.3g}"
+    return f"{value:+,.0f}" if abs(value) >= 999.5 else f"{Decimal(f'{value:.3g}'):+f}"
+
+
+def as_level(value: float) -> str:
+    """Returns a level or a size: the text of `as_amount`, with a sign only if it is negative."""
+    return as_amount(value).removeprefix("+")
 
 
 def as_days(days: float) -> str:
@@ -65,6 +77,11 @@ def interval(estimate: Estimate, form: Callable[[float], str]) -> str:
     least = ROUNDING_ERROR * abs(estimate.value)
     bounds = (0.0 if abs(bound) < least else bound for bound in (estimate.lower, estimate.upper))
     return " to ".join(map(form, bounds)) if estimate.has_interval else ""
+
+
+def points_interval(estimate: Estimate) -> str:
+    """Returns the brackets that follow a figure `as_points`, as in " (-1.1 to +1.2)", or "" with no interval."""
+    return f" ({interval(estimate, lambda value: as_lift(value).removesuffix('%'))})" * estimate.has_interval
 
 
 def with_interval(estimate: Estimate, form: Callable[[float], str]) -> str:

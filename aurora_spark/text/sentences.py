@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 
+from aurora_spark.lifts.guardrails import FAILED, UNCLEAR
 from aurora_spark.lifts.waits import DAYS_NEEDED, EXPECTED_WIDTH, WIDTH_DAYS
-from aurora_spark.text.answer import OWN_CALLS, SIDES, Answer, Criteria
+from aurora_spark.text.answer import EXPLAINED_SHARE, OWN_CALLS, SIDES, Answer, Criteria, Estimate
+from aurora_spark.text.names import value_name
 from aurora_spark.text.nouns import Noun
 from aurora_spark.text.number_text import (
     as_amount,
@@ -25,8 +27,9 @@ NOT_A_COVARIATE = "Their estimates and verdicts do not know of this."
 LEAST_SHARE = 0.005
 # A share that may be larger than this, and may be none, tells a reader nothing.
 WIDEST_SHARE = 0.25
-# The lead tells of the mix where it is clear, and at least this part of the overall lift.
-LEAST_MIX = 0.1
+# A change is called all rate unless its mix is clear, and at least this part of the overall lift. It is called neither
+# if the mix may be over the second part.
+LEAST_MIX, WIDEST_MIX = 0.1, 0.5
 # The words for a clear change that is fading or growing, by its side. A run stored before release 0.8 may have a trend
 # with no clear change, and so with no side.
 CHANGES: dict[tuple[str | None, str], str] = {
@@ -44,7 +47,7 @@ def _opening(answer: Answer) -> str:
     where = ", ".join(f"{name}={value}" for name, value in group)
     if arm is None:
         return f"In {where}, {metric}" if where else str(metric)
-    arm = f"arm {arm}" if len(arm) == 1 or arm.isdigit() else arm
+    arm = value_name("arm", arm)
     return f"In {where}, with {arm}, {metric}" if where else f"With {arm}, {metric}"
 
 
@@ -63,11 +66,54 @@ def _overall(answer: Answer) -> str:
     return f"{'rose' if lift.value > 0 else 'fell'} {as_size(lift.value)} overall ({interval(lift, as_lift)})"
 
 
-def _mix(answer: Answer, criteria: Criteria) -> str:
-    lift, mix = answer.get("overall_lift"), answer.get("lift_from_mix")
-    if not (lift and mix and answer.clear_sign and mix.sign and abs(mix.value) >= LEAST_MIX * abs(lift.value)):
+def _rate_or_mix(answer: Answer, criteria: Criteria) -> str:
+    lift, rate, mix = (answer.get(name) for name in ("overall_lift", "lift_from_rate", "lift_from_mix"))
+    if not (lift and rate and mix and answer.clear_sign):
         return ""
-    return f"Volume moving between {criteria.noun.many} accounts for {as_points(mix.value)} of that."
+    change, many = "rise" if answer.clear_sign > 0 else "fall", criteria.noun.many
+    if mix.sign and abs(mix.value) >= LEAST_MIX * abs(lift.value):
+        within = f"The other {as_points(rate.value)} are rate" if rate.sign else "The data do not show any rate"
+        return (
+            f"Volume moving between {many} accounts for {as_points(mix.value)} of the {change}, which is mix. "
+            f"{within}, which is change within {many}."
+        )
+    if rate.sign and max(answer.clear_sign * bound for bound in mix[1:]) <= WIDEST_MIX * abs(lift.value):
+        how_much = "nearly all rate" if mix.sign else "rate, with no mix shown"
+        return f"The {change} is {how_much}: it comes from change within {many}, not from volume moving between them."
+    return f"The data cannot tell whether the {change} is rate (change within {many}) or mix (volume moving)."
+
+
+def fading(answer: Answer) -> str:
+    """Returns whether a clear change is fading or growing, or "" if there is none or the run has no times."""
+    if answer.changing:
+        return " ".join(answer.changing.values())
+    if not answer.clear_sign or (trend := answer.get("trend")) is None or not trend.has_interval:
+        return ""
+    if trend.sign == -answer.clear_sign:
+        return "It may be fading, though chance could give that among the experiment's comparisons."
+    return "No fading is shown."
+
+
+def explaining(answer: Answer) -> dict[str, Estimate]:
+    """Returns each column's `explained_share`. Those shown to explain anything come first, and then the largest."""
+    shares = [(str(key[1]), one) for key, one in answer.figures.items() if key[0] == EXPLAINED_SHARE]
+    # Engines differ in the last digits, which must not decide the order.
+    return dict(sorted(shares, key=lambda pair: (pair[1].sign <= 0, -round(pair[1].value, 6), pair[0])))
+
+
+def _kinds_hit(answer: Answer, criteria: Criteria) -> list[str]:
+    """Returns the sentences that name a kind of unit, user or event that was hit, or else the column that tells."""
+    named = sorted(answer.differing.values())
+    if not named and (columns := [pair for pair in explaining(answer).items() if pair[1].sign > 0]):
+        name, share = columns[0]
+        named = [f"{name} explains {with_interval(share, as_share)} of how lifts vary between {criteria.noun.many}."]
+    return [*named, *sorted(answer.differing_values.values())]
+
+
+def findings(answer: Answer, criteria: Criteria) -> list[str]:
+    """Returns what an overview says beside a lift: whom it hit and any fading. A decision's reason has the wait."""
+    wait = "" if criteria.goals or answer.get(DAYS_NEEDED, "guardrail") is None else _guardrail_wait(answer)
+    return [*filter(None, (*_kinds_hit(answer, criteria), *answer.changing.values(), wait))]
 
 
 def guardrail(answer: Answer, criteria: Criteria) -> str:
@@ -77,7 +123,7 @@ def guardrail(answer: Answer, criteria: Criteria) -> str:
     opening = f"Its guardrail of {as_limit(criteria.guardrails[answer.scope['metric']])}"
     if answer.doubts:
         return " ".join([f"{opening} is unclear.", *answer.doubts])
-    is_open = answer.guardrail == "unclear"
+    is_open = answer.guardrail == UNCLEAR
     return f"{opening} {'is unclear: a breach is neither shown nor ruled out' if is_open else answer.guardrail}."
 
 
@@ -148,13 +194,23 @@ def basis_of_calls(answer: Answer, criteria: Criteria) -> str:
     return one_finding(n_calls, answer.shared_calls, criteria.noun)
 
 
+def first_sentences(answer: Answer, criteria: Criteria) -> str:
+    """Returns how much a metric moved, whom that hit, whether it is rate or mix, and whether it fades."""
+    whom = _kinds_hit(answer, criteria) + [_shares(answer, criteria)] * (not answer.differing)
+    parts = f"{_opening(answer)} {_overall(answer)}.", guardrail(answer, criteria), *whom
+    return " ".join(filter(None, (*parts, _rate_or_mix(answer, criteria), fading(answer))))
+
+
+def later_sentences(answer: Answer, criteria: Criteria) -> str:
+    """Returns what follows the `first_sentences`: how many units moved, and how many can be singled out."""
+    if not answer.has_verdicts:
+        return ""
+    return " ".join(filter(None, (_shares(answer, criteria) * bool(answer.differing), _calls(answer, criteria))))
+
+
 def sentence(answer: Answer, criteria: Criteria) -> str:
-    """One comparison's answer: the overall change, then who is past the threshold and who can be named."""
-    parts = [f"{_opening(answer)} {_overall(answer)}.", _mix(answer, criteria), guardrail(answer, criteria)]
-    parts += [*answer.changing.values(), *sorted(answer.differing_values.values())]
-    if answer.has_verdicts:
-        parts += [_shares(answer, criteria), _calls(answer, criteria)]
-    return " ".join(filter(None, [*parts, *sorted(answer.differing.values())]))
+    """Returns one comparison's whole answer."""
+    return f"{first_sentences(answer, criteria)} {later_sentences(answer, criteria)}".strip()
 
 
 def looks(criteria: Criteria) -> str:
@@ -167,10 +223,8 @@ def looks(criteria: Criteria) -> str:
 def _wait(answer: Answer, subject: str, goal: str) -> str:
     if reason := answer.withheld.get((DAYS_NEEDED, subject)):
         return f"There is no telling how long it takes until {goal}: {reason}."
-    if (days := answer.get(DAYS_NEEDED, subject)) is None:
+    if (days := answer.get(DAYS_NEEDED, subject)) is None or not days.value:
         return ""
-    if not days.value:
-        return f"Already {goal}."
     wait = "over a year" if math.isinf(days.value) else f"about {counted(round(days.value), 'more day')}"
     return f"It takes {wait} until {goal}."
 
@@ -185,11 +239,20 @@ def _expected_widths(answer: Answer) -> str:
     return f"The interval is ±{as_size(now)} now{luck}. Expect about {', and '.join(expected)}."
 
 
+def _guardrail_wait(answer: Answer) -> str:
+    return _wait(answer, "guardrail", "the guardrail is more likely than not to be settled")
+
+
 def waits(answer: Answer, criteria: Criteria) -> str:
-    """Returns what more days would bring, or "" if that was not forecast."""
-    parts = [
-        _wait(answer, "guardrail", "the guardrail is more likely than not to be settled"),
-        _wait(answer, "overall", f"the overall lift is known to ±{as_setting(criteria.threshold)}"),
-        _expected_widths(answer),
-    ]
-    return " ".join(filter(None, parts))
+    """Returns the wait for whatever is still open, and how the interval will narrow, or "" if that was not forecast.
+
+    An unclear guardrail comes before all else. A clear change or a failed guardrail leaves nothing to wait for.
+    """
+    if answer.guardrail == UNCLEAR:
+        wait = "More days will not settle the guardrail while the warning stands." * bool(answer.doubts)
+        wait = wait or _guardrail_wait(answer)
+    elif answer.clear_sign or answer.guardrail == FAILED:
+        wait = ""
+    else:
+        wait = _wait(answer, "overall", f"the overall lift is known to ±{as_setting(criteria.threshold)}")
+    return " ".join(filter(None, (wait, _expected_widths(answer))))

@@ -1,4 +1,4 @@
-"""A run in a few lines, from its diagnostics."""
+"""A run's summary, from its diagnostics. It is ready for JSON, and `printout.py` lays it out for a terminal."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import Any
 import pandas as pd
 
 from aurora_spark.lifts.waits import DAYS_NEEDED, EXPECTED_WIDTH
-from aurora_spark.text import answer, sentences
+from aurora_spark.text import answer, sentences, worth
 from aurora_spark.text.lead import lead
-from aurora_spark.wording import as_lines
 
 # A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
 MAX_LINES = 8
@@ -82,61 +81,15 @@ def in_words(diagnostics: pd.DataFrame, models: pd.DataFrame, by: Sequence[str])
         }
         found["wait"] = sentences.waits(one, criteria) or None
         found["largest_units"] = sentences.largest_units(one, criteria) or None
+        found["findings"], found["worth"] = sentences.findings(one, criteria), worth.figures(one, criteria) or None
+        found["choosing_gains"] = worth.gain_of_choosing(one, criteria) > 0
         return found
 
-    kind = {"sequential": criteria.sequential, "looks": sentences.looks(criteria)}
+    kind = {"sequential": criteria.sequential, "looks": sentences.looks(criteria), "level": criteria.level}
+    kind["worth_assumes"] = worth.assumptions(criteria) if criteria.goals else None
     return kind | {"lead": lead(answers, criteria), "answers": [*map(entry, answers)]}
 
 
-def first_lines(lines: list[str]) -> list[str]:
-    """Returns the first MAX_LINES lines, and one more that counts any others."""
-    more = [f"and {len(lines) - MAX_LINES:,} more in the diagnostics table"] * (len(lines) > MAX_LINES)
-    return lines[:MAX_LINES] + more
-
-
-def _capped(title: str, lines: list[str]) -> list[str]:
-    return [f"  {title:<10}{line}" for line in first_lines(lines)]
-
-
-def _effect(row: Mapping[str, Any]) -> str:
-    interval = "" if row["ci_lower"] is None else f" ({row['ci_lower']:+.3g} to {row['ci_upper']:+.3g})"
-    return f"{row['scope']}: {row['value']:+.3g}{interval}"
-
-
-def _gain(row: Mapping[str, Any]) -> str:
-    return f"{row['scope']}: {row['value']:.1%} ± {row['std_error']:.1%} less held-out error than the aggregate"
-
-
-def engine_line(summary: Mapping[str, Any]) -> str:
-    """Which engine ran a command, and why."""
-    return f"{summary['engine']}, since {summary['engine_reason']}"
-
-
-def as_text(summary: Mapping[str, Any]) -> str:
-    """The lines that a run prints."""
-
-    def counted(name: str) -> list[str]:
-        return [", ".join(f"{n:,} {kind}" for kind, n in summary[name].items() if n)]
-
-    def of_answers(name: str) -> list[str]:
-        return [f"{one['scope']}: {one[name]}" for one in summary["answers"] if one[name]]
-
-    size = f"{summary['units']:,} units, method {summary['method']}"
-    return as_lines(
-        [
-            *first_lines(summary["lead"]),
-            f"Run {summary['run_id']}: {size if summary['units'] else 'overall figures alone, with no units'}",
-            *_capped("engine", [engine_line(summary)] if "engine" in summary else []),
-            *_capped("design", [summary["design"]] if summary["design"] else []),
-            *_capped("looks", [summary["looks"]]),
-            *_capped("rows", counted("input_rows")),
-            *_capped("statuses", counted("statuses") if summary["units"] else []),
-            *_capped("overall", [_effect(row) for row in summary["overall_effects"]]),
-            *_capped("gain", [_gain(row) for row in summary["gains"]]),
-            *_capped("largest", of_answers("largest_units")),
-            *_capped("wait", of_answers("wait")),
-            *_capped("note", summary["notes"]),
-            *_capped("WARNING", summary["warnings"]),
-            *_capped("table", list(summary.get("tables", {}).values())),
-        ]
-    )
+def first_lines(lines: list[str], most: int = MAX_LINES) -> list[str]:
+    """Returns the first lines, and one more that counts any others."""
+    return lines[:most] + [f"and {len(lines) - most:,} more in the diagnostics table"] * (len(lines) > most)

@@ -22,8 +22,10 @@ from aurora_spark.settings import Settings
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.text import summary
+from aurora_spark.text import printout
 
+# The simulated treatment is judged as a change to the ads would be, so that the demo ends on a decision.
+GOALS = {"ctr": "up"}
 FLAGS = {
     "output": [Flag("--output", "DIR", "The folder of the tables and the report.", default="demo-output")],
     "traffic": [simulate.UNITS._replace(default=50_000), *simulate.TRAFFIC],
@@ -32,7 +34,7 @@ FLAGS = {
 
 
 def run(args: Namespace) -> None:
-    traffic, settings = simulate.traffic_from(args), Settings(run_id="demo")
+    traffic, settings = simulate.traffic_from(args), Settings(run_id="demo", goals=GOALS)
     one_place(args.output, None)
 
     def show(choice: Choice) -> None:
@@ -49,7 +51,7 @@ def run(args: Namespace) -> None:
         finally:
             packed_input.release()
         tables = {table: destination.address(table) for table in TABLES}
-        print(summary.as_text(result.summary() | choice.summary() | {"tables": tables}))
+        print(printout.as_text(result.summary() | choice.summary() | {"tables": tables}, args.verbose))
         page = Path("." if has_scheme(args.output) else args.output, "report.html")
         write_report(engine, destination.cheapest_copy(result), page)
         print(f"\nError against the true effects\n{format_scores(scores)}")

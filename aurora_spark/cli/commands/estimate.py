@@ -15,7 +15,7 @@ from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.run.steps import Output, estimate
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.text import summary
+from aurora_spark.text import printout
 from aurora_spark.wording import without_secrets
 
 FLAGS = {
@@ -52,7 +52,7 @@ def _approves(args: Namespace, result: Run) -> bool:
     """Says whether a run is to be published. Raises a DataError if a warning must fail it."""
     args.summary |= result.summary()
     if args.fail_on_warning and result.warnings:
-        print(summary.as_text(args.summary))
+        print(printout.as_text(args.summary, args.verbose))
         raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
     return not args.dry_run
 
@@ -64,11 +64,12 @@ def _run_and_print(args: Namespace, inputs: input_flags.Locations, estimator: Es
     result, packed_input = estimate(inputs.openers(engine), inputs.settings, estimator, output, as_flag)
     packed_input.release()
     if args.dry_run:
-        print(f"{summary.as_text(outcome)}\nDry run: settings, data and output are usable. Nothing was written.")
+        print(printout.as_text(outcome, args.verbose))
+        print("Dry run: settings, data and output are usable. Nothing was written.")
         outcome["status"] = "checked"
         return
     outcome["tables"] = {table: destination.address(table) for table in TABLES}
-    print(summary.as_text(outcome))
+    print(printout.as_text(outcome, args.verbose))
     if args.report is not None:
         write_report(engine, destination.cheapest_copy(result), args.report)
         outcome["report"] = without_secrets(args.report)

@@ -16,7 +16,7 @@ from aurora_spark.report import page
 from aurora_spark.report.content import Content
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.stored import read_run, still_published
-from aurora_spark.wording import printable
+from aurora_spark.text.printout import location_line
 
 # It is no default of the flag's, since a config file could then not replace it.
 DEFAULT_PAGE = "report.html"
@@ -64,7 +64,7 @@ def write_report(engine: Engine, published: Run, path: str | Path) -> None:
 
 def _write(path: str | Path, text: str) -> None:
     side_files.write_text(path, text)
-    print(printable(f"  report    {path}"))
+    print(location_line("report", path))
 
 
 def run(args: Namespace) -> None:

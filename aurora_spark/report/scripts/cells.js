@@ -9,6 +9,7 @@ const DISAGREEMENTS = { lift: "own data disagree", raw_lift: "the pooled lift di
 
 const title = (values) => values.filter((value) => !isMissing(value)).join(" / ");
 const comparisonAddress = (scope) => `#${scope.map((value) => encodeURIComponent(value ?? "")).join("/")}`;
+const comparisonName = (comparison) => title(overview.comparisons[comparison].names);
 const lookupAddress = (query) => `#find=${encodeURIComponent(query)}`;
 const small = (text) => text && element("small", {}, text);
 const badge = (text, style) => element("span", { class: `badge ${style}` }, text);
@@ -17,7 +18,7 @@ const badge = (text, style) => element("span", { class: `badge ${style}` }, text
 function comparisonColumn(comparisonOf) {
   const at = (place) => (row) => overview.comparisons[comparisonOf(row)].scope[place];
   const fields = overview.scopeNames.map((name, place) => ({ name, at: at(place) }));
-  return { heading: "Comparison", form: "comparison", fields };
+  return { heading: "Comparison", form: "comparison", fields, words: (row) => comparisonName(comparisonOf(row)) };
 }
 
 // A figure is bold if a fourth field says that it is a clear change.
@@ -34,7 +35,7 @@ const nameLink = (href, text) => element("a", { href, title: text, class: "name"
 const CELLS = {
   text: ([text]) => text,
   ordered: ([text]) => text,
-  comparison: (scope) => nameLink(comparisonAddress(scope), title(scope)),
+  comparison: (scope, words) => nameLink(comparisonAddress(scope), words),
   unit(values) {
     const key = values.slice(0, overview.keyNames.length).join(", ");
     const label = values[overview.keyNames.length];
@@ -46,7 +47,8 @@ const CELLS = {
   },
   quote: ([name, disagree]) => [QUOTES[name], disagree === "yes" && [" ", small(DISAGREEMENTS[name])]],
   outcome: ([outcome, limit]) => [badge(outcome, outcome), " ", small(`limit ${asLimit(limit)}`)],
-  warning: ([topics]) => badge(topics, "unclear"),
+  warning: ([topics]) => badge(topics, "warned"),
+  decision: ([decision]) => badge(decision, decision),
   lift: withInterval(asLift),
   amount: withInterval(asAmount),
   share: withInterval(asShare),
@@ -55,15 +57,19 @@ const CELLS = {
   count: ([value]) => asCount(value),
 };
 
-// Returns the values that a cell shows. A column may withhold a row's, which a saved file has all the same.
+// Returns the values that a cell shows. A column may withhold a row's, which a saved file has all the same, and a field
+// may be `shown` otherwise than it is saved.
 function shownValues({ fields, isShown }, row) {
-  return fields.map(({ at }) => (isShown && !isShown(row) ? NaN : at(row)));
+  return fields.map(({ at, shown = at }) => (isShown && !isShown(row) ? NaN : shown(row)));
 }
+
+// Returns the text by which a cell that is no number is sorted and filtered.
+const cellWords = (column, row) => column.words?.(row) ?? title(shownValues(column, row).filter((value) => typeof value === "string"));
 
 function cell(column, row) {
   const values = shownValues(column, row);
   const isEmpty = isMissing(values[0]) && column.form !== "comparison";
-  const content = isEmpty ? column.missing : CELLS[column.form](values);
+  const content = isEmpty ? column.missing : CELLS[column.form](values, column.words?.(row));
   const style = column.form in NUMBER_FORMS ? "number" : column.form;
   return element("td", { class: style, "data-heading": column.heading }, content);
 }

@@ -25,5 +25,21 @@ function button(text, style, action) {
   return made;
 }
 
+// A text area keeps the line breaks of a pasted list.
+function filterBox(label) {
+  return element("textarea", { rows: 1, placeholder: "Filter", "aria-label": label, autocomplete: "off", spellcheck: "false" });
+}
+
+// Gives an element the keyboard's focus, without moving the page.
+function focusOn(node) {
+  if (node?.tabIndex < 0) node.tabIndex = -1;
+  node?.focus({ preventScroll: true });
+}
+
+function goTo(section) {
+  section.scrollIntoView();
+  focusOn(section.firstChild);
+}
+
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const counted = (n, one, many = `${one}s`) => `${asCount(n)} ${n === 1 ? one : many}`;

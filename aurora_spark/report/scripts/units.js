@@ -2,6 +2,10 @@
 
 // "The ten largest" lists this many units.
 const LARGEST = 10;
+// The page keeps the word "unclear" for guardrails. A saved file has the verdict as the tables do.
+const VERDICT_WORDS = { unclear: "cannot tell" };
+
+const tableName = (name) => overview.tableNames[name] ?? name;
 
 class Units {
   constructor(store) {
@@ -20,7 +24,8 @@ class Units {
     const derived = {
       label: (row) => labels[columns.unit[row]],
       verdict: (row) => verdicts[columns.verdict[row]],
-      quote: (row) => quotes[columns.quote[row]],
+      quote: (row) => tableName(quotes[columns.quote[row]]),
+      chosen: (row) => ["false", "true"][columns.chosen[row]],
       lifts_disagree: (row) => (columns.disagree[row] ? "yes" : "no"),
       control_basis: (row) => overview.comparisons[columns.comparison[row]].basis || null,
       mix_contribution: (row) => columns.contribution[row] - columns.rate_contribution[row],
@@ -29,7 +34,16 @@ class Units {
   }
 
   field(name) {
-    return { name: overview.tableNames[name] ?? name, at: this.reader(name) };
+    const [at, { columns, quotes }] = [this.reader(name), this.store];
+    // Weights make a count fractional, which would puzzle a reader.
+    const isCount = (row) => overview.comparisons[columns.comparison[row]].hasWholeSizes && at(row) >= 0.5;
+    const shown = {
+      verdict: (row) => VERDICT_WORDS[at(row)] ?? at(row),
+      quote: (row) => quotes[columns.quote[row]],
+      chosen: (row) => ["no", "yes"][columns.chosen[row]],
+      unit_size: (row) => (isCount(row) ? Math.round(at(row)) : at(row)),
+    };
+    return { name: tableName(name), at, shown: shown[name] };
   }
 
   nameColumn() {
@@ -49,15 +63,12 @@ class Units {
     return columns.filter(({ fields }) => rows.some((row) => !isMissing(fields[0].at(row))));
   }
 
-  // Returns a table of these rows, whose filter takes whatever the lookup does, or else words such as a verdict.
+  // Returns a table of these rows, whose filter takes whatever the lookup does, and words such as a metric or a verdict.
   table(name, rows, described, ...afterName) {
     const columns = [this.nameColumn(), ...afterName, ...this.figureColumns(described, rows)];
-    const matching = (query, hasWords) => {
-      const { units, isPartial } = this.search().find(query);
-      const found = new Set(units);
-      const isExact = found.size > 0 && !isPartial;
-      return (row) => found.has(this.store.columns.unit[row]) || (!isExact && hasWords(row));
-    };
+    const unitOf = (row) => this.store.columns.unit[row];
+    const present = once(() => new Set(rows.map(unitOf)));
+    const matching = (query, words) => unitFilter(query, words, this.search(), unitOf, present);
     return { name, rows, columns, matching };
   }
 
@@ -75,6 +86,7 @@ class Units {
     const scores = {
       largest: (row) => Math.abs(columns.unit_size[row]) || 0,
       called: (row) => (["up", "down"].includes(verdict(row)) ? columns.prob_beyond[row] : NaN),
+      chosen: (row) => (columns.chosen[row] === 1 ? 0 : NaN),
       effects: (row) => Math.abs(columns.estimate[row]),
       contributors: (row) => Math.abs(columns.contribution[row]),
     };
@@ -89,6 +101,10 @@ class Units {
     const rows = range(0, nRows).filter((row) => metrics[columns.comparison[row]] === metrics[0]);
     const ranked = this.ranked(rows, (row) => Math.abs(columns.unit_size[row]));
     return [...new Set(ranked.map((row) => columns.unit[row]))].slice(0, LARGEST);
+  }
+
+  keyOf(unit) {
+    return this.store.keys.map((column) => column[unit]).join(", ");
   }
 
   // Returns the table of these units in every comparison.
