@@ -85,6 +85,11 @@ def renamed(result, run_id, fit_id):
     return replace(result, effects=effects, **small, **run)
 
 
+def unwrapped(printed):
+    """What a command printed, with each run of spaces and line breaks as one space."""
+    return " ".join(str(printed).split())
+
+
 def page_text(path):
     """A report's markup, followed by its comparisons' details as JSON."""
     markup = path.read_text()

@@ -19,9 +19,11 @@ from aurora_spark.text.names import first_few, names, title
 from aurora_spark.text.number_text import as_amount, as_lift, as_limit, as_setting, interval
 from aurora_spark.wording import counted
 
-# An axis reaches at most this many times as far as the card's largest lift, limit or typical bound, so that one wild
+# An axis reaches at most this many times as far as its largest lift, limit or typical bound, so that one wild
 # interval cannot flatten the rest. It has this many steps, so that its labels fit a phone.
 REACH, STEPS = 3, 4
+# Up to this many cards share one axis, so that a small lift looks small. Among more, one large lift would flatten all.
+SHARED_AXIS = 5
 # A card has the text of this many warnings. The comparisons' details have the others.
 MAX_WARNINGS = 5
 
@@ -30,7 +32,7 @@ Placed = tuple[int, Comparison]
 
 
 def _axis(answers: Sequence[Answer], criteria: Criteria) -> Axis:
-    """Returns the axis that a card's lifts share. It holds zero and every limit."""
+    """Returns the axis that these lifts share. It holds zero and every limit."""
     lifts = np.array([lift for one in answers if (lift := one.get("overall_lift"))]).reshape(-1, 3)
     points = np.array([0, *lifts[:, 0], *(criteria.guardrails.get(one.scope["metric"], 0) for one in answers)])
     bounds = lifts[:, 1:][np.isfinite(lifts[:, 1:])]
@@ -107,11 +109,12 @@ def _arm(own: Sequence[Placed], axis: Axis, criteria: Criteria) -> Block:
 
 def cards(comparisons: Sequence[Comparison], criteria: Criteria) -> list[Block]:
     """Returns a card for each experiment. The comparisons of an experiment, and of an arm, must be neighbours."""
-    found = []
+    found, every = [], [one.answer for one in comparisons]
+    shared = _axis(every, criteria) if len({one.group for one in every}) <= SHARED_AXIS else None
     for _, of_group in groupby(enumerate(comparisons), lambda placed: placed[1].answer.group):
         own = [*of_group]
         answers = [one.answer for _, one in own]
-        axis = _axis(answers, criteria)
+        axis = shared or _axis(answers, criteria)
         arms = [_arm([*of_arm], axis, criteria) for _, of_arm in groupby(own, lambda placed: placed[1].key[-2])]
         ticks = axis.ticks if any(one.get("overall_lift") for one in answers) else {}
         scale = {"zero": _places(axis, [0])[0], "places": _places(axis, [*ticks]), "ticks": [*ticks.values()]}

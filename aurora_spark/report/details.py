@@ -7,7 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aurora_spark.report import dimension_tables, launch, method_charts, over_time, result_charts, segment_tables, unit_tables
+from aurora_spark.report import (
+    dimension_tables,
+    launch,
+    method_charts,
+    over_time,
+    result_charts,
+    segment_tables,
+    unit_tables,
+)
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
 from aurora_spark.report.candidates import PlottedUnits
 from aurora_spark.report.chart import Chart

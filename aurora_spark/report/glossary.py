@@ -26,8 +26,8 @@ def _of_experiments(criteria: Criteria) -> dict[str, str]:
         "Unclear": "A guardrail that has neither passed nor failed, since the interval holds the limit or a warning "
         "about the data could bias the lift. It is not a pass.",
         "Decision": "What is to become of a treated arm. Launch needs a goal that clearly improved, none that clearly "
-        "worsened, and every guardrail passed. Stop is for a failed guardrail or a goal that clearly worsened. Anything "
-        "else is undecided.",
+        "worsened, and every guardrail passed. Stop is for a failed guardrail or a goal that clearly worsened. "
+        "Anything else is undecided.",
         "Worth": "The change in a goal's total over the experiment's days so far, had all traffic had the arm.",
     }
 

@@ -25,7 +25,7 @@ NO_GOALS = (
 )
 HOW_TO_READ_CARDS = (
     "Each dot is a lift and each bar its interval, against a solid line at zero. A dashed line is a guardrail's limit, "
-    "and the shade beyond it a breach. Each card has its own scale. A metric's name leads to its details."
+    "and the shade beyond it a breach. The scale is under each card. A metric's name leads to its details."
 )
 HOW_TO_ADD_GROUPS = "`aurora-spark report --group VALUE`, or `groups=` in Python, makes a page for the groups you name."
 HOW_TO_ADD_UNITS = (

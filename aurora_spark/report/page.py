@@ -1,6 +1,6 @@
 """Puts together one self-contained HTML page of bounded size, in two scans of `effects`.
 
-The words around the cards and the scorecard are HTML. The rest is data, which the page's script shows one view at a time.
+The words around the cards and the scorecard are HTML. The rest is data, which the script shows one view at a time.
 """
 
 from __future__ import annotations

@@ -91,9 +91,7 @@ class _Metric:
         if shared := sum(one.shared_calls for one in self.answers):
             yield one_finding(sum(sum(one.calls) for one in self.answers), shared, self.criteria.noun, len(called))
         for (side, direction), words in CHANGES.items():
-            if own := [
-                self._name(one) for one in self.answers if one.clear_side == side and direction in one.changing
-            ]:
+            if own := [self._name(one) for one in self.answers if one.clear_side == side and direction in one.changing]:
                 yield f"{words} in {first_few(own)}."
         if values := [f"{name} in {self._name(one)}" for one in self.answers for name in sorted(one.differing_values)]:
             yield f"The lift stands apart for {first_few(values)}."

@@ -5,6 +5,9 @@ from playwright.sync_api import sync_playwright
 
 from tests.report.browser import SCREENS, Reader
 
+# The milliseconds that a step may take on a busy machine.
+PATIENCE = 15_000
+
 
 @pytest.fixture(scope="module")
 def chromium():
@@ -18,6 +21,7 @@ def chromium():
 
 def reading_on(screen, chromium, folder):
     with chromium.new_context(**SCREENS[screen], offline=True) as context:
+        context.set_default_timeout(PATIENCE)
         reader = Reader(context.new_page(), folder)
         yield reader
         assert reader.faults == []

@@ -25,7 +25,7 @@ def experiments():
     return estimate_effects(rows, by="experiment_id", method="aggregate")
 
 
-@pytest.mark.parametrize("bound", [(candidates, "MAX_ROWS", 300), (page, "MAX_BYTES", 90_000)], ids=["rows", "bytes"])
+@pytest.mark.parametrize("bound", [(candidates, "MAX_ROWS", 300), (page, "MAX_BYTES", 120_000)], ids=["rows", "bytes"])
 def test_the_largest_the_surest_and_the_named_units_are_kept(result, desktop, monkeypatch, caplog, tmp_path, bound):
     monkeypatch.setattr(*bound)
     effects = result.effects.set_index(result.effects["advertiser_id"].astype(str))

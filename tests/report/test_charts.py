@@ -39,5 +39,5 @@ def test_a_figure_has_the_tables_values_and_shows_in_a_notebook(traffic):
     values = [one.query("test == 1 and metric == 'ctr' and segment_column.isna()")["value"].item() for one in rows]
     assert np.asarray(figure.axes[0].lines[-1].get_xdata()) == pytest.approx(values)
     assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")
-    with pytest.raises(SettingsError, match=r"2 match. Choose among '0 / treatment / ctr', '1 / treatment / ctr'"):
+    with pytest.raises(SettingsError, match=r"2 match. Choose among 'test 0 / treatment / ctr', 'test 1 / "):
         result.charts("ctr")

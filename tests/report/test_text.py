@@ -5,8 +5,8 @@ import numpy as np
 from aurora_spark import estimate_effects, load_run
 from tests.report.browser import CPC, SCRIPT, assert_saved_matches
 
-# The page's three blocks of data, and its own script.
-SCRIPTS = 4
+# The page's four blocks of data, and its own script.
+SCRIPTS = 5
 
 
 def test_users_text_stays_text_in_every_view(engine, cli, traffic, tmp_path, phone):
@@ -69,7 +69,7 @@ def test_a_notebook_shows_the_lead_and_the_scorecard(traffic, desktop):
     result, page = estimate_effects(traffic.assign(test=SCRIPT), by="test", guardrails="cpc=0.5"), desktop.page
     page.set_content(result._repr_html_())
     assert page.evaluate("[window.broken, document.scripts.length]") == [None, 0]
-    assert page.locator("p").first.inner_text() == str(result).splitlines()[0]
+    assert page.locator("p").first.inner_text() == result.summary()["lead"][0]
     assert page.locator("th").all_inner_texts()[:5] == ["test", "arm", "metric", "overall lift", "guardrail"]
     assert page.locator("td:first-child").all_inner_texts() == [SCRIPT] * 2
 
@@ -81,7 +81,7 @@ def test_the_page_works_inside_a_notebooks_frame(traffic, desktop, tmp_path):
         "(frame, text) => { frame.srcdoc = text }", (tmp_path / "page.html").read_text()
     )
     frame = desktop.page.frame_locator("iframe")
-    frame.get_by_role("link", name="treatment / cpc").click()
+    frame.get_by_role("link", name="treatment / cpc", exact=True).click()
     assert frame.locator("#view h2").inner_text() == "treatment / cpc"
     frame.locator("#query").press_sequentially("123", delay=50)
     frame.get_by_role("link", name="123", exact=True).wait_for()

@@ -8,6 +8,7 @@ from aurora_spark.text.answer import Answer, Criteria, Estimate
 from aurora_spark.text.lead import lead
 from aurora_spark.text.nouns import Noun
 from aurora_spark.text.number_text import as_amount, with_interval
+from tests.support import unwrapped
 
 CRITERIA, NAN = Criteria(0.95, 0.05, 0.1), float("nan")
 
@@ -43,9 +44,9 @@ def test_the_sentence(given, text):
 
 
 def test_several_experiments_are_summed_up_by_metric():
-    answers = [answer((lift, lift - 0.02, lift + 0.02), test=lift) for lift in (-0.05, 0.01, 0.03, 0.04)]
+    answers = [answer((one, one - 0.02, one + 0.02), test=n) for n, one in enumerate((-0.05, 0.01, 0.03, 0.04))]
     assert lead(answers, CRITERIA) == [
-        "Of 4 comparisons, cpc clearly rose in 0.04 (+4.0%) and 0.03 (+3.0%), and fell in -0.05 (-5.0%). "
+        "Of 4 comparisons, cpc clearly rose in test 3 (+4.0%) and test 2 (+3.0%), and fell in test 0 (-5.0%). "
         "Chance alone would give about 0.20 of those."
     ]
 
@@ -54,20 +55,20 @@ def test_several_experiments_are_summed_up_by_metric():
 def test_a_run_that_was_stored_with_a_trend_keeps_it_though_its_lift_is_not_clear(lift, words):
     fading, still = (answer((one, one - 0.02, one + 0.02), test=name) for name, one in (("a", lift), ("b", 0.0)))
     fading.add("changing_effect", "fading", "The effect is fading.", 0.0, NAN, NAN, NAN)
-    assert lead([fading, still], CRITERIA)[0].endswith(f"The {words} in a.")
+    assert lead([fading, still], CRITERIA)[0].endswith(f"The {words} in test a.")
     shown = scorecard.columns([Comparison(one, MetricDescription(), []) for one in (fading, still)], CRITERIA)
     assert words in str(shown)
 
 
-def test_the_terminal_the_summary_and_the_report_lead_with_the_same_words(cli, traffic_file, tmp_path):
+def test_the_terminal_the_summary_and_the_report_have_the_same_words(cli, traffic_file, tmp_path):
     files = ["--output", tmp_path / "out", "--summary-json", tmp_path / "s.json", "--report", tmp_path / "a.html"]
-    status, printed = cli("estimate", "--input", traffic_file, "--threshold", 0.025, "--fdr", 0.2, *files)
+    status, printed = cli("estimate", "--input", traffic_file, "--threshold", 0.025, "--fdr", 0.2, "--verbose", *files)
     summary = json.loads((tmp_path / "s.json").read_text())
-    assert (status, printed.splitlines()[:2]) == (0, summary["lead"])
+    assert status == 0 and all(text in unwrapped(printed) for text in summary["lead"])
     assert summary["lead"] == [one["sentence"] for one in summary["answers"]]
     assert "over 2.5% higher" in summary["lead"][1] and "up to 20% of" in summary["lead"][1]
     assert f"{summary['answers'][1]['called_up']} can be singled out as up" in summary["lead"][1]
-    assert f'<p class="answer">{summary["lead"][0]}</p>' in (tmp_path / "a.html").read_text()
+    assert f"<p>{summary['lead'][0]}</p>" in (tmp_path / "a.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,9 @@ const UNFILTERED_CARDS = 5;
 // The address of a comparison's list of chosen units ends with this.
 const CHOSEN_SUFFIX = "?chosen";
 
+// "Goal up" would read as a result.
+const GOAL_WORDS = { up: "a rise", down: "a fall" };
+
 // Places are shares of the axis, out of RESOLUTION.
 const across = (place) => `${(100 * place) / RESOLUTION}%`;
 const upright = (place, style) => svgElement("line", { x1: across(place), x2: across(place), y2: "100%", class: style });
@@ -33,7 +36,7 @@ function liftRow(row, zero) {
     element("div", { class: "metric" }, link),
     element("div", { class: "figure" }, element(row.isClear ? "b" : "span", {}, row.figure), " ", small(row.interval)),
     intervalPlot(row, zero),
-    element("div", { class: "role" }, row.goal && element("span", {}, `goal ${row.goal} `), guardrail),
+    element("div", { class: "role" }, row.goal && element("span", {}, `goal: ${GOAL_WORDS[row.goal]} `), guardrail),
   );
 }
 
