@@ -9,7 +9,7 @@ from aurora_spark import estimate_effects
 from aurora_spark.checks import sample_ratio
 from aurora_spark.simulate.ads import AdTraffic
 from benchmarks import split_check
-from tests.support import finding, fit_files
+from tests.support import finding, fit_files, unwrapped
 
 SPEND = {"spend": "cost"}
 
@@ -48,14 +48,13 @@ def test_a_split_that_cannot_be_checked_is_noted(traffic):
 
 def test_the_summary_names_the_control_and_the_split(job, traffic, tmp_path):
     traffic.replace({"arm": {"control": "Baseline"}}).to_parquet(tmp_path / "in")
-    summary = job(
-        "in", "--control", "baseline", "--control", "absent", "--share", "baseline=1", "--share", "treatment=1"
-    )
+    flags = ["--control", "baseline", "--control", "absent", "--share", "baseline=1", "--share", "treatment=1"]
+    summary = job("in", *flags, "--verbose")
     assert summary["controls"] == ["Baseline"]
     assert summary["design"].startswith(
         "The control is 'Baseline'. The planned split is 'Baseline' 1 to 'treatment' 1."
     )
-    assert f"design    {summary['design']}" in summary["printed"]
+    assert f"design {summary['design']}" in unwrapped(summary["printed"])
 
 
 @pytest.mark.parametrize(

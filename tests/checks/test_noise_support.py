@@ -79,4 +79,4 @@ def test_a_run_without_intervals_is_published_and_reported(cli, traffic, tmp_pat
     flags = ["--input", tmp_path / "in.parquet", "--output", tmp_path / "out", "--report", tmp_path / "report.html"]
     status, printed = cli("estimate", *flags)
     assert (status, "cpc: The metric has no events" in printed) == (0, True)
-    assert "unknown_noise" in page_text(tmp_path / "report.html")
+    assert "whose noise is unknown" in page_text(tmp_path / "report.html")

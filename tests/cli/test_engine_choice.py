@@ -26,7 +26,7 @@ def no_java(tmp_path):
 
 
 def test_small_local_files_get_the_local_engine(estimate):
-    status, printed, summary = estimate()
+    status, printed, summary = estimate("--verbose")
     assert (status, summary["engine"]) == (0, "local")
     assert "engine    local, since the data are on this machine and under 1 GB" in printed
 

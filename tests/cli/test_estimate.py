@@ -88,6 +88,7 @@ def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path
         "price=cost/clicks",
         "--level",
         "0.8",
+        "--verbose",
         "--summary-json",
         tmp_path / "s.json",
     ]
@@ -97,7 +98,7 @@ def test_a_run_prints_and_saves_its_summary(cli, traffic, traffic_file, tmp_path
     saved = json.loads((tmp_path / "s.json").read_text())
     assert (status, saved["status"], saved["published"], saved["units"]) == (0, "succeeded", True, expected.n_units)
     assert {k: n for k, n in saved["statuses"].items() if n} == expected.effects["status"].value_counts().to_dict()
-    assert f"{saved['statuses']['ok']:,} ok" in printed
+    assert f"{saved['statuses']['ok']:,} with enough data" in printed
     assert str(tmp_path / "out" / "effects") in printed
     assert (saved["engine"], saved["engine_reason"]) == ("local", "the data are on this machine and under 1 GB")
     assert "engine    local, since the data are on this machine and under 1 GB" in printed

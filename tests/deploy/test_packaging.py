@@ -86,7 +86,7 @@ def test_make_demo_needs_no_java(tmp_path):
         f"{environment}/.installed",
     ]
     status, printed = run(make, *flags, "python", "demo", cwd=tmp_path, env={"PATH": str(tmp_path), "JAVA_HOME": ""})
-    assert (status, "engine    local" in printed, "auroral-pooled" in printed) == (0, True, True), printed
+    assert (status, "--verbose shows" in printed, "auroral-pooled" in printed) == (0, True, True), printed
     assert "Raw against denoised" in page_text(tmp_path / "demo-output" / "report.html")
 
 

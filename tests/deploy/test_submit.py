@@ -129,6 +129,6 @@ def test_three_tables_of_events_with_a_report(cli, tmp_path):
     flags += ["--metric", "ctr=count(clicks.*)/count(impressions.*)", "--window", "ctr=7", "--cap", "revenue=p99"]
     flags += ["--metric", "revenue=conversions.details.revenue/count_users_if(conversions.*)"]
     status, printed = run("spark-submit", JOB, *flags, cwd=tmp_path)
-    assert (status, "engine    spark" in printed, "WARNING " in printed) == (0, True, False), printed
+    assert (status, "95% interval" in printed, "WARNING " in printed) == (0, True, False), printed
     assert len(read_delta(tmp_path / "out" / "effects")) == 40 * 3 * 2
     assert (tmp_path / "report.html").stat().st_size > 50_000

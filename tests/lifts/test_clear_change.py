@@ -40,5 +40,5 @@ def test_a_second_arm_counts_and_another_experiment_does_not():
     result = run(pd.concat([rows, two_arms, experiment(0, "c")]), "x", by="test")
     assert finding(result, "clear_change")["test"].tolist() == ["a"]
     assert result.summary()["lead"] == [
-        "Of 4 comparisons, x clearly rose in a / 1 (+0.2%). Chance alone would give about 0.15 of those."
+        "Of 4 comparisons, x clearly rose in test a / arm 1 (+0.2%). Chance alone would give about 0.15 of those."
     ]

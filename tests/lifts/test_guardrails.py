@@ -58,7 +58,7 @@ def test_the_flag_reaches_the_tables_the_summary_and_the_lead(job, traffic_file,
     (tmp_path / "job.toml").write_text("[guardrails]\ncpc = '-50%'\nctr = 0.0001")
     summary = job(traffic_file, "--config", "job.toml")
     assert [one["guardrail"] for one in summary["answers"]] == ["passed", "unclear"]
-    assert "Its guardrail of -50% passed." in summary["printed"]
+    assert "-50% passed" in summary["printed"] and "Its guardrail of -50% passed." in " ".join(summary["lead"])
     assert json.dumps(job(traffic_file, "--guardrail", "ctr=-0.5")["answers"]).count('"guardrail": "passed"') == 1
 
 

@@ -11,7 +11,7 @@ from aurora_spark.lifts.rollup import segments
 from aurora_spark.methods.base import LiftModel, Lifts, Method, Prediction, Uncertainty
 from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.simulate.users import UserTraffic
-from tests.support import assert_same_effects, finding, long_form
+from tests.support import assert_same_effects, finding, long_form, unwrapped
 
 CTR = {"ctr": "clicks/impressions"}
 
@@ -152,7 +152,7 @@ def test_the_lead_names_a_segment_that_differs_and_says_if_the_estimates_do_not_
         assert "Advertisers with vertical=travel moved apart from the rest: -20." in lead or "rest: -19." in lead
         assert ("do not know of this. Give 'vertical' in `covariates=`" in lead) == unknown and "other" not in lead
     many = estimate_effects(travel, metrics=CTR, segments="vertical", by="test")
-    assert "vertical=travel in 1 and vertical=travel in 2. Their estimates" in many.summary()["lead"][0]
+    assert "vertical=travel in test 1 and vertical=travel in test 2. Their estimates" in many.summary()["lead"][0]
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_the_lead_names_the_units_that_moved(travel, lifts, named):
     rows["cost"] *= np.random.default_rng(0).lognormal(0, 0.05, len(rows))
     result = estimate_effects(rows, metrics={"cpm": "cost/impressions"}, segments="kind")
     assert finding(result, "differing_segment")["subject"].tolist() == named
-    assert f"with {named[0]} moved apart from the rest: {'-' if 'kind=m' in named[0] else '+'}" in str(result)
+    assert f"with {named[0]} moved apart from the rest: {'-' if 'kind=m' in named[0] else '+'}" in unwrapped(result)
 
 
 def test_segments_that_are_drawn_at_random_are_seldom_named():
@@ -184,7 +184,7 @@ def test_the_run_counts_the_largest_units_whose_own_interval_excludes_their_lift
     largest = effects.nlargest(20, "unit_size")
     outside = (~largest["lift"].between(largest["raw_lift_lower"], largest["raw_lift_upper"])).sum()
     assert figures(result, "largest_units").loc["", "value"].to_dict() == {"compared": 20, "disagreeing": outside}
-    assert f"The own data of {outside} of the 20 largest advertisers disagree" in str(result)
+    assert f"The own data of {outside} of the 20 largest advertisers disagree" in str(result.summary())
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def test_noise_that_all_units_share_is_removed_though_no_unit_shows_it_alone():
     plain, adjusted = (finding(result, "overall_effect") for result in results)
     width = adjusted["std_error"].item() / plain["std_error"].item()
     assert finding(results[1], "before", "overall_variance_removed")["value"].item() == pytest.approx(1 - width**2)
-    assert f"The overall interval is {1 - width:.0%} narrower." in str(results[1])
+    assert f"The overall interval is {1 - width:.0%} narrower." in " ".join(results[1].summary()["notes"])
     assert adjusted["std_error"].item() < plain["std_error"].item() / 3
     assert adjusted["ci_lower"].item() < 0 < adjusted["ci_upper"].item()
 

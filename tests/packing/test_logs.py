@@ -9,7 +9,7 @@ import pytest
 from aurora_spark import estimate_effects
 from aurora_spark.simulate.users import UserTraffic
 from tests.input import exports
-from tests.support import assert_same_effects, finding, fit_files, saved, to_pandas
+from tests.support import assert_same_effects, finding, fit_files, saved, to_pandas, unwrapped
 
 LOG = UserTraffic(60, users=2000, seed=5).events()[0].to_pandas().astype({"advertiser_id": str, "user_id": str})
 SETTINGS = {"user": "user_id", "method": "aggregate"}
@@ -121,4 +121,4 @@ def test_the_commands_that_write_no_tables_warn_too(cli, tmp_path, monkeypatch, 
     status, printed = cli(*command, *flags)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (status, summary["controls"], "Left out 4 rows with no arm" in printed) == (0, ["control"], True)
-    assert summary["warnings"][0] in printed
+    assert summary["warnings"][0] in unwrapped(printed)

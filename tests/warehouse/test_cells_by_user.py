@@ -78,8 +78,9 @@ def test_each_of_several_tables_keeps_its_own_days(cli, engine, tables, assignme
 
     cells = ["--cells", tmp_path / "cells", "--engine", engine]
     night(9, "out", *cells)
-    printed, *found = night(11, "out", *cells, first=3)
-    assert "In the table 'impressions': The events of 2026-03-09 to 2026-03-11 have expired" in printed
+    printed, *found = night(11, "out", *cells, "--summary-json", tmp_path / "s.json", first=3)
+    notes = (tmp_path / "s.json").read_text()
+    assert "In the table 'impressions': The events of 2026-03-09 to 2026-03-11 have expired" in notes
     assert (
         "WARNING" not in printed,
         sorted(path.name for path in (tmp_path / "cells").iterdir() if path.is_dir()),

@@ -24,7 +24,7 @@ def test_it_gets_the_overall_figures_of_a_run_with_units_and_no_warning(result, 
         np.testing.assert_allclose(*(said(one, diagnostic, None)[FIGURES] for one in (result, expected)))
     assert (result.warnings, result.n_units, len(said(result, "guardrail", "passed"))) == ([], 0, 3)
     assert not result.diagnostics["diagnostic"].isin(["lift_from_mix", "verdict_count", "converters"]).any()
-    assert "this is an ordinary A/B test" in repr(result)
+    assert "this is an ordinary A/B test" in " ".join(result.summary()["notes"])
 
 
 def test_effects_has_one_row_for_each_comparison_with_its_overall_figures(result):
