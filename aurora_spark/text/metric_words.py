@@ -19,7 +19,7 @@ def _summed(name: str) -> str:
     if (aggregate := formulas.aggregate(name)) is None:
         return name
     if aggregate.function != formulas.COUNT_IF:
-        return "summed value"
+        return "values"
     kind = re.fullmatch(r"[\w.]+\s*==?\s*'([^\W\d][\w -]*)'", aggregate.sql)
     events = f"{kind[1] if kind else 'matching'} events"
     return f"users with {events}" if formulas.counts_users_if(name) else events

@@ -78,8 +78,9 @@ def _rate_or_mix(answer: Answer, criteria: Criteria) -> str:
             f"{within}, which is change within {many}."
         )
     if rate.sign and max(answer.clear_sign * bound for bound in mix[1:]) <= WIDEST_MIX * abs(lift.value):
-        how_much = "nearly all rate" if mix.sign else "rate, with no mix shown"
-        return f"The {change} is {how_much}: it comes from change within {many}, not from volume moving between them."
+        if mix.sign:
+            return f"The {change} is nearly all rate, which is change within {many}."
+        return f"The {change} is rate, which is change within {many}: none is shown to be volume moving between them."
     return f"The data cannot tell whether the {change} is rate (change within {many}) or mix (volume moving)."
 
 

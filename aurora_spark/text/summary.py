@@ -11,6 +11,7 @@ import pandas as pd
 from aurora_spark.lifts.waits import DAYS_NEEDED, EXPECTED_WIDTH
 from aurora_spark.text import answer, sentences, worth
 from aurora_spark.text.lead import lead
+from aurora_spark.text.names import value_name
 
 # A run may have thousands of groups. The JSON summary and the diagnostics table hold them all.
 MAX_LINES = 8
@@ -23,7 +24,9 @@ def scope(row: Mapping[str, Any], by: Sequence[str]) -> str:
 
 
 def messages(rows: pd.DataFrame, by: Sequence[str]) -> list[str]:
-    return [": ".join(filter(None, (scope(row, by), row["message"]))) for row in rows.to_dict("records")]
+    """Returns each row's message, after what it is about. An arm that is named by a number reads as "arm 1"."""
+    named = rows.assign(arm=[arm if pd.isna(arm) else value_name("arm", arm) for arm in rows["arm"]])
+    return [": ".join(filter(None, (scope(row, by), row["message"]))) for row in named.to_dict("records")]
 
 
 def warnings(diagnostics: pd.DataFrame, by: Sequence[str]) -> list[str]:

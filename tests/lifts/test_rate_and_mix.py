@@ -51,7 +51,7 @@ def test_volume_that_moves_to_a_dear_unit_is_all_mix_and_the_lead_says_so():
     result = estimate_effects(rows.assign(clicks=clicks, cost=clicks * np.tile([1, 3], 8)), method="aggregate")
     lift, rate, mix = figures(result)
     assert (rate, mix) == pytest.approx((0, lift)) and lift == pytest.approx(0.25, abs=0.01)
-    assert "Volume moving between advertisers accounts for +24.6 points of the rise, which is mix." in result.summary()["lead"][0]
+    assert "advertisers accounts for +24.6 points of the rise, which is mix." in result.summary()["lead"][0]
 
 
 def test_intervals_hold_on_real_flights_where_the_overall_lift_would_mislead():

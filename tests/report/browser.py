@@ -67,6 +67,24 @@ class Reader:
         width = self.page.viewport_size["width"]
         return self.page.evaluate(f"document.documentElement.scrollWidth <= {width} && {inside}")
 
+    @property
+    def focused(self):
+        return self.page.evaluate("document.activeElement.textContent")
+
+    def press(self, *keys):
+        for key in keys:
+            self.page.keyboard.press(key)
+        return self.settle()
+
+    def tab_to(self, text):
+        """Moves on by the keyboard alone, to the control with this text or label."""
+        is_there = "text => [document.activeElement.ariaLabel, document.activeElement.textContent].includes(text)"
+        for _ in range(100):
+            self.page.keyboard.press("Tab")
+            if self.page.evaluate(is_there, text):
+                return self
+        pytest.fail(f"The keyboard does not reach {text!r}.")
+
     def table(self, name=None):
         return self.page.locator("main:visible .table" + (f'[data-name="{name}"]' if name else "")).first
 

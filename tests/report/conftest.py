@@ -3,6 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+from tests.report import experiments
 from tests.report.browser import SCREENS, Reader
 
 # The milliseconds that a step may take on a busy machine.
@@ -17,6 +18,14 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
         yield browser
         browser.close()
+
+
+@pytest.fixture(scope="session")
+def review(tmp_path_factory):
+    """The run of `experiments.py`, and its page."""
+    result = experiments.review()
+    result.report(path := tmp_path_factory.mktemp("report") / "review.html")
+    return result, path
 
 
 def reading_on(screen, chromium, folder):

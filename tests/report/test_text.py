@@ -15,7 +15,8 @@ def test_users_text_stays_text_in_every_view(engine, cli, traffic, tmp_path, pho
     keys = {unit: SCRIPT + ids, "test": SCRIPT, segment: SCRIPT, "name": "</textarea><i>" + ids}
     traffic.assign(**keys).replace({"arm": {"treatment": SCRIPT}}).to_parquet(tmp_path / "in.parquet")
     tables = ["--engine", engine, "--output", tmp_path / "out"]
-    columns = ["--unit", unit, "--by", "test", "--segment", segment, "--label", "name", "--metric", "<u>=cost/clicks"]
+    columns = ["--unit", unit, "--by", "test", "--segment", segment, "--label", "name", "--metric", "<u>=cost"]
+    columns += ["--goal", "<u>=up", "--guardrail", "<u>=-0.9"]
     estimate = ["estimate", *tables, "--input", tmp_path / "in.parquet", *columns, "--run-id", SCRIPT]
     assert cli(*estimate, "--report", tmp_path / "a.html")[0] == 0
 

@@ -3,9 +3,11 @@ import json
 import pytest
 
 from aurora_spark.report import scorecard
-from aurora_spark.report.content import Comparison, MetricDescription
+from aurora_spark.report.content import Comparison
+from aurora_spark.text import sentences, worth
 from aurora_spark.text.answer import Answer, Criteria, Estimate
 from aurora_spark.text.lead import lead
+from aurora_spark.text.metric_words import MetricDescription
 from aurora_spark.text.nouns import Noun
 from aurora_spark.text.number_text import as_amount, with_interval
 from tests.support import unwrapped
@@ -90,3 +92,75 @@ def test_units_are_named_after_their_key_where_that_is_plain(key, many):
 
 def test_a_bound_that_is_only_rounding_error_reads_as_zero():
     assert with_interval(Estimate(999.7, -2e-12, 17_601.2), as_amount) == "+1,000 (0 to +17,601)"
+
+
+def with_rows(one, **rows):
+    """Each keyword is a diagnostic, with any subject after two underscores."""
+    for name, figures in rows.items():
+        diagnostic, _, subject = name.partition("__")
+        one.figures[diagnostic, subject or None] = Estimate(*(*figures, NAN, NAN)[:3])
+    return one
+
+
+@pytest.mark.parametrize(
+    ("rate", "mix", "words"),
+    [
+        ((0.1, 0.09, 0.11), (0, -0.01, 0.01), "The rise is rate"),
+        ((0.097, 0.09, 0.11), (0.003, 0.001, 0.005), "nearly all rate"),
+        (
+            (0.06, 0.05, 0.07),
+            (0.04, 0.03, 0.05),
+            "+4.0 points of the rise, which is mix. The other +6.0 points are rate",
+        ),
+        ((0.07, 0.01, 0.13), (0.03, -0.03, 0.09), "cannot tell whether the rise is rate"),
+    ],
+)
+def test_a_rise_is_called_rate_only_if_the_mix_is_known_to_be_small(rate, mix, words):
+    one = with_rows(answer((0.1, 0.08, 0.12)), lift_from_rate=rate, lift_from_mix=mix)
+    assert words in sentences.first_sentences(one, CRITERIA)
+
+
+@pytest.mark.parametrize(
+    ("lift", "rows", "words"),
+    [
+        (0.1, {"days_needed__overall": [float("inf")]}, ""),
+        (0.0, {"days_needed__overall": [0]}, ""),
+        (0.0, {"days_needed__overall": [9]}, "It takes about 9 more days until the overall lift is known to ±5%."),
+        (
+            0.0,
+            {"days_needed__overall": [9], "days_needed__guardrail": [4], "guardrail__unclear": [0]},
+            "It takes about 4 more days until the guardrail is more likely than not to be settled.",
+        ),
+    ],
+)
+def test_a_wait_is_given_only_for_what_is_open(lift, rows, words):
+    assert sentences.waits(with_rows(answer((lift, lift - 0.02, lift + 0.02)), **rows), CRITERIA) == words
+
+
+@pytest.mark.parametrize(
+    ("goal", "difference", "words"),
+    [
+        ("up", (50, 10, 90), "which is better"),
+        ("up", (50, -10, 110), "which is not shown to be better"),
+        ("down", (50, 10, 90), "which is worse"),
+        ("down", (-50, -90, -10), "which is better"),
+    ],
+)
+def test_choosing_gains_only_if_its_interval_is_on_the_good_side(goal, difference, words):
+    rows = {"launch_value__all": (100, 0, 200), "launch_value__chosen": (100 + difference[0], 0, 300)}
+    rows |= {"launch_value__chosen_less_all": difference, "launch_base": [4000], "chosen_units__units": [12]}
+    text = worth.figures(with_rows(answer((0, -1, 1)), **rows), CRITERIA._replace(goals={"cpc": goal}))
+    assert text.startswith("+100 (0 to +200) in cpc, or +2.5%, for all units. For the 12 chosen") and words in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "meaning"),
+    [
+        ("1000*cost/count_if(kind = 'view')", "cost divided by view events, times 1,000"),
+        ("count_users_if(cost > 0)/count(users)", "users with matching events per user"),
+        ("count(clicks.*)/count(*)", "clicks divided by events"),
+        ("sum(least(price, cost))", "the total of values"),
+    ],
+)
+def test_a_metric_is_put_in_words(formula, meaning):
+    assert MetricDescription.of(formula).meaning == meaning

@@ -69,11 +69,11 @@ class UnitSearch {
     const places = hasHeader ? named : range(0, this.nColumns);
     return lines.slice(hasHeader ? 1 : 0).map((line) => {
       const [whole, cells] = [line.trim(), cellsOf(line)];
-      const hasCells = hasHeader ? header.length > 1 : !this.has(whole) && cells.length > this.nColumns;
+      const hasCells = hasHeader ? header.length > 1 : cells.length > this.nColumns && !(cells[0] && this.has(whole));
       const mayBeNumber = !hasHeader && !line.includes("\t") && THOUSANDS_COMMA.test(whole.split(/, |;/)[0]);
       if (!hasCells || mayBeNumber) return this.entry(whole);
       const entry = this.entry(places.map((place) => cells[place] ?? "").join(","));
-      return { ...entry, term: entry.term || whole, otherCells: hasHeader ? null : cells };
+      return { ...entry, term: entry.term || "(empty)", otherCells: hasHeader ? null : cells };
     });
   }
 
