@@ -28,8 +28,9 @@ def test_users_text_stays_text_in_every_view(engine, cli, traffic, tmp_path, pho
     assert is_intact() and phone.fits_the_screen
     phone.follow(f"{SCRIPT} / {SCRIPT} / <u>").page.get_by_text("Notes and method").click()
     assert f"In test={SCRIPT}, with {SCRIPT}, <u> " in phone.text and f"By {segment}" in phone.headings
-    assert phone.page.locator("figure:visible").count() == 7 and is_intact() and phone.fits_the_screen
     result = load_run(tmp_path / "out")
+    assert phone.page.locator("figure:visible").count() == len(result.charts()) > 5
+    assert is_intact() and phone.fits_the_screen
     assert len(assert_saved_matches(phone.saved("largest"), result)) == 1500
     assert set("<>/\"'`").isdisjoint(phone.download("largest")[0])
     for query in (f"{SCRIPT}12", "</textarea><i>12"):
