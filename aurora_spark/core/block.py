@@ -72,6 +72,7 @@ class Block:
     before: as `cells`, for the same users before the experiment.
     segments: (S, N) for each segment column, the number of the unit's value.
     groups: (N,) each unit's position among the groups that are fitted together, never falling; None for one group.
+    attributes: (E, N) for each column that may explain the effects, the unit's number, or that of its category.
     """
 
     z: Array
@@ -83,6 +84,7 @@ class Block:
     before: Sums | None = None
     segments: Array | None = None
     groups: Array | None = None
+    attributes: Array | None = None
 
     @classmethod
     def of_arms(
@@ -130,6 +132,7 @@ class Block:
             None if self.before is None else Sums(*map(pick, self.before)),
             None if self.segments is None else pick(self.segments),
             None if self.groups is None else pick(self.groups),
+            None if self.attributes is None else pick(self.attributes),
         )
 
     @cached

@@ -17,6 +17,7 @@ from aurora_spark.core.batching import gather
 from aurora_spark.core.block import Block, block_size
 from aurora_spark.core.passes import Fit, Pass, in_memory, run_fits
 from aurora_spark.engines.interface import Packed
+from aurora_spark.fit import explaining
 from aurora_spark.fit.fitting import gather_evidence
 from aurora_spark.fit.plan import Plan, Task
 from aurora_spark.methods.grouped import GroupedMethod
@@ -40,17 +41,18 @@ def _pool_of(task: Task) -> tuple[int, int]:
     return task.metric_index, task.split
 
 
-def make_batches(tasks: list[Task], estimator: Estimator) -> list[list[Task]]:
+def make_batches(plan: Plan, estimator: Estimator) -> list[list[Task]]:
     """Returns the batches. An earlier period adjusts each task's cells in its own way, so such a task stands alone."""
     alike: dict[Any, list[Task]] = defaultdict(list)
-    for task in tasks:
+    for task in plan.tasks:
         problem = task.problem
         joins = (
             isinstance(estimator.method, GroupedMethod)
             and not problem.has_before
             and 2 * _replicates(task) <= BATCH_REPLICATES
         )
-        shape = _pool_of(task), len(task.arm_keys), len(problem.buckets), len(problem.covariates)
+        n_covariates = len(problem.covariates), explaining.width(plan.explaining(task), problem.n_units)
+        shape = _pool_of(task), len(task.arm_keys), len(problem.buckets), n_covariates
         alike[shape if joins else task.number].append(task)
     return [batch for own in alike.values() for batch in gather(own, _replicates, BATCH_REPLICATES)]
 
@@ -74,7 +76,7 @@ class Batches:
 
     def __init__(self, packed: Packed, plan: Plan, estimator: Estimator) -> None:
         self._packed, self._estimator, self._passes = packed, estimator, count(1)
-        self.tasks = {batch[0].number: batch for batch in make_batches(plan.tasks, estimator)}
+        self.tasks = {batch[0].number: batch for batch in make_batches(plan, estimator)}
         joined = ((number, batch) for number, batch in self.tasks.items() if len(batch) > 1)
         places = {task.number: (number, place) for number, batch in joined for place, task in enumerate(batch)}
         self.plan = replace(plan, places=places)
@@ -93,7 +95,13 @@ class Batches:
         method, by_pool = self._estimator.method, defaultdict(list)
         if not isinstance(method, GroupedMethod):
             return lambda task: None
-        evidence = self.run(lambda tasks: partial(gather_evidence, method, [task.problem for task in tasks]))
+
+        def start(tasks: list[Task]) -> Callable[[], Fit[Any]]:
+            return partial(
+                gather_evidence, method, [task.problem for task in tasks], [*map(self.plan.explaining, tasks)]
+            )
+
+        evidence = self.run(start)
         for number, tasks in self.tasks.items():
             by_pool[_pool_of(tasks[0])].append(evidence[number])
         learnt = {key: method.pool(found) for key, found in by_pool.items()}

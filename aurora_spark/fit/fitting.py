@@ -1,4 +1,7 @@
-"""One batch's fit: the adjustment, then the survey and the method together. Raw estimates stand in where it fails."""
+"""One batch's fit: the adjustment, the columns that explain, then the survey and the method together.
+
+Raw estimates stand in where it fails.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ from aurora_spark.core.groups import mapped
 from aurora_spark.core.passes import Fit, Pass, combine, through, together
 from aurora_spark.core.records import Finding, Term
 from aurora_spark.errors import DataError
+from aurora_spark.fit.explaining import PADDING, Column, explained
 from aurora_spark.fit.predictor import Predictor, with_unknown_noise
 from aurora_spark.fit.survey import (
     NOT_FITTED,
@@ -177,16 +181,47 @@ def _adjusted(
     return (yield from through(adjustment.apply, fit)), adjustment, findings
 
 
-def gather_evidence(method: GroupedMethod, problems: Sequence[Problem]) -> Fit[Any]:
+def _fit_explained(
+    estimator: Estimator,
+    problems: Sequence[Problem],
+    designs: Sequence[Design],
+    columns: Sequence[Sequence[Column]],
+    pooled: Any,
+) -> Fit[Fitted]:
+    start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
+    fitted, found = yield from explained(columns, estimator.target is None, start, problems)
+    if found is None:
+        return fitted
+    outcomes = [
+        one._replace(
+            findings=[*one.findings, *(() if one.withheld else own.findings)],
+            terms=[term for term in one.terms if term.term != PADDING],
+        )
+        for one, own in zip(fitted.outcomes, found.groups, strict=True)
+    ]
+    return Fitted(replace(fitted.predictor, explained=found), outcomes)
+
+
+def gather_evidence(
+    method: GroupedMethod, problems: Sequence[Problem], columns: Sequence[Sequence[Column]]
+) -> Fit[Any]:
     """Returns what a batch's tasks say of their priors, for pooling."""
-    return (yield from _adjusted(problems, method.evidence))[0]
+    (evidence, _), *_ = yield from _adjusted(problems, partial(explained, columns, True, method.evidence))
+    return evidence
 
 
 def fit_batch(
-    estimator: Estimator, problems: Sequence[Problem], designs: Sequence[Design], pooled: Any = None
+    estimator: Estimator,
+    problems: Sequence[Problem],
+    designs: Sequence[Design],
+    columns: Sequence[Sequence[Column]],
+    pooled: Any = None,
 ) -> Fit[Fitted]:
-    """Returns the fit of one task, or of several if the method has a group axis and there is no earlier period."""
-    start = partial(_fit_method, estimator, designs=designs, pooled=pooled)
+    """Returns the fit of one task, or of several if the method has a group axis and there is no earlier period.
+
+    Each task has the `columns` that may explain its effects.
+    """
+    start = partial(_fit_explained, estimator, designs=designs, columns=columns, pooled=pooled)
     if not problems[0].has_before:
         return (yield from start(problems))
     fitted, unadjusted = yield from together(_adjusted(problems, start), unadjusted_error(problems[0].as_overall))

@@ -14,14 +14,15 @@ from aurora_spark.core.problem import Problem, Weights
 from aurora_spark.errors import DataError
 from aurora_spark.fit import pairing
 from aurora_spark.fit.arms import Arms
+from aurora_spark.fit.explaining import Column
 from aurora_spark.lifts.rollup.segments import Segmentation
 from aurora_spark.packing import covariates, grids
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.labels import natural_order
-from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.layout import EXPLAINING, Layout
 from aurora_spark.packing.metrics import Metric
 from aurora_spark.packing.pieces import Piece
-from aurora_spark.packing.profile import Profile
+from aurora_spark.packing.profile import GroupProfile, Profile
 from aurora_spark.packing.row_counts import row_counts
 from aurora_spark.settings import Settings
 from aurora_spark.wording import listing, setting
@@ -48,9 +49,28 @@ class Task(NamedTuple):
 
 
 class GroupPlan(NamedTuple):
-    encoders: list[covariates.Encoder]
-    segmentations: list[Segmentation]
+    """A group's tasks, and how it reads its units' attributes. Each mapping is by their positions in a piece."""
+
+    encoders: dict[int, covariates.Encoder]
+    segmentations: dict[int, Segmentation]
+    explaining: dict[int, Column]
     tasks: list[Task]
+
+    @classmethod
+    def of(cls, layout: Layout, group: GroupProfile) -> GroupPlan:
+        """Returns a group's plan, with no tasks yet."""
+        plan = cls({}, {}, {}, [])
+        for at, (attribute, tally) in enumerate(
+            zip(layout.covariates + layout.segments, group.attributes, strict=False)
+        ):
+            if attribute.role == "covariate":
+                plan.encoders[at] = covariates.Encoder.learn(attribute.name, tally, group.units)
+            elif attribute.role == "segment":
+                in_order = {text: tally[text] for text in natural_order(tally)}
+                plan.segmentations[at] = Segmentation.learn(attribute.name, in_order, group.units)
+            elif attribute.role == EXPLAINING:
+                plan.explaining[at] = Column.learn(attribute.name, tally, group.units)
+        return plan
 
 
 def _targets(piece: Piece, task: Task, period: int) -> Array:
@@ -106,6 +126,10 @@ class Plan:
     known_variances: bool
     places: Mapping[int, tuple[int, int]] = field(default_factory=dict)
 
+    def explaining(self, task: Task) -> list[Column]:
+        """Returns the columns that may explain a task's effects."""
+        return [*self.groups[task.group].explaining.values()]
+
     def batch_of(self, task: Task) -> int:
         """Returns the number of a task's batch."""
         return self.places[task.number][0] if task.number in self.places else task.number
@@ -126,10 +150,12 @@ class Plan:
 
     def blocks(self, piece: Piece, wanted: Container[int]) -> Iterator[tuple[Task, slice, Block]]:
         """Yields the blocks of each task of the `wanted` batches, with their span of the piece's units."""
-        encoders, segmentations, tasks = self.groups[piece.group]
-        side = covariates.design(encoders, piece.attributes, len(piece.ids))
-        labelled = zip(segmentations, piece.attributes[len(encoders) :], strict=False)
-        segments = np.array([one.number(given.values, given.categories or []) for one, given in labelled])
+        (encoders, segmentations, explaining, tasks), given = self.groups[piece.group], piece.attributes
+        side = covariates.design([*encoders.values()], [given[at] for at in encoders], len(piece.ids))
+        segments = np.array(
+            [one.number(given[at].values, given[at].categories or []) for at, one in segmentations.items()]
+        )
+        attributes = np.array([one.attribute(given[at]) for at, one in explaining.items()], dtype=float)
         variances = piece.attributes[-1].values if self.known_variances else None
         for task in (task for task in tasks if self.batch_of(task) in wanted):
             now, *earlier = map(partial(_targets, piece, task), range(piece.n_periods))
@@ -150,6 +176,7 @@ class Plan:
                     groups=np.full(sums.numerator.shape[-1], self.places[task.number][1])
                     if task.number in self.places
                     else None,
+                    attributes=attributes[:, span] if explaining else None,
                 )
                 yield task, span, block if task.deal is None else _dealt(task.deal, block)
 
@@ -223,17 +250,9 @@ def make_plan(
     )
     number = 0
     for key, group in ordered.items():
-        encoders = [
-            covariates.Encoder.learn(attribute.name, tally, group.units)
-            for attribute, tally in zip(layout.covariates, group.attributes, strict=False)
-        ]
-        names = tuple(name for encoder in encoders for name in encoder.names)
+        groups[key] = GroupPlan.of(layout, group)
+        names = tuple(name for encoder in groups[key].encoders.values() for name in encoder.names)
         nested = None if layout.user else pairing.nesting(group.cells, widest, len(ordered) == 1)
-        segmentations = [
-            Segmentation.learn(attribute.name, {text: tally[text] for text in natural_order(tally)}, group.units)
-            for attribute, tally in zip(layout.segments, group.attributes[len(encoders) :], strict=False)
-        ]
-        groups[key] = GroupPlan(encoders, segmentations, [])
         comparisons = [*arms.comparisons(group.cells)]
         for arm_keys in comparisons:
             paired = pairing.pair(group.cells, arm_keys, nested, arms.shares.fixed(key), layout)

@@ -13,6 +13,7 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.records import Finding
 from aurora_spark.core.targets import Target
+from aurora_spark.fit.explaining import Explained
 from aurora_spark.fit.survey import NO_DATA, OK, STATUSES, UNKNOWN_NOISE, status_codes
 from aurora_spark.lifts.decomposition import Contributions, Overall
 from aurora_spark.lifts.raw_lift import RawLifts, raw_lifts
@@ -57,6 +58,7 @@ class Predictor:
     adjustment: Adjustment | None = None
     judge: Judge | None = None
     of_whole: Sequence[Finding] | None = None
+    explained: Explained | None = None
 
     @property
     def gives_intervals(self) -> Array:
@@ -70,7 +72,8 @@ class Predictor:
 
     def adjusted(self, block: Block) -> Block:
         """Returns the block as the model reads it."""
-        return block if self.adjustment is None else self.adjustment.apply(block)
+        block = block if self.adjustment is None else self.adjustment.apply(block)
+        return block if self.explained is None else self.explained.apply(block)
 
     def _predict(self, adjusted: Block, raw: Array) -> tuple[Prediction, Lifts | None]:
         if self.model is None:

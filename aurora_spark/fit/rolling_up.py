@@ -11,6 +11,7 @@ import numpy as np
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
 from aurora_spark.fit.batches import Batches
+from aurora_spark.fit.explaining import Column
 from aurora_spark.fit.fitting import Fitted, fit_batch
 from aurora_spark.fit.plan import Task
 from aurora_spark.fit.survey import Design
@@ -32,18 +33,28 @@ class Job(NamedTuple):
     problems: list[Problem]
     designs: list[Design]
     segmentations: list[Sequence[Segmentation]]
+    explaining: list[Sequence[Column]]
     pooled: Any
     rules: Rules | None
 
     def fit(self) -> Fit[Fitted]:
         """Yields the method's passes, and one more. The sizes that it needs are measured in the method's first."""
-        fit = fit_batch(self.estimator, self.problems, self.designs, self.pooled)
+        fit = fit_batch(self.estimator, self.problems, self.designs, self.explaining, self.pooled)
         if self.rules is None:
             return (yield from fit)
         (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
         model, trusted = predictor.lift_model, predictor.gives_intervals
         problems = [predictor.problem, *self.problems[1:]]
-        roll_up = RollUp(problems, sizes, self.segmentations, predictor.adjusted, model, trusted, self.rules)
+        columns = [
+            [*own, *(one.segmentation for one in more)]
+            for own, more in zip(self.segmentations, self.explaining, strict=True)
+        ]
+        explained = predictor.explained.groups if predictor.explained else None
+        splits = [
+            {len(own) + at: split for at, split in (explained[task].splits if explained else ())}
+            for task, own in enumerate(self.segmentations)
+        ]
+        roll_up = RollUp(problems, sizes, columns, splits, predictor.adjusted, model, trusted, self.rules)
         judge, notes, rows = yield roll_up.as_pass()
         rows.loc[~trusted[rows["task"]], FIGURES[1:]] = np.nan
         if not self.problems[0].adds_up:
@@ -60,7 +71,9 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
     """Returns the function that gives each batch its job. If groups are pooled, they first teach each other."""
     pooled = batches.pooled() if settings.pool else lambda task: None
     has_arms = settings.value is None
-    rules = Rules(settings.threshold, settings.fdr, settings.covariates, Noun.of(settings.unit))
+    rules = Rules(
+        settings.threshold, settings.fdr, settings.covariates, Noun.of(settings.unit), len(set(settings.explain))
+    )
     rolls_up = rolled_up and has_arms and bool(estimator.method.gives_lifts or settings.segments)
 
     def job(tasks: list[Task]) -> Job:
@@ -70,7 +83,8 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
             estimator,
             [task.problem for task in tasks],
             [task.pairing.design._replace(checks_assignment=checks) for task in tasks],
-            [batches.plan.groups[task.group].segmentations for task in tasks],
+            [[*batches.plan.groups[task.group].segmentations.values()] for task in tasks],
+            [*map(batches.plan.explaining, tasks)],
             pooled(tasks[0]),
             rules if rolls_up else None,
         )

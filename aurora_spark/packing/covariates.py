@@ -13,7 +13,7 @@ from aurora_spark.core.block import Array
 from aurora_spark.core.moments import Moments
 from aurora_spark.errors import DataError
 from aurora_spark.packing import labels
-from aurora_spark.packing.layout import Attribute, Layout
+from aurora_spark.packing.layout import COPY, Attribute, Layout
 from aurora_spark.packing.rows import column, refuse
 from aurora_spark.wording import listing
 
@@ -38,6 +38,8 @@ class UnitValues:
     def gather(cls, rows: pa.Table, index: int, units: Array, layout: Layout) -> UnitValues:
         """One value per unit. Rows that leave it empty do not contradict rows that give it."""
         attribute, given = layout.attributes[index], column(rows, f"a{index}")
+        if attribute.role == COPY:
+            return cls(np.full(units.max() + 1, np.nan))
         read = cls.of_labels(*labels.encode(given)) if attribute.categorical else cls(given.to_numpy())
         by_row, categories = read.values, read.categories
         known = ~np.isnan(by_row)
@@ -76,7 +78,7 @@ def check_categories(attribute: Attribute, tally: Any) -> None:
     if isinstance(tally, dict) and len(tally) > MAX_CATEGORIES:
         raise DataError(
             f"The {attribute.role} {attribute.source!r} has over {MAX_CATEGORIES:,} categories, such as "
-            f"{listing(list(tally)[:3])}. Merge them{', or give it as a number' * (attribute.role == 'covariate')}."
+            f"{listing(list(tally)[:3])}. Merge them{', or give it as a number' * (attribute.role != 'segment')}."
         )
 
 

@@ -57,6 +57,12 @@ class Attribute(NamedTuple):
     joined: bool = False  # whether it comes from the table of attributes
 
 
+# The role of a column that may explain the effects. It is read once, and serves as a covariate and as a segment.
+EXPLAINING = "column to explain by"
+# A table of cells holds such a column a second time, as text. That copy is carried with this role, and never read.
+COPY = "copy"
+
+
 class Dimension(NamedTuple):
     """A column of the assignments if it is `of_users`, or else of the events, by whose values a lift is given."""
 
@@ -244,7 +250,15 @@ def resolve(
         else:
             source = find(name, described, keyword, ATTRIBUTES)
         is_text = role != "covariate" or name in settings.categorical or source in text
+        if name in settings.explain and role != "label":
+            role = EXPLAINING if role == "covariate" else COPY
         return Attribute(name, source, is_text, role, is_joined)
+
+    covariates = tuple(attribute(name, "covariate") for name in settings.covariates)
+    segments = tuple(attribute(name, "segment") for name in settings.segments)
+    label = None if settings.label is None else attribute(settings.label, "label")
+    if settings.time is None or all(one.joined for one in filter(None, (*covariates, *segments, label))):
+        segments = tuple(one for one in segments if one.role != COPY)
 
     if (known := settings.variances) and settings.value is None:
         raise SettingsError(f"{setting('variances')} describes ready-made replicates, so it needs {setting('value')}.")
@@ -258,13 +272,13 @@ def resolve(
         arm=arm,
         null_arms=_null_arms(settings),
         **summed._asdict(),
-        covariates=tuple(attribute(name, "covariate") for name in settings.covariates),
-        segments=tuple(attribute(name, "segment") for name in settings.segments),
+        covariates=covariates,
+        segments=segments,
         variances=Attribute(known, find(known, columns, "variances"), False) if known else None,
         decimal=settings.decimal or decimal,
         user=bucket if by_user else None,
         has_attributes=described is not None,
         time_zone=settings.time_zone,
-        label=None if settings.label is None else attribute(settings.label, "label"),
+        label=label,
         dimensions=tuple(sorted(map(dimension, settings.dimensions), key=lambda one: not one.of_users)),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.packing import keys, labels
+from aurora_spark.packing.bins import NumberTally
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
 from aurora_spark.packing.grouping import Group, group_value, number_rows, split_by
-from aurora_spark.packing.layout import Layout
+from aurora_spark.packing.layout import EXPLAINING, Attribute, Layout
 from aurora_spark.packing.profile import GroupProfile, check_limits
 from aurora_spark.packing.rows import WEIGHT, column, refuse
 from aurora_spark.packing.streams import BEFORE
@@ -52,6 +54,11 @@ def _in_use(codes: Array, names: list[str]) -> tuple[Array, list[str]]:
 
 def _nonzero(names: list[str], counts: Array) -> dict[str, float]:
     return {name: count for name, count in zip(names, counts.tolist(), strict=True) if count}
+
+
+def _tally(ids: Array, attribute: Attribute, given: UnitValues) -> Any:
+    is_binned = attribute.role == EXPLAINING and not attribute.categorical
+    return NumberTally.of(ids, given.values) if is_binned else given.tally()
 
 
 class _Chunk:
@@ -119,7 +126,8 @@ class _Chunk:
             names = None if self.labels is None else self.labels.take(own)
             sums = n_periods, arms, buckets, metrics, exposure
             piece = Piece(group, own_keys, self.ids[own], *sums, attributes, names)
-            yield piece, GroupProfile(len(own), cells, seen, tuple(one.tally() for one in attributes), self.suspects)
+            tallies = map(partial(_tally, piece.ids), self.layout.attributes, attributes)
+            yield piece, GroupProfile(len(own), cells, seen, tuple(tallies), self.suspects)
             cells, seen, self.suspects = {}, {}, {}
 
     def _sum_cells(self, rows: Array | slice, places: Places) -> tuple[Any, Any]:

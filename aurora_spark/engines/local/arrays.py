@@ -89,7 +89,7 @@ def fit_array(given: Any, estimator: Estimator, settings: Settings, side: Any, v
     def scan(passes: dict[int, Pass]) -> dict[int, Any]:
         return {0: passes[0].solve(reduce(merge, in_threads(passes[0].summarise, blocks)))}
 
-    fitted = run_fits({0: fit_batch(estimator, [problem], [Design()])}, scan)[0]
+    fitted = run_fits({0: fit_batch(estimator, [problem], [Design()], [()])}, scan)[0]
     require_a_fit([fitted])
     parts = list(in_threads(fitted.predictor.columns, blocks))
     (outcome,) = fitted.outcomes

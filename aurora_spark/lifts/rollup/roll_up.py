@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from aurora_spark.core.sampling import Sample
 from aurora_spark.lifts.overall import Jackknife
 from aurora_spark.lifts.overall_sums import control_variate
 from aurora_spark.lifts.raw_lift import raw_lifts
-from aurora_spark.lifts.rollup import differences, distribution, drawing, sample, tally
+from aurora_spark.lifts.rollup import differences, distribution, drawing, naming, sample, tally
 from aurora_spark.lifts.rollup.differences import Difference
 from aurora_spark.lifts.rollup.distribution import GROUP_QUANTILES, SEGMENT_QUANTILES, Draws
 from aurora_spark.lifts.rollup.rows import Figures
@@ -27,10 +27,15 @@ from aurora_spark.lifts.rollup.segments import BY_FIFTHS, MAX_VALUES, OTHERS, Pa
 from aurora_spark.lifts.rollup.tally import Amounts, Ranked, Totals
 from aurora_spark.lifts.rollup.verdicts import DOWN, UP, Judge, ranks_within
 from aurora_spark.methods.base import LiftModel, Lifts
+from aurora_spark.methods.explaining.split import Split
 from aurora_spark.methods.grouped import GroupedModel
 from aurora_spark.text.answer import OWN_CALLS
 from aurora_spark.text.nouns import Noun
 from aurora_spark.wording import counted
+
+# A prior for each segment takes as long as the whole fit. So of more columns that may explain the effects than this,
+# only as many get one, from those that are shown to explain most.
+DESCRIBED_COLUMNS = 3
 
 
 class Rules(NamedTuple):
@@ -40,6 +45,7 @@ class Rules(NamedTuple):
     fdr: float
     covariates: tuple[str, ...] = ()
     noun: Noun = Noun()
+    n_explaining: int = 0  # the last of each task's columns, whose values are in a block's `attributes`
 
 
 class Statistics(NamedTuple):
@@ -62,13 +68,15 @@ class Rolled(NamedTuple):
 class RollUp:
     """The roll-up of a batch's tasks.
 
-    `adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations. With no model, or for a
+    `adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations, and `splits` the units that
+    those which explain its effects set apart, by their positions and in their rank. With no model, or for a
     task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
     """
 
     problems: Sequence[Problem]
     sizes: Sizes
     columns: Sequence[Sequence[Segmentation]]
+    splits: Sequence[Mapping[int, Split]]
     adjusted: Callable[[Block], Block]
     model: LiftModel | None
     trusted: Array
@@ -79,23 +87,43 @@ class RollUp:
         """The segments of each column. The fifths come first, and their sample also stands for the whole task."""
         return [Parts.of([BY_FIFTHS] * len(self.problems)), *map(Parts.of, zip(*self.columns, strict=True))]
 
+    @cached
+    def described(self) -> Array:
+        """The mask (1 + C, G) says which of the `parts` get more than their sizes and overall lifts, in each task."""
+        found = np.ones((len(self.parts), len(self.problems)), dtype=bool)
+        if self.rules.n_explaining > DESCRIBED_COLUMNS:
+            found[-self.rules.n_explaining :] = False
+            for task, splits in enumerate(self.splits):
+                found[[1 + column for column in splits][:DESCRIBED_COLUMNS], task] = True
+        return found
+
+    def _values(self, block: Block, groups: Groups) -> Iterator[Array]:
+        """Yields for each column the position (N,) of each unit's value among those of its task."""
+        yield from () if block.segments is None else block.segments
+        for column, row in enumerate(() if block.attributes is None else block.attributes, -self.rules.n_explaining):
+            by_task = zip(self.columns, groups.spans, strict=True)
+            yield np.concatenate(
+                [own[column].of_attribute(row[span]) for own, span in by_task if span.stop > span.start]
+            )
+
     def as_pass(self) -> Pass:
         """Returns the pass, whose result is `Rolled`."""
         return Pass(self._summarise, self._solve, bulky=True)
 
-    def _inclusions(self, groups: Groups, sizes: Array, numbers: list[Array]) -> Iterator[Array]:
-        """Yields each unit's chance of being in the sample of each column."""
+    def _inclusion(self, part: int, groups: Groups, sizes: Array, numbers: Array) -> Array:
+        """Returns each unit's chance of being in the sample of one of the `parts`."""
         n_units, n_buckets = np.array([problem.n_units for problem in self.problems]), len(self.problems[0].buckets)
         over_mean = sizes * groups.each(ratio(n_units, self.sizes.volume, 0.0))
-        yield sample.inclusion(sample.GROUP_UNITS, groups.each(n_units), over_mean)
-        for by_task, own in zip(zip(*self.columns, strict=True), numbers[1:], strict=True):
-            wanted = np.array([sample.segment_units(len(one.values), n_buckets) for one in by_task])
-            yield sample.inclusion(groups.each(wanted), np.concatenate([one.units for one in by_task])[own], over_mean)
+        if not part:
+            return sample.inclusion(sample.GROUP_UNITS, groups.each(n_units), over_mean)
+        by_task = [own[part - 1] for own in self.columns]
+        wanted = np.array([sample.segment_units(len(one.values), n_buckets) for one in by_task]) * self.described[part]
+        return sample.inclusion(groups.each(wanted), np.concatenate([one.units for one in by_task])[numbers], over_mean)
 
     def _summarise(self, block: Block) -> tuple[Array | None, tuple[Statistics, ...]]:
         problem, groups = self.problems[0], Groups.of(block, len(self.problems))
         sizes, adjusted = block.sizes(problem.is_total), self.adjusted(block)
-        values = [self.sizes.fifths(groups, sizes), *([] if block.segments is None else block.segments)]
+        values = [self.sizes.fifths(groups, sizes), *self._values(block, groups)]
         numbers = [parts.number(groups, own) for parts, own in zip(self.parts, values, strict=True)]
         totals = [
             Totals.of(adjusted, sizes, own, len(parts.segments)) for parts, own in zip(self.parts, numbers, strict=True)
@@ -106,10 +134,11 @@ class RollUp:
         prediction, lifts = predict(adjusted, self.rules.threshold)
         weights = np.ones(len(block)) if problem.is_total else sizes
         kinds, amounts = tally.kinds(lifts, self.rules.threshold), Amounts.of(prediction, lifts, weights)
-        found = []
-        for own, own_totals, inclusion in zip(numbers, totals, self._inclusions(groups, sizes, numbers), strict=True):
+        found = [*map(Statistics, totals)]
+        for part in np.flatnonzero(self.described.any(axis=1)).tolist():
+            inclusion = self._inclusion(part, groups, sizes, own := numbers[part])
             drawn = Drawn(adjusted, inclusion, sizes, own, kinds, lifts.lift, amounts.control)
-            found.append(Statistics(own_totals, Ranked.of(own, kinds, amounts), drawn.gather(problem.seed)))
+            found[part] = Statistics(totals[part], Ranked.of(own, kinds, amounts), drawn.gather(problem.seed))
         return self._disagreements(block, groups, sizes, lifts), tuple(found)
 
     def _disagreements(self, block: Block, groups: Groups, sizes: Array, lifts: Lifts) -> Array:
@@ -121,20 +150,19 @@ class RollUp:
     def _solve(self, summed: tuple[Array | None, tuple[Statistics, ...]]) -> Rolled:
         disagreements, statistics = summed
         notes, columns = [[*_notes(own)] for own in self.columns], list(zip(self.parts, statistics, strict=True))
-        totals = [self._totals(parts, own.totals).rows(parts) for parts, own in columns]
+        totals = [self._totals(part, own.totals).rows(parts) for part, (parts, own) in enumerate(columns)]
         if self.model is None or disagreements is None or statistics[0].ranked is None:
-            return Rolled(None, notes, pd.concat(totals))
+            return Rolled(None, [own + self._set_apart(task, []) for task, own in enumerate(notes)], pd.concat(totals))
 
         judge = self._judge(statistics[0].ranked)
         whole, by_fifth = self._by_size(self.model, judge, statistics[0])
-        by_column = [by_fifth, *(self._by_column(self.model, judge, *column) for column in columns[1:])]
         has_lifts = self.trusted & ~np.isnan(whole.values[:, 0, 0])
         largest = Figures.plain([("largest_units", "compared"), ("largest_units", "disagreeing")], disagreements)
         rows = [Figures.joined(whole, largest).of_sets(has_lifts).rows(), *totals]
-        rows += [
-            one.of_sets(has_lifts[parts.tasks.index]).rows(parts)
-            for parts, one in zip(self.parts, by_column, strict=True)
-        ]
+        for part in np.flatnonzero(self.described.any(axis=1)).tolist():
+            figures = self._by_column(self.model, judge, *columns[part]) if part else by_fifth
+            wanted = (has_lifts & self.described[part])[self.parts[part].tasks.index]
+            rows.append(figures.of_sets(wanted).rows(self.parts[part]))
         lift_sd = np.where(has_lifts, whole.values[:, whole.names.index(("lift_sd", None)), 0], np.nan)
         for own, differing in zip(notes, self._differing(columns[1:], lift_sd), strict=True):
             own.extend(differing)
@@ -146,9 +174,11 @@ class RollUp:
             return Judge(threshold, np.full(tasks.n, ranks_within(fdr)))
         return Judge(threshold, ranked.ranks_to_call(tasks, fdr))
 
-    def _totals(self, parts: Parts, totals: Totals) -> Figures:
-        limits = np.full(len(parts.segments), np.nan)
-        if parts is self.parts[0]:
+    def _totals(self, part: int, totals: Totals) -> Figures:
+        parts = self.parts[part]
+        if part:
+            limits = np.concatenate([own[part - 1].limits for own in self.columns])
+        else:
             limits = np.vstack([self.sizes.limits, np.full(parts.tasks.n, np.nan)]).T.ravel()
         names = [("segment_size", subject) for subject in ("units", "volume", "limit")]
         noise = control_variate(self.problems)
@@ -203,12 +233,24 @@ class RollUp:
         for parts, own in columns:
             for task, one in differences.differences(parts, own.totals, lift_sd, *rule):
                 found[task].append(one)
-        clearest = (sorted(own, key=lambda one: -one.clarity)[: differences.NAMED] for own in found)
-        covariates, noun = self.rules.covariates, self.rules.noun
-        return [
-            [one.finding(one.segment.column in covariates, noun, self.problems[0].adds_up) for one in own]
-            for own in clearest
-        ]
+        return [self._set_apart(task, own) for task, own in enumerate(found)]
+
+    def _set_apart(self, task: int, single: list[Difference]) -> list[Finding]:
+        """Returns a task's findings on the units that moved apart, by the rank of the columns that explain its effects.
+
+        Those of its `single` segments that differ speak for a column of categories. A number's bins are named together.
+        """
+        (threshold, _, covariates, noun, _), columns = self.rules, self.columns[task]
+        by_column: dict[str, list[Finding]] = {columns[at].column: [] for at in self.splits[task]}
+        for one in sorted(single, key=lambda one: -one.clarity):
+            finding = one.finding(one.segment.column in covariates, noun, self.problems[0].adds_up)
+            by_column.setdefault(one.segment.column, []).append(finding)
+        for at, split in self.splits[task].items() if self.trusted[task] else ():
+            if (columns[at].is_binned or not by_column[columns[at].column]) and abs(
+                split.lift - split.rest
+            ) > threshold:
+                by_column[columns[at].column] = [naming.finding(columns[at], split, noun)]
+        return [one for own in by_column.values() for one in own][: differences.NAMED]
 
 
 def _notes(columns: Sequence[Segmentation]) -> Iterator[Finding]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.sampling import Sample, in_sample
+from aurora_spark.packing.bins import Bins
 from aurora_spark.tables.schema import BY_SIZE
 
 # Each value costs a fit and some rows of `diagnostics`. The rarest values of a column with more are taken together.
@@ -35,12 +36,17 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Segmentation:
-    """A column's values in one group, and the units with each. `merged` of its rarest values are in OTHERS."""
+    """A column's values in one group, and the units with each. `merged` of its rarest values are in OTHERS.
+
+    A numeric column has the `edges` between its bins, and its counts of units are rough.
+    """
 
     column: str
     values: tuple[str | None, ...]
     units: tuple[int, ...]
     merged: int = 0
+    edges: tuple[float, ...] | None = None
+    is_binned: bool = False  # whether each bin is a range, and not one number
 
     @classmethod
     def learn(cls, column: str, tally: dict[str, int], n_units: int) -> Segmentation:
@@ -52,6 +58,32 @@ class Segmentation:
         if missing := n_units - sum(tally.values()):
             units[None] = missing
         return cls(column, tuple(units), tuple(units.values()), len(rare))
+
+    @classmethod
+    def of_bins(cls, column: str, bins: Bins, n_known: int, n_units: int) -> Segmentation:
+        """Returns the segmentation of a number that `n_known` of the units have."""
+        names = bins.names
+        found = cls.learn(column, dict.fromkeys(names, 0), n_units - n_known)
+        units = (max(n_known // len(names), 1),) * len(names) + found.units[len(names) :]
+        return replace(found, units=units, edges=tuple(bins.edges.tolist()), is_binned=bins.are_ranges)
+
+    @property
+    def n_bins(self) -> int:
+        """The number of the values that are a number's bins. They come first, in order."""
+        return 0 if self.edges is None else len(self.edges) + 1
+
+    @property
+    def limits(self) -> Array:
+        """The array (V,) has the number at which each bin ends, and NaN for the last and for any other value."""
+        edges = self.edges or ()
+        return np.append(edges, np.full(len(self.values) - len(edges), np.nan))
+
+    def of_attribute(self, attribute: Array) -> Array:
+        """Returns (N,) positions in `values`, from the column's row of a block's `attributes`."""
+        if self.edges is None:
+            return attribute.astype(np.intp)
+        bins = sum((attribute >= edge for edge in self.edges), np.zeros(len(attribute), np.int8))
+        return np.where(np.isnan(attribute), self.n_bins, bins).astype(np.intp)
 
     def number(self, codes: Array, labels: list[str]) -> Array:
         """(N,) positions in `values`, from positions in `labels`, which are NaN for a unit with no value."""

@@ -78,10 +78,20 @@ class _Weighting(NamedTuple):
         return self._tamed(signal + self.is_blind * self.from_totals + (1 - self.is_blind) * otherwise, residual)
 
 
-def _moments(
+class Weighted(NamedTuple):
+    """The data to which the centre was fitted. Units lie along the last axis."""
+
+    y: Array
+    weights: Array
+    noise: Array  # the variance of y, without that of the effects
+    parts: Array  # (A, K, N) the cells' parts of that noise
+    folds: Folds
+
+
+def fit_moments(
     model: NoiseModel, sample: Sampled, groups: Groups, common: Learnt, overall: ControlVariate | None
-) -> tuple[Centre, Heterogeneity, Moment]:
-    """Returns the centre, the working heterogeneity, and the moment equation's solution in multiples of that."""
+) -> tuple[Centre, Heterogeneity, Moment, Weighted]:
+    """Returns the centre, the working heterogeneity, the moment equation's solution in multiples of that, and y."""
     block, units, ordinary, relative = sample.block, sample.units, sample.ordinary, model.scale.relative
     y, usual = weighted_rows.unbiased_y(model, sample, groups), weighted_rows.usual_noise(model, sample, groups)
     paired, weighted = groups.each(model.arms.paired), groups.each(model.arms.weighted)
@@ -105,7 +115,7 @@ def _moments(
     spread = Heterogeneity(np.where(start > 0, start, 1.0), *np.zeros((3, len(traits), groups.n)))
     for remaining in reversed(range(ROUNDS)):
         signal = spread.of(groups, traits)
-        fit = Projection.of(groups, design, ordinary / weighting.for_centre(residual, signal))
+        fit = Projection.of(groups, design, weights := ordinary / weighting.for_centre(residual, signal))
         residual = y - fit.fitted(y[None])[0]
         equation = folds.equation(fit, signal, weighting.for_heterogeneity(residual, signal), ordinary)
         shocks = fit.fitted(parts.reshape(-1, len(block))).reshape(parts.shape) * (parts != 0)
@@ -117,7 +127,8 @@ def _moments(
             design[of_level] = level_terms * groups.each(~is_effect)
         if remaining:
             spread = spread.improved(equation, moment, traits, relative)
-    return centre.fit_centre(fit, y, usual, parts, relative, common, overall), spread, moment
+    mean = centre.fit_centre(fit, y, usual, parts, relative, common, overall)
+    return mean, spread, moment, Weighted(y, weights, usual, parts, folds)
 
 
 def _spread_posterior(
@@ -143,7 +154,7 @@ def fit_prior(
     `overall_log_odds` (G,) is the evidence of each clear overall effect, and is otherwise minus infinity. `overall`
     has the noise in the overall levels, if the users are known.
     """
-    mean, spread, moment = _moments(model, sample, groups, hyperprior.centre, overall)
+    mean, spread, moment, _ = fit_moments(model, sample, groups, hyperprior.centre, overall)
     log_likelihood, masses, log_odds = _spread_posterior(model, spread, moment, hyperprior)
     seen = _seen(sample, groups, mean, spread, tail)
     is_clear, varying = np.isfinite(overall_log_odds), mean.varying_log_odds
@@ -154,7 +165,7 @@ def fit_prior(
     with_terms = log_odds + np.logaddexp(0, varying) - np.log(2)
     if len(sample.block.covariates):
         plain = sample._replace(block=replace(sample.block, covariates=sample.block.covariates[:0]))
-        _, plain_spread, plain_moment = _moments(model, plain, groups, hyperprior.centre, overall)
+        _, plain_spread, plain_moment, _ = fit_moments(model, plain, groups, hyperprior.centre, overall)
         log_odds = _spread_posterior(model, plain_spread, plain_moment, hyperprior)[2]
     differing = np.maximum(log_odds, with_terms)
     no_effect = expit(hyperprior.no_effect_log_odds - np.maximum(mean.log_odds + differing, overall_log_odds))

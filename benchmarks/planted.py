@@ -1,0 +1,134 @@
+"""Experiments whose units have 15 attributes, and lifts that are planted as known functions of those."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import svds
+
+from aurora_spark.core.block import Array
+from benchmarks import logs, shared_noise
+
+NUMBERS = [f"x{at}" for at in range(8)]
+CATEGORIES = {"c0": 2, "c1": 4, "c2": 8, "c3": 30}
+# These come from the rows themselves, so they go with the noise: `audience` is which users a unit mostly has.
+FROM_ROWS = ["size", "level", "audience"]
+ATTRIBUTES = [*NUMBERS, *CATEGORIES, *FROM_ROWS]
+AUDIENCES = 8
+METRICS = {"ratio": "numerator/denominator", "total": "numerator"}
+
+
+class Noise(NamedTuple):
+    """Untreated rows of unit, cluster, numerator and denominator, and the standard deviation of lifts that suits them."""
+
+    rows: pd.DataFrame
+    lift_sd: float
+
+
+def _independent(seed: int, units: int = 5000, clusters: int = 20) -> Noise:
+    rng = np.random.default_rng(seed)
+    unit, cluster = (index.ravel() for index in np.indices((units, clusters)))
+    clicks = rng.poisson(rng.lognormal(4, 1.5, units)[unit] / clusters)
+    cost = rng.gamma(clicks * 1.5, rng.lognormal(0, 0.8, units)[unit] / 1.5)
+    rows = pd.DataFrame({"unit": unit, "cluster": cluster, "numerator": cost, "denominator": clicks})
+    return Noise(rows[clicks > 0], 0.1)
+
+
+@cache
+def _real(load: Callable[[], pd.DataFrame]) -> Noise:
+    rows = load().reset_index()
+    return Noise(rows.assign(**{name: pd.factorize(rows[name])[0] for name in ("unit", "cluster")}), 0.2)
+
+
+def noises(retail: Path | None) -> dict[str, Callable[[int], Noise]]:
+    """Returns the source of each kind of noise, by name. Real rows are the same for every seed."""
+    found: dict[str, Callable[[int], Noise]] = {
+        "independent": _independent,
+        "simulated users": lambda seed: Noise(logs.user_pool(seed, 3000).rows, 0.1),
+        "flights": lambda seed: _real(shared_noise.flight_days),
+    }
+    if retail is not None:
+        orders = partial(shared_noise.retail_orders, retail)
+        found["orders"] = lambda seed: _real(orders)
+    return found
+
+
+def attributes(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Returns a row of ATTRIBUTES for each unit. Some numbers are skewed, and two go together."""
+    n = rows["unit"].max() + 1
+    found: dict[str, Any] = dict(zip(NUMBERS, rng.normal(size=(len(NUMBERS), n)), strict=True))
+    found["x1"], found["x7"] = np.exp(found["x1"]), 0.6 * found["x0"] + 0.8 * found["x7"]
+    found |= {name: rng.integers(size, size=n) for name, size in CATEGORIES.items()}
+    top, bottom = (np.bincount(rows["unit"], rows[name], n) for name in ("numerator", "denominator"))
+    shares = rows["numerator"] / np.maximum(top, 1e-9)[rows["unit"]]
+    loadings = svds(sparse.csr_matrix((np.sqrt(shares), (rows["unit"], rows["cluster"]))), AUDIENCES + 1, random_state=0)[0]
+    found |= {"size": bottom, "level": top / np.maximum(bottom, 1), "audience": np.abs(loadings[:, :-1]).argmax(axis=1)}
+    frame = pd.DataFrame(found)
+    return frame.assign(unit=np.arange(n), **{name: "v" + frame[name].astype(str) for name in (*CATEGORIES, "audience")})
+
+
+def _among(values: pd.Series, *numbers: int) -> Array:
+    return values.isin([f"v{number}" for number in numbers]).to_numpy(float)
+
+
+# Each gives the part of the lifts that the attributes drive, in any scale. Those of one column are named after it.
+DRIVERS: dict[str, Callable[[pd.DataFrame], Array]] = {
+    "x1": lambda a: (a["x1"] > 2).to_numpy(float),
+    "x2": lambda a: np.abs(a["x2"].to_numpy()),
+    "x3": lambda a: a["x3"].to_numpy(),
+    "c2": lambda a: _among(a["c2"], 1, 5),
+    "audience": lambda a: _among(a["audience"], 1, 2, 5),
+    "step, kink and category": lambda a: 2.0 * (a["x0"] > 0.5).to_numpy() * _among(a["c1"], 0, 1) - np.abs(a["x2"]).to_numpy(),
+    "wave and product": lambda a: (np.sin(2.5 * a["x0"]) + a["x2"] * a["x3"] / 2).to_numpy(),
+    "corner of three": lambda a: ((a["x0"] > 0) & (a["x1"] < 1)).to_numpy() * _among(a["audience"], 0, 1, 2, 3),
+    "all a little": lambda a: a[NUMBERS].rank(pct=True).sum(axis=1).to_numpy(),
+}
+
+
+class Planted(NamedTuple):
+    """An experiment's rows and settings, its units' attributes, and the truth. Arrays are by unit."""
+
+    rows: pd.DataFrame
+    settings: dict[str, Any]
+    attributes: pd.DataFrame
+    lifts: Array
+    effects: dict[str, Array]
+
+
+def planted(
+    noise: Noise,
+    seed: int,
+    driver: str | None = None,
+    driven: float = 0.8,
+    mean: float = 0.0,
+    scale: float = 1.0,
+    treated_share: float = 0.5,
+    buckets: int | None = None,
+) -> Planted:
+    """Deals whole clusters to arms, and multiplies the treated numerators by 1 + each unit's lift.
+
+    A `driver` gives the share `driven` of the lifts' variance. Their standard deviation is `scale` times the usual. The
+    rows are a log of users, unless they are to be in `buckets`.
+    """
+    rng, rows = np.random.default_rng([seed, 1]), noise.rows
+    described = attributes(rows, rng)
+    scores = rng.normal(size=len(described))
+    if driver is not None:
+        part = DRIVERS[driver](described)
+        scores = driven**0.5 * (part - part.mean()) / part.std() + (1 - driven) ** 0.5 * scores
+    lifts = (mean + scale * noise.lift_sd * scores).clip(min=-0.9)
+    place = rng.permutation(rows["cluster"].max() + 1)
+    treated = place[rows["cluster"]] < treated_share * len(place)
+    top, bottom = (np.bincount(rows["unit"], rows[name], len(lifts)) for name in ("numerator", "denominator"))
+    dealt = rows.assign(arm=treated.astype(int), numerator=rows["numerator"] * (1 + treated * lifts[rows["unit"]]))
+    settings: dict[str, Any] = {"unit": "unit", "shares": {0: 1 - treated_share, 1: treated_share}, "user": "cluster"}
+    if buckets is not None:
+        dealt = dealt.assign(bucket=place[rows["cluster"]] % buckets)
+        del settings["user"]
+    return Planted(dealt, settings, described, lifts, {"ratio": top / np.maximum(bottom, 1) * lifts, "total": top * lifts})
