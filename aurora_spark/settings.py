@@ -395,6 +395,8 @@ class Settings:
                 raise SettingsError(
                     f"{setting(name)} is about a lift, and ready-made replicates have no control level to give one."
                 )
+        if self.goals and self.target != "mean":
+            raise SettingsError(f"{setting('goals')} is about a metric's mean. Drop it, or {setting('target')}.")
         if self.decimal not in (None, ".", ","):
             raise SettingsError(f"{setting('decimal')} must be '.' or ',', not {self.decimal!r}.")
         if self.date_order not in (None, DAY_FIRST, MONTH_FIRST):

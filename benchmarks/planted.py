@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import argparse
+from collections.abc import Callable, Collection
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ CATEGORIES = {"c0": 2, "c1": 4, "c2": 8, "c3": 30}
 FROM_ROWS = ["size", "level", "audience"]
 ATTRIBUTES = [*NUMBERS, *CATEGORIES, *FROM_ROWS]
 AUDIENCES = 8
+# Audiences are found among this many sets of clusters, which bounds the time that it takes.
+MOST_CLUSTERS = 1000
 METRICS = {"ratio": "numerator/denominator", "total": "numerator"}
 
 
@@ -31,13 +34,15 @@ class Noise(NamedTuple):
     lift_sd: float
 
 
-def _independent(seed: int, units: int = 5000, clusters: int = 20) -> Noise:
+def _independent(seed: int, units: int = 5000) -> Noise:
+    """Returns visits that are each by a user of their own, so that units share no noise."""
     rng = np.random.default_rng(seed)
-    unit, cluster = (index.ravel() for index in np.indices((units, clusters)))
-    clicks = rng.poisson(rng.lognormal(4, 1.5, units)[unit] / clusters)
+    unit = np.repeat(np.arange(units), 1 + rng.poisson(rng.lognormal(2.5, 1, units)))
+    clicks = 1 + rng.poisson(rng.lognormal(1, 1, units)[unit])
     cost = rng.gamma(clicks * 1.5, rng.lognormal(0, 0.8, units)[unit] / 1.5)
-    rows = pd.DataFrame({"unit": unit, "cluster": cluster, "numerator": cost, "denominator": clicks})
-    return Noise(rows[clicks > 0], 0.1)
+    return Noise(
+        pd.DataFrame({"unit": unit, "cluster": np.arange(len(unit)), "numerator": cost, "denominator": clicks}), 0.15
+    )
 
 
 @cache
@@ -67,10 +72,13 @@ def attributes(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     found |= {name: rng.integers(size, size=n) for name, size in CATEGORIES.items()}
     top, bottom = (np.bincount(rows["unit"], rows[name], n) for name in ("numerator", "denominator"))
     shares = rows["numerator"] / np.maximum(top, 1e-9)[rows["unit"]]
-    loadings = svds(sparse.csr_matrix((np.sqrt(shares), (rows["unit"], rows["cluster"]))), AUDIENCES + 1, random_state=0)[0]
+    by_cluster = sparse.csr_matrix((np.sqrt(shares), (rows["unit"], rows["cluster"] % MOST_CLUSTERS)))
+    loadings = svds(by_cluster, AUDIENCES + 1, tol=0.01, random_state=0)[0]
     found |= {"size": bottom, "level": top / np.maximum(bottom, 1), "audience": np.abs(loadings[:, :-1]).argmax(axis=1)}
     frame = pd.DataFrame(found)
-    return frame.assign(unit=np.arange(n), **{name: "v" + frame[name].astype(str) for name in (*CATEGORIES, "audience")})
+    return frame.assign(
+        unit=np.arange(n), **{name: "v" + frame[name].astype(str) for name in (*CATEGORIES, "audience")}
+    )
 
 
 def _among(values: pd.Series, *numbers: int) -> Array:
@@ -84,7 +92,9 @@ DRIVERS: dict[str, Callable[[pd.DataFrame], Array]] = {
     "x3": lambda a: a["x3"].to_numpy(),
     "c2": lambda a: _among(a["c2"], 1, 5),
     "audience": lambda a: _among(a["audience"], 1, 2, 5),
-    "step, kink and category": lambda a: 2.0 * (a["x0"] > 0.5).to_numpy() * _among(a["c1"], 0, 1) - np.abs(a["x2"]).to_numpy(),
+    "step, kink and category": lambda a: (
+        2.0 * (a["x0"] > 0.5).to_numpy() * _among(a["c1"], 0, 1) - np.abs(a["x2"]).to_numpy()
+    ),
     "wave and product": lambda a: (np.sin(2.5 * a["x0"]) + a["x2"] * a["x3"] / 2).to_numpy(),
     "corner of three": lambda a: ((a["x0"] > 0) & (a["x1"] < 1)).to_numpy() * _among(a["audience"], 0, 1, 2, 3),
     "all a little": lambda a: a[NUMBERS].rank(pct=True).sum(axis=1).to_numpy(),
@@ -131,4 +141,17 @@ def planted(
     if buckets is not None:
         dealt = dealt.assign(bucket=place[rows["cluster"]] % buckets)
         del settings["user"]
-    return Planted(dealt, settings, described, lifts, {"ratio": top / np.maximum(bottom, 1) * lifts, "total": top * lifts})
+    return Planted(
+        dealt, settings, described, lifts, {"ratio": top / np.maximum(bottom, 1) * lifts, "total": top * lifts}
+    )
+
+
+def parser(description: str | None, settings: Collection[str]) -> argparse.ArgumentParser:
+    """Returns the command line of a benchmark that has these settings."""
+    found = argparse.ArgumentParser(description=description)
+    found.add_argument("--retail", type=Path, help="the Online Retail orders")
+    found.add_argument("--seeds", type=int, default=100)
+    found.add_argument("--first-seed", type=int, default=0)
+    found.add_argument("--noise", action="append", help="repeatable (default: all)")
+    found.add_argument("--setting", action="append", choices=settings, help="repeatable (default: all)")
+    return found

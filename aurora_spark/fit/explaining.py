@@ -1,4 +1,4 @@
-"""The pass that precedes a method where columns may explain the effects. It ranks them, and makes covariates of them."""
+"""The pass before a method's own, which ranks the columns that may explain effects and makes covariates of them."""
 
 from __future__ import annotations
 

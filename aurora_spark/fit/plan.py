@@ -47,6 +47,13 @@ class Task(NamedTuple):
     split: int = 0
     per_user: bool = False
 
+    @property
+    def traffic(self) -> Array:
+        """The denominators (A, K) of a total, before any weighting: its cells' users, or their shares of traffic."""
+        paired = self.pairing
+        traffic = paired.users if self.per_user and paired.users is not None else paired.traffic
+        return traffic * np.array([[arm is not None] for arm in self.arm_keys])
+
 
 class GroupPlan(NamedTuple):
     """A group's tasks, and how it reads its units' attributes. Each mapping is by their positions in a piece."""
@@ -100,9 +107,7 @@ def _sums(piece: Piece, task: Task, span: slice, targets: Array) -> Sums:
     if bottom is not None:
         sums = Sums(numerator, _cells(task, span, targets, bottom))
     else:
-        traffic = paired.users if task.per_user and paired.users is not None else paired.traffic
-        traffic = traffic * np.array([[arm is not None] for arm in task.arm_keys])
-        sums = Sums(numerator, np.repeat(traffic[..., None], numerator.shape[-1], axis=-1))
+        sums = Sums(numerator, np.repeat(task.traffic[..., None], numerator.shape[-1], axis=-1))
     for values in sums if paired.weighting else ():
         values *= paired.weighting.scales[:, None, None]  # type: ignore[union-attr]
     return sums

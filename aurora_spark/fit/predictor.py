@@ -45,7 +45,8 @@ class Predictor:
 
     `statuses` (G,) are OK where the `model` is used. Elsewhere units keep their raw estimates, and have that status.
     `shows_noise` (G,) says which tasks get intervals. Lifts and verdicts take a `judge`. In a run with no units, a
-    task's one row has the overall figures among the findings `of_whole`.
+    task's one row has the overall figures among the findings `of_whole`. `goal` is the sign of the good direction, or 0
+    if the metric is no goal.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Predictor:
     judge: Judge | None = None
     of_whole: Sequence[Finding] | None = None
     explained: Explained | None = None
+    goal: int = 0
 
     @property
     def gives_intervals(self) -> Array:
@@ -82,6 +84,19 @@ class Predictor:
             return self.model.predict(adjusted), None
         return self.lift_model.predict_lifts(adjusted, self.judge.threshold)
 
+    def _raw(self, block: Block) -> Array:
+        return block.aggregate if self.target is None else self.target.statistic(block)
+
+    def estimates(self, block: Block) -> Array:
+        """Returns the column `estimate` alone."""
+        raw, adjusted = self._raw(block), self.adjusted(block)
+        found = (
+            self.lift_model.means_and_errors(adjusted)[0]
+            if self.lift_model
+            else self._predict(adjusted, raw)[0].estimate
+        )
+        return np.where(Groups.of(block, len(self.statuses)).each(self.statuses == OK), found, raw)
+
     def _whole_columns(self) -> dict[str, Array]:
         """Returns the columns in which the row of a task with no units differs from that of a unit."""
         found = dict.fromkeys(("raw_lift_lower", "raw_lift_upper", *Contributions._fields), np.array([np.nan]))
@@ -95,8 +110,7 @@ class Predictor:
         """Returns arrays (N,); `method`, `status` and `verdict` are pairs of codes and names."""
         groups, missing = Groups.of(block, len(self.statuses)), np.full(len(block), np.nan)
         is_fitted, shows_noise = groups.each(self.statuses == OK), groups.each(self.shows_noise)
-        raw = block.aggregate if self.target is None else self.target.statistic(block)
-        adjusted = self.adjusted(block)
+        raw, adjusted = self._raw(block), self.adjusted(block)
         (prediction, lifts), trusted = self._predict(adjusted, raw), is_fitted & shows_noise
         status = status_codes(block)
         status = np.where(
@@ -116,8 +130,9 @@ class Predictor:
         parts = self.overall.contributions(adjusted, groups) if has_parts else Contributions(missing, missing)
         pooled = lifts[:4] if lifts else [missing] * len(LIFT_COLUMNS)
         numerator, denominator = block.totals
+        estimate = np.where(is_fitted, prediction.estimate, raw)
         return {
-            "estimate": np.where(is_fitted, prediction.estimate, raw),
+            "estimate": estimate,
             **{name: _only(trusted, values) for name, values in zip(Uncertainty._fields, uncertainty, strict=True)},
             "raw_estimate": raw,
             "control_value": missing if block.cells is None else ratio(numerator[0], denominator[0]),
@@ -129,5 +144,6 @@ class Predictor:
             "verdict": (np.where(trusted, verdicts, NONE), VERDICTS),
             **own._asdict(),
             **parts._asdict(),
+            "chosen": 1.0 * (self.goal * estimate > 0) if self.goal and self.problem.has_units else missing,
             **({} if self.of_whole is None else self._whole_columns()),
         }

@@ -10,9 +10,11 @@ import numpy as np
 
 from aurora_spark.core.passes import Fit, together
 from aurora_spark.core.problem import Problem
+from aurora_spark.core.records import Finding
 from aurora_spark.fit.batches import Batches
 from aurora_spark.fit.explaining import Column
 from aurora_spark.fit.fitting import Fitted, fit_batch
+from aurora_spark.fit.launching import Launch, Traffic
 from aurora_spark.fit.plan import Task
 from aurora_spark.fit.survey import Design
 from aurora_spark.lifts.rollup.roll_up import RollUp, Rules
@@ -36,13 +38,32 @@ class Job(NamedTuple):
     explaining: list[Sequence[Column]]
     pooled: Any
     rules: Rules | None
+    goal: int = 0  # the sign of the metric's good direction, if it is a goal
+    traffic: list[Traffic] | None = None  # of a total
 
     def fit(self) -> Fit[Fitted]:
-        """Yields the method's passes, and one more. The sizes that it needs are measured in the method's first."""
+        """Yields the method's passes, and then those of the roll-up and of a goal. The two share a scan."""
         fit = fit_batch(self.estimator, self.problems, self.designs, self.explaining, self.pooled)
-        if self.rules is None:
+        if self.rules is None and not self.goal:
             return (yield from fit)
-        (predictor, outcomes, _), sizes = yield from together(fit, _measure_sizes(self.problems))
+        fitted, sizes = yield from together(fit, _measure_sizes(self.problems))
+        fitted = fitted._replace(predictor=replace(fitted.predictor, goal=self.goal))
+        (predictor, outcomes, rows), of_goal = yield from together(
+            self._rolled_up(fitted, sizes), self._of_goal(fitted)
+        )
+        outcomes = [one._replace(findings=one.findings + own) for one, own in zip(outcomes, of_goal, strict=True)]
+        return Fitted(predictor, outcomes, rows)
+
+    def _of_goal(self, fitted: Fitted) -> Fit[list[list[Finding]]]:
+        if not self.goal:
+            return [[] for _ in self.problems]
+        launch = Launch(self.problems, fitted.predictor, self.traffic)
+        return (yield from launch.findings([one.findings for one in fitted.outcomes]))
+
+    def _rolled_up(self, fitted: Fitted, sizes: Sizes) -> Fit[Fitted]:
+        if self.rules is None:
+            return fitted
+        predictor, outcomes, _ = fitted
         model, trusted = predictor.lift_model, predictor.gives_intervals
         problems = [predictor.problem, *self.problems[1:]]
         columns = [
@@ -79,6 +100,7 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
     def job(tasks: list[Task]) -> Job:
         # Every metric has the same units in the same cells, so the first one checks how they were assigned.
         checks = has_arms and not tasks[0].metric_index and tasks[0].deal is None
+        metric = tasks[0].metric
         return Job(
             estimator,
             [task.problem for task in tasks],
@@ -87,6 +109,8 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
             [*map(batches.plan.explaining, tasks)],
             pooled(tasks[0]),
             rules if rolls_up else None,
+            {"up": 1, "down": -1}[settings.goals[metric]] if rolled_up and metric in settings.goals else 0,
+            [*map(Traffic.of, tasks)] if tasks[0].problem.is_total else None,
         )
 
     return job

@@ -60,7 +60,7 @@ def _rows(parts: list[_Part], predictor: Predictor) -> tuple[Array, pa.Table]:
     found |= predictor.columns(Block.joined([part.block for part in parts]))
     numbers = np.array([part.task.number for part in parts])[place]
     columns |= {name: _arrow(values) for name, values in found.items()}
-    labels, chosen = pa.concat_arrays([part.labels for part in parts]), columns.pop("chosen", pa.nulls(len(place)))
+    labels, chosen = pa.concat_arrays([part.labels for part in parts]), columns.pop("chosen")
     return numbers, pa.table(columns | {"label": labels, "chosen": chosen.cast(pa.bool_())})
 
 

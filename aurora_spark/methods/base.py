@@ -78,6 +78,19 @@ class LiftModel(Model):
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
         """Returns the prediction, as `predict` gives it, and the lifts of a block that has two arms."""
 
+    def means_and_errors(self, block: Block) -> tuple[Array, Array]:
+        """Returns the estimates (N,) that `predict` gives, and their standard errors. It needs no intervals."""
+        estimate, uncertainty, _ = self.predict(block)
+        assert uncertainty is not None, "a model with lifts gives intervals"
+        return estimate, uncertainty.std_error
+
+    def held_out_estimates(self, block: Block, kept: Array) -> Array:
+        """Returns the estimates (N,) from only the buckets that the mask (K,) keeps."""
+        cells = (values * kept[:, None] for values in block.arms)
+        return self.means_and_errors(
+            Block.of_arms(next(cells), next(cells), block.ids, block.covariates, block.groups)
+        )[0]
+
     @abstractmethod
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:
         """(D, N) joint draws of the true lifts from their posterior. The units of a draw share what is in doubt."""

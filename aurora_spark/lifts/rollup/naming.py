@@ -36,8 +36,9 @@ def _name(column: Segmentation, chosen: Sequence[int]) -> tuple[str, str]:
     if not known or not rest:
         return (f"{'any' if known else 'no'} {name}",) * 2
     if column.is_binned:
-        ranges = " or ".join(_ranges(column.edges or (), known))
-        return f"{name}={ranges}", f"{name} {ranges}{or_none}"
+        ranges = _ranges(column.edges or (), known)
+        words = (f"{'' if one.startswith('under') else 'from ' if ' to ' in one else 'of '}{one}" for one in ranges)
+        return f"{name}={' or '.join(ranges)}", f"{name} {' or '.join(words)}{or_none}"
     names = [str(column.values[at]) for at in known]
     if len(rest) < len(names) > 2:
         return f"{name}!={_listed(rest)}", f"{name} other than {_listed(rest)}"

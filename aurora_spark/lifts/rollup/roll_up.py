@@ -68,9 +68,9 @@ class Rolled(NamedTuple):
 class RollUp:
     """The roll-up of a batch's tasks.
 
-    `adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations, and `splits` the units that
-    those which explain its effects set apart, by their positions and in their rank. With no model, or for a
-    task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
+    `adjusted` gives a block as the `model` reads it. `columns` holds each task's segmentations. `splits` has the units
+    that each column which explains a task's effects sets apart, by its position, the first in rank first. With no
+    model, or for a task whose lifts are not `trusted` (G,), each segment gets only its overall lift.
     """
 
     problems: Sequence[Problem]
@@ -238,7 +238,7 @@ class RollUp:
     def _set_apart(self, task: int, single: list[Difference]) -> list[Finding]:
         """Returns a task's findings on the units that moved apart, by the rank of the columns that explain its effects.
 
-        Those of its `single` segments that differ speak for a column of categories. A number's bins are named together.
+        The values that such a column sets apart are named together, in place of those `single` ones that differ.
         """
         (threshold, _, covariates, noun, _), columns = self.rules, self.columns[task]
         by_column: dict[str, list[Finding]] = {columns[at].column: [] for at in self.splits[task]}
@@ -246,10 +246,9 @@ class RollUp:
             finding = one.finding(one.segment.column in covariates, noun, self.problems[0].adds_up)
             by_column.setdefault(one.segment.column, []).append(finding)
         for at, split in self.splits[task].items() if self.trusted[task] else ():
-            if (columns[at].is_binned or not by_column[columns[at].column]) and abs(
-                split.lift - split.rest
-            ) > threshold:
-                by_column[columns[at].column] = [naming.finding(columns[at], split, noun)]
+            named, own = naming.finding(columns[at], split, noun), by_column[columns[at].column]
+            if abs(split.lift - split.rest) > threshold and named.subject not in (one.subject for one in own):
+                by_column[columns[at].column] = [named]
         return [one for own in by_column.values() for one in own][: differences.NAMED]
 
 

@@ -90,6 +90,7 @@ class Centre(NamedTuple):
     log_odds: Array  # the log Bayes factor for a common effect
     term_log_odds: Array  # (P - 1, G) the same for each other term, or -inf for one that was left out
     design_effect: Array
+    by_bucket: Array  # (P, K, G) how far each bucket's noise has moved the coefficients, the common effect apart
 
     @property
     def varying_log_odds(self) -> Array:
@@ -101,6 +102,11 @@ class Centre(NamedTuple):
     def shock_share(self) -> Array:
         """The common shock's share (G,) of what is uncertain in the common lift."""
         return ratio(self.shock_variance, self.shock_variance + self.deviations[0, 0] ** 2, 0.0)
+
+    def from_only(self, kept: Array) -> Centre:
+        """Returns the centre that the buckets which the mask (K,) keeps would give, with the common effect as it is."""
+        moved = self.by_bucket[:, ~kept].sum(axis=1) * np.sqrt(1 - 1 / len(kept)) / kept.mean()
+        return self._replace(coefficients=self.coefficients - moved)
 
     def moves(self, groups: Groups, terms: list[Array]) -> list[Array]:
         """Returns how far each unit's m moves with each of the `deviations`."""
@@ -139,6 +145,9 @@ def fit_centre(
     chances += [TRAIT_CHANCE] * len(TRAIT_TERMS) + [CURVE_CHANCE] * len(CURVE_TERMS)
     others = [shrink(estimates[i], variances[i], effects[i], widest, chance) for i, chance in enumerate(chances, 1)]
     errors = np.sqrt([np.maximum(common.variance - common.shock_variance, 0), *(one.variance for one in others)])
+    # A posterior mean follows its estimate by the ratio of their variances.
+    follows = errors[1:] ** 2 / np.einsum("qeg,qeg->qg", effects[1:], variances[1:])
+    by_bucket = groups.gram(fit.influence[1:], parts.sum(axis=0))
     return Centre(
         coefficients=np.einsum("qg,gqp->pg", [one.mean for one in (common, *others)], fit.rotation),
         deviations=np.einsum("qg,gqp->qpg", errors, fit.rotation),
@@ -149,4 +158,5 @@ def fit_centre(
         log_odds=common.log_odds,
         term_log_odds=np.where(np.einsum("gpp->pg", fit.rotation)[1:] > 0, [one.log_odds for one in others], -np.inf),
         design_effect=design_effect.typical(effects[0]),
+        by_bucket=np.einsum("qg,gqk,gqp->pkg", follows, by_bucket, fit.rotation[:, 1:]),
     )

@@ -37,6 +37,11 @@ class Interval(NamedTuple):
     lower: Array
     upper: Array
 
+    def mean_times(self, factor: Level, sign: Array) -> tuple[Array, Array]:
+        """Returns the mean and the standard deviation of the product that `times` describes."""
+        error = factor.mean * np.sqrt(self.error**2 + np.expm1(factor.log_variance) * (self.error**2 + self.mean**2))
+        return sign * factor.mean * self.mean, error
+
     def times(self, factor: Level, sign: Array, confidence: float) -> Interval:
         """Returns the interval of this quantity's product with a sign and with an independent lognormal factor.
 
@@ -51,10 +56,8 @@ class Interval(NamedTuple):
             low, high = (median * (self.mean + np.cos(angle) * (bound - self.mean)) for bound in self[2:])
             lower = np.minimum(lower, np.minimum(low * stretch, low / stretch))
             upper = np.maximum(upper, np.maximum(high * stretch, high / stretch))
-        error = mean * np.sqrt(self.error**2 + np.expm1(factor.log_variance) * (self.error**2 + self.mean**2))
-        return Interval(
-            sign * mean * self.mean, error, np.where(sign > 0, lower, -upper), np.where(sign > 0, upper, -lower)
-        )
+        bounds = np.where(sign > 0, lower, -upper), np.where(sign > 0, upper, -lower)
+        return Interval(*self.mean_times(factor, sign), *bounds)
 
 
 def moments(posterior: Posterior) -> Interval:

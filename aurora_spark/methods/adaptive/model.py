@@ -71,6 +71,20 @@ class AdaptiveModel(GroupedModel):
         theta, positive = estimates.with_bounds(found.posterior, estimates.moments(found.posterior), self.confidence)
         return self._effects(found, theta, positive)
 
+    def means_and_errors(self, block: Block) -> tuple[Array, Array]:
+        found = self.assess(block)
+        sign = found.groups.each(self.base.noise.scale.sign)
+        return estimates.moments(found.posterior).mean_times(found.units.true_level, sign)
+
+    def held_out_estimates(self, block: Block, kept: Array) -> Array:
+        """Returns the base model's estimates, with a centre that has not seen the other buckets either."""
+        prior = self.base.prior._replace(centre=self.base.prior.centre.from_only(kept))
+        model = replace(self.of(self.base._replace(prior=prior), self.overall, self.problem), shift=self.shift)
+        numerator, denominator = (values[:, kept] for values in block.arms)
+        return model.means_and_errors(Block.of_arms(numerator, denominator, block.ids, block.covariates, block.groups))[
+            0
+        ]
+
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
         return self._predict_lifts(block, threshold, for_roll_up=False)
 

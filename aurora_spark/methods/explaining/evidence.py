@@ -57,6 +57,7 @@ class Evidence(NamedTuple):
 
 def of_groups(problems: Sequence[Problem], block: Block) -> list[Evidence]:
     """Returns the evidence of each group in a sample of units that have data in both arms. Some may have no units."""
+    assert block.attributes is not None
     groups = Groups.of(block, len(problems))
     noise, sample = fit_noise(block, groups, problems)
     mean, spread, moment, weighted = fit_moments(noise, sample, groups, Learnt(), None)
@@ -74,6 +75,6 @@ def of_groups(problems: Sequence[Problem], block: Block) -> list[Evidence]:
     found = []
     for span, variance in zip(groups.spans, variances.tolist(), strict=True):
         used = span.start + np.flatnonzero(weights[span] > 0)
-        own = (np.take(values, used, axis=-1) for values in (*arrays, scores, weighted.folds.share, lifts, scale.share))
-        found.append(Evidence(*own, variance))  # type: ignore[call-arg, arg-type]
+        own = (values.take(used, axis=-1) for values in (*arrays, scores, weighted.folds.share, lifts, scale.share))
+        found.append(Evidence(*own, variance))  # type: ignore[call-arg]
     return found

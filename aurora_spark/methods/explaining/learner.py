@@ -1,8 +1,8 @@
 """A nonlinear prediction of each unit's lift from its attributes, which its own data played no part in.
 
-The units are dealt into folds by a hash of their keys, and the buckets into folds too. One fit is made without each pair
-of the two. A unit's prediction is the mean of the fits that left it out. Each fit is scored on the units and the buckets
-that it did not see, so noise that similar units share cannot pass for an effect.
+The units are dealt into folds by a hash of their keys, and the buckets into folds too. One fit is made without each
+pair of the two. A unit's prediction is the mean of the fits that left it out. Each fit is scored on the units and the
+buckets that it did not see, so noise that similar units share cannot pass for an effect.
 """
 
 from __future__ import annotations

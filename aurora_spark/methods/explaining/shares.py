@@ -1,8 +1,8 @@
 """How much of the variation in true lifts one column explains, and whether it is shown to explain any.
 
-The means of y by the column's values have a weighted sum of squares Q. Noise alone gives it the mean V, which the scatter
-of the units and of the buckets measures. So U = Q - V is what the means have in common with other units' other buckets.
-Shrunk by U / (U + V), they would predict such held-out data best, and would then explain
+The means of y by the column's values have a weighted sum of squares Q. Noise alone gives it the mean V, which the
+scatter of the units and of the buckets measures. So U = Q - V is what the means have in common with other units' other
+buckets. Shrunk by U / (U + V), they would predict such held-out data best, and would then explain
 
     U² / (U + V).
 
@@ -20,9 +20,9 @@ from scipy.special import chdtrc, ndtr
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.methods.explaining.evidence import Evidence
 
-# A value with fewer units' worth of weight is taken together with the others like it, since its mean is far from normal.
+# A value with fewer units' worth of weight is merged with the others like it, since its mean is far from normal.
 LEAST_UNITS = 10
-# The values past this many, by weight, are taken together too. Each more costs time, and hides a little of the rest.
+# The values past this many, by weight, are merged too. Each more costs time, and hides a little of the rest.
 MOST_VALUES = 60
 
 
@@ -66,7 +66,7 @@ def of_column(evidence: Evidence, values: Array, alarm: float) -> Share:
     scale = np.einsum("epq,epq->e", covariances, covariances) / noise
 
     def chance_of_more(explained: float) -> float:
-        """Returns the chance of a larger Q. At each design effect that is a scaled χ² of the right mean and variance."""
+        """Returns the chance of a larger Q. At each design effect Q is taken for a scaled χ²."""
         if not explained:
             return float(chances @ chdtrc(noise / scale, seen / scale))
         mean, variance = noise + explained, scale * (2 * noise + 4 * explained)

@@ -1,7 +1,7 @@
 """Adaptive regression splines (Friedman, 1991) on columns that are coded as small whole numbers.
 
-A term is a product of steps and hinges, each of a different column. Terms are added one at a time, each as a function of
-one column times a term that is already there, for as long as one gains more than chance would give.
+A term is a product of steps and hinges, each of a different column. Terms are added one at a time, each as a function
+of one column times a term that is already there, for as long as one gains more than chance would give.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ SHAPES = _shapes()
 
 
 class Coded(NamedTuple):
-    """The codes (C, N) of some units, which of the columns are ordered, and an indicator (C × CODES, N) of each code."""
+    """The codes (C, N) of some units, which columns are ordered, and an indicator (C × CODES, N) of each code."""
 
     codes: Array
     is_ordered: Array
@@ -75,7 +75,7 @@ class _Parents(NamedTuple):
 
 
 class _Search:
-    """One fit's terms so far, with their orthonormal basis and the residuals. Both are times the root of the weights."""
+    """One fit's terms so far, with their orthonormal basis and the residuals, both times the root of the weights."""
 
     def __init__(self, coded: Coded, y: Array, weights: Array) -> None:
         self.coded, self.root = coded, np.sqrt(weights)

@@ -9,6 +9,9 @@ import numpy as np
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.methods.explaining.evidence import Evidence
 
+# Each category that is named must add this much to the explained sum of squares, as two standard errors would.
+LEAST_GAIN = 4.0
+
 
 class Split(NamedTuple):
     """The `values` of the units that moved further, and the typical lifts of those and of the rest."""
@@ -46,6 +49,10 @@ def best_split(evidence: Evidence, values: Array, n_ordered: int) -> Split:
     sets = _candidates(ratio(sums, weights, 0.0), weights > 0, min(n_ordered, len(weights)))
     inside = sets @ weights
     gains = ratio((sets @ sums) ** 2, inside * (~sets @ weights), 0.0)
+    gains *= weights.sum()
+    if not n_ordered:
+        gains -= LEAST_GAIN * np.minimum(sets.sum(axis=1), (~sets & (weights > 0)).sum(axis=1))
+    gains[(inside == 0) | (~sets @ weights == 0)] = -np.inf
     best = sets[gains.astype(np.float32).argmax()]
     lifts = [_typical_lift(evidence, side[values]) for side in (best, ~best)]
     if abs(np.log1p(max(lifts[1], -0.999))) > abs(np.log1p(max(lifts[0], -0.999))):
