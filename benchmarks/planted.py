@@ -28,7 +28,7 @@ METRICS = {"ratio": "numerator/denominator", "total": "numerator"}
 
 
 class Noise(NamedTuple):
-    """Untreated rows of unit, cluster, numerator and denominator, and the standard deviation of lifts that suits them."""
+    """Untreated rows of unit, cluster, numerator and denominator, and a standard deviation of lifts to suit them."""
 
     rows: pd.DataFrame
     lift_sd: float

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtr
 
+from aurora_spark.core.bins import NumberTally
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Fit, Pass, through
@@ -22,7 +23,6 @@ from aurora_spark.methods.explaining import evidence, learner, shares, split
 from aurora_spark.methods.explaining.evidence import Evidence
 from aurora_spark.methods.explaining.learner import Learner
 from aurora_spark.methods.explaining.split import Split
-from aurora_spark.packing.bins import NumberTally
 from aurora_spark.packing.covariates import Encoder, UnitValues
 from aurora_spark.packing.labels import natural_order
 from aurora_spark.text.answer import EXPLAINED_SHARE

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from aurora_spark.core.bins import NumberTally
 from aurora_spark.core.block import Array
 from aurora_spark.packing import keys, labels
-from aurora_spark.packing.bins import NumberTally
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
 from aurora_spark.packing.grouping import Group, group_value, number_rows, split_by

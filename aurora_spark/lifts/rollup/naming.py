@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from aurora_spark.core.bins import range_name
 from aurora_spark.core.records import Finding
 from aurora_spark.lifts.rollup.segments import Segmentation
 from aurora_spark.methods.explaining.split import Split
-from aurora_spark.packing.bins import range_name
 from aurora_spark.text.answer import DIFFERING_SEGMENT
 from aurora_spark.text.nouns import Noun
 from aurora_spark.text.number_text import as_lift

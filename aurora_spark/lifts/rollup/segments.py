@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aurora_spark.core.bins import Bins
 from aurora_spark.core.block import Array, Block
 from aurora_spark.core.groups import Groups
 from aurora_spark.core.passes import Pass
 from aurora_spark.core.problem import Problem
 from aurora_spark.core.sampling import Sample, in_sample
-from aurora_spark.packing.bins import Bins
 from aurora_spark.tables.schema import BY_SIZE
 
 # Each value costs a fit and some rows of `diagnostics`. The rarest values of a column with more are taken together.

@@ -88,13 +88,7 @@ class _Search:
         ranks = np.where(coded.is_ordered[:, None], np.arange(CODES), np.argsort(np.argsort(means, kind="stable")))
         self.shapes = SHAPES[ranks]
         self.sorting = SORTING_GAIN * ~coded.is_ordered * (np.count_nonzero(self.totals, axis=1) - 2).clip(min=0)
-        self.halves = (
-            ranks
-            > (np.cumsum(np.take_along_axis(self.totals, ranks.argsort(), 1), 1) < weights.sum() / 2).sum(
-                axis=1, keepdims=True
-            )
-            - 0.5
-        )
+        self.ranks = ranks
         self.parents = self._parents([{}])
 
     def _of_shapes(self, sums: Array, power: int = 1) -> Array:
@@ -112,7 +106,10 @@ class _Search:
 
     def halves_of_columns(self) -> _Parents:
         """Returns a parent for each column, by which two columns are found that matter only together."""
-        centred = self.halves - ratio((self.halves * self.totals).sum(axis=1), self.totals.sum(axis=1))[:, None]
+        shares = self.totals / self.totals.sum(axis=1, keepdims=True)
+        below = np.einsum("cij,cj->ci", self.ranks[:, :, None] > self.ranks[:, None], shares)
+        is_upper = (below + shares / 2).astype(np.float32) > 0.5
+        centred = is_upper - (is_upper * shares).sum(axis=1, keepdims=True)
         return self._parents([{column: function} for column, function in enumerate(centred)])
 
     def _least_gains(self, parents: _Parents) -> Array:

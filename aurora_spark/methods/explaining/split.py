@@ -22,7 +22,7 @@ class Split(NamedTuple):
 
 
 def _candidates(means: Array, is_present: Array, n_ordered: int) -> Array:
-    """Returns (S, V) the sets of values that may be named: each run of bins, or the categories with the lowest means."""
+    """Returns (S, V) the sets of values that may be named: each run of bins, or the lowest categories by mean."""
     numbers = np.arange(len(means))
     if n_ordered:
         first, last = np.triu_indices(n_ordered)
@@ -44,7 +44,7 @@ def _typical_lift(evidence: Evidence, units: Array) -> float:
 
 
 def best_split(evidence: Evidence, values: Array, n_ordered: int) -> Split:
-    """Returns the split that explains most. The first `n_ordered` values are a number's bins, and it keeps their order."""
+    """Returns the split that explains most. The first `n_ordered` values are a number's bins, in their order."""
     weights, sums = np.bincount(values, evidence.weights), np.bincount(values, evidence.weights * evidence.y)
     sets = _candidates(ratio(sums, weights, 0.0), weights > 0, min(n_ordered, len(weights)))
     inside = sets @ weights

@@ -1,4 +1,4 @@
-"""What packing learns of a numeric column of the units, and the bins that follow from it."""
+"""A tally of a numeric column of the units, and the bins that follow from it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ import numpy as np
 from aurora_spark.core.block import Array
 from aurora_spark.core.moments import Moments
 from aurora_spark.core.sampling import uniform
-from aurora_spark.packing.labels import label
 
 # A column with no more distinct numbers than this keeps each as a value of its own. Another is cut into this many bins.
 BINS = 10
@@ -77,7 +76,7 @@ class NumberTally:
     def bins(self) -> Bins:
         """Returns bins with about equal numbers of units. Units with one value stay together."""
         if len(self.distinct) <= BINS:
-            return Bins([*map(label, self.distinct.tolist())], self.distinct[1:], False)
+            return Bins([*map(_as_text, self.distinct.tolist())], self.distinct[1:], False)
         ordered = np.sort(self.sample)
         # The cut lies above each tenth's last value, so that a value which most units have gets a bin to itself.
         firsts = np.searchsorted(ordered, ordered[np.arange(1, BINS) * len(ordered) // BINS - 1], "right")
