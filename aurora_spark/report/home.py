@@ -19,6 +19,9 @@ from aurora_spark.text.names import first_few, names, title
 
 # The warnings after these are folded away, so that they do not bury the scorecard.
 OPEN_WARNINGS = 5
+# Among this many experiments that do nothing, one may well be launched by chance.
+MANY_EXPERIMENTS = 10
+SOME_LUCK = "Each experiment is judged alone, so among this many, a launch with a small gain may be luck."
 NO_GOALS = (
     "There is no decision, since the run has no goals. To get one, run it with `--goal METRIC=up` or `=down`, or with "
     "`goals=` in Python."
@@ -101,7 +104,8 @@ def _decisions(content: Content) -> str:
     if sum(map(len, arms.values())) == 1:
         return ""
     parts = [f"{decision.capitalize()}: {first_few([*own])}." for decision, own in arms.items() if own]
-    return " ".join(["Nothing may launch."] * (not arms[LAUNCH]) + parts)
+    is_lucky = bool(arms[LAUNCH]) and len({one.group for one in content.answers}) >= MANY_EXPERIMENTS
+    return " ".join([*["Nothing may launch."] * (not arms[LAUNCH]), *parts, *[SOME_LUCK] * is_lucky])
 
 
 def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) -> Element:
