@@ -11,7 +11,7 @@ import numpy as np
 from aurora_spark.core.block import Array
 from aurora_spark.input.times import day_text
 from aurora_spark.report.blocks import Block, column, estimates, panel, paragraph, side_by_side, table
-from aurora_spark.report.chart import BLUE, GREY, ORANGE, PALE, PURPLE, Axis, Chart, Mark, percent
+from aurora_spark.report.chart import BLUE, GREY, PALE, PURPLE, Axis, Chart, Mark, percent
 from aurora_spark.report.content import Comparison
 from aurora_spark.report.result_charts import interval_ends, limit_mark
 from aurora_spark.tables import schema
@@ -80,7 +80,7 @@ def _chart(curve: Curve, comparison: Comparison, criteria: Criteria) -> Chart:
     marks = [
         Mark("line", [x.low, x.high], [0, 0], GREY, 1),
         Mark("segments", *interval_ends(steps, lifts), PALE, min(4, INTERVALS_WIDTH / len(steps))),
-        Mark("dashed", [x.low, x.high], [overall] * 2, ORANGE, name="all days together"),
+        Mark("dashed", [x.low, x.high], [overall] * 2, BLUE, name="all days together"),
     ]
     caption = f"Each dot is one day's lift, and its bar a {as_setting(criteria.level)} interval."
     if limit and is_near:

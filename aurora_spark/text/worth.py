@@ -39,7 +39,8 @@ def figures(answer: Answer, criteria: Criteria) -> str:
     share = f", or {as_lift(to_all.value / base.value)}" if base and base.value > 0 else ""
     whom = f", for all {criteria.noun.many}" * bool(criteria.unit)
     change = f"{with_interval(to_all, as_amount)} in {metric}{' over all users' * is_per_user}{share}{whom}."
-    return change + _of_chosen(answer, criteria)
+    fades = " The change is fading, so later days may bring less." * ("fading" in answer.changing)
+    return change + _of_chosen(answer, criteria) + fades
 
 
 def introduced(text: str, may_launch: bool) -> str:
