@@ -103,7 +103,7 @@ def _arm(own: Sequence[Placed], axis: Axis, criteria: Criteria) -> Block:
         "rows": [_row(place, one.answer, axis, criteria) for place, one in own],
         "findings": [clipped(f"{metric}: {' '.join(texts)}") for metric, texts in found if texts],
         "worth": worths,
-        "assumptions": worth.assumptions(criteria) * bool(worths),
+        "assumptions": worth.assumptions(criteria) * bool(worths and first.may_launch),
     }
 
 

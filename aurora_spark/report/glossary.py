@@ -28,7 +28,7 @@ def _of_experiments(criteria: Criteria) -> dict[str, str]:
         "Decision": "What is to become of a treated arm. Launch needs a goal that clearly improved, none that clearly "
         "worsened, and every guardrail passed. Stop is for a failed guardrail or a goal that clearly worsened. "
         "Anything else is undecided.",
-        "Worth": "The change in a goal's total over the experiment's days so far, had all traffic had the arm.",
+        "Worth": "The change in a goal's total over the days so far, had all of the experiment's traffic had the arm.",
     }
 
 
@@ -47,7 +47,7 @@ def _of_units(criteria: Criteria) -> dict[str, str]:
         "In control": "The metric in the control arm. A total is scaled to all traffic, as if every user had been in "
         "the control, so with an even split it is twice the control arm's own sum.",
         "Bucket": "A random share of an arm's users. The differences between buckets measure the noise.",
-        "Chosen": f"The {many} for which a launch is expected to help a goal. It is a best guess, and no decision.",
+        "Chosen": f"The {many} whose estimated effect is on a goal's good side, however slightly. It is no decision.",
     }
 
 

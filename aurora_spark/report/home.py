@@ -12,8 +12,8 @@ from aurora_spark.report.content import Content, Message
 from aurora_spark.report.details import MAX_MESSAGES
 from aurora_spark.report.elements import table, tag
 from aurora_spark.report.notebook import plain_decisions, plain_scorecard
-from aurora_spark.text import sentences
-from aurora_spark.text.answer import Answer
+from aurora_spark.text import sentences, worth
+from aurora_spark.text.answer import LAUNCH_VALUE, Answer
 from aurora_spark.text.lead import lead
 from aurora_spark.text.names import first_few, names, title
 
@@ -113,6 +113,8 @@ def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) 
     answers, criteria = content.answers, content.criteria
     needs_script = tag("p", "The charts, the details and the lookup need JavaScript.")
     tally = _decisions(content) if criteria.goals else NO_GOALS
+    # An arm that may launch has these words on its own card.
+    has_worth = any(one.get(LAUNCH_VALUE, "all") and content.row_of(one)["decision"] != LAUNCH for one in shown)
     return tag(
         "main",
         tag("h2", "Decisions" if criteria.goals else "Results"),
@@ -120,6 +122,7 @@ def view(content: Content, shown: Sequence[Answer], absent_keys: Sequence[str]) 
         *_limits(content, len(shown), absent_keys),
         tag("div", tag("noscript", needs_script, *plain_decisions(content, shown)), id="cards"),
         tag("p", f"{HOW_TO_READ_CARDS} {sentences.looks(criteria)}", class_="how"),
+        *[tag("p", worth.assumptions(criteria), class_="how")] * has_worth,
         *_warnings(content),
         tag("h2", "Scorecard"),
         tag("p", scorecard.tally(content)),

@@ -67,10 +67,12 @@ def _chosen(comparison: Comparison, criteria: Criteria) -> Iterator[Block]:
         return
     volume = answer.get(CHOSEN_UNITS, "volume")
     text = (
-        f"A launch is expected to help the goal for {n_chosen:,} of the {noun.counted(answer.n_units)}"
-        f"{f', which have {as_share(volume.value)} of the volume' if volume else ''}. That is a best guess for each, "
-        "and takes far less evidence than a call."
+        f"The estimated effect is on the goal's good side for {n_chosen:,} of the {noun.counted(answer.n_units)}"
+        f"{f', which have {as_share(volume.value)} of the volume' if volume else ''}. That is no evidence for any one "
+        "of them: with no effect at all, many would still be chosen."
     )
+    if worth.gain_of_choosing(answer, criteria) <= 0:
+        text += " Launching to these alone is not shown to be better than launching to all."
     if not comparison.may_launch:
         text += f" This list is no reason to launch to them: the decision is {comparison.scorecard['decision']}."
     words = *paragraph(text), *paragraph(worth.caution_on_chosen(criteria), "how")

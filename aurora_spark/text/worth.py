@@ -60,5 +60,5 @@ def caution_on_chosen(criteria: Criteria) -> str:
 
 def assumptions(criteria: Criteria) -> str:
     """Returns what the worth means, and what it takes for granted."""
-    meaning = "Worth is the change over the experiment's days so far, had all traffic had the arm."
+    meaning = "Worth is the change over the days so far, had all of the experiment's traffic had the arm."
     return f"{meaning} {caution_on_chosen(criteria)}" if criteria.unit else meaning
