@@ -33,7 +33,7 @@ def round_numbers(low: float, high: float, most: int = MOST_STEPS, least_step: f
 
 def percent(value: float) -> str:
     """Returns a tick's label, for a share or a lift."""
-    return f"{100 * value:,.4g}%"
+    return f"{plain(100 * value)}%"
 
 
 def plain(value: float) -> str:

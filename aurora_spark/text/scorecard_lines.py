@@ -29,12 +29,13 @@ def _interval(row: Row) -> str:
 
 
 def _cells(row: Row, level: float) -> dict[str, str]:
-    mark = CLEAR if row["clear_change"] else " "
+    mark, has_lift = CLEAR * bool(row["clear_change"]), row["lift"] is not None
     cells = {
         "Metric": row["metric"],
         "Control": _shown(row["control_value"], as_level),
-        "Effect": _shown(row["effect"], as_amount),
-        "Lift ": (_shown(row["lift"], as_lift) + mark).lstrip(),
+        "Effect": _shown(row["effect"], as_amount) + mark * (not has_lift),
+        # The space keeps the digits, and the heading, in line with those of a lift that has the mark.
+        "Lift ": as_lift(row["lift"]) + (mark or " ") if has_lift else "",
         f"{as_setting(level)} interval": _interval(row),
         "Goal": row["goal"] or "",
         "Guardrail": _shown(row["guardrail"], lambda outcome: f"{as_limit(row['guardrail_limit'])} {outcome}"),

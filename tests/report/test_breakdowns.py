@@ -21,7 +21,7 @@ def events_and_users():
 def page(request, events_and_users, tmp_path_factory):
     metrics = {"ctr": METRICS["ctr"], "clickers": "count_users_if(cost > 0)/count(users)"}
     given = {"metrics": metrics, "caps": {"ctr": 20}, "dimensions": ["device", "country"], "method": "auto"}
-    result = run(*events_and_users, unit=request.param, **given)
+    result = run(*events_and_users, unit=request.param, goals={"clickers": "up"}, **given)
     result.report(path := tmp_path_factory.mktemp("report") / "page.html")
     return result, path
 
@@ -45,7 +45,8 @@ def test_each_dimension_has_a_table_of_its_lifts(reader, page):
 
 def test_nothing_is_added_up_over_units_for_converters_or_shown_of_units_that_are_not_there(desktop, page):
     result, path = page
-    desktop.open(path).follow("layout / treatment / clickers")
+    assert "in clickers over all users, or +" in desktop.open(path).page.locator(".worth").inner_text()
+    desktop.follow("layout / treatment / clickers")
     assert "What makes up the overall lift" not in desktop.headings
     has_units = bool(result.unit_columns)
     assert ("The largest advertisers" in desktop.headings, desktop.page.locator("#query").is_visible()) == (

@@ -4,9 +4,10 @@ import re
 
 import pytest
 
+from aurora_spark import load_run
 from tests.report import experiments
 from tests.report.browser import assert_shows, numbers
-from tests.support import finding, page_text
+from tests.support import ROOT, finding, page_text
 
 GREEN = """all => all.filter(one => {
     const [red, green, blue] = getComputedStyle(one).backgroundColor.match(/\\d+/g).map(Number);
@@ -119,6 +120,15 @@ def test_at_1000_pixels_a_row_with_no_guardrail_keeps_its_columns(review, deskto
     cells = desktop.open(review[1]).page.locator('#scorecard td[data-heading="Called up"]')
     assert len({left for left, _ in cells.evaluate_all(f"all => all.map({CENTRE})")}) == 1
     assert desktop.fits_the_screen
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_stored_run_of_an_older_format_has_cards_and_details(desktop, version):
+    result = load_run(ROOT / "tests" / "fixtures" / f"format-{version}")
+    links = desktop.open(result).page.locator(".card .metric a")
+    assert links.count() == len(result.scorecard) and "There is no decision" in desktop.text
+    links.first.click()
+    assert "The largest advertisers" in desktop.settle().headings
 
 
 def test_a_notebook_leads_with_the_decisions(review, desktop):

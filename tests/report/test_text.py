@@ -59,7 +59,11 @@ def test_long_names_fit_the_screen_and_a_file_system(traffic, reader):
     long, ids = "広" * 300, traffic["advertiser_id"].astype(str)
     rows = traffic.assign(advertiser_id="k" * 300 + ids, name=ids + "x" * 5000, test=long, **{"s" * 200: "v" * 300})
     metrics = {"m" * 200: CPC["cpc"]}
-    reader.open(estimate_effects(rows, by="test", label="name", segments="s" * 200, metrics=metrics, run_id=long))
+    reader.open(
+        estimate_effects(
+            rows, by="test", label="name", segments="s" * 200, metrics=metrics, run_id=long, goals={"m" * 200: "up"}
+        )
+    )
     assert reader.fits_the_screen
     assert reader.follow(f"{long} / treatment / {'m' * 200}").fits_the_screen
     name, _ = reader.download("largest")
