@@ -132,7 +132,7 @@ class Details:
         statuses = {str(key[1]): one.value for key, one in answer.figures.items() if key[0] == "status_count"}
         text = f"{self.criteria.noun.many.capitalize()}: {method_notes.statuses(statuses)}."
         for gain in (one for key, one in answer.figures.items() if key[0] == "gain_over_aggregate"):
-            text += f" {method_notes.gain(gain.value)} {method_notes.GAIN_IS_NO_EFFECT}"
+            text += f" {method_notes.gain(gain.value)}"
         notes = [
             one.text for one in self.comparison.messages if not (one.is_warning or one.diagnostic in READING_NOTES)
         ]

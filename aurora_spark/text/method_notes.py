@@ -16,7 +16,6 @@ STATUSES = {
     "not_fitted": "not fitted, so with raw effects",
     "unknown_noise": "whose noise is unknown, so with no interval",
 }
-GAIN_IS_NO_EFFECT = "That measures the noise removed, and is no sign of an effect."
 
 
 def engine_line(summary: Mapping[str, Any]) -> str:
@@ -32,7 +31,10 @@ def statuses(counts: Mapping[str, float]) -> str:
 def gain(value: float) -> str:
     """Returns how a fit's held-out error compares with that of the raw effects. An estimate of it may be under 0."""
     share = "under 1%" if value > 0.99 else f"about {as_share(1 - value)}"
-    return f"On data that they were not fitted to, the estimates have {share} of the raw effects' squared error."
+    return (
+        f"On data that they were not fitted to, the estimates have {share} of the raw effects' squared error. "
+        "That measures the noise removed, and is no sign of an effect."
+    )
 
 
 def _effect(row: Mapping[str, Any]) -> str:
@@ -46,7 +48,6 @@ def by_kind(summary: Mapping[str, Any]) -> dict[str, list[str]]:
     def of_answers(name: str) -> list[str]:
         return [f"{one['scope']}: {one[name]}" for one in summary["answers"] if one[name]]
 
-    gains = [f"{row['scope']}: {gain(row['value'])}" for row in summary["gains"]]
     found = {
         "in words": summary["lead"],
         "engine": [engine_line(summary)] if "engine" in summary else [],
@@ -54,7 +55,7 @@ def by_kind(summary: Mapping[str, Any]) -> dict[str, list[str]]:
         "rows": [", ".join(f"{n:,} {kind.replace('_', ' ')}" for kind, n in summary["input_rows"].items() if n)],
         "units": [statuses(summary["statuses"])] * bool(summary["units"]),
         "overall": [*map(_effect, summary["overall_effects"])],
-        "gain": gains and [*gains[:-1], f"{gains[-1]} {GAIN_IS_NO_EFFECT}"],
+        "gain": [f"{row['scope']}: {gain(row['value'])}" for row in summary["gains"]],
         "largest": of_answers("largest_units"),
         "wait": of_answers("wait"),
         "note": summary["notes"],

@@ -120,6 +120,8 @@ def test_at_1000_pixels_a_row_with_no_guardrail_keeps_its_columns(review, deskto
     cells = desktop.open(review[1]).page.locator('#scorecard td[data-heading="Called up"]')
     assert len({left for left, _ in cells.evaluate_all(f"all => all.map({CENTRE})")}) == 1
     assert desktop.fits_the_screen
+    desktop.page.set_viewport_size({"width": 1001, "height": 800})
+    assert desktop.look_up("19").fits_the_screen
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
