@@ -21,6 +21,16 @@ MAX_VERBOSE = 200
 MARGIN = 12
 
 
+class Hints(NamedTuple):
+    """The words that tell a reader how to give goals, and where the notes are."""
+
+    goals: str
+    notes: str
+
+
+PYTHON_HINTS = Hints("`goals=`", "summary() has")
+
+
 class _Arm(NamedTuple):
     """A treated arm's name, and a row for each of its metrics."""
 
@@ -73,7 +83,7 @@ def _first(arms: Sequence[_Arm]) -> list[_Arm]:
     return kept
 
 
-def _results(summary: Mapping[str, Any], spell_goals: str) -> Iterator[str]:
+def _results(summary: Mapping[str, Any], hints: Hints) -> Iterator[str]:
     """Yields the decisions and then the scorecard, or with no goals the scorecard and then what was found."""
     if not (arms := _arms(summary)):
         return
@@ -83,7 +93,7 @@ def _results(summary: Mapping[str, Any], spell_goals: str) -> Iterator[str]:
         table.append(f"The scorecard table has {counted(n_hidden, 'more comparison')}.")
     words = [line for arm in shown for line in arm.lines()]
     if not summary["decisions"]:
-        yield from ("", *table, *words, f"There is no decision, since the run has no goals. Give {spell_goals}.")
+        yield from ("", *table, *words, f"There is no decision, since the run has no goals. Give {hints.goals}.")
         return
     if len(shown) < len(arms):
         counts = ", ".join(f"{n:,} {name}" for name, n in Counter(arm.decision for arm in arms).items())
@@ -103,19 +113,18 @@ def location_line(kind: str, location: object) -> str:
     return printable(f"  {kind:<{MARGIN - 2}}{location}")
 
 
-def as_text(summary: Mapping[str, Any], verbose: bool = False) -> str:
-    """Returns the lines that a run prints. The summary of a command names its engine, and that of a result does not."""
-    is_command, notes = "engine" in summary, method_notes.by_kind(summary)
+def as_text(summary: Mapping[str, Any], hints: Hints = PYTHON_HINTS, verbose: bool = False) -> str:
+    """Returns the lines that a run prints. Unless it is `verbose`, the notes on the method are only counted."""
+    notes = method_notes.by_kind(summary)
     size = f"{summary['units']:,} units, method {summary['method']}"
     if (n_groups := len({tuple(row["group"].values()) for row in summary["scorecard"]})) > 1:
         size = size.replace(" units", f" units over {n_groups:,} experiments", 1)
     lines = wrapped(f"Run {summary['run_id']}: {size if summary['units'] else 'overall figures alone, with no units'}")
     lines += wrapped(summary["looks"])
-    lines += _results(summary, "--goal METRIC=up or =down" if is_command else "`goals=`")
+    lines += _results(summary, hints)
     lines += _labelled("WARNING", summary["warnings"], MAX_VERBOSE if verbose else MAX_LINES)
     if verbose:
         lines += (line for kind, texts in notes.items() for line in _labelled(kind, texts, MAX_VERBOSE))
     else:
-        where = "--verbose shows" if is_command else "summary() has"
-        lines.append(f"{where} {counted(sum(map(len, notes.values())), 'note')} on the data and the method.")
+        lines.append(f"{hints.notes} {counted(sum(map(len, notes.values())), 'note')} on the data and the method.")
     return "\n".join([*lines, *(location_line("table", place) for place in summary.get("tables", {}).values())])

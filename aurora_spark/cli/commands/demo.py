@@ -12,6 +12,7 @@ from aurora_spark.cli.commands.evaluate import format_scores
 from aurora_spark.cli.commands.report import write_report
 from aurora_spark.cli.engine_choice import Choice, run_on_engine
 from aurora_spark.cli.flags.flag import Flag, as_flag
+from aurora_spark.cli.printing import print_run
 from aurora_spark.input.files.file_system import has_scheme
 from aurora_spark.methods.registry import choose
 from aurora_spark.run import scoring
@@ -22,7 +23,6 @@ from aurora_spark.settings import Settings
 from aurora_spark.tables.destination import one_place
 from aurora_spark.tables.publish import publish
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.text import printout
 
 # The simulated treatment is judged as a change to the ads would be, so that the demo ends on a decision.
 GOALS = {"ctr": "up"}
@@ -51,7 +51,7 @@ def run(args: Namespace) -> None:
         finally:
             packed_input.release()
         tables = {table: destination.address(table) for table in TABLES}
-        print(printout.as_text(result.summary() | choice.summary() | {"tables": tables}, args.verbose))
+        print_run(result.summary() | choice.summary() | {"tables": tables}, args)
         page = Path("." if has_scheme(args.output) else args.output, "report.html")
         write_report(engine, destination.cheapest_copy(result), page)
         print(f"\nError against the true effects\n{format_scores(scores)}")

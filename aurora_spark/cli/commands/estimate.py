@@ -10,12 +10,12 @@ from aurora_spark.cli.commands.report import check_report, write_report
 from aurora_spark.cli.engine_choice import Choice, run_on_engine
 from aurora_spark.cli.flags import cell_flags, input_flags, shared_flags
 from aurora_spark.cli.flags.flag import Flag, as_flag, of_section
+from aurora_spark.cli.printing import print_run
 from aurora_spark.errors import DataError
 from aurora_spark.methods.registry import Estimator, choose
 from aurora_spark.run.steps import Output, estimate
 from aurora_spark.tables.run import Run
 from aurora_spark.tables.schema import TABLES
-from aurora_spark.text import printout
 from aurora_spark.wording import without_secrets
 
 FLAGS = {
@@ -52,7 +52,7 @@ def _approves(args: Namespace, result: Run) -> bool:
     """Says whether a run is to be published. Raises a DataError if a warning must fail it."""
     args.summary |= result.summary()
     if args.fail_on_warning and result.warnings:
-        print(printout.as_text(args.summary, args.verbose))
+        print_run(args.summary, args)
         raise DataError(f"Nothing was published, as --fail-on-warning asks. {result.warnings[0]}")
     return not args.dry_run
 
@@ -64,12 +64,12 @@ def _run_and_print(args: Namespace, inputs: input_flags.Locations, estimator: Es
     result, packed_input = estimate(inputs.openers(engine), inputs.settings, estimator, output, as_flag)
     packed_input.release()
     if args.dry_run:
-        print(printout.as_text(outcome, args.verbose))
+        print_run(outcome, args)
         print("Dry run: settings, data and output are usable. Nothing was written.")
         outcome["status"] = "checked"
         return
     outcome["tables"] = {table: destination.address(table) for table in TABLES}
-    print(printout.as_text(outcome, args.verbose))
+    print_run(outcome, args)
     if args.report is not None:
         write_report(engine, destination.cheapest_copy(result), args.report)
         outcome["report"] = without_secrets(args.report)
