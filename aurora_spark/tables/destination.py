@@ -30,7 +30,7 @@ RECENT_COMMITS = 100
 # No run has this id, so a `check` with it is of the tables alone.
 NO_RUN = ""
 _ANOTHER = f"Choose another {setting('output')}."
-_IN_THE_WAY = f"Move or rename it, or choose another {setting('output')}."
+_IN_THE_WAY = f"Choose another {setting('output')}, or move what is in the way."
 
 
 class FitKey(NamedTuple):

@@ -28,7 +28,7 @@ log = logging.getLogger("aurora_spark")
 
 # A publishing job adds the missing rows of at most this many other runs, each of which takes seconds on Spark.
 MOST_CAUGHT_UP = 10
-REMEDY = "`aurora-spark runs --tidy` adds them."
+REMEDY = "The command `aurora-spark runs` adds them, with `--tidy`."
 
 
 def withdraw(destination: Destination, fits: Collection[FitKey]) -> None:

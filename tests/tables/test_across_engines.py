@@ -17,7 +17,7 @@ from tests.support import NASTY, assert_same_effects, engine_named, fits, read_d
         ("local", "spark", "unit `id`.x; 広告"),
         ("spark", "local", "unit `id`.x; 広告"),
         # Without column mapping, `deltalake` names folders after run ids.
-        ("local", "spark", "Id.x"),
+        pytest.param("local", "spark", "Id.x", marks=pytest.mark.slow),
     ],
 )
 def test_each_reads_adds_to_and_replaces_the_others_runs(spark, traffic, tmp_path, first, second, unit):

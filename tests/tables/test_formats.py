@@ -31,6 +31,7 @@ from tests.support import (
 
 # Columns are added to two tables, three versions are marked, one table is created, and three are written.
 UPGRADE_COMMITS = 9
+SLOW_JVM = [pytest.mark.jvm, pytest.mark.slow]
 FIRST_TABLES = ("effects", "models", "diagnostics")
 
 
@@ -58,7 +59,7 @@ def assert_kept(folder, old):
         *(("local", version) for version in range(1, schema.FORMAT_VERSION + 1)),
         # Versions 1 and 3 have the longest upgrade and the commonest.
         *(pytest.param("spark", version, marks=pytest.mark.jvm) for version in (1, 3)),
-        *(pytest.param("spark", version, marks=[pytest.mark.jvm, pytest.mark.slow]) for version in (2, 4)),
+        *(pytest.param("spark", version, marks=SLOW_JVM) for version in (2, 4)),
     ],
     indirect=["engine"],
 )
@@ -99,7 +100,7 @@ def test_each_version_opens_whole_and_takes_new_runs_and_reruns(engine, cli, tra
     ("killed", "commits"),
     [
         *(("local", n) for n in range(1, UPGRADE_COMMITS)),
-        *(pytest.param("spark", n, marks=[pytest.mark.jvm, pytest.mark.slow]) for n in (1, 2, 4, 6)),
+        *(pytest.param("spark", n, marks=SLOW_JVM) for n in (1, 2, 4, 6)),
     ],
 )
 def test_a_job_killed_during_the_upgrade_loses_nothing(cli, traffic, traffic_file, tmp_path, killed, commits):
@@ -138,6 +139,7 @@ def test_a_dry_run_and_a_refused_run_upgrade_nothing(cli, traffic_file, tmp_path
     assert sorted(folder.rglob("*")) == files
 
 
+@pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=SLOW_JVM)], indirect=True)
 def test_writers_that_do_not_take_turns_upgrade_together(engine, traffic, tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", lambda handle, how: None)
     (folder, old), used = fixture(1, tmp_path), engine_named(engine)
@@ -192,12 +194,16 @@ def test_adding_mapped_columns_never_replaces_another_writers_commit(traffic, tm
 
 
 @pytest.mark.parametrize(
-    ("by", "unit", "ours"),
+    ("engine", "by", "unit", "ours"),
     [
-        ("verdict", ["verdict_", "raw_lift"], ["lift", "verdict__", "raw_lift_"]),
+        ("local", "verdict", ["verdict_", "raw_lift"], ["lift", "verdict__", "raw_lift_"]),
         # The space turns on column mapping.
-        ("segment_value", ["Lift", "the shop"], ["lift_", "verdict", "raw_lift"]),
+        ("local", "segment_value", ["Lift", "the shop"], ["lift_", "verdict", "raw_lift"]),
+        pytest.param(
+            "spark", "lift", ["verdict", "the shop"], ["lift_", "verdict_", "raw_lift"], marks=pytest.mark.jvm
+        ),
     ],
+    indirect=["engine"],
 )
 def test_keys_that_bear_the_new_columns_names_keep_them(engine, cli, traffic, tmp_path, by, unit, ours):
     folder = tmp_path / "out"

@@ -112,7 +112,7 @@ def test_catching_up_is_bounded_and_never_fails_the_new_run(out, result, monkeyp
     DeltaTable(out / "scorecard").delete()
     monkeypatch.setattr(scorecard_rows, "MOST_CAUGHT_UP", 1)
     renamed(result, "c", "3").write(out)
-    assert (set(shown(out)), "runs --tidy" in caplog.text) == ({"b", "c"}, True)
+    assert (set(shown(out)), "--tidy" in caplog.text) == ({"b", "c"}, True)
     before_call(monkeypatch, "read_small", "diagnostics", fail)
     renamed(result, "d", "4").write(out)
     DeltaTable(out / "diagnostics").delete("run_id = 'a' AND diagnostic = 'p_value'")
@@ -155,7 +155,7 @@ def test_a_scorecard_that_is_not_ours_stops_only_the_writers(cli, traffic_file, 
     files = sorted(folder.rglob("*"))
     for words in (["estimate", "--input", traffic_file], ["runs", "--tidy"]):
         status, printed = cli(*words, "--output", folder)
-        assert (status, "scorecard" in printed, "Move or rename" in printed, "Reading" in printed) == (
+        assert (status, "scorecard" in printed, "in the way" in printed, "Reading" in printed) == (
             2,
             True,
             True,
