@@ -14,7 +14,7 @@ from aurora_spark.lifts import p_values
 from aurora_spark.lifts.overall import Jackknife, sign_of
 from aurora_spark.packing import user_sample
 from aurora_spark.simulate.warehouse import Warehouse
-from aurora_spark.tables import schema, scorecard
+from aurora_spark.tables import schema
 from tests.support import ROOT, finding
 from tests.warehouse.support import DAY, METRICS, joined, run
 
@@ -154,16 +154,12 @@ def test_each_row_counts_the_warnings_that_concern_it(traffic):
     assert result.scorecard["warnings"].nunique() > 1
 
 
-def test_the_worth_of_a_launch_is_copied_from_the_diagnostics(traffic):
-    result = estimate_effects(traffic, method="aggregate")
-    row = finding(result, "overall_effect").query("metric == 'cpc'")
-    added = [row.assign(diagnostic="launch_value", subject="chosen", value=2.0, ci_lower=1.0, ci_upper=3.0)]
-    added.append(row.assign(diagnostic="chosen_units", subject="units", value=12.0))
-    card = scorecard.derive(result.models, pd.concat([result.diagnostics, *added]), (), ("a", "b")).loc[
-        :, "launch_all":
-    ]
-    expected = {"launch_chosen": 2, "launch_chosen_lower": 1, "launch_chosen_upper": 3, "chosen_units": 12}
-    assert [row.dropna().to_dict() for _, row in card.iterrows()] == [expected, {}]
+def test_the_worth_of_a_launch_is_that_of_the_diagnostics(traffic):
+    result = estimate_effects(traffic, metrics={"clicks": "clicks", "cpc": "cost/clicks"}, goals={"clicks": "up"})
+    goal, other = (row for _, row in result.scorecard.loc[:, "launch_all":].iterrows())
+    worth = finding(result, "launch_value").set_index("subject").loc[[*schema.LAUNCHES], "value":"ci_upper"]
+    n_chosen = result.effects["chosen"].sum()
+    assert goal.tolist() == [*worth.drop(columns="std_error").values.ravel(), n_chosen] and other.isna().all()
 
 
 def test_keys_may_bear_the_scorecards_names(traffic, tmp_path):

@@ -25,7 +25,7 @@ from tests.support import NASTY, ROOT, engine_named, fits, fits_in, read_delta, 
 
 UNITS = 60
 # The runs of the `out` fixture, in the order of publishing.
-THREE = {"b": {"1"}, "c": {"2"}, "a": {"3"}}
+PUBLISHED = {"b": {"1"}, "c": {"2"}, "a": {"3"}}
 
 
 @pytest.fixture(scope="module")
@@ -38,28 +38,10 @@ def result(rows):
     return estimate_effects(rows, method="mean", shares={"control": 9, "treatment": 1})
 
 
-@pytest.fixture(scope="module")
-def three_runs(result, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("three")
-    for run_id, (fit_id,) in THREE.items():
-        renamed(result, run_id, fit_id).write(folder)
-    return folder
-
-
-@pytest.fixture
-def out(three_runs, tmp_path):
-    return shutil.copytree(three_runs, tmp_path / "out")
-
-
 @pytest.fixture
 def runs(cli, out):
     """Runs the command on `out`."""
     return lambda *flags: cli("runs", "--output", out, *flags)
-
-
-@pytest.fixture
-def no_locks(monkeypatch):
-    monkeypatch.setattr("fcntl.flock", lambda handle, how: None)
 
 
 def local(folder):
@@ -68,7 +50,7 @@ def local(folder):
 
 def only(*run_ids):
     """Returns what `fits` gives when just these of the three runs remain."""
-    return [{run_id: THREE[run_id] for run_id in run_ids}] * 3
+    return [{run_id: PUBLISHED[run_id] for run_id in run_ids}] * 3
 
 
 def versions(folder):
@@ -188,7 +170,7 @@ def test_each_removal_takes_its_runs_and_the_leftovers_unless_it_is_a_dry_run(ru
     status, printed = runs(*flags)
     assert (status, "--vacuum" in printed, fits(out)) == (0, True, only(*left))
     for text in (planned, printed):
-        assert {line.strip() for line in text.splitlines() if line.startswith("  ")} == set(THREE) - set(left)
+        assert {line.strip() for line in text.splitlines() if line.startswith("  ")} == set(PUBLISHED) - set(left)
 
 
 @pytest.mark.parametrize(
@@ -232,7 +214,7 @@ def test_ids_stay_text_in_sql_and_on_the_terminal(runs, out, result):
         # The fit id is also that of a run which stays.
         renamed(result, run_id, "1").write(out)
     printed = runs()[1] + runs(*(f"--delete={run_id}" for run_id in odd))[1]
-    assert (printed.count(r"a\u202eb"), "\u202e" in printed, fits(out)) == (2, False, only(*THREE))
+    assert (printed.count(r"a\u202eb"), "\u202e" in printed, fits(out)) == (2, False, only(*PUBLISHED))
 
 
 @pytest.mark.parametrize("group", ["test", "the test"])
@@ -271,7 +253,7 @@ def test_a_year_of_runs_expires_in_one_commit_on_each_table(runs, out, result):
         write_deltalake(out / table, pa.Table.from_pandas(year, columns), mode="append")
     before = versions(out)
     assert runs("--keep", 5)[0] == 0
-    assert [set(table) for table in fits(out)] == [{*THREE, *days[-2:]}] * 3
+    assert [set(table) for table in fits(out)] == [{*PUBLISHED, *days[-2:]}] * 3
     assert versions(out) == [version + 1 for version in before]
 
 
@@ -350,7 +332,7 @@ def test_a_job_whose_rows_were_taken_for_leftovers_writes_them_again(out, result
 def test_a_job_whose_run_was_deleted_at_once_leaves_no_rows(out, result, monkeypatch):
     before_call(monkeypatch, "history", "models", lambda: removal.remove(local(out), delete=["new"]))
     renamed(result, "new", "4").write(out)
-    assert fits(out) == only(*THREE)
+    assert fits(out) == only(*PUBLISHED)
 
 
 @pytest.mark.parametrize("table", SMALL_TABLES)

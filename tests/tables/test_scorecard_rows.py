@@ -12,9 +12,10 @@ from aurora_spark.simulate.ads import AdTraffic
 from aurora_spark.tables import commits, removal, scorecard_rows
 from aurora_spark.tables.destination import FitKey
 from tests.support import ROOT, fits, fits_in, read_delta, renamed, saved
-from tests.tables.test_runs import before_call, leave_rows, local, no_locks  # noqa: F401
+from tests.tables.test_runs import before_call, leave_rows, local
 
-BOTH = {"a": {"1"}, "b": {"2"}}
+# The runs of the `out` fixture.
+PUBLISHED = {"a": {"1"}, "b": {"2"}}
 
 
 class Killed(BaseException):
@@ -28,19 +29,6 @@ def result():
         [rows.assign(test=1), rows.assign(test=2, clicks=rows["clicks"] // (1 + (rows["arm"] != "control")))]
     )
     return estimate_effects(rows, by="test", method="mean", goals={"ctr": "up", "cpc": "down"})
-
-
-@pytest.fixture(scope="module")
-def two_runs(result, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("two")
-    for run_id, (fit_id,) in BOTH.items():
-        renamed(result, run_id, fit_id).write(folder)
-    return folder
-
-
-@pytest.fixture
-def out(two_runs, tmp_path):
-    return shutil.copytree(two_runs, tmp_path / "out")
 
 
 def old_tables(tmp_path, version=3):
@@ -89,7 +77,7 @@ def test_a_stored_decision_stands_and_survives_a_failed_rerun(out, result, monke
     before_call(monkeypatch, "write", "effects", fail)
     with pytest.raises(PermissionError):
         renamed(result, "a", "3").write(out)
-    assert shown(out) == BOTH
+    assert shown(out) == PUBLISHED
     assert {one["reason"] for one in load_run(out, "a").summary()["decisions"]} == {"As it was"}
 
 
