@@ -83,7 +83,7 @@ def rival(spark: SparkSession, source: str, output: str, buckets: int) -> None:
 
 
 def ours(method: str, spark: SparkSession, source: str, output: str, buckets: int) -> None:
-    """All three tables. Input with an experiment column is fitted by experiment."""
+    """All the tables. Input with an experiment column is fitted by experiment."""
     rows = spark.read.format("delta").load(source)
     result = estimate_effects(rows, method=method, by=[c for c in rows.columns if c == "experiment_id"])
     result.write(output)

@@ -50,7 +50,7 @@ def packing(spark: SparkSession, source: str, output: str, buckets: int) -> None
 
 
 def whole_job(spark: SparkSession, source: str, output: str, buckets: int) -> None:
-    """Also fit the default method to two metrics, and write the three tables."""
+    """Also fit the default method to two metrics, and write the tables."""
     result = estimate_effects(spark.read.format("delta").load(source), user="user_id", buckets=buckets)
     result.write(output)
     result.release()

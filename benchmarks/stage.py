@@ -110,7 +110,7 @@ def to_sums(spark: SparkSession, source: str, output: str, buckets: int) -> None
 
 
 def whole_job(spark: SparkSession, source: str, output: str, buckets: int, **changes: Any) -> None:
-    """Also fits the default method and predicts every unit, and discards the three tables."""
+    """Also fits the default method and predicts every unit, and discards the tables."""
     settings = Settings.of(buckets=buckets, **SETTINGS | changes)
     run, packed_input = estimate(_openers(SparkEngine(spark), source), settings, choose(settings))
     run.effects.write.format("noop").mode("overwrite").save()
