@@ -155,7 +155,8 @@ class Settings:
     )
     explain: tuple[str, ...] = _define(
         (),
-        "Columns that may explain the effects. Each is both a covariate and a segment.",
+        "Columns that may explain the effects. They are ranked by how much they do, the estimates learn from them, and "
+        "the results are rolled up by their values, with numbers in bins.",
         "columns",
         repeatable=True,
     )

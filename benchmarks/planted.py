@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Collection
-from functools import cache, partial
+from itertools import product, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from scipy.sparse.linalg import svds
 
 from aurora_spark.core.block import Array
 from benchmarks import logs, shared_noise
+from benchmarks.jobs import measure_all
 
 NUMBERS = [f"x{at}" for at in range(8)]
 CATEGORIES = {"c0": 2, "c1": 4, "c2": 8, "c3": 30}
@@ -45,9 +46,8 @@ def _independent(seed: int, units: int = 5000) -> Noise:
     )
 
 
-@cache
-def _real(load: Callable[[], pd.DataFrame]) -> Noise:
-    rows = load().reset_index()
+def _numbered(sums: pd.DataFrame) -> Noise:
+    rows = sums.reset_index()
     return Noise(rows.assign(**{name: pd.factorize(rows[name])[0] for name in ("unit", "cluster")}), 0.2)
 
 
@@ -56,11 +56,10 @@ def noises(retail: Path | None) -> dict[str, Callable[[int], Noise]]:
     found: dict[str, Callable[[int], Noise]] = {
         "independent": _independent,
         "simulated users": lambda seed: Noise(logs.user_pool(seed, 3000).rows, 0.1),
-        "flights": lambda seed: _real(shared_noise.flight_days),
+        "flights": lambda seed: _numbered(shared_noise.flight_days()),
     }
     if retail is not None:
-        orders = partial(shared_noise.retail_orders, retail)
-        found["orders"] = lambda seed: _real(orders)
+        found["orders"] = lambda seed: _numbered(shared_noise.retail_orders(retail))
     return found
 
 
@@ -146,12 +145,34 @@ def planted(
     )
 
 
-def parser(description: str | None, settings: Collection[str]) -> argparse.ArgumentParser:
-    """Returns the command line of a benchmark that has these settings."""
-    found = argparse.ArgumentParser(description=description)
-    found.add_argument("--retail", type=Path, help="the Online Retail orders")
-    found.add_argument("--seeds", type=int, default=100)
-    found.add_argument("--first-seed", type=int, default=0)
-    found.add_argument("--noise", action="append", help="repeatable (default: all)")
-    found.add_argument("--setting", action="append", choices=settings, help="repeatable (default: all)")
-    return found
+class Job(NamedTuple):
+    """One experiment of a benchmark."""
+
+    setting: str
+    noise: str
+    seed: int
+    retail: Path | None = None
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """The first columns of its rows of results."""
+        return {"setting": self.setting, "noise": self.noise, "seed": self.seed}
+
+    def rows(self) -> Noise:
+        """Returns its untreated rows."""
+        return noises(self.retail)[self.noise](self.seed)
+
+
+def measure(about: str | None, settings: Collection[str], run: Callable[[Job], list[dict[str, Any]]]) -> pd.DataFrame:
+    """Returns the rows of all the experiments that the command line asks for."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--retail", type=Path, help="the Online Retail orders")
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--noise", action="append", choices=noises(Path()), help="repeatable (default: all)")
+    parser.add_argument("--setting", action="append", choices=settings, help="repeatable (default: all)")
+    parser.add_argument("--csv", type=Path, help="also save each experiment's row here")
+    args = parser.parse_args()
+    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    jobs = product(args.setting or settings, args.noise or noises(args.retail), seeds, [args.retail])
+    return measure_all(run, [*starmap(Job, jobs)], args.csv)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import events, in_process, metric_costs, nights, phases, report, stage
+from benchmarks import decision_costs, events, in_process, metric_costs, nights, phases, report, stage
 from benchmarks.cold import ColdBench
 from benchmarks.on_spark import Bench
 from benchmarks.tables import markdown
@@ -19,6 +19,7 @@ PARTS: tuple[str, ...] = (
     "stage",
     "local-stage",
     "metrics",
+    "decisions",
     "nights",
     "long-tail-nights",
     "groups",
@@ -63,6 +64,8 @@ def main() -> None:
                 table = (stage.measure if part == "stage" else stage.measure_locally)(
                     bench, args.case or [*stage.CASES]
                 )
+            elif part == "decisions":
+                table = decision_costs.measure(bench)
             elif part == "metrics":
                 table = metric_costs.measure(bench, args.case or metric_costs.CASES)
             elif part.endswith("nights"):

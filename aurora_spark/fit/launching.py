@@ -40,9 +40,9 @@ class Traffic(NamedTuple):
     @classmethod
     def of(cls, task: Task) -> Traffic:
         """Returns a total's traffic. An effect per user is scaled to the users of all the group's arms."""
-        paired, cells = task.pairing, task.traffic
-        scale = float(ratio(cells.sum(), paired.traffic.sum(), 0.0)) if task.per_user else 1.0
-        return cls(cells if paired.weighting is None else cells * paired.weighting.scales[:, None], scale)
+        weighting = task.pairing.weighting
+        cells = task.traffic if weighting is None else task.traffic * weighting.scales[:, None]
+        return cls(cells, task.n_users if task.per_user else 1.0)
 
 
 def _scaled(finding: Finding, scale: float, diagnostic: str, subject: str | None) -> Finding:

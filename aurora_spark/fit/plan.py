@@ -46,6 +46,7 @@ class Task(NamedTuple):
     deal: Array | None = None
     split: int = 0
     per_user: bool = False
+    n_users: float = 0.0  # those of all the group's arms who count in the metric, if they were counted
 
     @property
     def traffic(self) -> Array:
@@ -228,6 +229,15 @@ def _folds(
     return found[0], found[1] if len(found) > 1 else None
 
 
+def _n_users(group: Group, exposures: pairing.Exposures, paired: pairing.Pairing, in_metric: pairing.Pairing) -> float:
+    """Returns the users of all arms who count in a metric. Under a ramp, only the cohorts with both arms do."""
+    assert paired.users is not None and in_metric.users is not None
+    n_users = sum(exposures.users[group].values())
+    if paired.weighting is not None:
+        n_users = float(ratio(paired.users.sum(), paired.traffic.sum(), 0.0))
+    return n_users * float(ratio(in_metric.users.sum(), paired.users.sum(), 0.0))
+
+
 def make_plan(
     profile: Profile,
     layout: Layout,
@@ -274,6 +284,8 @@ def make_plan(
                     own = replace(own, weights=Weights(weights.design_effect, metric.numerator in weights.whole))
                 own_pairing = paired if exposures is None else exposures.in_metric(key, arm_keys, metric, paired)
                 task = Task(number, key, arm_keys, arm, index, metric.name, own_pairing, own, per_user=metric.per_user)
+                if exposures is not None:
+                    task = task._replace(n_users=_n_users(key, exposures, paired, own_pairing))
                 if layout.user and len(arm_keys) == 2:
                     folds, earlier_folds = _folds(task, metric, profile, periods)
                     overall = metric.overall and _folds(task, metric.as_overall, profile, periods)
