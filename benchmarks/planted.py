@@ -74,6 +74,8 @@ def attributes(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     by_cluster = sparse.csr_matrix((np.sqrt(shares), (rows["unit"], rows["cluster"] % MOST_CLUSTERS)))
     loadings = svds(by_cluster, AUDIENCES + 1, tol=0.01, random_state=0)[0]
     found |= {"size": bottom, "level": top / np.maximum(bottom, 1), "audience": np.abs(loadings[:, :-1]).argmax(axis=1)}
+    # An attribute is known beforehand, so it never holds just the noise that the experiment will have.
+    found |= {name: found[name] * rng.lognormal(0, 0.3, n) for name in ("size", "level")}
     frame = pd.DataFrame(found)
     return frame.assign(
         unit=np.arange(n), **{name: "v" + frame[name].astype(str) for name in (*CATEGORIES, "audience")}

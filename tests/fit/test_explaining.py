@@ -119,7 +119,7 @@ def test_splines_find_two_columns_that_matter_only_together():
     codes = rng.integers(24, size=(6, 3000))
     truth = np.where((codes[1] < 12) == (codes[4] < 12), 0.5, -0.5)
     coded = splines.Coded.of(codes, np.ones(6, dtype=bool))
-    terms = splines.fit(coded, truth + rng.normal(size=3000), np.ones(3000))
+    terms = splines.fit(coded, truth + rng.normal(size=3000), np.ones(3000), np.zeros((1, 3000)))
     assert np.mean((sum(weight * coded.values(term) for term, weight in terms) - truth) ** 2) < 0.05
 
 

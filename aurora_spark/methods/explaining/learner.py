@@ -117,8 +117,9 @@ def learn(evidence: Evidence, is_ordered: Array, linear_terms: Array, seed: int)
         return None
     coders = [*map(Coder.learn, evidence.attributes, is_ordered.tolist())]
     codes = np.array([coder.codes(values) for coder, values in zip(coders, evidence.attributes, strict=True)])
+    parts = evidence.parts.reshape(-1, len(evidence.y)) * np.sqrt(evidence.weights)
     # Without a term in a fit to all the data, none of the smaller fits is worth making.
-    if len(splines.fit(Coded.of(codes, is_ordered), evidence.y, evidence.weights)) < 2:
+    if len(splines.fit(Coded.of(codes, is_ordered), evidence.y, evidence.weights, parts)) < 2:
         return None
     folds, training = _folds(evidence.ids, seed), [*_training(evidence)]
     held_out, tables = np.zeros(evidence.scores.shape), dict[tuple[int, ...], Array]()
@@ -128,7 +129,7 @@ def learn(evidence: Evidence, is_ordered: Array, linear_terms: Array, seed: int)
         for bucket_fold, (y, weights) in enumerate(training):
             if not weights[~own].any():
                 return None
-            for term, coefficient in splines.fit(seen, y[~own], weights[~own])[1:]:
+            for term, coefficient in splines.fit(seen, y[~own], weights[~own], parts[:, ~own])[1:]:
                 held_out[bucket_fold, own] += coefficient * unseen.values(term)
                 columns = tuple(sorted(term))
                 table = tables.setdefault(columns, np.zeros((UNIT_FOLDS, *[CODES] * len(columns))))

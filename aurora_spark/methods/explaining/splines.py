@@ -18,8 +18,9 @@ from aurora_spark.core.block import Array, ratio
 CODES = 25
 # A term has at most this many columns, so that its table stays small.
 MOST_COLUMNS = 3
-# These bound the time that a fit takes. Each step works out the exact gain of only the most promising terms.
-MOST_TERMS, SHORTLIST = 40, 6
+# These bound the time that a fit takes. Each step works out the exact gain and noise of only the most promising terms,
+# a shortlist at a time.
+MOST_TERMS, SHORTLIST, MOST_SHORTLISTS = 40, 6, 4
 # A column's own functions are so alike that they count as this many independent tries.
 TRIES_PER_COLUMN = 8
 # Sorting categories by their means gives the best split about this much gain for each, by chance alone.
@@ -69,6 +70,7 @@ class _Parents(NamedTuple):
     values: Array
     means: Array  # (P, C, J) of each function, under the weights times the term's square
     norms: Array  # (P, C, J) about those means; zero for a column that the term already has
+    noises: Array  # (P, C) the variance of a coefficient in the orthonormal basis, as it was last measured
 
     def __add__(self, other: _Parents) -> _Parents:  # type: ignore[override]
         return _Parents(self.terms + other.terms, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
@@ -77,12 +79,13 @@ class _Parents(NamedTuple):
 class _Search:
     """One fit's terms so far, with their orthonormal basis and the residuals, both times the root of the weights."""
 
-    def __init__(self, coded: Coded, y: Array, weights: Array) -> None:
-        self.coded, self.root = coded, np.sqrt(weights)
+    def __init__(self, coded: Coded, y: Array, weights: Array, parts: Array) -> None:
+        self.coded, self.root, self.parts = coded, np.sqrt(weights), parts
+        self.unshared = np.einsum("mn,mn->n", parts, parts)
         self.terms: list[Term] = [{}]
         self.basis = self.root[None] / np.linalg.norm(self.root)
         self.residuals = self.root * y - self.basis[0] * (self.basis[0] @ (self.root * y))
-        self.noise = float(self.residuals @ self.residuals) / np.count_nonzero(weights)
+        self.noise = max(float(self.residuals @ self.residuals) / np.count_nonzero(weights), 1e-12)
         self.totals, sums = coded.sums(np.array([weights, self.root * self.residuals]))
         means = ratio(sums, self.totals, 0.0).astype(np.float32)
         ranks = np.where(coded.is_ordered[:, None], np.arange(CODES), np.argsort(np.argsort(means, kind="stable")))
@@ -102,7 +105,8 @@ class _Search:
         norms = self._of_shapes(sums, 2) - whole * means**2
         for own, term in zip(norms, terms, strict=True):
             own[[*term]] = 0
-        return _Parents(terms, values, means, np.where(norms > 1e-6 * whole, norms, 0.0))
+        norms = np.where(norms > 1e-6 * whole, norms, 0.0)
+        return _Parents(terms, values, means, norms, np.full(norms.shape[:2], self.noise))
 
     def halves_of_columns(self) -> _Parents:
         """Returns a parent for each column, by which two columns are found that matter only together."""
@@ -119,7 +123,20 @@ class _Search:
         n_parents = np.array([len(parents.terms) if term else 1 for term in parents.terms])
         sorting = [sum(self.sorting[column] for column in term if not is_used[column]) for term in parents.terms]
         tries = TRIES_PER_COLUMN * np.outer(n_parents, n_columns)
-        return (2 * np.log(tries) + self.sorting * ~is_used + np.array(sorting)[:, None]) * self.noise
+        return 2 * np.log(tries) + self.sorting * ~is_used + np.array(sorting)[:, None]
+
+    def _noises(self, directions: Array) -> Array:
+        """Returns the variances of the coefficients of (S, N) unit vectors, with any noise that their units share."""
+        own = np.maximum(directions**2 @ self.residuals**2, self.noise)
+        return own + np.maximum(((directions @ self.parts.T) ** 2).sum(axis=1) - directions**2 @ self.unshared, 0)
+
+    def _add(self, parent: Term, column: int, function: Array, mean: float, direction: Array) -> None:
+        # Less its mean, a function adds nothing that its parent could, whether or not that is a term itself.
+        self.terms.append(parent | {column: function - mean})
+        self.basis = np.vstack([self.basis, direction])
+        self.residuals = self.residuals - direction * (direction @ self.residuals)
+        if len(parent) + 1 < MOST_COLUMNS:
+            self.parents += self._parents([parent | {column: function}])
 
     def add_best(self, parents: _Parents) -> bool:
         """Adds the best term that one of these parents gives, and says whether any gained enough."""
@@ -127,35 +144,32 @@ class _Search:
         along = self._of_shapes(sums) - parents.means * sums.sum(axis=2, keepdims=True)
         # Single precision hides the rounding by which engines differ.
         gains = ratio(along**2, parents.norms, 0.0).astype(np.float32)
-        shapes, least = gains.argmax(axis=2), self._least_gains(parents)
-        order = np.argsort(-(gains.max(axis=2) / least).astype(np.float32), axis=None, kind="stable")[:SHORTLIST]
-        places = [*zip(*np.unravel_index(order, least.shape), strict=True)]
-        functions = [self.shapes[column, :, shapes[parent, column]] for parent, column in places]
-        terms = [parents.terms[at[0]] | {int(at[1]): one} for at, one in zip(places, functions, strict=True)]
-        # Less its mean, a function adds nothing that its parent could, whether or not that is a term itself.
-        values = np.array(
-            [
-                parents.values[at[0]] * (one - parents.means[(*at, shapes[at])])[self.coded.codes[at[1]]]
-                for at, one in zip(places, functions, strict=True)
-            ]
-        )
-        whole, values = (values**2).sum(axis=1), values - (values @ self.basis.T) @ self.basis
-        norms = (values**2).sum(axis=1)
-        net = ratio((values @ self.residuals) ** 2, norms * (norms > 1e-6 * whole), 0.0) - least.ravel()[order]
-        if net[best := int(net.astype(np.float32).argmax())] <= 0:
-            return False
-        at = places[best]
-        self.terms.append(terms[best] | {int(at[1]): functions[best] - parents.means[(*at, shapes[at])]})
-        self.basis = np.vstack([self.basis, values[best] / np.sqrt(norms[best])])
-        self.residuals = self.residuals - self.basis[-1] * (self.basis[-1] @ self.residuals)
-        if len(terms[best]) < MOST_COLUMNS:
-            self.parents += self._parents([terms[best]])
-        return True
+        shapes, gains, least = gains.argmax(axis=2), gains.max(axis=2), self._least_gains(parents)
+        for _ in range(MOST_SHORTLISTS):
+            promise = (gains / (least * parents.noises)).astype(np.float32)
+            at = np.unravel_index(np.argsort(-promise, axis=None, kind="stable")[:SHORTLIST], promise.shape)
+            functions, means = self.shapes[at[1], :, shapes[at]], parents.means[(*at, shapes[at])]
+            values = parents.values[at[0]] * np.take_along_axis(functions - means[:, None], self.coded.codes[at[1]], 1)
+            new = values - (values @ self.basis.T) @ self.basis
+            norms = np.linalg.norm(new, axis=1)
+            directions = new * ratio(1.0 * (norms > 1e-3 * np.linalg.norm(values, axis=1)), norms, 0.0)[:, None]
+            parents.noises[at] = self._noises(directions)
+            net = (directions @ self.residuals) ** 2 / parents.noises[at] - least[at]
+            if net[best := net.astype(np.float32).argmax()] > 0:
+                self._add(parents.terms[at[0][best]], int(at[1][best]), functions[best], means[best], directions[best])
+                return True
+            if promise[at][-1] < 1:
+                break
+            gains[at] = 0
+        return False
 
 
-def fit(coded: Coded, y: Array, weights: Array) -> list[tuple[Term, float]]:
-    """Returns the terms of a weighted least-squares fit of y (N,), each with its coefficient."""
-    search = _Search(coded, y, weights)
+def fit(coded: Coded, y: Array, weights: Array, parts: Array) -> list[tuple[Term, float]]:
+    """Returns the terms of a weighted least-squares fit of y (N,), each with its coefficient.
+
+    `parts` (M, N) are the parts of each unit's noise, over its standard deviation, that M sets of users bring.
+    """
+    search = _Search(coded, y, weights, parts)
     halves = search.halves_of_columns()
     while len(search.terms) <= MOST_TERMS and (search.add_best(search.parents) or search.add_best(halves)):
         pass
