@@ -1,3 +1,3 @@
 """The number of this release. A test holds pyproject.toml and the changelog to it."""
 
-RELEASE = "0.11.0"
+RELEASE = "0.12.0"

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 from aurora_spark.decision.rule import LAUNCH, STOP, Evidence
 from aurora_spark.lifts.guardrails import DOUBTS
-from aurora_spark.lifts.waits import DAYS_NEEDED, EXPECTED_WIDTH, WIDTH_DAYS
+from aurora_spark.lifts.waits import EXPECTED_WIDTH, WIDTH_DAYS
 from aurora_spark.text.answer import Answer, Criteria
-from aurora_spark.text.number_text import as_amount, as_lift, as_limit, as_setting, as_size, interval
+from aurora_spark.text.number_text import as_amount, as_lift, as_limit, as_size, interval
 from aurora_spark.wording import counted
 
 
@@ -33,11 +33,8 @@ def _wait(days: float) -> str:
     return "over a year" if math.isinf(days) else f"about {counted(round(days), 'more day')}"
 
 
-def _outlook(answer: Answer, criteria: Criteria) -> str:
+def _outlook(answer: Answer) -> str:
     """Returns how well more days would measure an open goal, or "" with no trusted forecast. It promises no gain."""
-    days, threshold = answer.get(DAYS_NEEDED, "overall"), f"±{as_setting(criteria.threshold)}"
-    if days and math.isfinite(days.value):
-        return f"; {f'{_wait(days.value)} would measure it' if days.value else 'already measured'} to {threshold}"
     for day in WIDTH_DAYS:
         if width := answer.get(EXPECTED_WIDTH, str(day)):
             return f"; {counted(day, 'more day')} would measure it to about ±{as_size(width.value / 2)}"
@@ -75,7 +72,7 @@ def _what_is_open(evidence: Evidence, criteria: Criteria) -> str:
         clauses[0] += f", and should take {_wait(days)} to settle"
     if evidence.improved:
         return f"{next(_goals(evidence.improved, 'improved'))}, but {', and '.join(clauses)}"
-    named = [f"{one.scope['metric']} ({_change(one)}{_outlook(one, criteria)})" for one in evidence.open_goals]
+    named = [f"{one.scope['metric']} ({_change(one)}{_outlook(one)})" for one in evidence.open_goals]
     goals = f"the goal {named[0]} has" if len(named) == 1 else f"the goals {_joined(named)} have"
     return ", and ".join([f"{goals} not clearly improved", *clauses])
 

@@ -113,9 +113,9 @@ class Launch:
         assert self.traffic is not None
         problems, cells = [self.predictor.problem, *self.problems[1:]], np.array([one.cells for one in self.traffic])
         jackknife = partial(Jackknife.of, problem=problems[0], control_variate=control_variate(problems))
-        of_units = jackknife(Sums(np.moveaxis(numerators, -1, 0), cells))
+        of_units = jackknife(of_all := Sums(np.moveaxis(numerators, -1, 0), cells))
         whole = (Jackknives.of_folds(problems) or [of_units])[0]
-        found = sums.worth(cells, jackknife, whole.widening)
+        found = sums.worth(of_all, jackknife, whole.widening)
         # An earlier period adjusts the overall effect otherwise than the units. The gap is shared out by the numerator.
         shares = ratio(sums.held_out.sum(axis=(1, 2)), numerators.sum(axis=(0, 1)), 0.0).clip(0, 1)
         found[:, [0, 2, 3]] += (shares * contrast(whole.levels - of_units.levels))[:, None]

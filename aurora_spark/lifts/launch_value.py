@@ -59,17 +59,20 @@ class SetSums(NamedTuple):
             groups.sum((gap * errors) ** 2),
         )
 
-    def worth(self, traffic: Array, jackknife: Callable[[Sums], Jackknife], widening: Array | float) -> Array:
-        """Returns (S, 4, G) each set's worth, its standard error and its bounds. `traffic` (G, A, K) is each cell's.
+    def worth(self, whole: Sums, jackknife: Callable[[Sums], Jackknife], widening: Array | float) -> Array:
+        """Returns (S, 4, G) each set's worth, its standard error and its bounds. `whole` (G, A, K) is of all units.
 
         A bucket that scores one choice helps to make the others, which ties the scores together. That adds about as
-        much variance as the wavering units have themselves.
+        much variance as the wavering units have, less the noise in the overall level, which no choice follows.
         """
-        found = []
-        for held_out, wavering, gain, variance in zip(*self, strict=True):
+        found, totals = [], whole.numerator.sum(axis=(1, 2), keepdims=True)
+        by_group = (np.moveaxis(values, -1, 1) for values in self[:2])
+        for held_out, wavering, gain, variance in zip(*by_group, *self[2:], strict=True):
+            beyond = wavering - whole.numerator * ratio(wavering.sum(axis=(1, 2), keepdims=True), totals, 0.0).clip(
+                0, 1
+            )
             scored, tied = (
-                jackknife(Sums(np.moveaxis(one, -1, 0), traffic)).figures(contrast, widening)
-                for one in (held_out, wavering)
+                jackknife(Sums(one, whole.denominator)).figures(contrast, widening) for one in (held_out, beyond)
             )
             of_model = np.sqrt(variance + (MODEL_ERROR * gain) ** 2)
             multiples = ratio(scored[3] - scored[2], 2 * scored[1], 2.0)

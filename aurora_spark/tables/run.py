@@ -51,10 +51,10 @@ class Run:
 
         Returns:
             `run_id`, `fit_id`, `method`, `release` and `units`; the names of the `controls`, and the `design` in a
-            sentence; whether the run is `sequential`, which `looks` explains; the sentences in `lead`; the counts in
-            `input_rows` and `statuses`; `answers`, `overall_effects` and `gains`, with an entry for each group, arm and
-            metric, as has the `scorecard`; the `decisions`, with an entry for each group and treated arm if there are
-            goals; and the texts in `notes` and `warnings`.
+            sentence; the intervals' `level`, and whether the run is `sequential`, which `looks` explains; the sentences
+            in `lead`; the counts in `input_rows` and `statuses`; `answers`, `overall_effects` and `gains`, with an
+            entry for each group, arm and metric, as has the `scorecard`; the `decisions`, with an entry for each group
+            and treated arm if there are goals, and what the `worth_assumes`; and the texts in `notes` and `warnings`.
         """
         run = {"run_id": self.run_id, "fit_id": self.fit_id, "method": self.models["method"].iloc[0]}
         run["release"] = provenance.of(self.models).get(provenance.RELEASE_TERM)

@@ -149,16 +149,9 @@ def test_a_wait_is_that_of_the_decision_only_if_nothing_but_forecast_guardrails_
         assert (days, "day" in why) == (None, False)
 
 
-@pytest.mark.parametrize(
-    ("overall", "words"),
-    [
-        (9, "(+1.0%; about 9 more days would measure it to ±1%)"),
-        (0, "(+1.0%; already measured to ±1%)"),
-        (np.inf, "(+1.0%; 7 more days would measure it to about ±1.5%)"),
-    ],
-)
-def test_an_open_goal_is_promised_only_precision(overall, words):
-    goal = comparison("a", overall=overall)
+@pytest.mark.parametrize("overall", [9, 0, np.inf])
+def test_an_open_goal_is_promised_only_precision_whatever_the_units_threshold(overall):
+    goal, words = comparison("a", overall=overall), "(+1.0%; 7 more days would measure it to about ±1.5%)"
     goal.figures["expected_width", "7"] = Estimate(0.03, 0, 0)
     days, why = with_waits(goal, (5, 12))
     assert (days, why.startswith(f"The goal a {words} has not clearly improved")) == (None, True)
