@@ -45,16 +45,21 @@ class SetSums(NamedTuple):
         cls, block: Block, groups: Groups, in_sets: Array, without: Array, estimates: Array, errors: Array
     ) -> SetSums:
         """Returns a block's sums. `in_sets` (S, N) are the sets, and `without` (S, F, N) the same without each fold."""
-        numerator, folds = block.arms.numerator, bucket_folds(len(block.z))
-        gap = in_sets - np.einsum("f,sfn->sn", np.bincount(folds) / len(folds), without)
-        held_out = [
-            groups.gram(without[:, fold].astype(float), numerator[:, bucket]) for bucket, fold in enumerate(folds)
-        ]
-        wavers = (without != without[:, :1]).any(axis=1).astype(float)
-        wavering = groups.gram(wavers, numerator.reshape(-1, len(block))).reshape(groups.n, -1, *numerator.shape[:2])
+        (numerator, denominator), folds = block.arms, bucket_folds(len(block.z))
+        share = np.einsum("f,sfn->sn", np.bincount(folds) / len(folds), without)
+        gap, wavers = in_sets - share, (without != without[:, :1]).any(axis=1).astype(float)
+        # A unit's level is the same in both arms, and would pass for noise in each if it came and went with the folds.
+        levels = denominator * ratio(numerator.sum(axis=(0, 1)), denominator.sum(axis=(0, 1)), 0.0)
+        departures = numerator - levels
+
+        def summed(weights: Array, cells: Array) -> Array:
+            sums = groups.gram(weights, cells.reshape(-1, len(block)))
+            return np.moveaxis(sums.reshape(groups.n, -1, *cells.shape[:-1]), 0, -1)
+
+        held_out = [summed(without[:, fold].astype(float), departures[:, at]) for at, fold in enumerate(folds)]
         return cls(
-            np.transpose(held_out, (2, 3, 0, 1)),
-            np.moveaxis(wavering, 0, -1),
+            np.stack(held_out, axis=2) + summed(share, levels),
+            summed(wavers, numerator),
             groups.sum(gap * estimates),
             groups.sum((gap * errors) ** 2),
         )

@@ -56,6 +56,13 @@ def test_with_no_effects_choosing_is_worth_nothing_though_raw_effects_promise_mu
     assert ((lower > 0) | (upper < 0)).sum() <= 1
 
 
+def test_units_that_come_and_go_with_the_folds_add_no_noise_of_their_level():
+    rows, _ = experiment(1, 0.2)
+    # Only a sequential run leaves out each arm's buckets apart, where a level does not cancel.
+    errors = (figures(estimate_effects(rows, **SPEND, sequential=one))["std_error"]["chosen"] for one in (False, True))
+    assert next(errors) == pytest.approx(next(errors), rel=0.3)
+
+
 def test_a_goal_per_user_is_worth_its_numerator_over_the_users_of_all_arms():
     log = UserTraffic(300, users=6000).events()[0].to_pandas()
     log["arm"] = np.array(["control", "a", "b"])[log["user_id"] % 3]

@@ -76,8 +76,9 @@ def test_the_engines_agree(spark, awkward, tmp_path):
 
     awkward["events"].to_parquet(tmp_path / "events", index=False)
     awkward["assignments"].to_parquet(tmp_path / "assignments", index=False)
-    awkward["advertisers"].to_csv(tmp_path / "advertisers", index=False)
-    given = {"method": "auto", "explain": "bidding", "before_days": 3, "until": "2026-03-20", "run_id": "a"}
+    awkward["advertisers"].assign(age=lambda t: t.index % 41).to_csv(tmp_path / "advertisers", index=False)
+    given = {"method": "auto", "explain": ["bidding", "age"], "before_days": 3, "until": "2026-03-20", "run_id": "a"}
+    given["goals"] = dict.fromkeys(SETTINGS["metrics"], "up")
     settings, runs = Settings.of(**SETTINGS | given), []
     for engine in map(engine_named, ("local", "spark")):
         opens = [lambda own, e=engine, name=name: e.open(Location(str(tmp_path / name)), own) for name in awkward]
