@@ -45,7 +45,7 @@ class Difference(NamedTuple):
         how = "overall" if adds_up else f"with a user counted once for each {noun.one}"
         message = f"{noun.many.capitalize()} with {name} moved apart from the rest: {lift} {how}, against {rest}."
         if not is_covariate:
-            message += f" {NOT_A_COVARIATE} Give {column!r} in {setting('explain')} instead."
+            message += f" {NOT_A_COVARIATE} Give {column!r} in {setting('covariates')} too."
         return Finding(DIFFERING_SEGMENT, name, self.lift, message=message)
 
 
