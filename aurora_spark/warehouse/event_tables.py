@@ -117,7 +117,7 @@ class EventTables:
             own = replace(
                 table_names.own_settings(settings, name),
                 metrics={str(i): formula for i, formula in formulas.items()} or {"rows": "count(*)"},
-                **{"exposure": None, "guardrails": {}, "caps": {}, "windows": {}, "dimensions": ()},  # type: ignore[arg-type]
+                **{"exposure": None, "goals": {}, "guardrails": {}, "caps": {}, "windows": {}, "dimensions": ()},  # type: ignore[arg-type]
             )
             with naming_the_table(name):
                 tables[name] = MappedTable.of(table, own, assignments, attributes)

@@ -47,7 +47,7 @@ def test_the_install_line_is_needed_and_enough(runtime, wheel_file, traffic, tmp
     rows.to_parquet(tmp_path / "rows.parquet", index=False)
     code = re.search(r"```python.*?\n(.*?)```", RECIPE, re.DOTALL)[1].replace('"ads.', '"spark_catalog.')
     # Both runtimes' Sparks take one Delta, and each must be able to fetch it.
-    no_jars = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    no_jars = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYSPARK_PYTHON": str(python)}
     status, printed = run(python, "-c", f"{NOTEBOOK}{code}result.report('page.html')", cwd=tmp_path, env=no_jars)
     assert status == 0, printed
     effects = read_delta(tmp_path / "spark-warehouse" / "aurora.db" / "effects")

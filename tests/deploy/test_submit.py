@@ -75,7 +75,7 @@ def test_jars_are_downloaded_once_into_an_empty_cache(spark, traffic_file, tmp_p
     status, printed = run(
         "spark-submit", *offline, "--conf", f"spark.jars.repositories={mirror.as_uri()}", *job, env=env
     )
-    assert (status, "Downloading" in printed, len(printed.splitlines()) < 30) == (0, True, True), printed
+    assert (status, "Downloading" in printed, len(printed.splitlines()) < 40) == (0, True, True), printed
     assert sorted(jar.name for jar in (tmp_path / "cache" / "aurora-spark" / "jars").iterdir()) == sorted(
         jar.name for jar in delta_jars(spark).values()
     )

@@ -39,7 +39,7 @@ def three(facts, tables):
 
 
 def test_tables_give_what_their_rows_in_one_do_with_a_cap_across_them(facts, events, assignments):
-    given = {"caps": {"ctr": 3}, "dimensions": "device", "before_days": 3}
+    given = {"caps": {"ctr": 3}, "dimensions": "device", "before_days": 3, "goals": {"spend": "up"}}
     found, expected = (
         run(facts, assignments, metrics=OF_TABLES, **given),
         run(events.query("event_type != 'conversion'"), assignments, **given),
