@@ -9,13 +9,9 @@ from aurora_spark.decision.rule import LAUNCH, STOP, Evidence
 from aurora_spark.lifts.guardrails import DOUBTS
 from aurora_spark.lifts.waits import EXPECTED_WIDTH, WIDTH_DAYS
 from aurora_spark.text.answer import Answer, Criteria
+from aurora_spark.text.names import joined
 from aurora_spark.text.number_text import as_amount, as_lift, as_limit, as_size, interval
 from aurora_spark.wording import counted
-
-
-def _joined(texts: Sequence[str]) -> str:
-    *others, last = texts
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _change(answer: Answer, with_interval: bool = False) -> str:
@@ -44,7 +40,7 @@ def _outlook(answer: Answer) -> str:
 def _goals(answers: Sequence[Answer], outcome: str) -> Iterator[str]:
     if answers:
         named = [f"{one.scope['metric']} ({_change(one)})" for one in answers]
-        yield f"the goal{'s' * (len(named) > 1)} {_joined(named)} clearly {outcome}"
+        yield f"the goal{'s' * (len(named) > 1)} {joined(named)} clearly {outcome}"
 
 
 def _guardrails(answers: Sequence[Answer], criteria: Criteria, outcome: str, is_open: bool = False) -> Iterator[str]:
@@ -52,13 +48,13 @@ def _guardrails(answers: Sequence[Answer], criteria: Criteria, outcome: str, is_
         by_name = {one.scope["metric"]: _change(one, is_open) for one in answers}
         named = [f"{name} ({change}; limit {as_limit(criteria.guardrails[name])})" for name, change in by_name.items()]
         verb = ("are " if len(named) > 1 else "is ") * is_open
-        yield f"the guardrail{'s' * (len(named) > 1)} on {_joined(named)} {verb}{outcome}"
+        yield f"the guardrail{'s' * (len(named) > 1)} on {joined(named)} {verb}{outcome}"
 
 
 def _doubts(subjects: Sequence[str]) -> Iterator[str]:
     if subjects:
         causes = [f"{DOUBTS[subject]} (the warning {subject})" for subject in subjects]
-        yield f"the lifts may be biased, since {_joined(causes)}"
+        yield f"the lifts may be biased, since {joined(causes)}"
 
 
 def _what_is_open(evidence: Evidence, criteria: Criteria) -> str:
@@ -73,7 +69,7 @@ def _what_is_open(evidence: Evidence, criteria: Criteria) -> str:
     if evidence.improved:
         return f"{next(_goals(evidence.improved, 'improved'))}, but {', and '.join(clauses)}"
     named = [f"{one.scope['metric']} ({_change(one)}{_outlook(one)})" for one in evidence.open_goals]
-    goals = f"the goal {named[0]} has" if len(named) == 1 else f"the goals {_joined(named)} have"
+    goals = f"the goal {named[0]} has" if len(named) == 1 else f"the goals {joined(named)} have"
     return ", and ".join([f"{goals} not clearly improved", *clauses])
 
 

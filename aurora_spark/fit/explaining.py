@@ -89,11 +89,15 @@ class Explanation(NamedTuple):
     splits: tuple[tuple[int, Split], ...] = ()
 
     @property
-    def names(self) -> list[str]:
-        """The names of the covariates."""
+    def term_names(self) -> list[str]:
+        """The names of the `terms`."""
         names = [name for at in self.linear for name in self.columns[at].encoder.names]
-        names += [LEARNT] * (self.learner is not None)
-        return names + [PADDING] * (self.width - len(names))
+        return names + [LEARNT] * (self.learner is not None)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all `width` covariates."""
+        return self.term_names + [PADDING] * (self.width - len(self.term_names))
 
     def terms(self, ids: Array, attributes: Array) -> Iterator[Array]:
         """Yields the covariates (N,) of some units, but for the padding."""
@@ -146,7 +150,8 @@ def _explain(columns: Sequence[Column], problem: Problem, is_of_mean: bool, samp
     if sample is None or len(sample.y) < LEAST_UNITS:
         return Explanation(columns, _affordable(columns, every), None, most)
     values = [one.segmentation.of_attribute(row) for one, row in zip(columns, sample.attributes, strict=True)]
-    found = [shares.of_column(sample, own, _alarm(problem, len(columns))) for own in values]
+    alarm = _alarm(problem, len(columns))
+    found = [shares.of_column(sample, own, alarm) for own in values]
     ranked = sorted(every, key=lambda at: -np.float32(found[at].value))
     shown = [at for at in ranked if found[at].is_shown]
     plain = Explanation(
@@ -154,7 +159,7 @@ def _explain(columns: Sequence[Column], problem: Problem, is_of_mean: bool, samp
         _affordable(columns, ranked),
         None,
         most,
-        [Finding(EXPLAINED_SHARE, columns[at].encoder.name, *found[at][:4]) for at in ranked],
+        [Finding(EXPLAINED_SHARE, columns[at].encoder.name, *found[at]) for at in ranked],
         tuple((at, split.best_split(sample, values[at], columns[at].segmentation.n_bins)) for at in shown),
     )
     if not is_of_mean:
@@ -167,7 +172,7 @@ def _explain(columns: Sequence[Column], problem: Problem, is_of_mean: bool, samp
     if learnt is None and problem.n_units <= LARGE_GROUP:
         return plain
     chosen = plain._replace(linear=_affordable(columns, shown), learner=learnt)
-    return chosen._replace(width=len(chosen._replace(width=0).names)) if problem.n_units > LARGE_GROUP else chosen
+    return chosen._replace(width=len(chosen.term_names)) if problem.n_units > LARGE_GROUP else chosen
 
 
 def _gather(rates: Array, seed: int, block: Block) -> Sample:

@@ -39,7 +39,7 @@ class Job(NamedTuple):
     pooled: Any
     rules: Rules | None
     goal: int = 0  # the sign of the metric's good direction, if it is a goal
-    traffic: list[Traffic] | None = None  # of a total
+    traffic: list[Traffic] | None = None  # of a goal that is a total
 
     def fit(self) -> Fit[Fitted]:
         """Yields the method's passes, and then those of the roll-up and of a goal. The two share a scan."""
@@ -100,7 +100,7 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
     def job(tasks: list[Task]) -> Job:
         # Every metric has the same units in the same cells, so the first one checks how they were assigned.
         checks = has_arms and not tasks[0].metric_index and tasks[0].deal is None
-        metric = tasks[0].metric
+        goal = {"up": 1, "down": -1, None: 0}[settings.goals.get(tasks[0].metric)] if rolled_up else 0
         return Job(
             estimator,
             [task.problem for task in tasks],
@@ -109,8 +109,8 @@ def jobs(batches: Batches, estimator: Estimator, settings: Settings, rolled_up: 
             [*map(batches.plan.explaining, tasks)],
             pooled(tasks[0]),
             rules if rolls_up else None,
-            {"up": 1, "down": -1}[settings.goals[metric]] if rolled_up and metric in settings.goals else 0,
-            [*map(Traffic.of, tasks)] if tasks[0].problem.is_total else None,
+            goal,
+            [*map(Traffic.of, tasks)] if goal and tasks[0].problem.is_total else None,
         )
 
     return job

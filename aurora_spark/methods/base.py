@@ -86,10 +86,9 @@ class LiftModel(Model):
 
     def held_out_estimates(self, block: Block, kept: Array) -> Array:
         """Returns the estimates (N,) from only the buckets that the mask (K,) keeps."""
-        cells = (values * kept[:, None] for values in block.arms)
-        return self.means_and_errors(
-            Block.of_arms(next(cells), next(cells), block.ids, block.covariates, block.groups)
-        )[0]
+        numerator, denominator = (values * kept[:, None] for values in block.arms)
+        own = Block.of_arms(numerator, denominator, block.ids, block.covariates, block.groups)
+        return self.means_and_errors(own)[0]
 
     @abstractmethod
     def draw_lifts(self, block: Block, n_draws: int, rng: Generator) -> Array:

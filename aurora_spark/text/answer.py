@@ -226,7 +226,6 @@ class Criteria(NamedTuple):
     dimensions: Sequence[str] = ()
     dimensions_of_events: Sequence[str] = ()
     goals: Mapping[str, str] = MappingProxyType({})
-    explain: Sequence[str] = ()
     metrics: Mapping[str, str] | None = None  # each one's formula
 
     @classmethod

@@ -33,7 +33,12 @@ def title(parts: Iterable[str | None]) -> str:
     return " / ".join(part for part in parts if part is not None)
 
 
-def first_few(texts: Sequence[str]) -> str:
-    """Returns the first NAMED texts as a list in words, and a count of the rest."""
-    *others, last = [*texts[:NAMED], *[f"{len(texts) - NAMED:,} more"] * (len(texts) > NAMED)]
-    return f"{', '.join(others)} and {last}" if others else last
+def joined(texts: Sequence[str], conjunction: str = "and") -> str:
+    """Returns the texts as a list in words."""
+    *others, last = texts
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def first_few(texts: Sequence[str], most: int = NAMED, conjunction: str = "and") -> str:
+    """Returns the first texts as a list in words, and a count of the rest."""
+    return joined([*texts[:most], *[f"{len(texts) - most:,} more"] * (len(texts) > most)], conjunction)

@@ -9,6 +9,7 @@ from aurora_spark.core.records import Finding
 from aurora_spark.lifts.rollup.segments import Segmentation
 from aurora_spark.methods.explaining.split import Split
 from aurora_spark.text.answer import DIFFERING_SEGMENT
+from aurora_spark.text.names import first_few
 from aurora_spark.text.nouns import Noun
 from aurora_spark.text.number_text import as_lift
 
@@ -17,8 +18,7 @@ LISTED_VALUES = 5
 
 
 def _listed(names: Sequence[str]) -> str:
-    *others, last = [*names[:LISTED_VALUES], *[f"{len(names) - LISTED_VALUES:,} more"] * (len(names) > LISTED_VALUES)]
-    return f"{', '.join(others)} or {last}" if others else last
+    return first_few(names, LISTED_VALUES, "or")
 
 
 def _ranges(edges: Sequence[float], bins: Sequence[int]) -> list[str]:

@@ -81,9 +81,8 @@ class AdaptiveModel(GroupedModel):
         prior = self.base.prior._replace(centre=self.base.prior.centre.from_only(kept))
         model = replace(self.of(self.base._replace(prior=prior), self.overall, self.problem), shift=self.shift)
         numerator, denominator = (values[:, kept] for values in block.arms)
-        return model.means_and_errors(Block.of_arms(numerator, denominator, block.ids, block.covariates, block.groups))[
-            0
-        ]
+        own = Block.of_arms(numerator, denominator, block.ids, block.covariates, block.groups)
+        return model.means_and_errors(own)[0]
 
     def predict_lifts(self, block: Block, threshold: float) -> tuple[Prediction, Lifts]:
         return self._predict_lifts(block, threshold, for_roll_up=False)

@@ -27,13 +27,12 @@ MOST_VALUES = 60
 
 
 class Share(NamedTuple):
-    """A column's share of the variance, and the chance that noise alone would explain as much."""
+    """A column's share of the variance, with its standard error and its bounds."""
 
     value: float
     std_error: float
     lower: float
     upper: float
-    p_value: float
 
     @property
     def is_shown(self) -> bool:
@@ -57,7 +56,7 @@ def of_column(evidence: Evidence, values: Array, alarm: float) -> Share:
     weights, values = evidence.weights, merged_values(values, evidence.weights)
     sums = np.bincount(values, weights)
     if len(sums) < 2:
-        return Share(0.0, 0.0, 0.0, 0.0, 1.0)
+        return Share(0.0, 0.0, 0.0, 0.0)
     root, means = np.sqrt(sums), np.bincount(values, weights * evidence.y) / sums
     # Each row gives one value's mean less that of all units, in its own standard errors.
     influence = ((values == np.arange(len(sums))[:, None]) / root[:, None] - root[:, None] / sums.sum()) * weights
@@ -86,4 +85,4 @@ def of_column(evidence: Evidence, values: Array, alarm: float) -> Share:
 
     below, above, lower, upper = (as_share(bound(chance)) for chance in (ndtr(-1), ndtr(1), alarm, 1 - alarm))
     value = as_share(explained)
-    return Share(value, (above - below) / 2, min(lower, value), max(upper, value), chance_of_more(0.0))
+    return Share(value, (above - below) / 2, min(lower, value), max(upper, value))
