@@ -59,15 +59,18 @@ def test_the_input_is_scanned_once_and_shuffled_once(spark, traffic, traffic_fil
     context = spark.sparkContext
     settings_before = {key: spark.conf.get(key, None) for key in PACKING_SETTINGS}
     context.setJobGroup("once", "")
-    estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3, method="auroral").write(tmp_path)
+    result = estimate_effects(spark.read.parquet(str(traffic_file)), partitions=3, method="auroral")
+    result.write(tmp_path)
     context.setJobGroup("other", "")
     context._jsc.sc().listenerBus().waitUntilEmpty()
     tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
     ids = {stage for job in tracker.getJobIdsForGroup("once") for stage in tracker.getJobInfo(job).stageIds}
     stages = [store.lastStageAttempt(stage) for stage in ids]
-    # All other stages handle chunks, partial sums or Delta's log, which are far fewer. One more row lists the hash
-    # partitions.
-    assert [n for stage in stages if (n := stage.inputRecords()) > 1000] == [len(traffic) + 1]
+    # All other stages read chunks, partial sums, Delta's log or a file of `effects`, which shows what is published.
+    # Even a glance at the input would read a batch of 4,096 rows. One more row lists the hash partitions.
+    n_effects = result.effects.count()
+    assert n_effects < 4096 < len(traffic)
+    assert [n for stage in stages if (n := stage.inputRecords()) > n_effects] == [len(traffic) + 1]
     assert len([stage for stage in stages if stage.shuffleWriteBytes() > 5 * len(traffic)]) == 1
     assert {key: spark.conf.get(key, None) for key in PACKING_SETTINGS} == settings_before
 
