@@ -12,6 +12,8 @@ from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.wording import setting
 
+# The diagnostic that has a row for each change, with its moment as the subject.
+SPLIT_CHANGE = "split_change"
 # A change is placed at a likely time, such as midnight, unless another fits better by this much deviance. That is the
 # bound of a 99% confidence set for a change point.
 PLACEMENT_DEVIANCE = 10.6

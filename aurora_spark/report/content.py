@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from aurora_spark.checks.changing_split import SPLIT_CHANGE
 from aurora_spark.decision.rule import LAUNCH, STOP
 from aurora_spark.errors import SettingsError
 from aurora_spark.packing.labels import label, natural_order
@@ -55,6 +56,7 @@ class Comparison:
     scorecard: Mapping[str, Any] = field(default_factory=dict)  # its row of that table
     parts: dict[str, list[Answer]] = field(default_factory=dict)  # of each segment or day, by `segment_column`
     terms: list[tuple[str, str, float]] = field(default_factory=list)  # the component, the term and its value
+    ramp_days: Sequence[str] = ()  # those on which its group's split of new users changed, in order
 
     @property
     def key(self) -> Key:
@@ -183,11 +185,15 @@ class Content:
         metrics = {name: MetricDescription.named(name, settings) for name in {one.scope["metric"] for one in chosen}}
         for message in self.messages:
             messages[message.key].append(message)
-        found = {}
+        found, ramp_days = {}, defaultdict(set)
+        changes = run.diagnostics[run.diagnostics["diagnostic"] == SPLIT_CHANGE]
+        for *group, moment in _rows(changes, [*run.by, "subject"]):
+            ramp_days[tuple(group)].add(moment.partition(" ")[0])
         for one in chosen:
             key = tuple(one.scope.values())
             own = [message for wider in scorecard.wider_scopes(key) for message in messages[wider]]
             found[key] = Comparison(one, metrics[one.scope["metric"]], own, self.row_of(one))
+            found[key].ramp_days = sorted(ramp_days[one.group])
 
         rows = run.diagnostics[[key in found for key in _rows(run.diagnostics, columns)]]
         for part in answer.answers_by(rows, [*columns, *answer.segment_columns(run.by)]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,8 +24,6 @@ DATE_STEPS, INTERVALS_WIDTH = 3, 150
 FURTHEST_LIMIT = 4
 # A day's figures are kept to this many decimals, which is three more than a lift is shown with.
 DECIMALS = 6
-# The note on a changing split gives each split as "90% / 10% from 2026-03-09".
-_SPLIT_DAY = re.compile(r"% from (\d{4}-\d\d-\d\d)")
 
 
 class Curve(NamedTuple):
@@ -59,12 +56,6 @@ def _curves(comparison: Comparison) -> Iterator[Curve]:
             yield Curve(name, np.sort(steps), np.array([one.get("overall_lift") for one in points])[np.argsort(steps)])
 
 
-def _ramp_days(comparison: Comparison) -> list[str]:
-    """Returns the days on which the split of new users changed, as far as the run's note names them."""
-    notes = (one.text for one in comparison.messages if one.subject == "changing_split")
-    return sorted({day for text in notes for day in _SPLIT_DAY.findall(text)[1:]})
-
-
 def _chart(curve: Curve, comparison: Comparison, criteria: Criteria) -> Chart:
     (name, steps, lifts), overall = curve, comparison.answer.figures["overall_lift", None].value
     if name == schema.BY_DAY:
@@ -92,7 +83,7 @@ def _chart(curve: Curve, comparison: Comparison, criteria: Criteria) -> Chart:
         caption += " Some bars reach past the axis."
     if name == schema.BY_AGE:
         caption += " Only the users who came first have reached the later days."
-    elif ramps := _ramp_days(comparison):
+    elif ramps := comparison.ramp_days:
         days = np.array(ramps, "datetime64[D]").astype(int)
         marks.append(Mark("segments", np.repeat(days, 2), [y.low, y.high] * len(days), PURPLE, 1, "ramp"))
         caption += f" The split of new users changed on {', '.join(ramps)}."

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from aurora_spark.checks import sample_ratio
-from aurora_spark.checks.changing_split import change_points
+from aurora_spark.checks.changing_split import SPLIT_CHANGE, change_points
 from aurora_spark.core.block import Array, ratio
 from aurora_spark.core.records import Finding
 from aurora_spark.fit.shares import PlannedSplit
@@ -95,7 +95,7 @@ class Cohorts:
         return int(self.clocks[hour] if hour and self.clocks[hour - 1] // times.DAY == day else day * times.DAY)
 
     def findings(self) -> Iterator[Finding]:
-        """Yields the statement of a changing split, and a note on the cohorts that have only one arm."""
+        """Yields the statement of a changing split, each change, and a note on the cohorts that have only one arm."""
         if self.changes:
             splits = []
             for start, end in pairwise([0, *self.changes, len(self.hours)]):
@@ -110,6 +110,8 @@ class Cohorts:
                 f"To check for those, {setting('shares')} takes each planned split as GROUP:ARM@DATE=SHARE."
             )
             yield Finding("sample_ratio", "changing_split", len(self.changes), message=message)
+            for start, end in pairwise([*self.changes, len(self.hours)]):
+                yield Finding(SPLIT_CHANGE, times.as_text(self._start(start)), int(self.users[start:end].sum()))
         yield from self._left_out(self.sets < 0, "only one arm", "one_arm")
 
     def comparison_findings(

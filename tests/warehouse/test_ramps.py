@@ -7,7 +7,7 @@ import pytest
 from aurora_spark import SettingsError, estimate_effects, user_buckets
 from aurora_spark.checks.changing_split import change_points
 from aurora_spark.simulate.warehouse import Warehouse
-from tests.support import assert_same_effects
+from tests.support import assert_same_effects, page_text
 from tests.warehouse.support import METRICS, START, UNTIMED, assert_post_stratified, joined, raw, run, said
 
 PLAN = {
@@ -36,6 +36,19 @@ def test_a_changing_split_is_stated_for_the_ramp_alone(events, assignments):
     assert (found["experiment"].tolist(), found["warning"].item()) == (["layout"], False)
     assert "from 2026-03-09, then" in found["message"].item()
     assert "from 2026-03-16." in found["message"].item()
+
+
+def test_every_step_of_a_long_ramp_has_a_row_and_is_on_the_chart(tmp_path):
+    treated = np.repeat([100, 200, 350, 500, 700, 850], 1000) > np.tile(np.arange(1000), 6)
+    days = pd.date_range("2026-03-02", periods=6)
+    rows = pd.DataFrame({"user": np.arange(6000), "ts": days.repeat(1000), "arm": 1 * treated, "visits": 1})
+    rows["cost"] = np.random.default_rng(0).gamma(2, size=6000)
+    result = estimate_effects(rows, unit="", user="user", time="ts", metrics={"cpv": "cost/visits"})
+    changes = result.diagnostics.query("diagnostic == 'split_change'")
+    steps = [*days[1:].strftime("%Y-%m-%d")]
+    assert dict(zip(changes["subject"], changes["value"], strict=True)) == dict.fromkeys(steps, 1000)
+    result.report(tmp_path / "page.html")
+    assert f"changed on {', '.join(steps)}." in page_text(tmp_path / "page.html")
 
 
 def test_changes_are_found_where_they_are_and_seldom_elsewhere():
