@@ -1,7 +1,7 @@
 """The `scorecard` table: a row for each group, treated arm and metric, as a function of `models` and `diagnostics`.
 
 `rows(run.scorecard, run.by)` gives each comparison's values under their usual names, whatever the group columns are
-called. `decisions(run.scorecard, run.by)` gives each treated arm's decision and reason.
+called.
 """
 
 from __future__ import annotations
@@ -146,11 +146,6 @@ def rows(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, dict[str, Any]]:
 def _by_arm(comparisons: Mapping[Key, Mapping[str, Any]]) -> dict[Key, Decision]:
     decided = {key[:-1]: row for key, row in comparisons.items() if row["decision"]}
     return {arm: Decision(*(row[name] for name in Decision._fields)) for arm, row in decided.items()}
-
-
-def decisions(table: pd.DataFrame, by: Sequence[str]) -> dict[Key, Decision]:
-    """Returns each treated arm's decision under the key `(*group, arm)`. A run with no goals has none."""
-    return _by_arm(rows(table, by))
 
 
 def _as_json(value: Any) -> Any:

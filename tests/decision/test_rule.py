@@ -10,7 +10,7 @@ from aurora_spark import estimate_effects
 from aurora_spark.decision.reasons import reason
 from aurora_spark.decision.rule import Evidence
 from aurora_spark.simulate.warehouse import Warehouse
-from aurora_spark.tables.scorecard import decisions
+from aurora_spark.tables.scorecard import Decision
 from aurora_spark.text.answer import Answer, Criteria, Estimate
 from tests.warehouse.support import run
 
@@ -29,7 +29,10 @@ def users(arms, n_users=USERS):
 
 def decided(rows, **settings):
     result = estimate_effects(rows, **{"unit": "", "user": "user", "metrics": METRICS} | settings)
-    return {key[0] if len(key) == 1 else key: one for key, one in decisions(result.scorecard, result.by).items()}
+    return {
+        (*one["group"].values(), one["arm"]) if result.by else one["arm"]: Decision(*map(one.get, Decision._fields))
+        for one in result.summary()["decisions"]
+    }
 
 
 def without_figures(text):
