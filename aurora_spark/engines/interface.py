@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from aurora_spark.fit.error_sums import ErrorSums
     from aurora_spark.fit.plan import Plan
     from aurora_spark.fit.predictor import Predictor
-    from aurora_spark.fit.source import Source
+    from aurora_spark.fit.source import KeyedAttributes, Source
     from aurora_spark.input.column_types import ColumnTypes
     from aurora_spark.input.delimited.text_files import TextFiles
     from aurora_spark.input.fields import Field
@@ -307,8 +307,10 @@ class Relation(Protocol):
     def to_arrow(self, most: int | None = None) -> pa.Table:
         """Returns the rows, or the first `most`. They must be few."""
 
-    def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
-        """Reads the rows into pieces, with those of any earlier period."""
+    def pack(
+        self, layout: Layout, settings: Settings, before: Source | None, attributes: KeyedAttributes | None
+    ) -> Packed:
+        """Reads the rows into pieces, with those of any earlier period, and joins any attributes to their units."""
 
 
 class Packed(Protocol):

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import ReadError
-from aurora_spark.packing.chunks import SortedRun, mixed
-from aurora_spark.packing.keys import unit_ids
+from aurora_spark.packing.chunks import SortedRun
+from aurora_spark.packing.keys import mixed, unit_ids
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column
 from aurora_spark.packing.streams import BEFORE
@@ -54,28 +54,34 @@ def _label_hashes(labels: pa.Array) -> Array:
 
 
 def of_run(run: SortedRun, order: str, layout: Layout) -> dict[int, Checksum]:
-    """The checksum of each hash partition that has rows. The column `order` stands for the unit."""
+    """Returns the checksum of each hash partition that has rows. The column `order` stands for the unit.
+
+    A column that the run lacks counts as zero, so that the rows of a table of attributes add to those of the input.
+    """
     rows, weights = run.rows, column(run.rows, WEIGHT).to_numpy()
     attributes = {f"a{i}": one.categorical for i, one in enumerate(layout.attributes)}
-    numbers = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
-    numbers += [column(rows, alias).to_numpy() * weights for alias, is_label in attributes.items() if not is_label]
+    aliases = [f"m{i}" for i in range(len(layout.measures))]
+    aliases += [alias for alias, is_label in attributes.items() if not is_label]
+    numbers = {i: column(rows, alias).to_numpy(False) for i, alias in enumerate(aliases) if alias in rows.column_names}
+    numbers |= {i: one * weights for i, one in numbers.items() if aliases[i] in attributes}
 
     hashes = column(rows, order).to_numpy().astype(np.uint64)
     for alias in rows.column_names:
         if alias in ("bucket", "arm", BEFORE) or attributes.get(alias):
             hashes *= _BASE
             hashes += _label_hashes(column(rows, alias))
-    for i, values in enumerate(numbers):
-        if (empty := np.isnan(values)).any():
+    for i, one in numbers.items():
+        if (empty := np.isnan(one)).any():
             hashes[empty] += mixed(np.array([i + 1]))
-            numbers[i] = np.where(empty, 0, values)
+            numbers[i] = np.where(empty, 0, one)
     hashes = mixed(hashes)
 
     cells = np.add.reduceat(hashes * weights.view(np.uint64), run.starts)
     shares = hashes.view(np.int64) * 2.0**-63
+    values, sizes = np.zeros((2, len(aliases), len(run.starts)))
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.array([np.add.reduceat(shares * one, run.starts) for one in numbers])
-        sizes = np.array([np.add.reduceat(np.abs(one), run.starts) for one in numbers])
+        for i, one in numbers.items():
+            values[i], sizes[i] = (np.add.reduceat(terms, run.starts) for terms in (shares * one, np.abs(one)))
     return {
         hash_partition: Checksum(cells[[i]], values[:, i], sizes[:, i])
         for i, hash_partition in enumerate(run.hash_partitions.tolist())

@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from aurora_spark.core.block import Array
-from aurora_spark.packing.keys import is_text, unit_ids
+from aurora_spark.packing.attribute_join import JoinKey
+from aurora_spark.packing.keys import is_text, mixed, row_hashes
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column
 from aurora_spark.packing.streams import ORDER
@@ -25,31 +26,10 @@ SHUFFLE_CHUNK_BYTES = 4096
 HASH_PARTITION, FIRST = "hash_partition", "first"
 
 
-def mixed(values: Array) -> Array:
-    """A hash of 64-bit integers, in which every bit depends on all of theirs. The constants are SplitMix64's."""
-    out = values.astype(np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        out ^= out >> np.uint64(shift)
-        out *= np.uint64(factor)
-    return out ^ (out >> np.uint64(31))
-
-
-def _hashes(rows: pa.Table, aliases: list[str]) -> Array:
-    hashes = np.zeros(len(rows), np.uint64)
-    for values in (column(rows, alias) for alias in aliases):
-        if pa.types.is_integer(values.type) and not values.null_count:
-            own = values.to_numpy().astype(np.uint64)
-        else:
-            encoded = values.dictionary_encode("encode")
-            own = unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
-        hashes = mixed(hashes + own)
-    return hashes
-
-
 def with_order(layout: Layout, rows: pa.Table) -> pa.Table:
     """Returns rows that have all their keys with an ORDER, from hashes of the group and then of the unit."""
-    half = np.uint64(32)
-    order = (_hashes(rows, layout.group_aliases) << half) | (_hashes(rows, layout.key_aliases) >> half)
+    half, keys = np.uint64(32), [column(rows, alias) for alias in layout.key_aliases]
+    order = (row_hashes(keys[: len(layout.by)], len(rows)) << half) | (row_hashes(keys, len(rows)) >> half)
     return rows.append_column(ORDER, pa.array(order.view(np.int64)))
 
 
@@ -100,13 +80,15 @@ class Cutter(NamedTuple):
     """Sorts clean rows and cuts them into chunks for the shuffle, and merges chunks back into rows.
 
     `kinds` is the schema of the clean rows, which are sorted on the column `order`. Unless rows are `weighted`, each
-    stands for one row of the input, and the weights need not travel.
+    stands for one row of the input, and the weights need not travel. Rows are dealt to hash partitions by their
+    order, or by any `join_key`, so that a unit's rows in all groups meet its attributes.
     """
 
     kinds: pa.Schema
     order: str
     hash_partitions: tuple[int, ...]
     weighted: bool
+    join_key: JoinKey | None = None
 
     @property
     def _travelling(self) -> list[pa.Field]:
@@ -126,10 +108,9 @@ class Cutter(NamedTuple):
 
         All rows of a unit go to one hash partition, whichever run they are in.
         """
-        order = column(rows, self.order).to_numpy()
-        hash_partition = (mixed(order) % np.uint64(len(self.hash_partitions))).astype(
-            np.min_scalar_type(len(self.hash_partitions))
-        )
+        order, width = column(rows, self.order).to_numpy(), len(self.hash_partitions)
+        hashes = mixed(order if self.join_key is None else self.join_key.of(rows))
+        hash_partition = (hashes % np.uint64(width)).astype(np.min_scalar_type(width))
         if _is_sorted(order):
             places = np.argsort(hash_partition, kind="stable")
         else:

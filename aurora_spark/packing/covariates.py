@@ -35,7 +35,7 @@ class UnitValues:
         return cls(np.where(codes == (categories.index("") if "" in categories else -1), np.nan, codes), categories)
 
     @classmethod
-    def gather(cls, rows: pa.Table, index: int, units: Array, layout: Layout) -> UnitValues:
+    def gather(cls, rows: pa.Table, units: Array, index: int, layout: Layout) -> UnitValues:
         """One value per unit. Rows that leave it empty do not contradict rows that give it."""
         attribute, given = layout.attributes[index], column(rows, f"a{index}")
         if attribute.role == COPY:

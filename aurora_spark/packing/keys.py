@@ -60,6 +60,28 @@ def unit_ids(keys: Sequence[pa.Array]) -> Array:
     return ids
 
 
+def mixed(values: Array) -> Array:
+    """Returns a hash of 64-bit integers, in which every bit depends on all of theirs. It is SplitMix64's."""
+    out = values.astype(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        out ^= out >> np.uint64(shift)
+        out *= np.uint64(factor)
+    return out ^ (out >> np.uint64(31))
+
+
+def row_hashes(columns: Sequence[pa.Array], n_rows: int) -> Array:
+    """Returns a 64-bit hash of each row's values. It is quicker than `unit_ids`, but an integer is not its text."""
+    hashes = np.zeros(n_rows, np.uint64)
+    for values in columns:
+        if pa.types.is_integer(values.type) and not values.null_count:
+            own = values.to_numpy().astype(np.uint64)
+        else:
+            encoded = values.dictionary_encode("encode")
+            own = unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
+        hashes = mixed(hashes + own)
+    return hashes
+
+
 def tidy(text: str) -> str:
     """The form in which keys that a person would take for the same are equal. Case counts, as it does in many ids."""
     visible = "".join(c for c in unicodedata.normalize("NFC", text) if unicodedata.category(c) != "Cf")

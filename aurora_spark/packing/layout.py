@@ -136,6 +136,10 @@ class Layout:
         listed = (LISTED,) * self.has_attributes
         return self.covariates + self.segments + listed + tuple(filter(None, (self.variances, self.label)))
 
+    def attribute_aliases(self, joined: bool) -> dict[str, Attribute]:
+        """Returns the attributes that come from their own table, or those that the rows have, by their aliases."""
+        return {f"a{i}": one for i, one in enumerate(self.attributes) if one.joined == joined}
+
     def dimension_aliases(self, of_users: bool) -> dict[str, Dimension]:
         """Returns the users' dimensions, or the events', by their aliases."""
         return {f"d{i}": one for i, one in enumerate(self.dimensions) if one.of_users == of_users}

@@ -13,12 +13,13 @@ import pyarrow as pa
 from aurora_spark.core.bins import NumberTally
 from aurora_spark.core.block import Array
 from aurora_spark.packing import keys, labels
+from aurora_spark.packing.attribute_join import AttributeIndex
 from aurora_spark.packing.covariates import UnitValues
 from aurora_spark.packing.grids import DENSE_CELLS, Grid, Places
 from aurora_spark.packing.grouping import Group, group_value, number_rows, split_by
 from aurora_spark.packing.layout import EXPLAINING, Attribute, Layout
 from aurora_spark.packing.profile import GroupProfile, check_limits
-from aurora_spark.packing.rows import WEIGHT, column, refuse
+from aurora_spark.packing.rows import WEIGHT, attribute_numbers, column, refuse
 from aurora_spark.packing.streams import BEFORE
 from aurora_spark.wording import setting
 
@@ -64,7 +65,7 @@ def _tally(ids: Array, attribute: Attribute, given: UnitValues) -> Any:
 class _Chunk:
     """Clean rows that hold whole units, with their keys and labels as integer codes."""
 
-    def __init__(self, rows: pa.Table, layout: Layout) -> None:
+    def __init__(self, rows: pa.Table, layout: Layout, index: AttributeIndex | None) -> None:
         self.rows, self.layout = rows, layout
         self.keys = [column(rows, alias) for alias in layout.key_aliases]
         self.groups = number_rows(self.keys[: len(layout.by)], len(rows))
@@ -80,11 +81,21 @@ class _Chunk:
         self.measures = [column(rows, f"m{i}").to_numpy() for i in range(len(layout.measures))]
         self.periods = column(rows, BEFORE).to_numpy(False) if BEFORE in rows.column_names else None
         self.weights = column(rows, WEIGHT).to_numpy() * (1 if self.periods is None else ~self.periods)
-        self.attributes = [
-            UnitValues.gather(rows, index, self.units, layout) for index in range(len(layout.attributes))
-        ]
+        self.attributes = self._attributes(index)
         # The last attribute is any label. Nearly every unit has its own, so they are carried as text, and not tallied.
         self.labels = self.attributes.pop().as_text() if layout.label else None
+
+    def _attributes(self, index: AttributeIndex | None) -> list[UnitValues]:
+        """Returns the units' attributes, from their rows or from the `index` of a table of them."""
+        holders = {False: (self.rows, self.units)}
+        if index is not None:
+            units = index.added_to(self.rows.take(self.first_row))
+            columns = dict(zip(units.column_names, units.columns, strict=True))
+            columns |= attribute_numbers(units, self.layout, joined=True)
+            holders[True] = pa.table(columns), np.arange(len(units))
+        return [
+            UnitValues.gather(*holders[one.joined], at, self.layout) for at, one in enumerate(self.layout.attributes)
+        ]
 
     def _bucket_labels(self) -> tuple[Array, list[str]]:
         codes, names = labels.encode(column(self.rows, "bucket"))
@@ -166,8 +177,11 @@ def _of_experiment(rows: pa.Table, layout: Layout) -> pa.Table:
     return rows.filter((np.bincount(units, ~column(rows, BEFORE).to_numpy(False)) > 0)[units])
 
 
-def pack(rows: pa.Table, layout: Layout) -> Iterator[tuple[Piece, GroupProfile]]:
-    """Yields pieces from clean rows that hold whole units, each with its part of its group's profile."""
+def pack(rows: pa.Table, layout: Layout, index: AttributeIndex | None) -> Iterator[tuple[Piece, GroupProfile]]:
+    """Yields pieces from clean rows that hold whole units, each with its part of its group's profile.
+
+    The `index` holds those units' rows of any table of attributes.
+    """
     if BEFORE in rows.column_names:
         rows = _of_experiment(rows, layout)
-    return _Chunk(rows, layout).pieces() if len(rows) else iter(())
+    return _Chunk(rows, layout, index).pieces() if len(rows) else iter(())

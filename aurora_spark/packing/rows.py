@@ -61,6 +61,12 @@ def _floats(rows: pa.Table, alias: str, layout: Layout) -> Array:
     return out
 
 
+def attribute_numbers(rows: pa.Table, layout: Layout, joined: bool) -> dict[str, Array]:
+    """Returns, by their aliases, those of the rows' own or `joined` attributes that are numbers. NaN is missing."""
+    attributes = layout.attribute_aliases(joined)
+    return {alias: _floats(rows, alias, layout) for alias, one in attributes.items() if not one.categorical}
+
+
 def _measures(rows: pa.Table, layout: Layout, kind: str, row_stats: RowStats) -> list[Array]:
     """NaN where empty. The rows are counted and summed as this `kind`."""
     measures = [
@@ -204,9 +210,7 @@ def clean(rows: pa.Table, layout: Layout, row_stats: RowStats) -> pa.Table:
         if arms and len(rows):
             by = [column(rows, alias) for alias in layout.group_aliases]
             row_stats.folds.add_rows(hashes, column(rows, ARM_CODE).to_numpy(), arms, by, measures, n_buckets)
-    for i, attribute in enumerate(layout.attributes):
-        if not attribute.categorical:
-            out[f"a{i}"] = _floats(rows, f"a{i}", layout)
+    out |= attribute_numbers(rows, layout, joined=False)
     if layout.variances is not None:
         bad = ~(out[f"a{layout.attributes.index(layout.variances)}"] > 0)
         refuse(bad, rows, layout, layout.variances.source, "is not positive", "Give every row its unit's variance.")

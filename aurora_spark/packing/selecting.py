@@ -89,7 +89,7 @@ class MappedTable:
         layout, settings, time = self.layout, self.settings, self.time
         aggregates = {f"m{i}": one.aggregate for i, one in enumerate(layout.measures) if one.aggregate}
         constants = {} if layout.unit else dict.fromkeys(layout.unit_aliases, "CAST(0 AS INTEGER)")
-        absent = {*without, *aggregates, *constants, *(f"a{i}" for i, a in enumerate(layout.attributes) if a.joined)}
+        absent = {*without, *aggregates, *constants, *layout.attribute_aliases(joined=True)}
         columns = {alias: name for alias, name in layout.sources.items() if alias not in absent}
         if time is not None:
             columns[TIME] = time.name

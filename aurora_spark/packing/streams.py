@@ -61,8 +61,9 @@ def clean_schema(aliases: pa.Schema, layout: Layout, is_summed: bool) -> pa.Sche
     if is_summed:
         kinds |= {"bucket": pa.string(), "arm": pa.string()}
     kinds |= {f"m{i}": pa.float64() for i in range(len(layout.measures))}
-    categories = [f"a{i}" for i, attribute in enumerate(layout.attributes) if attribute.categorical]
-    for alias in (f"a{i}" for i in range(len(layout.attributes))):
+    attributes = layout.attribute_aliases(joined=False)
+    categories = [alias for alias, attribute in attributes.items() if attribute.categorical]
+    for alias in attributes:
         kinds[alias] = aliases.field(alias).type if alias in categories else pa.float64()
     return pa.schema(
         pa.field(alias, kind, alias in categories) for alias, kind in (kinds | {WEIGHT: pa.int64()}).items()

@@ -81,9 +81,16 @@ def _id_text(ids: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, pc.ascii_ltrim(bare, PADDING))
 
 
-def without_placeholders(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+def without_placeholders(ids: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """Returns the ids, with a null for each word that stands for no user."""
     return pc.if_else(pc.is_in(ids, pa.array(NO_USER_TEXTS, ids.type)), None, ids) if is_text(ids.type) else ids
+
+
+def hashed_text(ids: pa.Array, respelt: bool) -> pa.Array:
+    """Returns the bytes of each id that are hashed, or null. Raises a DataError for ids that cannot be exact."""
+    _require_exact(ids)
+    ids = _respelt(ids) if respelt and is_text(ids.type) else ids
+    return ids if pa.types.is_binary(ids.type) else _id_text(ids).cast(pa.large_binary())
 
 
 def hash_ids(ids: pa.Array | pa.ChunkedArray, respelt: bool = False) -> pa.Array:
@@ -96,9 +103,7 @@ def hash_ids(ids: pa.Array | pa.ChunkedArray, respelt: bool = False) -> pa.Array
     from xxhash import xxh64_intdigest
 
     encoded = (ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids).dictionary_encode()
-    _require_exact(distinct := encoded.dictionary)
-    distinct = _respelt(distinct) if respelt and is_text(distinct.type) else distinct
-    raw = distinct if pa.types.is_binary(distinct.type) else _id_text(distinct).cast(pa.large_binary())
+    raw = hashed_text(encoded.dictionary, respelt)
     seed = xxh64_intdigest(SALT.encode(), SPARK_SEED)
     hashes = np.fromiter(map(xxh64_intdigest, raw.fill_null(b"").to_numpy(False), repeat(seed)), np.uint64, len(raw))
     return pa.array(hashes.view(np.int64), mask=raw.is_null().to_numpy(False)).take(encoded.indices)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from aurora_spark.core.block import Array
-from aurora_spark.packing.chunks import mixed
+from aurora_spark.packing.keys import mixed
 from aurora_spark.report.elements import LONGEST_TEXT
 from aurora_spark.report.query import Locator, Query, numbers, texts
 from aurora_spark.tables import schema

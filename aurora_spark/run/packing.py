@@ -62,13 +62,13 @@ class PackedInput:
 
 
 def _source(inputs: Inputs, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
-    rows, notes = (rows, []) if inputs.attributes is None else inputs.attributes.added_to(rows)
+    attributes, notes = (None, []) if inputs.attributes is None else inputs.attributes.keyed_for(rows)
     of_tables = []
     for name, events in inputs.events.tables.items():
         of_filter = suspects.of_filter(events.table, events.settings.where, events.layout.bucket, SAMPLED_ROWS)
         found = *events.table.notes, *of_filter
         of_tables += [one._replace(message=one.message and prefix(name) + one.message) for one in found]
-    return Source(rows, layout, inputs.record, (*inputs.notes, *of_tables, *notes), exposures)
+    return Source(rows, layout, inputs.record, (*inputs.notes, *of_tables, *notes), exposures, attributes)
 
 
 def _earlier_source(inputs: Inputs, rows: Relation, layout: Layout, exposures: Exposures | None = None) -> Source:
@@ -116,7 +116,7 @@ def pack(inputs: Inputs, spelling: Spelling = as_keyword, cells: Mapping[str, Ce
     """
     settings = inputs.settings
     with blaming_changes(*inputs.listings), sources(inputs, cells) as (source, before):
-        packed = source.relation.pack(source.layout, settings, before)
+        packed = source.relation.pack(source.layout, settings, before, source.attributes)
     if settings.sequential is None:
         is_running = source.exposures is not None and source.exposures.is_running
         settings = replace(settings, sequential=bool(cells) or is_running)

@@ -35,8 +35,7 @@ def measure_aliases(layout: Layout) -> list[str]:
 
 def carried_aliases(layout: Layout) -> list[str]:
     """Returns the aliases of the unit's key, and of the attributes that the events have themselves."""
-    own = [f"a{i}" for i, attribute in enumerate(layout.attributes) if not attribute.joined]
-    return layout.unit_aliases + own
+    return [*layout.unit_aliases, *layout.attribute_aliases(joined=False)]
 
 
 def filled(rows: pa.Table, alias: str, otherwise: object) -> Array:

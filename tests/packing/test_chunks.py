@@ -1,6 +1,8 @@
 """The shuffle's two sides, with a sort in Arrow between them."""
 
 import datetime as dt
+import pickle
+from contextlib import nullcontext
 from decimal import Decimal
 from functools import reduce
 
@@ -11,8 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aurora_spark.core.passes import merge
+from aurora_spark.engines.spark.packing_udfs import cut_attributes, cut_partition, pack_partition
 from aurora_spark.errors import ReadError
 from aurora_spark.packing import checksums, streams
+from aurora_spark.packing.attribute_join import JoinKey
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, SHUFFLE_CHUNK_BYTES, Cutter
 from aurora_spark.packing.layout import resolve
 from aurora_spark.settings import Settings
@@ -96,3 +100,26 @@ class TestChecksums:
         rows[alias] = [changes.get(place, value) for place, value in enumerate(rows[alias])]
         with pytest.raises(ReadError):
             checksums.require_unchanged(self.found_checksums(pa.table(rows)), self.found_checksums(self.ROWS))
+
+    @pytest.mark.parametrize("change", [{}, {"a0": 2.5}, {"a0": None}, {"a1": "other"}, {"k0": 5000}])
+    def test_a_change_to_the_table_of_attributes_breaks_one(self, change):
+        settings = Settings.of(metrics={"m": "x/y"}, covariates="age", segments="kind")
+        names = ["advertiser_id", "bucket", "arm", "x", "y"]
+        layout = resolve(settings, names, ["kind"], ".", None, ["advertiser_id", "age", "kind"])
+        kinds = streams.clean_schema(self.ROWS.schema, layout, is_summed=False)
+        cutter = Cutter(kinds, "k0", (0, 1), False, JoinKey(["k0"], [], False))
+
+        def packed_checksums(units):
+            shuffled = pa.Table.from_batches(
+                [
+                    *cut_attributes(cutter, layout, pa.Table.from_pylist(units).to_batches()),
+                    *cut_partition(cutter, layout, None, self.ROWS.drop_columns("weight").to_batches()),
+                ]
+            )
+            in_order = shuffled.take(np.argsort(shuffled[FIRST].fill_null(-1), kind="stable"))
+            return pickle.loads(next(pack_partition(cutter, layout, in_order.to_batches()))["checksums"][0].as_py())
+
+        units = [{"k0": n, "a0": n / 7, "a1": "ab"[n % 2], "a2": 1.0} for n in range(1000)]
+        found, fitted = packed_checksums([units[-1] | change, *units[:-1]]), packed_checksums(units)
+        with pytest.raises(ReadError) if change else nullcontext():
+            checksums.require_unchanged(found, fitted)

@@ -9,6 +9,7 @@ from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from aurora_spark.core.batching import gather
@@ -23,8 +24,9 @@ from aurora_spark.fit.earlier import naming_the_period
 from aurora_spark.fit.error_sums import ErrorSums
 from aurora_spark.fit.plan import Plan
 from aurora_spark.fit.predictor import Predictor
-from aurora_spark.fit.source import Source
+from aurora_spark.fit.source import KeyedAttributes, Source
 from aurora_spark.packing import grids, rows, streams
+from aurora_spark.packing.attribute_join import JOIN_KEY, AttributeIndex
 from aurora_spark.packing.grouping import Group
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.pieces import Piece, pack
@@ -82,12 +84,20 @@ def _cleaned(given: RowStream, layout: Layout, row_stats: RowStats) -> Iterator[
 
 
 class LocalPacked:
-    """A `Packed`, from the experiment's rows and any from before it."""
+    """A `Packed`, from the experiment's rows, any from before it, and any table of attributes."""
 
-    def __init__(self, given: RowStream, layout: Layout, limits: Limits, before: Source | None = None) -> None:
+    def __init__(
+        self,
+        given: RowStream,
+        layout: Layout,
+        limits: Limits,
+        before: Source | None,
+        attributes: KeyedAttributes | None,
+    ) -> None:
         self.layout, self.profile, self._limits = layout, Profile.empty(), limits
         self._pieces: dict[Group, list[Piece]] = {}
-        self._pack(self._hold(self._clean(given, before)))
+        chunks = self._hold(self._clean(given, before))
+        self._pack(chunks, self._index(attributes, chunks) if attributes and chunks else None)
         return_memory()
 
     def _clean(self, given: RowStream, before: Source | None) -> Iterator[pa.Table]:
@@ -114,10 +124,18 @@ class LocalPacked:
             self._limits.require_memory(n_bytes * regroup.GROWTH, f"the first {n_rows:,} rows")
         return held
 
-    def _pack(self, chunks: deque[pa.Table]) -> None:
+    def _index(self, attributes: KeyedAttributes, chunks: Iterable[pa.Table]) -> AttributeIndex:
+        """Returns the attributes of the chunks' units. Their table may list far more, which are not held."""
+        key = attributes.key
+        wanted = pd.Index(np.concatenate([pd.unique(key.of(chunk)) for chunk in chunks])).unique()
+        keyed = map(key.added_to, filter(len, attributes.relation.rows.chunks()))
+        own = (table.filter(wanted.get_indexer(table[JOIN_KEY].to_numpy()) >= 0) for table in keyed)
+        return AttributeIndex(key, self._hold(own), self.layout)
+
+    def _pack(self, chunks: deque[pa.Table], index: AttributeIndex | None) -> None:
         n_bytes = n_units = 0
         for table in regroup.whole_units(chunks, self.layout):
-            for piece, part in pack(table, self.layout):
+            for piece, part in pack(table, self.layout, index):
                 self._pieces.setdefault(piece.group, []).append(piece)
                 self.profile.add(piece.group, part, self.layout)
                 n_effects = part.units * max(len(piece.arms) - 1, 1) * len(piece.metrics)

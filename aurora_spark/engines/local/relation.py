@@ -17,7 +17,7 @@ from aurora_spark.engines.local import by_user, database
 from aurora_spark.engines.local.limits import Limits
 from aurora_spark.engines.local.packed import LocalPacked, RowStream
 from aurora_spark.engines.local.threads import in_threads
-from aurora_spark.fit.source import Source
+from aurora_spark.fit.source import KeyedAttributes, Source
 from aurora_spark.input.types import type_name
 from aurora_spark.packing import user_ids
 from aurora_spark.packing.conversion import TIME, Conversion
@@ -160,5 +160,7 @@ class LocalRelation:
                 break
         return pa.concat_tables(held)[:most]
 
-    def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
-        return LocalPacked(self.rows, layout, self.limits, before)
+    def pack(
+        self, layout: Layout, settings: Settings, before: Source | None, attributes: KeyedAttributes | None
+    ) -> Packed:
+        return LocalPacked(self.rows, layout, self.limits, before, attributes)

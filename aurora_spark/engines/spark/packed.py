@@ -11,12 +11,10 @@ from pyspark.sql import types as T
 
 from aurora_spark.core.passes import Pass, unchanged
 from aurora_spark.engines.spark import udfs
-from aurora_spark.engines.spark.arrow_tables import Tables
 from aurora_spark.engines.spark.faults import reading_rows
 from aurora_spark.engines.spark.kept import keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.pickles import parcel
-from aurora_spark.engines.spark.shuffle import packed_pieces
 from aurora_spark.engines.spark.sql import named, struct_fields
 from aurora_spark.engines.spark.tree import reduce_partials
 from aurora_spark.fit.error_sums import ErrorSums, error_terms
@@ -25,7 +23,6 @@ from aurora_spark.fit.predictor import Predictor
 from aurora_spark.packing.checksums import Checksums
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.profile import Profile
-from aurora_spark.settings import Settings
 from aurora_spark.tables import schema
 from aurora_spark.wording import setting
 
@@ -46,10 +43,8 @@ LIGHT_BUCKETS = 128
 class SparkPacked:
     """An input's pieces, kept on the executors. It is a `Packed`."""
 
-    def __init__(self, rows: Tables, layout: Layout, settings: Settings, before: tuple[Tables, Layout] | None) -> None:
-        self.layout, spark = layout, rows.frame.sparkSession
-        self._key_fields = [rows.columns[alias] for alias in layout.key_aliases]
-        pieces = packed_pieces(rows, layout, before, settings.partitions)
+    def __init__(self, pieces: DataFrame, layout: Layout, key_fields: list[T.StructField]) -> None:
+        self.layout, self._key_fields, spark = layout, key_fields, pieces.sparkSession
         with reading_rows(f"Check it and {setting('where')}."), temporarily(spark, PACKING_SETTINGS):
             self._kept = keep(pieces)
             notes = self._kept.frame.where(F.col("profile").isNotNull())

@@ -22,9 +22,10 @@ from aurora_spark.engines.spark.kept import cached, keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
+from aurora_spark.engines.spark.shuffle import AttributeTables, packed_pieces
 from aurora_spark.engines.spark.user_hashes import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
-from aurora_spark.fit.source import Source
+from aurora_spark.fit.source import KeyedAttributes, Source
 from aurora_spark.packing.conversion import TIME, Conversion
 from aurora_spark.packing.layout import Layout
 from aurora_spark.settings import Settings
@@ -137,9 +138,15 @@ class SparkRelation:
         with _reading(self.rows):
             return collect_arrow(self.rows if most is None else self.rows.limit(most))
 
-    def pack(self, layout: Layout, settings: Settings, before: Source | None) -> Packed:
+    def pack(
+        self, layout: Layout, settings: Settings, before: Source | None, attributes: KeyedAttributes | None
+    ) -> Packed:
         earlier = None if before is None else (_tables_of(before.relation), before.layout)
-        return SparkPacked(self._tables, layout, settings, earlier)
+        joined = None
+        if attributes is not None:
+            joined = AttributeTables(_tables_of(attributes.relation), attributes.key, attributes.n_units)
+        pieces = packed_pieces(self._tables, layout, earlier, joined, settings.partitions)
+        return SparkPacked(pieces, layout, [self._tables.columns[alias] for alias in layout.key_aliases])
 
 
 def _tables_of(relation: Relation) -> Tables:
