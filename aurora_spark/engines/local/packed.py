@@ -127,7 +127,8 @@ class LocalPacked:
     def _index(self, attributes: KeyedAttributes, chunks: Iterable[pa.Table]) -> AttributeIndex:
         """Returns the attributes of the chunks' units. Their table may list far more, which are not held."""
         key = attributes.key
-        wanted = pd.Index(np.concatenate([pd.unique(key.of(chunk)) for chunk in chunks])).unique()
+        keys = pa.concat_tables(chunk.select(key.aliases) for chunk in chunks)
+        wanted = pd.Index(key.of(keys.group_by(key.aliases, use_threads=False).aggregate([]))).unique()
         keyed = map(key.added_to, filter(len, attributes.relation.rows.chunks()))
         own = (table.filter(wanted.get_indexer(table[JOIN_KEY].to_numpy()) >= 0) for table in keyed)
         return AttributeIndex(key, self._hold(own), self.layout)
