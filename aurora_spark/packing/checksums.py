@@ -10,12 +10,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from aurora_spark.core.block import Array
 from aurora_spark.errors import ReadError
 from aurora_spark.packing.chunks import SortedRun
-from aurora_spark.packing.keys import mixed, unit_ids
+from aurora_spark.packing.keys import label_hashes, mixed
 from aurora_spark.packing.layout import Layout
 from aurora_spark.packing.rows import WEIGHT, column
 from aurora_spark.packing.streams import BEFORE
@@ -48,11 +47,6 @@ class Checksum(NamedTuple):
 Checksums = Mapping[int, Checksum | None]
 
 
-def _label_hashes(labels: pa.Array) -> Array:
-    encoded = labels.dictionary_encode(null_encoding="encode")
-    return unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
-
-
 def of_run(run: SortedRun, order: str, layout: Layout) -> dict[int, Checksum]:
     """Returns the checksum of each hash partition that has rows. The column `order` stands for the unit.
 
@@ -69,7 +63,7 @@ def of_run(run: SortedRun, order: str, layout: Layout) -> dict[int, Checksum]:
     for alias in rows.column_names:
         if alias in ("bucket", "arm", BEFORE) or attributes.get(alias):
             hashes *= _BASE
-            hashes += _label_hashes(column(rows, alias))
+            hashes += label_hashes(column(rows, alias))
     for i, one in numbers.items():
         if (empty := np.isnan(one)).any():
             hashes[empty] += mixed(np.array([i + 1]))

@@ -60,6 +60,12 @@ def unit_ids(keys: Sequence[pa.Array]) -> Array:
     return ids
 
 
+def label_hashes(labels: pa.Array) -> Array:
+    """Returns the `unit_ids` of one column, hashing each distinct value only once."""
+    encoded = labels.dictionary_encode(null_encoding="encode")
+    return unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
+
+
 def mixed(values: Array) -> Array:
     """Returns a hash of 64-bit integers, in which every bit depends on all of theirs. It is SplitMix64's."""
     out = values.astype(np.uint64)
@@ -73,12 +79,8 @@ def row_hashes(columns: Sequence[pa.Array], n_rows: int) -> Array:
     """Returns a 64-bit hash of each row's values. It is quicker than `unit_ids`, but an integer is not its text."""
     hashes = np.zeros(n_rows, np.uint64)
     for values in columns:
-        if pa.types.is_integer(values.type) and not values.null_count:
-            own = values.to_numpy().astype(np.uint64)
-        else:
-            encoded = values.dictionary_encode("encode")
-            own = unit_ids([encoded.dictionary])[encoded.indices.to_numpy()]
-        hashes = mixed(hashes + own)
+        is_whole = pa.types.is_integer(values.type) and not values.null_count
+        hashes = mixed(hashes + (values.to_numpy().astype(np.uint64) if is_whole else label_hashes(values)))
     return hashes
 
 

@@ -192,8 +192,8 @@ class Content:
         for one in chosen:
             key = tuple(one.scope.values())
             own = [message for wider in scorecard.wider_scopes(key) for message in messages[wider]]
-            found[key] = Comparison(one, metrics[one.scope["metric"]], own, self.row_of(one))
-            found[key].ramp_days = sorted(ramp_days[one.group])
+            metric, days = metrics[one.scope["metric"]], sorted(ramp_days[one.group])
+            found[key] = Comparison(one, metric, own, self.row_of(one), ramp_days=days)
 
         rows = run.diagnostics[[key in found for key in _rows(run.diagnostics, columns)]]
         for part in answer.answers_by(rows, [*columns, *answer.segment_columns(run.by)]):

@@ -22,7 +22,7 @@ from aurora_spark.engines.spark.kept import cached, keep
 from aurora_spark.engines.spark.overrides import temporarily
 from aurora_spark.engines.spark.packed import PACKING_SETTINGS, SparkPacked
 from aurora_spark.engines.spark.rows import plain_type
-from aurora_spark.engines.spark.shuffle import AttributeTables, packed_pieces
+from aurora_spark.engines.spark.shuffle import packed_pieces, partitions_for
 from aurora_spark.engines.spark.user_hashes import with_hashes
 from aurora_spark.engines.spark.versions import collect_arrow
 from aurora_spark.fit.source import KeyedAttributes, Source
@@ -142,10 +142,11 @@ class SparkRelation:
         self, layout: Layout, settings: Settings, before: Source | None, attributes: KeyedAttributes | None
     ) -> Packed:
         earlier = None if before is None else (_tables_of(before.relation), before.layout)
-        joined = None
+        joined, partitions = None, settings.partitions
         if attributes is not None:
-            joined = AttributeTables(_tables_of(attributes.relation), attributes.key, attributes.n_units)
-        pieces = packed_pieces(self._tables, layout, earlier, joined, settings.partitions)
+            joined = _tables_of(attributes.relation), attributes.key
+            partitions = partitions_for(self.rows.sparkSession, attributes, partitions)
+        pieces = packed_pieces(self._tables, layout, earlier, joined, partitions)
         return SparkPacked(pieces, layout, [self._tables.columns[alias] for alias in layout.key_aliases])
 
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from functools import partial, reduce
 from math import ceil
-from typing import NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from aurora_spark.engines.spark.arrow_tables import Tables
 from aurora_spark.engines.spark.packing_udfs import NOTE, PACKED, cut_attributes, cut_partition, pack_partition
 from aurora_spark.engines.spark.routes import as_array, n_hash_partitions, routes
+from aurora_spark.fit.source import KeyedAttributes
 from aurora_spark.packing import streams
 from aurora_spark.packing.attribute_join import JoinKey
 from aurora_spark.packing.chunks import FIRST, HASH_PARTITION, Cutter, with_order
@@ -21,14 +21,6 @@ from aurora_spark.packing.layout import Layout
 
 # A worker holds its partition's attributes while it packs. This many values take about 64 MB.
 HELD_ATTRIBUTE_VALUES = 1 << 23
-
-
-class AttributeTables(NamedTuple):
-    """The `n_units` rows of a table of attributes, and the `key` by which they are joined."""
-
-    rows: Tables
-    key: JoinKey
-    n_units: int
 
 
 def _has_own_order(columns: T.StructType, layout: Layout) -> bool:
@@ -61,17 +53,18 @@ def _ordered(periods: list[Tables], layout: Layout) -> list[Tables]:
     return [Tables.of(_with_order(rows, layout)) for rows in (now, *earlier)]
 
 
-def _n_rounds(attributes: AttributeTables | None, width: int) -> int:
-    """Returns the multiple of `width` partitions that leaves each with no more attributes than it may hold."""
-    n_values = 0 if attributes is None else attributes.n_units * len(attributes.rows.columns)
-    return max(ceil(n_values / (HELD_ATTRIBUTE_VALUES * width)), 1)
+def partitions_for(spark: SparkSession, attributes: KeyedAttributes, given: int | None) -> int | None:
+    """Returns the `given` partitions, or a multiple of the shuffle's if each would get too many attributes to hold."""
+    width, n_values = given or n_hash_partitions(spark), attributes.n_units * len(attributes.relation.types)
+    multiple = ceil(n_values / (HELD_ATTRIBUTE_VALUES * width))
+    return multiple * width if multiple > 1 else given
 
 
 def packed_pieces(
     rows: Tables,
     layout: Layout,
     before: tuple[Tables, Layout] | None,
-    attributes: AttributeTables | None,
+    attributes: tuple[Tables, JoinKey] | None,
     partitions: int | None,
 ) -> DataFrame:
     """Returns the rows in the schema PACKED. Any attributes go through the same shuffle, to their units' partitions.
@@ -84,18 +77,16 @@ def packed_pieces(
     if before is not None:
         kinds = kinds.append(pa.field(streams.BEFORE, pa.bool_(), nullable=False))
     order = streams.ORDER if streams.ORDER in kinds.names else layout.key_aliases[0]
-    width = partitions or n_hash_partitions(spark)
-    if (n_rounds := _n_rounds(attributes, width)) > 1:
-        partitions = width = n_rounds * width
-    cutter = Cutter(kinds, order, routes(width), is_summed, None if attributes is None else attributes.key)
+    attribute_rows, join_key = attributes or (None, None)
+    cutter = Cutter(kinds, order, routes(partitions or n_hash_partitions(spark)), is_summed, join_key)
 
     output = ", ".join(
         [f"{HASH_PARTITION} int", f"{FIRST} long", *(f"{name} binary" for name in (NOTE, *cutter.names))]
     )
     layouts = zip(periods, [None, before and before[1]], strict=False)
     cut = [own.mapped(partial(cut_partition, cutter, layout, its_layout), output) for own, its_layout in layouts]
-    if attributes is not None:
-        cut.append(attributes.rows.mapped(partial(cut_attributes, cutter, layout), output))
+    if attribute_rows is not None:
+        cut.append(attribute_rows.mapped(partial(cut_attributes, cutter, layout), output))
     # Every hash partition gets a row, so that one which has lost all of its own still has its checksum checked.
     hash_partitions = spark.range(1, numPartitions=1).select(
         F.explode(as_array(cutter.hash_partitions)).alias(HASH_PARTITION)
